@@ -1,0 +1,48 @@
+//! What travels over a lattice's NATS connection, as plain data with no I/O.
+//!
+//! Hosts and clients share these types, so one piece of code both prints and parses each subject
+//! and message.
+//!
+//! ```
+//! use espalier_protocol::{ControlSubject, Subjects};
+//!
+//! let subjects = Subjects::new("default", "wasmbus.ctl")?;
+//! let subject = subjects.control(&ControlSubject::PingHosts);
+//! assert_eq!(subject, "wasmbus.ctl.default.ping.hosts");
+//! assert_eq!(subjects.parse_control(&subject), Some(ControlSubject::PingHosts));
+//! # Ok::<(), espalier_protocol::InvalidName>(())
+//! ```
+
+mod call;
+mod claims_record;
+pub mod command;
+mod event;
+mod inventory;
+mod invocation;
+mod lenient;
+mod link;
+mod name;
+mod subject;
+pub mod text;
+
+pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
+pub use claims_record::{ClaimsList, ClaimsRecord};
+pub use event::Event;
+pub use inventory::{ActorGroup, ActorSummary, HostSummary, Inventory, ProviderSummary};
+pub use invocation::{Invocation, InvocationResponse};
+pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus};
+pub use name::{InvalidName, check_key, check_token, is_key};
+pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
+
+/// Labels, annotations and link values. Ordered, so that equal maps print equally.
+pub type StringMap = std::collections::BTreeMap<String, String>;
+
+/// The SHA-256 digest of `parts` joined with no separator, in the protocol's upper-case hex.
+pub fn hex_sha256(parts: &[&[u8]]) -> String {
+    use sha2::Digest;
+    let mut hasher = sha2::Sha256::new();
+    for part in parts {
+        hasher.update(part);
+    }
+    data_encoding::HEXUPPER.encode(&hasher.finalize())
+}

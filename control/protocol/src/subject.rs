@@ -1,0 +1,219 @@
+//! Every subject and bucket name of a lattice.
+
+use crate::{Entity, InvalidName, check_token};
+
+/// Where control subjects start unless the operator chooses otherwise.
+pub const DEFAULT_CONTROL_PREFIX: &str = "wasmbus.ctl";
+
+/// A command addressed to one host.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verb {
+    /// `scale`: set an actor's count.
+    Scale,
+    /// `la`: add to an actor's count.
+    StartActor,
+    /// `sa`: take from an actor's count.
+    StopActor,
+    /// `lp`: start a provider.
+    StartProvider,
+    /// `sp`: stop a provider.
+    StopProvider,
+    /// `stop`: stop the host.
+    StopHost,
+}
+
+impl Verb {
+    /// Every verb that a host serves.
+    pub const ALL: &[Self] =
+        &[Self::Scale, Self::StartActor, Self::StopActor, Self::StartProvider, Self::StopProvider, Self::StopHost];
+
+    /// The verb as it appears in a subject.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Scale => "scale",
+            Self::StartActor => "la",
+            Self::StopActor => "sa",
+            Self::StartProvider => "lp",
+            Self::StopProvider => "sp",
+            Self::StopHost => "stop",
+        }
+    }
+}
+
+/// A subject of the control interface, without its prefix and lattice.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ControlSubject {
+    /// A command to the host with this id.
+    Command(String, Verb),
+    /// The inventory of the host with this id.
+    Inventory(String),
+    /// Every host describes itself.
+    PingHosts,
+    /// One host lists the lattice's links.
+    GetLinks,
+    /// One host lists the lattice's claims.
+    GetClaims,
+    /// Hosts bid to run an actor.
+    AuctionActor,
+    /// Hosts bid to run a provider.
+    AuctionProvider,
+    /// One host stores a link.
+    PutLink,
+    /// One host removes a link.
+    DeleteLink,
+    /// Every host takes registry credentials.
+    PutRegistries,
+    /// Every Espalier host reports how its providers fare with their links.
+    LinkStatus,
+    /// One Espalier host releases an actor's key and alias.
+    ForgetClaims,
+}
+
+/// The subjects that name no host.
+const LATTICE_WIDE: &[(&str, ControlSubject)] = &[
+    ("ping.hosts", ControlSubject::PingHosts),
+    ("get.links", ControlSubject::GetLinks),
+    ("get.claims", ControlSubject::GetClaims),
+    ("auction.actor", ControlSubject::AuctionActor),
+    ("auction.provider", ControlSubject::AuctionProvider),
+    ("linkdefs.put", ControlSubject::PutLink),
+    ("linkdefs.del", ControlSubject::DeleteLink),
+    ("registries.put", ControlSubject::PutRegistries),
+    ("espalier.links.status", ControlSubject::LinkStatus),
+    ("espalier.claims.forget", ControlSubject::ForgetClaims),
+];
+
+/// Prints and parses the subjects of one lattice.
+#[derive(Debug, Clone)]
+pub struct Subjects {
+    lattice: String,
+    /// `<prefix>.<lattice>.`
+    control: String,
+}
+
+impl Subjects {
+    /// Fails if either name could change the meaning of a subject, or cannot name a bucket.
+    pub fn new(lattice: &str, control_prefix: &str) -> Result<Self, InvalidName> {
+        check_token("lattice name", lattice)?;
+        if !lattice.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')) {
+            return Err(InvalidName::new("lattice name", lattice, "use ASCII letters, digits, '-' and '_'"));
+        }
+        control_prefix.split('.').try_for_each(|token| check_token("control prefix part", token))?;
+        Ok(Self { lattice: lattice.to_owned(), control: format!("{control_prefix}.{lattice}.") })
+    }
+
+    /// The lattice's name.
+    pub fn lattice(&self) -> &str {
+        &self.lattice
+    }
+
+    /// The whole subject for a control request.
+    pub fn control(&self, subject: &ControlSubject) -> String {
+        let base = &self.control;
+        match subject {
+            ControlSubject::Command(host, verb) => format!("{base}cmd.{host}.{}", verb.as_str()),
+            ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
+            other => {
+                let tail = LATTICE_WIDE.iter().find(|(_, subject)| subject == other);
+                format!("{base}{}", tail.map_or("", |(tail, _)| tail))
+            }
+        }
+    }
+
+    /// The reverse of [`Self::control`].
+    pub fn parse_control(&self, subject: &str) -> Option<ControlSubject> {
+        let tail = subject.strip_prefix(&self.control)?;
+        match tail.split('.').collect::<Vec<_>>()[..] {
+            ["cmd", host, verb] => {
+                let verb = Verb::ALL.iter().find(|known| known.as_str() == verb)?;
+                Some(ControlSubject::Command(host.to_owned(), *verb))
+            }
+            ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
+            _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),
+        }
+    }
+
+    /// What `host` subscribes to: each subject, with its queue group if only one host is to answer.
+    ///
+    /// The groups are those of wasmCloud 0.82, so that a mixed lattice also answers once.
+    pub fn control_subscriptions(&self, host: &str) -> Vec<(String, Option<String>)> {
+        let base = &self.control;
+        let mut subscriptions =
+            vec![(format!("{base}cmd.{host}.>"), None), (format!("{base}get.{host}.inv"), None)];
+        subscriptions.extend(LATTICE_WIDE.iter().map(|(tail, subject)| {
+            let group = match subject {
+                ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
+                ControlSubject::PutLink | ControlSubject::DeleteLink => Some("linkdefs"),
+                ControlSubject::ForgetClaims => Some("espalier"),
+                _ => None,
+            };
+            (format!("{base}{tail}"), group.map(|group| format!("{base}{group}")))
+        }));
+        subscriptions
+    }
+
+    /// The subject that carries every event.
+    pub fn events(&self) -> String {
+        format!("wasmbus.evt.{}", self.lattice)
+    }
+
+    /// The subject that carries only the events called `name`.
+    pub fn event(&self, name: &str) -> String {
+        format!("wasmbus.evt.{}.{name}", self.lattice)
+    }
+
+    /// The subject on which `target` takes calls.
+    pub fn rpc(&self, target: &Entity) -> String {
+        if target.is_actor() {
+            format!("wasmbus.rpc.{}.{}", self.lattice, target.public_key)
+        } else {
+            format!("wasmbus.rpc.{}.{}.{}", self.lattice, target.public_key, target.link_name)
+        }
+    }
+
+    /// The queue group that every copy of `target` joins.
+    pub fn rpc_queue(&self, target: &Entity) -> String {
+        if target.is_actor() { self.rpc(target) } else { "rpc".to_owned() }
+    }
+
+    /// The bucket of links and claims, which classic hosts and clients share.
+    pub fn lattice_bucket(&self) -> String {
+        format!("LATTICEDATA_{}", self.lattice)
+    }
+
+    /// The bucket that records which account owns each actor key and alias.
+    pub fn owners_bucket(&self) -> String {
+        format!("ESPALIEROWNERS_{}", self.lattice)
+    }
+
+    /// The bucket of short-lived keys by which hosts agree who announces a change.
+    pub fn once_bucket(&self) -> String {
+        format!("ESPALIERONCE_{}", self.lattice)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_control_subject_parses_back() {
+        let subjects = Subjects::new("prod", "my.ctl").unwrap();
+        let all = (LATTICE_WIDE.iter().map(|(_, subject)| subject.clone()))
+            .chain(Verb::ALL.iter().map(|verb| ControlSubject::Command("NH".into(), *verb)))
+            .chain([ControlSubject::Inventory("NH".into())]);
+        for subject in all {
+            assert_eq!(subjects.parse_control(&subjects.control(&subject)), Some(subject));
+        }
+        assert_eq!(subjects.parse_control("my.ctl.other.ping.hosts"), None);
+    }
+
+    #[test]
+    fn a_lattice_name_must_fit_a_subject_and_a_bucket() {
+        for bad in ["", "a.b", ">", "é", "a/b"] {
+            assert!(Subjects::new(bad, DEFAULT_CONTROL_PREFIX).is_err(), "{bad:?}");
+        }
+    }
+}

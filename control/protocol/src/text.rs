@@ -1,0 +1,94 @@
+//! Text that comes from users: reading it as it was saved, and showing it safely.
+
+use std::borrow::Cow;
+use std::error::Error;
+
+/// Bytes that are neither UTF-8 nor UTF-16.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("it is not UTF-8 or UTF-16 text; save it as UTF-8")]
+pub struct NotText;
+
+/// Decodes a text file saved as UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|_| NotText)?,
+    };
+    if text.contains('\0') {
+        return Err(NotText);
+    }
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
+    let (pairs, []) = bytes.as_chunks::<2>() else { return Err(NotText) };
+    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| NotText)
+}
+
+/// Escapes control characters, so that `text` can neither start a log line nor drive a terminal.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let unsafe_to_show =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(unsafe_to_show) {
+        return Cow::Borrowed(text);
+    }
+    let mut shown = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        if unsafe_to_show(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    Cow::Owned(shown)
+}
+
+/// At most `max_bytes` of `text`, followed by an ellipsis if anything was cut.
+pub fn excerpt(text: &str, max_bytes: usize) -> String {
+    if text.len() <= max_bytes {
+        return text.to_owned();
+    }
+    format!("{}…", &text[..text.floor_char_boundary(max_bytes)])
+}
+
+/// An error and all its causes on one line, outermost first.
+pub fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let mut line = error.to_string();
+    for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
+        let cause = cause.to_string();
+        // Some errors already print their source.
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_gives_the_same_text() {
+        let text = "SAé€😀\n";
+        for source in [text.to_owned(), format!("\u{feff}{text}")] {
+            let little: Vec<u8> = source.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = source.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [source.as_bytes(), &little, &big] {
+                assert_eq!(decode(bytes).as_deref(), Ok(text));
+            }
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused() {
+        assert_eq!(decode(b"caf\xe9"), Err(NotText));
+    }
+
+    #[test]
+    fn escapes_and_newlines_are_shown_not_obeyed() {
+        assert_eq!(printable("a\n\u{1b}[2Jé"), "a\\n\\u{1b}[2Jé");
+    }
+
+    #[test]
+    fn an_excerpt_ends_between_characters() {
+        assert_eq!(excerpt("aé", 2), "a…");
+    }
+}

@@ -1,0 +1,19 @@
+//! The operations and payloads of the standard capability contracts, for guests and hosts alike.
+//!
+//! ```
+//! use espalier_contracts::httpserver::HttpResponse;
+//! use espalier_contracts::{decode, encode};
+//!
+//! let response = HttpResponse::text(200, "hello");
+//! assert_eq!(decode::<HttpResponse>(&encode(&response)?)?, response);
+//! # Ok::<(), espalier_contracts::PayloadError>(())
+//! ```
+
+pub mod httpserver;
+pub mod logging;
+pub mod numbergen;
+mod operation;
+mod payload;
+
+pub use operation::Operation;
+pub use payload::{PayloadError, decode, encode};
