@@ -1,0 +1,25 @@
+//! Artifacts in the file system.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+
+use bytes::Bytes;
+
+use crate::{Error, MAX_ARTIFACT};
+
+/// The bytes of the regular file at `path`, if it is within [`MAX_ARTIFACT`].
+pub fn read_file(path: &Path) -> Result<Bytes, Error> {
+    let failed = |cause: io::Error| Error::File { path: path.to_owned(), cause };
+    // Opening a pipe could block for ever, and reading a device might never end.
+    let metadata = fs::metadata(path).map_err(failed)?;
+    if !metadata.is_file() {
+        return Err(failed(io::Error::other("it is not a regular file")));
+    }
+    if metadata.len() > MAX_ARTIFACT {
+        return Err(failed(io::Error::other(Error::TooLarge)));
+    }
+    let mut bytes = Vec::with_capacity(metadata.len() as usize);
+    File::open(path).and_then(|file| file.take(MAX_ARTIFACT).read_to_end(&mut bytes)).map_err(failed)?;
+    Ok(bytes.into())
+}

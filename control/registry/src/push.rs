@@ -1,0 +1,89 @@
+//! Publishing an actor as an OCI image.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use espalier_protocol::StringMap;
+use oci_client::RegistryOperation;
+use oci_client::errors::OciDistributionError;
+use oci_client::manifest::{OCI_IMAGE_MEDIA_TYPE, OciDescriptor, OciImageManifest};
+use tokio::sync::Notify;
+
+use crate::registries::Session;
+use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, digest};
+
+pub(crate) const ACTOR_LAYER: &str = "application/vnd.module.wasm.content.layer.v1+wasm";
+const ACTOR_CONFIG: &str = "application/vnd.wasmcloud.actor.archive.config";
+const CONFIG: &[u8] = b"{}";
+const CHUNK: usize = 64 << 10;
+/// How long an upload may make no headway.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+impl Registries {
+    /// Publishes `module` as `image`, and gives the digest of its manifest.
+    pub async fn push(
+        &self,
+        image: &Image,
+        module: Bytes,
+        annotations: StringMap,
+        progress: Option<Progress>,
+    ) -> Result<String, Error> {
+        if module.len() as u64 > MAX_ARTIFACT {
+            return Err(Error::TooLarge);
+        }
+        let session = self.session(image).await?;
+        let headway = Arc::new(Notify::new());
+        let moved = headway.clone();
+        let report = move |sent: u64, total: u64| {
+            moved.notify_one();
+            progress.iter().for_each(|hear| hear(sent, total));
+        };
+        let stalled = async { while tokio::time::timeout(PATIENCE, headway.notified()).await.is_ok() {} };
+        tokio::select! {
+            outcome = upload(&session, module, annotations, report) => outcome.map_err(|error| session.explain(error)),
+            () = stalled => Err(Error::Unreachable {
+                registry: image.registry().to_owned(),
+                cause: format!("it took nothing for {} s", PATIENCE.as_secs()),
+            }),
+        }
+    }
+}
+
+async fn upload(
+    session: &Session<'_>,
+    module: Bytes,
+    annotations: StringMap,
+    report: impl Fn(u64, u64) + Send + 'static,
+) -> Result<String, OciDistributionError> {
+    let (client, reference) = (&session.client, &session.image.0);
+    let describe = |media_type: &str, bytes: &[u8]| OciDescriptor {
+        media_type: media_type.to_owned(),
+        digest: digest(bytes),
+        size: bytes.len() as i64,
+        ..OciDescriptor::default()
+    };
+    let (config, layer) = (describe(ACTOR_CONFIG, CONFIG), describe(ACTOR_LAYER, &module));
+    let size = module.len();
+    let chunks = (0..size).step_by(CHUNK).map(move |start| {
+        let end = size.min(start + CHUNK);
+        report(end as u64, size as u64);
+        Ok(module.slice(start..end))
+    });
+
+    client.auth(reference, &session.login.auth, RegistryOperation::Push).await?;
+    client.push_blob(reference, CONFIG, &config.digest).await?;
+    client.push_blob_stream(reference, futures::stream::iter(chunks), &layer.digest, Some(size as u64)).await?;
+    let manifest = OciImageManifest {
+        media_type: Some(OCI_IMAGE_MEDIA_TYPE.to_owned()),
+        config,
+        layers: vec![layer],
+        annotations: Some(annotations).filter(|annotations| !annotations.is_empty()),
+        ..OciImageManifest::default()
+    };
+    let body = serde_json::to_vec(&manifest)?;
+    let manifest_digest = digest(&body);
+    let content_type = OCI_IMAGE_MEDIA_TYPE.parse().expect("the media type is a valid header");
+    client.push_manifest_raw(reference, body, content_type).await?;
+    Ok(manifest_digest)
+}

@@ -1,0 +1,129 @@
+//! References: where an artifact is.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use espalier_protocol::text::excerpt;
+use oci_client::Reference;
+
+use crate::Error;
+
+const MAX_LENGTH: usize = 4096;
+
+/// A parsed reference.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// `file://` and an absolute path, taken literally.
+    File(PathBuf),
+    /// An image in an OCI registry.
+    Image(Image),
+}
+
+/// A repository in a registry, with a tag or a digest.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Image(pub(crate) Reference);
+
+impl Image {
+    /// The registry's host and port.
+    pub fn registry(&self) -> &str {
+        self.0.registry()
+    }
+
+    /// The last part of the repository's name.
+    pub fn name(&self) -> &str {
+        self.0.repository().rsplit('/').next().unwrap_or_default()
+    }
+
+    pub(crate) fn is_latest(&self) -> bool {
+        self.0.digest().is_none() && self.0.tag().is_none_or(|tag| tag == "latest")
+    }
+}
+
+impl fmt::Display for Image {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.whole())
+    }
+}
+
+impl FromStr for Source {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match text.strip_prefix("file://") {
+            Some(path) if path.starts_with('/') && path.len() <= MAX_LENGTH => Ok(Self::File(path.into())),
+            Some(_) => Err(invalid(text, "file:// must be followed by an absolute path")),
+            None => text.parse().map(Self::Image),
+        }
+    }
+}
+
+impl FromStr for Image {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let name = ["oci://", "http://", "https://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
+        if name.split_once('/').is_some_and(|(authority, _)| authority.contains('@')) {
+            let without_secret = name.split_once('/').map_or("", |(_, path)| path);
+            return Err(invalid(&format!("…/{without_secret}"), "credentials do not belong in a reference"));
+        }
+        let expected = "expected registry/name:tag, registry/name@sha256:… or file:///path";
+        if name.len() > MAX_LENGTH || !name.is_ascii() {
+            return Err(invalid(text, expected));
+        }
+        // Tags are case-sensitive, so lower-casing, as classic hosts do, is only the second try.
+        let reference = Reference::try_from(name).or_else(|_| Reference::try_from(name.to_lowercase()));
+        reference.map(Self).map_err(|_| invalid(text, expected))
+    }
+}
+
+fn invalid(text: &str, rule: &'static str) -> Error {
+    Error::Reference { text: excerpt(text, 200), rule }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    fn image(text: &str) -> Image {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn schemes_are_stripped_and_only_invalid_capitals_are_lowered() {
+        assert_eq!(image("https://r.test/a/b:RC1").to_string(), "r.test/a/b:RC1");
+        assert_eq!(image("oci://r.test/Echo:1").to_string(), "r.test/echo:1");
+    }
+
+    #[test]
+    fn a_missing_tag_counts_as_latest_and_a_digest_does_not() {
+        assert!(image("r.test/a").is_latest());
+        assert!(!image(&format!("r.test/a:latest@{}", crate::digest(b""))).is_latest());
+    }
+
+    #[test]
+    fn a_password_in_a_reference_is_not_repeated() {
+        let error = "https://me:hunter2@r.test/a:1".parse::<Source>().unwrap_err().to_string();
+        assert!(error.contains("credentials") && !error.contains("hunter2"), "{error}");
+    }
+
+    #[test]
+    fn a_relative_file_is_refused() {
+        assert!("file://a.wasm".parse::<Source>().unwrap_err().to_string().contains("absolute"));
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn what_parses_prints_as_the_same_image(text in "(oci://)?[a-zA-Z0-9.:]{0,8}(/[a-zA-Z0-9._é -]{0,6}){0,3}(:[a-zA-Z0-9.]{0,4})?") {
+            if let Ok(parsed) = text.parse::<Image>() {
+                prop_assert_eq!(image(&parsed.to_string()), parsed);
+            }
+        }
+    }
+}

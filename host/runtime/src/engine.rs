@@ -1,0 +1,152 @@
+//! The Wasmtime engine, its settings, and the one compiled copy of each module.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use bytes::Bytes;
+use espalier_protocol::hex_sha256;
+use espalier_protocol::text::{excerpt, printable};
+use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig};
+
+use crate::code_cache::CodeCache;
+use crate::limits::{Budget, MAX_TABLE_ELEMENTS};
+use crate::state::State;
+use crate::ticker::Ticker;
+use crate::{Guest, Limits, abi};
+
+/// How much of a used memory is reset by copying, not given back to the kernel and faulted in again.
+const KEEP_RESIDENT: usize = 2 << 20;
+
+/// Why a runtime cannot start, or a module cannot be run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError {
+    /// This machine cannot run guests.
+    #[error("cannot start the WebAssembly engine: {0}")]
+    Engine(String),
+    /// The module is invalid, or larger in some respect than an instance may be.
+    #[error("it cannot be compiled: {0}")]
+    Compile(String),
+    /// The module imports something that hosts do not offer.
+    #[error("{0}; an actor may import only from wasmbus, wapc and wasi_snapshot_preview1")]
+    Import(String),
+    /// The module lacks an export that actors need.
+    #[error("it is not an actor: it must export {0}; build it as a cdylib with an actor SDK")]
+    Export(&'static str),
+    /// The module could never be instantiated.
+    #[error("{0}")]
+    Memory(String),
+}
+
+/// Wasmtime's message, which may quote the module, as one safe line.
+pub(crate) fn describe(error: &wasmtime::Error) -> String {
+    printable(&excerpt(&format!("{error:#}"), 600)).into_owned()
+}
+
+/// What every guest of a runtime refers to.
+pub(crate) struct Shared {
+    pub linker: Linker<State>,
+    pub budget: Arc<Budget>,
+    pub ticker: Ticker,
+    cache: Option<CodeCache>,
+}
+
+/// Holds a digest's guest, and is locked while that digest compiles.
+type Slot = Arc<tokio::sync::Mutex<Weak<Guest>>>;
+
+/// Compiles guests, and holds the pool that their instances come from.
+pub struct Runtime {
+    shared: Arc<Shared>,
+    guests: Mutex<HashMap<String, Slot>>,
+}
+
+impl Runtime {
+    /// A runtime that keeps compiled code in `code_directory`, if one is given and is safe to use.
+    pub fn new(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
+        let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
+        let engine = Engine::new(config().allocation_strategy(pool(limits))).or_else(|error| {
+            let cause = describe(&error);
+            tracing::warn!("calls will be slower, because the instance pool cannot be reserved: {cause}");
+            // Address space is what was short, so each instance reserves no more than it may use.
+            Engine::new(config().memory_reservation(limits.instance_memory as u64)).map_err(failed)
+        })?;
+        let cache = code_directory.and_then(|directory| {
+            CodeCache::open(directory, &engine)
+                .inspect_err(|error| tracing::warn!("not keeping compiled code in {}: {error}", directory.display()))
+                .ok()
+        });
+        let mut linker = Linker::new(&engine);
+        abi::add_to_linker(&mut linker).map_err(failed)?;
+        wasmtime_wasi::p1::add_to_linker_async(&mut linker, State::wasi).map_err(failed)?;
+        let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
+        let shared = Arc::new(Shared { linker, budget: Budget::new(limits), ticker, cache });
+        Ok(Self { shared, guests: Mutex::default() })
+    }
+
+    /// The guest for `wasm`. Everyone who holds the same bytes' guest shares one compiled copy.
+    pub async fn load(&self, wasm: Bytes) -> Result<Arc<Guest>, LoadError> {
+        let bytes = wasm.clone();
+        let digest = off_thread(move || Ok(hex_sha256(&[&bytes]))).await?;
+        let slot = self.slot(&digest);
+        let mut slot = slot.lock().await;
+        if let Some(guest) = slot.upgrade() {
+            return Ok(guest);
+        }
+        let shared = self.shared.clone();
+        let guest = Arc::new(off_thread(move || Guest::new(&compile(&shared, &digest, &wasm)?, shared)).await?);
+        *slot = Arc::downgrade(&guest);
+        Ok(guest)
+    }
+
+    fn slot(&self, digest: &str) -> Slot {
+        let mut guests = self.guests.lock().unwrap_or_else(PoisonError::into_inner);
+        // Sweeping only when the map would grow keeps the cost per load constant.
+        if guests.len() == guests.capacity() {
+            let unused = |slot: &Slot| slot.try_lock().is_ok_and(|guest| guest.strong_count() == 0);
+            guests.retain(|_, slot| Arc::strong_count(slot) > 1 || !unused(slot));
+        }
+        guests.entry(digest.to_owned()).or_default().clone()
+    }
+}
+
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, LoadError> + Send + 'static,
+) -> Result<T, LoadError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| LoadError::Compile(error.to_string()))?
+}
+
+fn compile(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Module, LoadError> {
+    let engine = shared.linker.engine();
+    if let Some(module) = shared.cache.as_ref().and_then(|cache| cache.get(engine, digest)) {
+        return Ok(module);
+    }
+    let module = Module::from_binary(engine, wasm).map_err(|error| LoadError::Compile(describe(&error)))?;
+    if let Some(Err(error)) = shared.cache.as_ref().map(|cache| cache.put(digest, &module)) {
+        tracing::warn!("cannot keep compiled code for the next start: {error}");
+    }
+    Ok(module)
+}
+
+fn config() -> Config {
+    let mut config = Config::new();
+    config.epoch_interruption(true);
+    config
+}
+
+fn pool(limits: Limits) -> PoolingAllocationConfig {
+    let mut pool = PoolingAllocationConfig::new();
+    pool.total_core_instances(limits.instances)
+        .total_memories(limits.instances)
+        .total_tables(limits.instances)
+        .total_stacks(limits.instances)
+        .total_gc_heaps(limits.instances)
+        .table_elements(MAX_TABLE_ELEMENTS)
+        // Slots take any 32-bit memory, so that it is our own limiter that refuses, in its own words.
+        .max_memory_size(4 << 30)
+        .linear_memory_keep_resident(KEEP_RESIDENT)
+        .table_keep_resident(64 << 10)
+        .decommit_batch_size(32)
+        .pagemap_scan(Enabled::Auto);
+    pool
+}

@@ -1,0 +1,127 @@
+//! How much a guest may take, and the accounting that holds it to that.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use bytesize::ByteSize;
+use espalier_protocol::{CallError, CallErrorKind};
+
+/// The largest body that a guest may take or give, in bytes.
+pub const MAX_BODY: usize = 128 << 20;
+pub(crate) const MAX_TABLE_ELEMENTS: usize = 100_000;
+
+/// The limits of one [`Runtime`](crate::Runtime).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The bytes of memory that one instance may have.
+    pub instance_memory: usize,
+    /// The bytes of memory that all instances together may have.
+    pub host_memory: usize,
+    /// How many instances may exist at once.
+    pub instances: u32,
+}
+
+impl Default for Limits {
+    /// 256 MiB for an instance, three quarters of the machine for all, and 1,000 instances.
+    fn default() -> Self {
+        Self { instance_memory: 256 << 20, host_memory: machine_memory() / 4 * 3, instances: 1000 }
+    }
+}
+
+/// The memory of this machine or container. Where it cannot be read, 8 GiB is assumed.
+fn machine_memory() -> usize {
+    let container = fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|max| max.trim().parse().ok());
+    let machine = fs::read_to_string("/proc/meminfo").ok().and_then(|info| {
+        let kibibytes: usize = info.strip_prefix("MemTotal:")?.split_whitespace().next()?.parse().ok()?;
+        kibibytes.checked_mul(1024)
+    });
+    container.into_iter().chain(machine).min().unwrap_or(8 << 30)
+}
+
+/// What all instances of a runtime share.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    pub limits: Limits,
+    memory: AtomicUsize,
+    instances: AtomicUsize,
+}
+
+impl Budget {
+    pub fn new(limits: Limits) -> Arc<Self> {
+        Arc::new(Self { limits, memory: AtomicUsize::new(0), instances: AtomicUsize::new(0) })
+    }
+
+    /// Makes room for one instance, until the share is dropped.
+    pub fn share(self: &Arc<Self>) -> Result<Share, CallError> {
+        if !take(&self.instances, 1, self.limits.instances as usize) {
+            return Err(self.no_free_instance());
+        }
+        Ok(Share { budget: self.clone(), memory: 0, refusal: None })
+    }
+
+    pub fn no_free_instance(&self) -> CallError {
+        CallErrorKind::Overloaded.because(format!(
+            "the host already runs its limit of {} instances; add a host, or raise --max-instances",
+            self.limits.instances
+        ))
+    }
+}
+
+fn take(used: &AtomicUsize, amount: usize, limit: usize) -> bool {
+    let within = |used: usize| used.checked_add(amount).filter(|sum| *sum <= limit);
+    used.fetch_update(Ordering::Relaxed, Ordering::Relaxed, within).is_ok()
+}
+
+/// One instance's part of the [`Budget`].
+pub(crate) struct Share {
+    budget: Arc<Budget>,
+    memory: usize,
+    /// Why growth was last denied. A guest only sees -1, and usually traps without saying why.
+    pub refusal: Option<CallError>,
+}
+
+impl wasmtime::ResourceLimiter for Share {
+    fn memory_growing(&mut self, current: usize, desired: usize, max: Option<usize>) -> wasmtime::Result<bool> {
+        let Limits { instance_memory, host_memory, .. } = self.budget.limits;
+        let growth = desired.saturating_sub(current);
+        let total = self.memory.saturating_add(growth);
+        if total > instance_memory {
+            self.refusal = Some(CallErrorKind::Trapped.because(over_memory_limit(total as u64, instance_memory)));
+            return Ok(false);
+        }
+        if max.is_some_and(|max| desired > max) {
+            return Ok(false);
+        }
+        if !take(&self.budget.memory, growth, host_memory) {
+            self.refusal = Some(CallErrorKind::Overloaded.because(format!(
+                "the host's guests have used up their {} of memory; add a host, or raise --max-host-memory",
+                ByteSize(host_memory as u64)
+            )));
+            return Ok(false);
+        }
+        self.memory = total;
+        Ok(true)
+    }
+
+    fn table_growing(&mut self, _current: usize, desired: usize, _max: Option<usize>) -> wasmtime::Result<bool> {
+        if desired > MAX_TABLE_ELEMENTS {
+            let reason = format!("it asked for a table of {desired} elements, and the limit is {MAX_TABLE_ELEMENTS}");
+            self.refusal = Some(CallErrorKind::Trapped.because(reason));
+        }
+        Ok(desired <= MAX_TABLE_ELEMENTS)
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.budget.memory.fetch_sub(self.memory, Ordering::Relaxed);
+        self.budget.instances.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+pub(crate) fn over_memory_limit(wanted: u64, limit: usize) -> String {
+    let (wanted, limit) = (ByteSize(wanted), ByteSize(limit as u64));
+    format!("it asked for {wanted} of memory, and an instance may have {limit}; raise --max-memory to allow more")
+}
