@@ -1,1 +1,28 @@
-//! x
+//! Talks to a lattice: the NATS connection, control requests, and signed calls.
+//!
+//! ```no_run
+//! use espalier_client::{Client, Connection, NatsOptions};
+//! use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects};
+//!
+//! # async fn list() -> Result<(), Box<dyn std::error::Error>> {
+//! let connection = Connection::open(&NatsOptions::new("127.0.0.1", 4222), "my tool").await?;
+//! let client = Client::new(connection, Subjects::new("default", DEFAULT_CONTROL_PREFIX)?);
+//! for host in client.hosts().await? {
+//!     println!("{} is {}", host.friendly_name, host.id);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod client;
+mod commands;
+mod connection;
+mod error;
+mod request;
+mod rpc;
+
+pub use client::{Client, Timeouts};
+pub use connection::{ConnectError, Connection, NatsOptions};
+pub use error::Error;
+pub use request::RequestError;
+pub use rpc::Caller;

@@ -1,0 +1,163 @@
+//! Control requests that are settled by their replies.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential};
+use espalier_protocol::{
+    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, Inventory, Link, LinkKey, LinkList, LinkReport, Subjects,
+    check_key,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Connection, Error, RequestError};
+
+/// How long a [`Client`] waits.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Timeouts {
+    /// For a reply, or for all the replies to a request that every host answers.
+    pub reply: Duration,
+    /// The pause in such replies after which no more are expected. `None` waits out `reply`.
+    pub quiet: Option<Duration>,
+    /// For the outcome of a command. `None` returns at the host's ack.
+    pub outcome: Option<Duration>,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            reply: Duration::from_secs(5),
+            quiet: Some(Duration::from_millis(300)),
+            outcome: Some(Duration::from_secs(120)),
+        }
+    }
+}
+
+/// Controls the hosts of one lattice.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) connection: Connection,
+    pub(crate) subjects: Subjects,
+    pub(crate) timeouts: Timeouts,
+}
+
+impl Client {
+    /// A client with the default timeouts.
+    pub fn new(connection: Connection, subjects: Subjects) -> Self {
+        Self { connection, subjects, timeouts: Timeouts::default() }
+    }
+
+    /// The same client with its timeouts changed by `change`.
+    pub fn with_timeouts(mut self, change: impl FnOnce(&mut Timeouts)) -> Self {
+        change(&mut self.timeouts);
+        self
+    }
+
+    /// The connection that it uses.
+    pub fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// The subjects of its lattice.
+    pub fn subjects(&self) -> &Subjects {
+        &self.subjects
+    }
+
+    /// The hosts that answer, in the order of their names.
+    pub async fn hosts(&self) -> Result<Vec<HostSummary>, Error> {
+        let mut hosts: Vec<HostSummary> = self.gather(&ControlSubject::PingHosts, Bytes::new()).await?;
+        hosts.retain(|host| check_key("host", &host.id, 'N').is_ok());
+        hosts.sort_by(|a, b| (&a.friendly_name, &a.id).cmp(&(&b.friendly_name, &b.id)));
+        Ok(hosts)
+    }
+
+    /// What `host` runs.
+    pub async fn inventory(&self, host: &str) -> Result<Inventory, Error> {
+        self.request(&ControlSubject::Inventory(host.to_owned()), Bytes::new()).await
+    }
+
+    /// Every link of the lattice.
+    pub async fn links(&self) -> Result<Vec<Link>, Error> {
+        Ok(self.request::<LinkList>(&ControlSubject::GetLinks, Bytes::new()).await?.links)
+    }
+
+    /// The claims of everything that has been started on the lattice.
+    pub async fn claims(&self) -> Result<Vec<ClaimsRecord>, Error> {
+        Ok(self.request::<ClaimsList>(&ControlSubject::GetClaims, Bytes::new()).await?.claims)
+    }
+
+    /// The ids of the hosts that bid, the quickest first.
+    pub async fn auction(&self, auction: &Auction) -> Result<Vec<String>, Error> {
+        let is_provider = auction.provider_ref.is_some();
+        let subject = if is_provider { ControlSubject::AuctionProvider } else { ControlSubject::AuctionActor };
+        let bids: Vec<Auction> = self.gather(&subject, json(auction)).await?;
+        Ok(bids.into_iter().filter_map(|bid| bid.host_id).collect())
+    }
+
+    /// Stores `link`, and gives the revision to pass to [`Self::link_reports`].
+    pub async fn put_link(&self, link: &Link) -> Result<u64, Error> {
+        link.check()?;
+        Ok(self.acked(&ControlSubject::PutLink, link).await?.revision.unwrap_or_default())
+    }
+
+    /// Removes a link if it exists, and gives the revision to pass to [`Self::link_reports`].
+    pub async fn delete_link(&self, key: &LinkKey) -> Result<u64, Error> {
+        let LinkKey { actor_id, contract_id, link_name } = key.clone();
+        let link = Link { actor_id, contract_id, link_name, ..Link::default() };
+        Ok(self.acked(&ControlSubject::DeleteLink, &link).await?.revision.unwrap_or_default())
+    }
+
+    /// How each host's providers fare with their links.
+    pub async fn link_reports(&self, query: &LinkQuery) -> Result<Vec<LinkReport>, Error> {
+        self.gather(&ControlSubject::LinkStatus, json(query)).await
+    }
+
+    /// Lets any account take the key and alias of `actor_id`.
+    pub async fn forget(&self, actor_id: &str) -> Result<(), Error> {
+        self.acked(&ControlSubject::ForgetClaims, &Forget { actor_id: actor_id.to_owned() }).await.map(drop)
+    }
+
+    /// Gives the running hosts credentials for registries, and says how many hosts confirmed it.
+    pub async fn put_registries(&self, credentials: &BTreeMap<String, RegistryCredential>) -> Result<usize, Error> {
+        let acks: Vec<Ack> = self.gather(&ControlSubject::PutRegistries, json(credentials)).await?;
+        Ok(acks.iter().filter(|ack| ack.accepted).count())
+    }
+
+    pub(crate) async fn acked(&self, subject: &ControlSubject, body: &impl Serialize) -> Result<Ack, Error> {
+        let ack: Ack = self.request(subject, json(body)).await?;
+        if ack.accepted { Ok(ack) } else { Err(Error::Refused(ack.error)) }
+    }
+
+    async fn request<T: DeserializeOwned>(&self, subject: &ControlSubject, body: Bytes) -> Result<T, Error> {
+        let host = match subject {
+            ControlSubject::Command(host, _) | ControlSubject::Inventory(host) => Some(host),
+            _ => None,
+        };
+        host.map_or(Ok(()), |host| check_key("host id", host, 'N'))?;
+        let deadline = Instant::now() + self.timeouts.reply;
+        let reply = self.connection.request(self.subjects.control(subject), body, deadline).await;
+        let reply = reply.map_err(|error| match (error, host) {
+            (RequestError::NoResponders, Some(host)) => Error::NoSuchHost(host.clone()),
+            (RequestError::NoResponders, None) => Error::NoHosts(self.subjects.lattice().to_owned()),
+            (other, _) => Error::Request(other),
+        })?;
+        match serde_json::from_slice(&reply) {
+            Ok(Ack { accepted: false, error, .. }) => Err(Error::Refused(error)),
+            _ => serde_json::from_slice(&reply).map_err(Error::BadReply),
+        }
+    }
+
+    /// One host's unreadable reply does not hide the others'.
+    async fn gather<T: DeserializeOwned>(&self, subject: &ControlSubject, body: Bytes) -> Result<Vec<T>, Error> {
+        let Timeouts { reply, quiet, .. } = self.timeouts;
+        let replies = self.connection.gather(self.subjects.control(subject), body, reply, quiet).await;
+        Ok(replies.map_err(Error::Request)?.iter().filter_map(|reply| serde_json::from_slice(reply).ok()).collect())
+    }
+}
+
+fn json(body: &impl Serialize) -> Bytes {
+    serde_json::to_vec(body).expect("control requests hold only strings, numbers and maps of them").into()
+}

@@ -1,0 +1,90 @@
+//! Commands to one host, whose outcome follows the ack as an event.
+//!
+//! Each gives the event that reports success, or `None` if the client does not wait for outcomes.
+
+use espalier_protocol::command::{Adjust, Scale, StartProvider, StopHost, StopProvider};
+use espalier_protocol::{ControlSubject, DEFAULT_LINK_NAME, Event, Verb};
+use futures::StreamExt;
+use serde::Serialize;
+
+use crate::{Client, Error, RequestError};
+
+impl Client {
+    /// Sets an actor's count on the host that `command` names.
+    pub async fn scale_actor(&self, mut command: Scale) -> Result<Option<Event>, Error> {
+        let request_id = command.request_id.get_or_insert_with(|| uuid::Uuid::new_v4().to_string()).clone();
+        let is_ours = |event: &Event| match event.data.get("request_id") {
+            Some(id) => *id == request_id,
+            // Classic hosts do not repeat the id.
+            None => {
+                event.field("image_ref") == Some(&command.actor_ref) || event.field("public_key") == Some(&command.actor_id)
+            }
+        };
+        self.command(&command.host_id, Verb::Scale, &command, ("actor_scaled", "actor_scale_failed"), is_ours).await
+    }
+
+    /// Takes from an actor's count. If none is left, the event follows the last call in flight.
+    pub async fn stop_actor(&self, command: Adjust) -> Result<Option<Event>, Error> {
+        let is_ours = |event: &Event| event.field("public_key") == Some(&command.actor_ref);
+        self.command(&command.host_id, Verb::StopActor, &command, ("actor_scaled", "actor_scale_failed"), is_ours).await
+    }
+
+    /// Starts a provider.
+    pub async fn start_provider(&self, command: StartProvider) -> Result<Option<Event>, Error> {
+        let is_ours = |event: &Event| {
+            let reference = event.field("provider_ref").or(event.field("image_ref"));
+            reference == Some(&command.provider_ref) && has_link_name(event, &command.link_name)
+        };
+        let outcomes = ("provider_started", "provider_start_failed");
+        self.command(&command.host_id, Verb::StartProvider, &command, outcomes, is_ours).await
+    }
+
+    /// Stops a provider.
+    pub async fn stop_provider(&self, command: StopProvider) -> Result<Option<Event>, Error> {
+        let is_ours = |event: &Event| {
+            event.field("public_key") == Some(&command.provider_ref) && has_link_name(event, &command.link_name)
+        };
+        let outcomes = ("provider_stopped", "provider_stop_failed");
+        self.command(&command.host_id, Verb::StopProvider, &command, outcomes, is_ours).await
+    }
+
+    /// Stops a host.
+    pub async fn stop_host(&self, command: StopHost) -> Result<Option<Event>, Error> {
+        self.command(&command.host_id, Verb::StopHost, &command, ("host_stopped", "host_stop_failed"), |_| true).await
+    }
+
+    async fn command(
+        &self,
+        host: &str,
+        verb: Verb,
+        body: &impl Serialize,
+        (success, failure): (&str, &str),
+        is_ours: impl Fn(&Event) -> bool,
+    ) -> Result<Option<Event>, Error> {
+        let disconnected = || Error::Request(RequestError::Disconnected);
+        // The subscription goes first, because the event may come before the ack.
+        let mut events = self.connection.nats().subscribe(self.subjects.events()).await.map_err(|_| disconnected())?;
+        self.acked(&ControlSubject::Command(host.to_owned(), verb), body).await?;
+        let Some(timeout) = self.timeouts.outcome else { return Ok(None) };
+        let outcome = async {
+            while let Some(message) = events.next().await {
+                let Ok(event) = serde_json::from_slice::<Event>(&message.payload) else { continue };
+                match event.name() {
+                    _ if event.source() != host => {}
+                    name if name == success && is_ours(&event) => return Ok(Some(event)),
+                    name if name == failure && is_ours(&event) => {
+                        return Err(Error::Failed(event.field("error").unwrap_or("the host gave no reason").to_owned()));
+                    }
+                    "host_stopped" => return Err(Error::Failed("the host stopped before it was done".to_owned())),
+                    _ => {}
+                }
+            }
+            Err(disconnected())
+        };
+        tokio::time::timeout(timeout, outcome).await.map_err(|_| Error::NoOutcome(timeout))?
+    }
+}
+
+fn has_link_name(event: &Event, link_name: &str) -> bool {
+    event.field("link_name") == Some(if link_name.is_empty() { DEFAULT_LINK_NAME } else { link_name })
+}

@@ -1,0 +1,191 @@
+//! A connection to NATS that comes back by itself.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::connection::State;
+use async_nats::{AuthError, ConnectErrorKind, ConnectOptions, Event};
+use espalier_claims::KeyKind;
+use espalier_protocol::text::{self, with_causes};
+use tokio::sync::watch;
+
+use crate::request::Replies;
+
+/// Where a NATS server is, and how to log in to it.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct NatsOptions {
+    /// Its name or address.
+    pub host: String,
+    /// Its client port.
+    pub port: u16,
+    /// A user's JWT, or the path of a file that holds one. It needs `seed`.
+    pub jwt: Option<String>,
+    /// A user's seed, or the path of a file that holds one.
+    pub seed: Option<String>,
+    /// A `.creds` file, in place of `jwt` and `seed`.
+    pub credentials_file: Option<PathBuf>,
+    /// Whether to refuse a connection without TLS.
+    pub tls: bool,
+    /// The certificates to trust, in place of the system's.
+    pub tls_ca_file: Option<PathBuf>,
+}
+
+impl NatsOptions {
+    /// No login, and TLS only if the server demands it.
+    pub fn new(host: &str, port: u16) -> Self {
+        Self { host: host.to_owned(), port, ..Self::default() }
+    }
+
+    /// The host and port.
+    pub fn address(&self) -> String {
+        match self.host.parse::<std::net::Ipv6Addr>() {
+            Ok(address) => format!("[{address}]:{}", self.port),
+            Err(_) => format!("{}:{}", self.host, self.port),
+        }
+    }
+
+    fn login(&self) -> Result<ConnectOptions, String> {
+        let options = ConnectOptions::new();
+        if let Some(path) = &self.credentials_file {
+            let invalid = |_| format!("{} is not a NATS credentials file", path.display());
+            return options.credentials(&read_text(path)?).map_err(invalid);
+        }
+        let key = self.seed.as_deref().map(|seed| KeyKind::User.load(seed)).transpose();
+        match (&self.jwt, key.map_err(|error| with_causes(&error))?) {
+            (None, None) => Ok(options),
+            (None, Some(key)) => Ok(options.nkey(key.seed().map_err(|error| error.to_string())?)),
+            (Some(_), None) => Err("a JWT needs its user's seed as well".to_owned()),
+            (Some(jwt), Some(key)) => {
+                let jwt = if jwt.starts_with("eyJ") { jwt.clone() } else { read_text(jwt.as_ref())? };
+                Ok(options.jwt(jwt.trim().to_owned(), move |nonce| {
+                    std::future::ready(key.sign(&nonce).map_err(AuthError::new))
+                }))
+            }
+        }
+    }
+}
+
+fn read_text(path: &std::path::Path) -> Result<String, String> {
+    let failed = |error: &dyn std::error::Error| format!("cannot read {}: {error}", path.display());
+    text::decode(&std::fs::read(path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))
+}
+
+/// Why there is no connection.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The host is not a plain name or address.
+    #[error("the NATS host must be a name or an address alone, such as 127.0.0.1; the port and credentials have flags of their own")]
+    Host,
+    /// The credentials cannot be read.
+    #[error("cannot log in to NATS: {0}")]
+    Credentials(String),
+    /// The server wants other credentials.
+    #[error("the NATS server at {0} refused the login; give a user's JWT and seed, or a credentials file")]
+    Refused(String),
+    /// The server does not answer.
+    #[error("cannot reach a NATS server at {address}: {cause}; start one with `wash up`, or give another host and port")]
+    Unreachable {
+        /// Its host and port.
+        address: String,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The connection cannot be secured.
+    #[error("cannot set up TLS with the NATS server at {address}: {cause}")]
+    Tls {
+        /// Its host and port.
+        address: String,
+        /// What went wrong.
+        cause: String,
+    },
+}
+
+/// An open connection. Clones share it.
+#[derive(Clone)]
+pub struct Connection {
+    pub(crate) nats: async_nats::Client,
+    pub(crate) replies: Arc<Replies>,
+    address: Arc<str>,
+    reconnects: watch::Receiver<()>,
+}
+
+impl Connection {
+    /// Connects once, and from then on reconnects for ever. The server shows `name` to operators.
+    pub async fn open(options: &NatsOptions, name: &str) -> Result<Self, ConnectError> {
+        let is_address = options.host.parse::<std::net::IpAddr>().is_ok();
+        if options.host.is_empty() || !is_address && options.host.contains([':', '@', '/', ' ']) {
+            return Err(ConnectError::Host);
+        }
+        let address = options.address();
+        let (reconnected, reconnects) = watch::channel(());
+        let mut settings = (options.login().map_err(ConnectError::Credentials)?)
+            .name(name)
+            .require_tls(options.tls || options.tls_ca_file.is_some())
+            .ping_interval(Duration::from_secs(5))
+            .max_reconnects(None)
+            .reconnect_delay_callback(|attempt| Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64))
+            .event_callback(report(address.clone(), reconnected));
+        if let Some(path) = &options.tls_ca_file {
+            settings = settings.add_root_certificates(path.clone());
+        }
+        let nats = settings.connect(format!("nats://{address}")).await.map_err(|error| {
+            let (address, cause) = (address.clone(), with_causes(&error));
+            match error.kind() {
+                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => ConnectError::Refused(address),
+                ConnectErrorKind::ServerParse => ConnectError::Host,
+                ConnectErrorKind::Tls => ConnectError::Tls { address, cause },
+                _ if cause.contains("certificate") => ConnectError::Tls { address, cause },
+                _ => ConnectError::Unreachable { address, cause },
+            }
+        })?;
+        let replies = Replies::listen(&nats)
+            .await
+            .map_err(|error| ConnectError::Unreachable { address: address.clone(), cause: error.to_string() })?;
+        Ok(Self { nats, replies, address: address.into(), reconnects })
+    }
+
+    /// The underlying client.
+    pub fn nats(&self) -> &async_nats::Client {
+        &self.nats
+    }
+
+    /// The server's host and port, as they were given.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Whether the server is connected at this moment.
+    pub fn is_up(&self) -> bool {
+        self.nats.connection_state() == State::Connected
+    }
+
+    /// Changes each time, from now on, that a lost connection comes back.
+    pub fn reconnects(&self) -> watch::Receiver<()> {
+        let mut reconnects = self.reconnects.clone();
+        reconnects.mark_unchanged();
+        reconnects
+    }
+}
+
+/// Logs what happens to a connection.
+fn report(address: String, reconnected: watch::Sender<()>) -> impl Fn(Event) -> std::future::Ready<()> {
+    let lost = std::sync::atomic::AtomicBool::new(false);
+    move |event| {
+        use std::sync::atomic::Ordering::Relaxed;
+        match event {
+            Event::Disconnected if !lost.swap(true, Relaxed) => {
+                tracing::warn!("lost the NATS server at {address}; trying again until it is back");
+            }
+            Event::Connected if lost.swap(false, Relaxed) => {
+                tracing::info!("the NATS server at {address} is back");
+                reconnected.send_replace(());
+            }
+            Event::ServerError(error) => tracing::warn!("the NATS server at {address} says: {error}"),
+            other => tracing::debug!("NATS at {address}: {other}"),
+        }
+        std::future::ready(())
+    }
+}

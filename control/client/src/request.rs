@@ -1,0 +1,169 @@
+//! Request and reply over one inbox.
+//!
+//! The NATS client's own requests leave an entry behind for each one that gets no reply, which a
+//! host that runs for months cannot afford.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use async_nats::{Message, StatusCode, SubscribeError};
+use bytes::Bytes;
+use futures::StreamExt;
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+
+use crate::Connection;
+
+/// Why a request has no reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RequestError {
+    /// Nobody listens on the subject, so it was not delivered.
+    #[error("nobody listens")]
+    NoResponders,
+    /// It may have been delivered.
+    #[error("no reply came in time")]
+    TimedOut,
+    /// It was not sent, because the server takes only this many bytes.
+    #[error("it is larger than the NATS server's limit of {0} bytes")]
+    TooLarge(usize),
+    /// It was not sent.
+    #[error("the connection to NATS is down")]
+    Disconnected,
+}
+
+type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
+
+fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<u64, oneshot::Sender<Message>>> {
+    waiting.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Hands each reply to the request that waits for it.
+pub(crate) struct Replies {
+    inbox: String,
+    next: AtomicU64,
+    waiting: Waiting,
+    listener: AbortHandle,
+}
+
+impl Replies {
+    pub async fn listen(nats: &async_nats::Client) -> Result<Arc<Self>, SubscribeError> {
+        let (inbox, waiting) = (nats.new_inbox(), Waiting::default());
+        let mut replies = nats.subscribe(format!("{inbox}.*")).await?;
+        let shared = waiting.clone();
+        let listener = tokio::spawn(async move {
+            while let Some(reply) = replies.next().await {
+                let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
+                if let Some(request) = number.and_then(|number: u64| lock(&shared).remove(&number)) {
+                    let _ = request.send(reply);
+                }
+            }
+        });
+        Ok(Arc::new(Self { inbox, next: AtomicU64::new(0), waiting, listener: listener.abort_handle() }))
+    }
+
+    fn expect(&self) -> Expected<'_> {
+        let (sender, reply) = oneshot::channel();
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        lock(&self.waiting).insert(number, sender);
+        Expected { replies: self, number, reply }
+    }
+}
+
+impl Drop for Replies {
+    fn drop(&mut self) {
+        self.listener.abort();
+    }
+}
+
+struct Expected<'a> {
+    replies: &'a Replies,
+    number: u64,
+    reply: oneshot::Receiver<Message>,
+}
+
+impl Expected<'_> {
+    fn subject(&self) -> String {
+        format!("{}.{}", self.replies.inbox, self.number)
+    }
+}
+
+impl Drop for Expected<'_> {
+    fn drop(&mut self) {
+        lock(&self.replies.waiting).remove(&self.number);
+    }
+}
+
+impl Connection {
+    /// Sends `body` once, and waits for one reply.
+    pub async fn request(&self, subject: String, body: Bytes, deadline: Instant) -> Result<Bytes, RequestError> {
+        self.exchange(self.replies.expect(), subject, body, deadline).await
+    }
+
+    /// Returns once the server has handled everything sent so far, and all that it sent before then
+    /// has been received.
+    pub async fn round_trip(&self, timeout: Duration) -> Result<(), RequestError> {
+        let expected = self.replies.expect();
+        let subject = expected.subject();
+        self.exchange(expected, subject, Bytes::new(), Instant::now() + timeout).await.map(drop)
+    }
+
+    async fn exchange(
+        &self,
+        mut expected: Expected<'_>,
+        subject: String,
+        body: Bytes,
+        deadline: Instant,
+    ) -> Result<Bytes, RequestError> {
+        let exchange = async {
+            self.send(subject, expected.subject(), body).await?;
+            (&mut expected.reply).await.map_err(|_| RequestError::Disconnected)
+        };
+        let reply = tokio::time::timeout_at(deadline.into(), exchange).await.map_err(|_| RequestError::TimedOut)??;
+        if reply.status == Some(StatusCode::NO_RESPONDERS) { Err(RequestError::NoResponders) } else { Ok(reply.payload) }
+    }
+
+    /// Sends `body` to everyone who listens, and gives their replies.
+    ///
+    /// It waits for `timeout`, or until no further reply has come for `quiet`, if that is given. On
+    /// a slow network, the quiet period grows with the time that the first reply took.
+    pub async fn gather(
+        &self,
+        subject: String,
+        body: Bytes,
+        timeout: Duration,
+        mut quiet: Option<Duration>,
+    ) -> Result<Vec<Bytes>, RequestError> {
+        let inbox = self.nats.new_inbox();
+        let mut subscription = self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
+        let started = tokio::time::Instant::now();
+        self.send(subject, inbox, body).await?;
+        let (mut replies, mut until) = (Vec::new(), started + timeout);
+        while let Ok(Some(reply)) = tokio::time::timeout_at(until, subscription.next()).await {
+            if reply.status == Some(StatusCode::NO_RESPONDERS) {
+                break;
+            }
+            if replies.is_empty() {
+                quiet = quiet.map(|quiet| quiet.max(4 * started.elapsed()));
+            }
+            replies.push(reply.payload);
+            if let Some(quiet) = quiet {
+                until = (started + timeout).min(tokio::time::Instant::now() + quiet);
+            }
+        }
+        Ok(replies)
+    }
+
+    async fn send(&self, subject: String, reply: String, body: Bytes) -> Result<(), RequestError> {
+        // While it is down, the client would keep the message and deliver it when nobody waits.
+        if !self.is_up() {
+            return Err(RequestError::Disconnected);
+        }
+        if body.len() > self.nats.max_payload() {
+            return Err(RequestError::TooLarge(self.nats.max_payload()));
+        }
+        self.nats.publish_with_reply(subject, reply, body).await.map_err(|_| RequestError::Disconnected)
+    }
+}
