@@ -1,1 +1,17 @@
-//! x
+//! A host: it joins a lattice, runs the actors and providers that it is told to, and routes calls.
+//!
+//! Control requests go to a supervisor, the one owner of what runs. Calls go through a router,
+//! which reads only snapshots, so no command can hold up a call.
+
+mod config;
+mod control;
+mod events;
+mod host;
+mod identity;
+mod lattice;
+mod listener;
+mod router;
+mod supervisor;
+
+pub use config::{CallLimits, Config, Trust};
+pub use host::{Host, StartError};

@@ -1,0 +1,103 @@
+//! Everything that an operator decides about a host.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use espalier_claims::KeyPair;
+use espalier_client::NatsOptions;
+use espalier_protocol::command::RegistryCredential;
+use espalier_protocol::{StringMap, Subjects};
+
+/// The settings of one host.
+#[non_exhaustive]
+pub struct Config {
+    /// The lattice to join.
+    pub subjects: Subjects,
+    /// The server for control requests, events and JetStream.
+    pub control: NatsOptions,
+    /// The server for calls between hosts.
+    pub rpc: NatsOptions,
+    /// The JetStream domain that holds the lattice's data.
+    pub js_domain: Option<String>,
+    /// The host's identity. Without one, each start is a new host.
+    pub host_key: Option<KeyPair>,
+    /// Signs the calls that this host sends.
+    pub cluster_key: KeyPair,
+    /// Further cluster keys whose calls are believed.
+    pub cluster_issuers: Vec<String>,
+    /// What auctions match against.
+    pub labels: StringMap,
+    /// Whose code may run.
+    pub trust: Trust,
+    /// Where code may come from.
+    pub registry: espalier_registry::Options,
+    /// Credentials, by a registry's host and port.
+    pub registry_credentials: BTreeMap<String, RegistryCredential>,
+    /// Where images and compiled code are kept.
+    pub cache_directory: PathBuf,
+    /// The limits on guests.
+    pub guest_limits: espalier_runtime::Limits,
+    /// The limits on calls.
+    pub call_limits: CallLimits,
+    /// The time between heartbeats.
+    pub heartbeat: Duration,
+}
+
+impl Config {
+    /// The defaults: NATS on loopback, and only signed code from registries.
+    pub fn new(subjects: Subjects, cluster_key: KeyPair, cache_directory: PathBuf) -> Self {
+        let nats = NatsOptions::new("127.0.0.1", 4222);
+        Self {
+            subjects,
+            control: nats.clone(),
+            rpc: nats,
+            js_domain: None,
+            host_key: None,
+            cluster_key,
+            cluster_issuers: Vec::new(),
+            labels: StringMap::new(),
+            trust: Trust::default(),
+            registry: espalier_registry::Options::default(),
+            registry_credentials: BTreeMap::new(),
+            cache_directory,
+            guest_limits: espalier_runtime::Limits::default(),
+            call_limits: CallLimits::default(),
+            heartbeat: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Whose code may run.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Trust {
+    /// The accounts whose actors may run. If it is empty, any account's may.
+    pub issuers: Vec<String>,
+    /// Whether a module without a token may run.
+    pub allow_unsigned: bool,
+}
+
+impl Trust {
+    pub(crate) fn accepts(&self, issuer: &str) -> bool {
+        self.issuers.is_empty() || self.issuers.iter().any(|trusted| trusted == issuer)
+    }
+}
+
+/// The limits on a call, wherever it comes from.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct CallLimits {
+    /// How long a call may take, with its wait for a turn and all the calls that it makes.
+    pub timeout: Duration,
+    /// A shorter limit on calls to other hosts.
+    pub rpc_timeout: Option<Duration>,
+    /// How many actors may be in one chain of calls.
+    pub depth: usize,
+}
+
+impl Default for CallLimits {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(10), rpc_timeout: None, depth: 32 }
+    }
+}

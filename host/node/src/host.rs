@@ -1,0 +1,173 @@
+//! Putting a host together, and taking it apart.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_claims::{Cluster, KeyError, KeyKind};
+use espalier_client::{ConnectError, Connection};
+use espalier_protocol::{ControlSubject, HostSummary, Inventory};
+use espalier_registry::Registries;
+use espalier_runtime::{LoadError, Runtime};
+use futures::future::join_all;
+use serde_json::{Map, Value, json};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio_util::task::TaskTracker;
+
+use crate::Config;
+use crate::control::Control;
+use crate::events::Events;
+use crate::identity::Identity;
+use crate::lattice::Lattice;
+use crate::listener::Listener;
+use crate::router::Router;
+use crate::supervisor::{Loader, Supervisor};
+
+/// How long NATS is given for each exchange that a start or stop can do without.
+const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// Why a host cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// It has no key.
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    /// It has no NATS.
+    #[error(transparent)]
+    Connect(#[from] ConnectError),
+    /// It has no JetStream.
+    #[error(
+        "the NATS server at {address} does not offer JetStream{}; start it with -js or, if it is a leaf node, \
+         name its hub's domain with --js-domain ({cause})",
+        domain.as_ref().map(|domain| format!(" in the domain {domain:?}")).unwrap_or_default()
+    )]
+    JetStream {
+        /// The server's host and port.
+        address: String,
+        /// The domain that was asked for.
+        domain: Option<String>,
+        /// What went wrong.
+        cause: String,
+    },
+    /// It cannot run guests.
+    #[error(transparent)]
+    Runtime(#[from] LoadError),
+    /// Another host has its key.
+    #[error("a host with the id {0} is already on the lattice; give each host a --host-seed of its own")]
+    Duplicate(String),
+}
+
+/// A running host.
+pub struct Host {
+    control: Arc<Control>,
+    rpc: Connection,
+    listeners: Vec<Listener>,
+    /// The watches and the heartbeat, which end when the host is dropped.
+    tasks: JoinSet<()>,
+    grace: Duration,
+}
+
+impl Host {
+    /// Returns once the host has the lattice's data and answers control requests.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let id = match &config.host_key {
+            Some(key) => key.public_key(),
+            None => KeyKind::Server.generate()?.public_key(),
+        };
+        // Calls have a connection of their own, so that a flood of them does not delay control.
+        let names = (format!("espalier {id} control"), format!("espalier {id} calls"));
+        let (connection, rpc) =
+            tokio::try_join!(Connection::open(&config.control, &names.0), Connection::open(&config.rpc, &names.1))?;
+        let subjects = config.subjects.clone();
+        if config.host_key.is_some() {
+            let subject = subjects.control(&ControlSubject::Inventory(id.clone()));
+            if connection.request(subject, Bytes::new(), Instant::now() + BRIEFLY).await.is_ok() {
+                return Err(StartError::Duplicate(id));
+            }
+        }
+
+        let mut tasks = JoinSet::new();
+        let events = Events::start(connection.clone(), subjects.clone(), id.clone());
+        let lattice = Lattice::join(&connection, &subjects, config.js_domain.as_deref(), events.clone(), &mut tasks);
+        let lattice = lattice.await.map_err(|error| StartError::JetStream {
+            address: connection.address().to_owned(),
+            domain: config.js_domain.clone(),
+            cause: error.to_string(),
+        })?;
+        let cluster = Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers));
+        let identity = Arc::new(Identity::new(id.clone(), &config, &cluster));
+        let registries = Arc::new(Registries::new(config.registry, config.cache_directory.join("oci")));
+        for (authority, credential) in config.registry_credentials {
+            registries.put_credential(&authority, credential);
+        }
+        let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
+        let loader = Loader { registries: registries.clone(), runtime, lattice: lattice.clone(), trust: config.trust };
+        let router = Router::new(lattice.clone(), rpc.clone(), subjects.clone(), cluster, id, config.call_limits);
+        let supervisor = Supervisor::start(identity.clone(), router.clone(), loader, events.clone());
+        tasks.spawn(beat(config.heartbeat, supervisor.clone(), events.clone(), connection.clone()));
+
+        let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());
+        let control =
+            Arc::new(Control { connection, subjects, identity, lattice, router, supervisor, registries, events, stop, requests });
+        let listeners = control.listen().await;
+        let HostSummary { friendly_name, labels, version, .. } = &control.identity.facts;
+        let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
+        control.events.emit(("host_started", data));
+        Ok(Self { control, rpc, listeners, tasks, grace: config.call_limits.timeout + BRIEFLY })
+    }
+
+    /// What the host answers to a ping.
+    pub fn summary(&self) -> HostSummary {
+        self.control.identity.summary()
+    }
+
+    /// Waits for a `stop` command, and gives the time that it allows calls in flight.
+    pub async fn stop_requested(&self) -> Option<Duration> {
+        let mut requests = self.control.stop.subscribe();
+        let request = requests.wait_for(Option::is_some).await.ok()?;
+        request.as_ref()?.timeout.map(Duration::from_millis)
+    }
+
+    /// Takes no new work, lets calls in flight finish, and says goodbye.
+    ///
+    /// Without a `timeout`, calls get as long as a call may take.
+    pub async fn stop(mut self, timeout: Option<Duration>) {
+        let control = &self.control;
+        let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
+        tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
+        control.requests.close();
+        let _ = tokio::time::timeout(BRIEFLY, control.requests.wait()).await;
+        self.tasks.shutdown().await;
+        // The last replies to calls must be out before anyone hears that the host is gone.
+        let _ = self.rpc.round_trip(BRIEFLY).await;
+        control.events.emit(("host_stopped", json!({ "labels": control.identity.facts.labels })));
+        control.events.flush().await;
+        let _ = control.connection.round_trip(BRIEFLY).await;
+    }
+}
+
+/// Publishes a heartbeat every `interval`, and at once when NATS comes back.
+async fn beat(interval: Duration, supervisor: Supervisor, events: Events, connection: Connection) {
+    let mut reconnects = connection.reconnects();
+    while !matches!(tokio::time::timeout(interval, reconnects.changed()).await, Ok(Err(_))) {
+        if let Ok(inventory) = supervisor.inventory().await
+            && connection.is_up()
+        {
+            events.emit(("host_heartbeat", heartbeat(&inventory)));
+        }
+    }
+}
+
+/// The shape that every version of wadm reads.
+fn heartbeat(inventory: &Inventory) -> Value {
+    let actors: Map<String, Value> = inventory.actors.iter().map(|actor| (actor.id.clone(), actor.count().into())).collect();
+    let providers: Vec<Value> = (inventory.providers.iter())
+        .map(|provider| json!({ "public_key": provider.id, "link_name": provider.link_name, "contract_id": provider.contract_id }))
+        .collect();
+    json!({
+        "actors": actors, "providers": providers, "labels": inventory.labels, "friendly_name": inventory.friendly_name,
+        "version": inventory.version, "uptime_seconds": inventory.uptime_seconds, "uptime_human": inventory.uptime_human,
+    })
+}

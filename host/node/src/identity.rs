@@ -1,0 +1,65 @@
+//! Who a host is, and how it says so.
+
+use std::env::consts::{ARCH, FAMILY, OS};
+use std::time::{Duration, Instant};
+
+use espalier_claims::Cluster;
+use espalier_protocol::{HostSummary, Inventory};
+
+use crate::Config;
+
+const QUALITIES: [&str; 16] = [
+    "amber", "early", "frosty", "golden", "hardy", "late", "leafy", "mellow", "misty", "ripe", "rosy", "russet", "shady",
+    "sunny", "tart", "wild",
+];
+const FRUITS: [&str; 16] = [
+    "almond", "apple", "apricot", "cherry", "currant", "damson", "fig", "grape", "lemon", "medlar", "mulberry", "olive",
+    "peach", "pear", "plum", "quince",
+];
+
+pub(crate) struct Identity {
+    /// Everything but the uptime.
+    pub facts: HostSummary,
+    started: Instant,
+}
+
+impl Identity {
+    pub fn new(id: String, config: &Config, cluster: &Cluster) -> Self {
+        let mut labels = config.labels.clone();
+        let platform = [("hostcore.arch", ARCH), ("hostcore.os", OS), ("hostcore.osfamily", FAMILY)];
+        labels.extend(platform.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        let facts = HostSummary {
+            friendly_name: friendly_name(&id),
+            id,
+            issuer: cluster.public_key().to_owned(),
+            labels,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            cluster_issuers: cluster.issuers().join(","),
+            js_domain: config.js_domain.clone(),
+            ctl_host: config.control.address(),
+            rpc_host: config.rpc.address(),
+            lattice_prefix: config.subjects.lattice().to_owned(),
+            lattice: config.subjects.lattice().to_owned(),
+            ..HostSummary::default()
+        };
+        Self { facts, started: Instant::now() }
+    }
+
+    pub fn summary(&self) -> HostSummary {
+        let uptime_seconds = self.started.elapsed().as_secs();
+        let uptime_human = humantime::format_duration(Duration::from_secs(uptime_seconds)).to_string();
+        HostSummary { uptime_seconds, uptime_human, ..self.facts.clone() }
+    }
+
+    /// The inventory of this host if it ran nothing.
+    pub fn empty_inventory(&self) -> Inventory {
+        let HostSummary { id, issuer, friendly_name, labels, version, uptime_human, uptime_seconds, .. } = self.summary();
+        Inventory { host_id: id, issuer, friendly_name, labels, version, uptime_human, uptime_seconds, ..Inventory::default() }
+    }
+}
+
+/// It follows from the id, so a host with a fixed seed keeps its name.
+fn friendly_name(id: &str) -> String {
+    let number = id.bytes().fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into())) as usize;
+    format!("{}-{}-{:04}", QUALITIES[number % 16], FRUITS[number / 16 % 16], number / 256 % 10_000)
+}

@@ -1,0 +1,149 @@
+//! What all hosts of a lattice share: its links, claims and owners, kept in JetStream.
+//!
+//! Writes go to a bucket, and reach this host's [`Snapshot`] only through its watch, like anyone
+//! else's. Reads never wait.
+
+mod announcer;
+mod bucket;
+mod feed;
+mod ownership;
+mod snapshot;
+mod watcher;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+use bytes::Bytes;
+use espalier_client::Connection;
+use espalier_protocol::{ClaimsRecord, Link, LinkKey, Subjects};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+pub(crate) use self::bucket::StoreError;
+pub(crate) use self::ownership::UNSIGNED;
+pub(crate) use self::snapshot::{Route, Snapshot};
+use self::bucket::Bucket;
+use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
+use self::watcher::{Batch, Watcher};
+use crate::events::Events;
+
+/// How long a write may take to come back through the watch before the host stops waiting for it.
+const ECHO: Duration = Duration::from_secs(1);
+/// How long hosts remember that a change has been announced.
+const ANNOUNCED: Duration = Duration::from_secs(3600);
+const ANNOUNCEMENT_BACKLOG: usize = 16_384;
+
+pub(crate) struct Lattice {
+    snapshot: ArcSwap<Snapshot>,
+    changed: watch::Sender<()>,
+    data: Bucket,
+    owners: Bucket,
+}
+
+impl Lattice {
+    /// Returns once the snapshot is complete. The tasks that keep it so go into `tasks`.
+    pub async fn join(
+        connection: &Connection,
+        subjects: &Subjects,
+        domain: Option<&str>,
+        events: Events,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let context = bucket::context(connection, domain);
+        let names = (subjects.lattice_bucket(), subjects.owners_bucket(), subjects.once_bucket());
+        context.query_account().await.map_err(|error| StoreError::new(&names.0, error.to_string()))?;
+        let open = |name, max_age| Bucket::open(connection.clone(), context.clone(), name, max_age);
+        let (data, owners, once) =
+            tokio::try_join!(open(&names.0, Duration::ZERO), open(&names.1, Duration::ZERO), open(&names.2, ANNOUNCED))?;
+        let ((stored_data, mut data_watcher), (stored_owners, mut owners_watcher)) =
+            tokio::try_join!(Watcher::start(data.clone()), Watcher::start(owners.clone()))?;
+
+        let lattice = Arc::new(Self { snapshot: ArcSwap::default(), changed: watch::Sender::new(()), data, owners });
+        lattice.apply(&stored_data);
+        lattice.apply_owners(&stored_owners);
+
+        let (announce, announcements) = mpsc::channel(ANNOUNCEMENT_BACKLOG);
+        tasks.spawn(announcer::announce(announcements, once, events));
+        let shared = lattice.clone();
+        tasks.spawn(async move {
+            loop {
+                for change in shared.apply(&data_watcher.next().await) {
+                    // If this host is too far behind, it leaves the event to the others.
+                    let _ = announce.try_send(change);
+                }
+            }
+        });
+        let shared = lattice.clone();
+        tasks.spawn(async move {
+            loop {
+                shared.apply_owners(&owners_watcher.next().await);
+            }
+        });
+        Ok(lattice)
+    }
+
+    /// It must not be held across an await.
+    pub fn snapshot(&self) -> Guard<Arc<Snapshot>> {
+        self.snapshot.load()
+    }
+
+    /// Changes whenever the snapshot does.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// Gives the revision that holds the change.
+    pub async fn put_link(&self, link: &Link) -> Result<u64, StoreError> {
+        self.applied(self.data.put(&format!("{LINK_PREFIX}{}", link.key().id()), json(link)).await?).await
+    }
+
+    /// Gives the revision that holds the change.
+    pub async fn delete_link(&self, key: &LinkKey) -> Result<u64, StoreError> {
+        self.applied(self.data.delete(&format!("{LINK_PREFIX}{}", key.id())).await?).await
+    }
+
+    pub async fn put_claims(&self, claims: &ClaimsRecord) -> Result<u64, StoreError> {
+        self.applied(self.data.put(&format!("{CLAIMS_PREFIX}{}", claims.subject), json(claims)).await?).await
+    }
+
+    /// Waits a little for the snapshot to meet `condition`.
+    pub async fn seen(&self, condition: impl Fn(&Snapshot) -> bool) {
+        let mut changes = self.changes();
+        let _ = tokio::time::timeout(ECHO, async { changes.wait_for(|()| condition(&self.snapshot())).await.is_ok() }).await;
+    }
+
+    async fn applied(&self, revision: u64) -> Result<u64, StoreError> {
+        self.seen(|snapshot| snapshot.revision >= revision).await;
+        Ok(revision)
+    }
+
+    fn apply(&self, batch: &Batch) -> Vec<(LinkChange, u64)> {
+        let mut links = Vec::new();
+        self.update(|snapshot| {
+            snapshot.revision = batch.revision;
+            links = batch.changes.iter().filter_map(|change| Some((snapshot.apply(change)?, change.revision))).collect();
+        });
+        links
+    }
+
+    fn apply_owners(&self, batch: &Batch) {
+        self.update(|snapshot| {
+            snapshot.owners_revision = batch.revision;
+            batch.changes.iter().for_each(|change| snapshot.apply_owner(change));
+        });
+    }
+
+    fn update(&self, mut change: impl FnMut(&mut Snapshot)) {
+        self.snapshot.rcu(|current| {
+            let mut next = Snapshot::clone(current);
+            change(&mut next);
+            next
+        });
+        self.changed.send_replace(());
+    }
+}
+
+fn json(record: &impl serde::Serialize) -> Bytes {
+    serde_json::to_vec(record).expect("records hold only strings, numbers and maps of them").into()
+}

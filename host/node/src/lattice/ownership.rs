@@ -1,0 +1,135 @@
+//! Which account an actor's key and alias belong to.
+//!
+//! Any account can sign a token for any key, so a signature alone does not show that code is the
+//! actor that links and callers mean. The first account to start an actor owns its key and alias.
+//! Hosts that race agree by compare-and-set.
+
+use espalier_protocol::{ClaimsRecord, hex_sha256};
+use serde::{Deserialize, Serialize};
+
+use super::bucket::StoreError;
+use super::snapshot::{CLAIMS_PREFIX, Snapshot};
+use super::{Lattice, json};
+use crate::Trust;
+
+const FORMAT: u32 = 1;
+/// What stands for the account of a module that has none.
+pub(crate) const UNSIGNED: &str = "unsigned";
+
+/// An entry of the owners bucket, under `KEY_<actor>` or `ALIAS_<SHA-256 of the alias>`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Owner {
+    format: u32,
+    issuer: String,
+    pub actor: String,
+}
+
+impl Owner {
+    fn of(claims: &ClaimsRecord) -> Self {
+        Self { format: FORMAT, issuer: claims.issuer.clone(), actor: claims.subject.clone() }
+    }
+
+    fn key_entry(actor: &str) -> String {
+        format!("KEY_{actor}")
+    }
+
+    pub fn alias_entry(alias: &str) -> String {
+        format!("ALIAS_{}", hex_sha256(&[alias.as_bytes()]))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OwnershipError {
+    #[error("{what} belongs to the account {issuer}; sign with that account, or release it with `wash claims forget {actor}`")]
+    Taken { what: String, issuer: String, actor: String },
+    #[error("the record of who owns {0} is not one that this version can read; upgrade this host")]
+    Unreadable(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// One thing that an actor needs to own.
+struct Title {
+    entry: String,
+    what: String,
+    /// Who has it by the claims alone, which is all that classic hosts record.
+    by_claims: Option<Owner>,
+}
+
+fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Title> {
+    let (key, alias) = (&claims.subject, &claims.call_alias);
+    let by_claims = snapshot.claims(key).map(Owner::of);
+    let mut titles = vec![Title { entry: Owner::key_entry(key), what: format!("its key {key}"), by_claims }];
+    if !alias.is_empty() {
+        let by_claims = snapshot.alias(alias).and_then(|actor| snapshot.claims(&actor.public_key)).map(Owner::of);
+        titles.push(Title { entry: Owner::alias_entry(alias), what: format!("its alias {alias:?}"), by_claims });
+    }
+    titles
+}
+
+impl Lattice {
+    /// Takes the key and alias in `claims` for their account, and stores the claims.
+    ///
+    /// An actor that the lattice already knows needs no write, so it starts while JetStream is down.
+    pub async fn register(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<(), OwnershipError> {
+        let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
+        let mut titles = titles(&snapshot, claims);
+        titles.retain(|title| snapshot.owners.get(&title.entry) != Some(&wanted));
+
+        // Everything is checked before anything is written, so that a refused actor owns nothing.
+        for title in &titles {
+            self.check(title, &wanted, trust).await?;
+        }
+        let mut owners_revision = 0;
+        for title in &titles {
+            owners_revision = loop {
+                let revision = self.check(title, &wanted, trust).await?;
+                if let Some(written) = self.owners.swap(&title.entry, json(&wanted), revision).await? {
+                    break written;
+                }
+            };
+            if let Some(before) = title.by_claims.as_ref().filter(|before| before.actor != wanted.actor) {
+                tracing::warn!("actor {} takes {} over from actor {}", wanted.actor, title.what, before.actor);
+            }
+        }
+        self.seen(|snapshot| snapshot.owners_revision >= owners_revision).await;
+        if claims.issuer != UNSIGNED && snapshot.claims(&claims.subject) != Some(claims) {
+            self.put_claims(claims).await?;
+        }
+        Ok(())
+    }
+
+    /// The revision of the title's entry, if `wanted` may have it.
+    async fn check(&self, title: &Title, wanted: &Owner, trust: &Trust) -> Result<u64, OwnershipError> {
+        let (stored, revision) = self.owners.get(&title.entry).await?;
+        let owner = match stored.map(|stored| serde_json::from_slice::<Owner>(&stored)) {
+            Some(Ok(owner)) if owner.format == FORMAT => Some(owner),
+            Some(_) => return Err(OwnershipError::Unreadable(title.what.clone())),
+            None => title.by_claims.clone(),
+        };
+        // An account that may not run here cannot keep out one that the operator has listed.
+        let outranks = |owner: &Owner| wanted.issuer != UNSIGNED && !trust.accepts(&owner.issuer);
+        match owner {
+            Some(owner) if owner.issuer != wanted.issuer && !outranks(&owner) => {
+                Err(OwnershipError::Taken { what: title.what.clone(), issuer: owner.issuer, actor: owner.actor })
+            }
+            _ => Ok(revision),
+        }
+    }
+
+    /// Releases the key and aliases of `actor`, and says whether the lattice knew it.
+    pub async fn forget(&self, actor: &str) -> Result<bool, StoreError> {
+        let snapshot = self.snapshot.load_full();
+        let owned: Vec<&String> = snapshot.owners.iter().filter(|(_, owner)| owner.actor == actor).map(|(entry, _)| entry).collect();
+        if owned.is_empty() && snapshot.claims(actor).is_none() {
+            return Ok(false);
+        }
+        let revision = self.data.delete(&format!("{CLAIMS_PREFIX}{actor}")).await?;
+        let mut owners_revision = 0;
+        for entry in owned {
+            owners_revision = self.owners.delete(entry).await?;
+        }
+        self.seen(|snapshot| snapshot.revision >= revision && snapshot.owners_revision >= owners_revision).await;
+        Ok(true)
+    }
+}

@@ -1,0 +1,144 @@
+//! The lattice's links, claims and aliases at one moment. Copying one is cheap.
+
+use std::sync::Arc;
+
+use espalier_protocol::text::printable;
+use espalier_protocol::{ClaimsRecord, Entity, Link, LinkKey};
+use rpds::HashTrieMapSync as Map;
+
+use super::feed::Change;
+use super::ownership::Owner;
+
+pub(super) const LINK_PREFIX: &str = "LINKDEF_";
+pub(super) const CLAIMS_PREFIX: &str = "CLAIMS_";
+
+/// A link, with what calls need worked out ahead. It stays the same allocation until the link's
+/// content changes.
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub link: Link,
+    pub key: LinkKey,
+    pub provider: Arc<Entity>,
+}
+
+/// What became of a link.
+pub(super) enum LinkChange {
+    Set(Arc<Route>),
+    Deleted(Arc<Route>),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Snapshot {
+    /// Each link and the revision that last wrote it, by its id.
+    links: Map<String, (Arc<Route>, u64)>,
+    links_by_actor: Map<String, Vec<Arc<Route>>>,
+    claims: Map<String, ClaimsRecord>,
+    /// The actors whose claims name each alias, in the order of their keys.
+    claimants: Map<String, Vec<Arc<Entity>>>,
+    pub(super) owners: Map<String, Owner>,
+    /// How far the lattice bucket has been applied.
+    pub revision: u64,
+    pub(super) owners_revision: u64,
+}
+
+impl Snapshot {
+    /// Every link, with the revision that last wrote it.
+    pub fn links(&self) -> impl Iterator<Item = &(Arc<Route>, u64)> {
+        self.links.values()
+    }
+
+    pub fn link(&self, actor: &str, contract: &str, link_name: &str) -> Option<&Arc<Route>> {
+        let routes = self.links_by_actor.get(actor)?;
+        routes.iter().find(|route| route.key.contract_id == contract && route.key.link_name == link_name)
+    }
+
+    pub fn all_claims(&self) -> impl Iterator<Item = &ClaimsRecord> {
+        self.claims.values()
+    }
+
+    pub fn claims(&self, key: &str) -> Option<&ClaimsRecord> {
+        self.claims.get(key)
+    }
+
+    pub(super) fn claimants(&self, alias: &str) -> &[Arc<Entity>] {
+        self.claimants.get(alias).map_or(&[], Vec::as_slice)
+    }
+
+    /// The actor that `alias` stands for. Among several that name it, its owner wins.
+    pub fn alias(&self, alias: &str) -> Option<&Arc<Entity>> {
+        match self.claimants(alias) {
+            [only] => Some(only),
+            several => {
+                let owner = self.owners.get(&Owner::alias_entry(alias));
+                let owns = |actor: &&Arc<Entity>| owner.is_some_and(|owner| owner.actor == actor.public_key);
+                several.iter().find(owns).or(several.first())
+            }
+        }
+    }
+
+    /// Applies a change to the lattice bucket. An entry that cannot be read counts as absent.
+    pub(super) fn apply(&mut self, change: &Change) -> Option<LinkChange> {
+        if let Some(key) = change.key.strip_prefix(CLAIMS_PREFIX) {
+            self.set_claims(key, read(change, |claims: &ClaimsRecord| claims.subject == key));
+        }
+        let id = change.key.strip_prefix(LINK_PREFIX)?;
+        self.set_link(id, read(change, |link: &Link| link.check().is_ok() && link.key().id() == id), change.revision)
+    }
+
+    /// Applies a change to the owners bucket.
+    pub(super) fn apply_owner(&mut self, change: &Change) {
+        match read(change, |_: &Owner| true) {
+            Some(owner) => self.owners.insert_mut(change.key.clone(), owner),
+            None => drop(self.owners.remove_mut(&change.key)),
+        }
+    }
+
+    fn set_link(&mut self, id: &str, link: Option<Link>, revision: u64) -> Option<LinkChange> {
+        let old = self.links.get(id).map(|(route, _)| route.clone());
+        if let Some(old) = &old {
+            self.links.remove_mut(id);
+            edit(&mut self.links_by_actor, &old.key.actor_id, |routes| routes.retain(|route| route.key != old.key));
+        }
+        let Some(link) = link else { return old.map(LinkChange::Deleted) };
+        let route = old.filter(|old| old.link == link).unwrap_or_else(|| {
+            Arc::new(Route { key: link.key(), provider: Arc::new(link.provider()), link })
+        });
+        self.links.insert_mut(id.to_owned(), (route.clone(), revision));
+        edit(&mut self.links_by_actor, &route.key.actor_id, |routes| routes.push(route.clone()));
+        Some(LinkChange::Set(route))
+    }
+
+    fn set_claims(&mut self, key: &str, claims: Option<ClaimsRecord>) {
+        if let Some(old) = self.claims.get(key) {
+            edit(&mut self.claimants, &old.call_alias, |actors| actors.retain(|actor| actor.public_key != key));
+            self.claims.remove_mut(key);
+        }
+        let Some(claims) = claims else { return };
+        if !claims.call_alias.is_empty() && espalier_protocol::is_key(key, 'M') {
+            edit(&mut self.claimants, &claims.call_alias, |actors| {
+                actors.push(Arc::new(Entity::actor(key)));
+                actors.sort_by(|a, b| a.public_key.cmp(&b.public_key));
+            });
+        }
+        self.claims.insert_mut(key.to_owned(), claims);
+    }
+}
+
+fn read<T: serde::de::DeserializeOwned>(change: &Change, is_sound: impl Fn(&T) -> bool) -> Option<T> {
+    let value = serde_json::from_slice(change.value.as_ref()?).ok().filter(is_sound);
+    if value.is_none() {
+        tracing::warn!("ignoring the stored entry {}: it is malformed, or not what its key says", printable(&change.key));
+    }
+    value
+}
+
+/// Changes the list under `key`, which exists only while it is not empty.
+fn edit<T: Clone>(map: &mut Map<String, Vec<T>>, key: &str, change: impl FnOnce(&mut Vec<T>)) {
+    let mut list = map.get(key).cloned().unwrap_or_default();
+    change(&mut list);
+    if list.is_empty() {
+        map.remove_mut(key);
+    } else {
+        map.insert_mut(key.to_owned(), list);
+    }
+}

@@ -1,0 +1,115 @@
+//! Whom a guest means, and who may call whom. These are pure functions of a snapshot.
+
+use std::sync::Arc;
+
+use espalier_protocol::CallErrorKind::{NoLink, NoSuchAlias, NotPermitted};
+use espalier_protocol::text::printable;
+use espalier_protocol::{CallError, ClaimsRecord, DEFAULT_LINK_NAME, Entity, is_key};
+
+use crate::lattice::{Route, Snapshot, UNSIGNED};
+
+/// The entity that the actor with `claims` means by a namespace and a binding, if it may call it.
+pub(super) fn resolve(
+    snapshot: &Snapshot,
+    claims: &ClaimsRecord,
+    namespace: &str,
+    binding: &str,
+) -> Result<Arc<Entity>, CallError> {
+    let actor = &claims.subject;
+    let link_name = if binding.is_empty() { DEFAULT_LINK_NAME } else { binding };
+    if let Some(route) = snapshot.link(actor, namespace, link_name) {
+        check_claim(claims, namespace)?;
+        return Ok(route.provider.clone());
+    }
+    let target = if is_key(namespace, 'M') {
+        Arc::new(Entity::actor(namespace))
+    } else if let Some(target) = snapshot.alias(namespace) {
+        target.clone()
+    } else if namespace.contains(':') {
+        check_claim(claims, namespace)?;
+        return Err(no_link(actor, "<provider>", namespace, link_name));
+    } else {
+        return Err(no_such_alias(snapshot, namespace));
+    };
+    if claims.issuer == UNSIGNED {
+        return Err(NotPermitted.because(format!(
+            "actor {actor} is unsigned, so it may use only what it is linked to; sign it with `wash claims sign`"
+        )));
+    }
+    Ok(target)
+}
+
+/// Checks a call to the actor with `claims`.
+///
+/// Other actors may always call it, and so may an operator, whose origin has no contract.
+pub(super) fn admit_to_actor(snapshot: &Snapshot, origin: &Entity, claims: &ClaimsRecord) -> Result<(), CallError> {
+    if origin.is_actor() || origin.contract_id.is_empty() {
+        return Ok(());
+    }
+    check_claim(claims, &origin.contract_id)?;
+    link_between(snapshot, &claims.subject, origin).map(drop)
+}
+
+/// The link over which `origin` may call `provider`.
+pub(super) fn admit_to_provider(snapshot: &Snapshot, origin: &Entity, provider: &Entity) -> Result<Arc<Route>, CallError> {
+    link_between(snapshot, &origin.public_key, provider).cloned()
+}
+
+/// Checks the claims that the lattice has for a caller on another host. It has none for some.
+pub(super) fn check_stored_claim(snapshot: &Snapshot, origin: &Entity, provider: &Entity) -> Result<(), CallError> {
+    snapshot.claims(&origin.public_key).map_or(Ok(()), |claims| check_claim(claims, &provider.contract_id))
+}
+
+fn link_between<'a>(snapshot: &'a Snapshot, actor: &str, provider: &Entity) -> Result<&'a Arc<Route>, CallError> {
+    let Entity { public_key, link_name, contract_id } = provider;
+    let route = snapshot.link(actor, contract_id, link_name).filter(|route| route.link.provider_id == *public_key);
+    route.ok_or_else(|| no_link(actor, public_key, contract_id, link_name))
+}
+
+/// An unsigned actor has no claims, and its links alone decide.
+fn check_claim(claims: &ClaimsRecord, contract: &str) -> Result<(), CallError> {
+    if claims.issuer == UNSIGNED || claims.capabilities.iter().any(|claimed| claimed == contract) {
+        return Ok(());
+    }
+    let (actor, contract) = (&claims.subject, word(contract));
+    Err(NotPermitted.because(format!(
+        "actor {actor} has no claim to {contract}; sign it again with `wash claims sign <module> --cap {contract}`"
+    )))
+}
+
+fn no_link(actor: &str, provider: &str, contract: &str, link_name: &str) -> CallError {
+    let (actor, contract) = (word(actor), word(contract));
+    let provider = if is_key(provider, 'V') { provider } else { "<provider>" };
+    let flag = if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };
+    NoLink.because(format!(
+        "actor {actor} has no link for {contract}; make one with `wash link put {actor} {provider} {contract}{flag}`"
+    ))
+}
+
+fn no_such_alias(snapshot: &Snapshot, alias: &str) -> CallError {
+    let normal = espalier_claims::normalise_alias(alias);
+    let fix = match snapshot.alias(&normal) {
+        Some(_) => format!("aliases are normalised when they are signed, so call {normal:?}"),
+        None => format!("start an actor that is signed with `--call-alias {}`", word(&normal)),
+    };
+    NoSuchAlias.because(format!("no actor has the call alias {alias:?}; {fix}"))
+}
+
+/// `text`, which a guest may have chosen, as one harmless word of a command for an operator to paste.
+fn word(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-:./".contains(c)) {
+        return text.to_owned();
+    }
+    format!("'{}'", printable(text).replace('\'', r"'\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_guests_text_stays_one_word_in_a_suggested_command() {
+        assert_eq!(word("wasmcloud:keyvalue"), "wasmcloud:keyvalue");
+        assert_eq!(word("a:b; rm 'x'\n"), r"'a:b; rm '\''x'\''\n'");
+    }
+}

@@ -1,0 +1,162 @@
+//! The one task that owns what runs on this host. It takes commands in order and never waits:
+//! whatever is slow runs in a task of its own and comes back as a message.
+
+mod actors;
+mod bindings;
+mod loader;
+mod notices;
+mod order;
+mod outbox;
+mod providers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use espalier_protocol::Inventory;
+use espalier_protocol::command::{Ack, StartProvider, StopProvider};
+use futures::future::{BoxFuture, join_all};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use self::actors::Actors;
+pub(crate) use self::loader::Loader;
+pub(crate) use self::order::Order;
+use self::outbox::{Outbox, Ticket};
+use self::providers::Providers;
+pub(crate) use self::providers::{checked_start, checked_stop, has_settled};
+use crate::events::{Events, Notice};
+use crate::identity::Identity;
+use crate::listener::Listener;
+use crate::router::{Local, Router};
+
+/// How many commands may be unfinished at once.
+const MAX_COMMANDS: usize = 1024;
+const STOPPING: &str = "the host is stopping";
+
+/// A change to what runs.
+pub(crate) enum Command {
+    Actor(Order),
+    StartProvider(StartProvider),
+    StopProvider(StopProvider),
+}
+
+enum Message {
+    Command(Command, Ticket),
+    Inventory(oneshot::Sender<Inventory>),
+    Stop(Duration, oneshot::Sender<()>),
+}
+
+/// The way to the supervisor.
+#[derive(Clone)]
+pub(crate) struct Supervisor {
+    mailbox: mpsc::Sender<Message>,
+    places: Arc<Semaphore>,
+}
+
+impl Supervisor {
+    pub fn start(identity: Arc<Identity>, router: Arc<Router>, loader: Loader, events: Events) -> Self {
+        let (mailbox, messages) = mpsc::channel(2 * MAX_COMMANDS);
+        let host_id = &identity.facts.id;
+        let providers = Providers::new(host_id.clone(), router.clone(), loader.lattice.clone());
+        let actors = Actors::new(host_id.clone(), router.clone(), loader);
+        tokio::spawn(State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages));
+        Self { mailbox, places: Arc::new(Semaphore::new(MAX_COMMANDS)) }
+    }
+
+    /// Takes `command` on, behind all before it. The receiver hears once its events are on their way.
+    pub fn submit(&self, command: Command) -> Result<oneshot::Receiver<Ack>, String> {
+        let busy = || format!("the host has {MAX_COMMANDS} commands in hand; send this one again when some are done");
+        let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;
+        let (outcome, receiver) = oneshot::channel();
+        match self.mailbox.try_send(Message::Command(command, Ticket { _place: place, outcome })) {
+            Ok(()) => Ok(receiver),
+            Err(mpsc::error::TrySendError::Full(_)) => Err(busy()),
+            Err(mpsc::error::TrySendError::Closed(_)) => Err(STOPPING.to_owned()),
+        }
+    }
+
+    pub async fn inventory(&self) -> Result<Inventory, String> {
+        let (reply, inventory) = oneshot::channel();
+        let _ = self.mailbox.send(Message::Inventory(reply)).await;
+        inventory.await.map_err(|_| STOPPING.to_owned())
+    }
+
+    /// Stops everything, giving calls in flight `timeout` to finish.
+    pub async fn stop(&self, timeout: Duration) {
+        let (reply, stopped) = oneshot::channel();
+        let _ = self.mailbox.send(Message::Stop(timeout, reply)).await;
+        let _ = stopped.await;
+    }
+}
+
+struct State {
+    identity: Arc<Identity>,
+    router: Arc<Router>,
+    actors: Actors,
+    providers: Providers,
+    outbox: Outbox,
+}
+
+impl State {
+    async fn run(mut self, mut messages: mpsc::Receiver<Message>) {
+        let (timeout, stopped) = loop {
+            tokio::select! {
+                Some(finished) = self.actors.loads.join_next_with_id() => self.actors.loaded(finished, &mut self.outbox),
+                message = messages.recv() => match message {
+                    Some(Message::Command(command, ticket)) => self.obey(command, ticket),
+                    Some(Message::Inventory(reply)) => drop(reply.send(self.inventory())),
+                    Some(Message::Stop(timeout, stopped)) => break (timeout, Some(stopped)),
+                    None => break (Duration::ZERO, None),
+                },
+            }
+        };
+        drop(messages);
+        self.stop(timeout).await;
+        drop(stopped);
+    }
+
+    fn obey(&mut self, command: Command, ticket: Ticket) {
+        match command {
+            Command::Actor(order) => self.actors.order(order, ticket, &mut self.outbox),
+            Command::StartProvider(command) => self.providers.start(command, ticket, &mut self.outbox),
+            Command::StopProvider(command) => self.providers.stop(&command, ticket, &mut self.outbox),
+        }
+    }
+
+    fn inventory(&self) -> Inventory {
+        let (actors, providers) = (self.actors.summaries(), self.providers.summaries());
+        Inventory { actors, providers, ..self.identity.empty_inventory() }
+    }
+
+    /// Everything stays routable until the end, because a call in flight may need any of it.
+    async fn stop(mut self, timeout: Duration) {
+        let mut closing = self.providers.close();
+        closing.extend(self.actors.close(&self.outbox));
+        let drained = join_all(closing.iter_mut().map(|closing| &mut closing.drained));
+        if tokio::time::timeout(timeout, async { tokio::join!(drained, self.outbox.settled()) }).await.is_err() {
+            tracing::warn!("abandoning the calls that are still running after {timeout:?}");
+        }
+        for Closing { local, notices, .. } in closing {
+            self.router.remove(&local);
+            notices.into_iter().for_each(|notice| self.outbox.events.emit(notice));
+        }
+    }
+}
+
+/// An actor or provider that takes no more work from outside the host.
+struct Closing {
+    local: Local,
+    /// Ready once the work that it had is done.
+    drained: BoxFuture<'static, ()>,
+    /// What to say then.
+    notices: Vec<Notice>,
+}
+
+/// Stops listening now. The future is ready once no call to `local` is in flight.
+fn drain(local: Local, listener: Listener) -> impl Future<Output = ()> + Send + 'static {
+    let stopped = listener.stop();
+    async move {
+        stopped.await;
+        local.calls().close();
+        local.calls().wait().await;
+    }
+}

@@ -1,0 +1,110 @@
+//! The events that report what became of actors and providers.
+//!
+//! Each generation of classic clients waits for a different event, so a change is told in all
+//! three ways. `actor_scaled` and `actor_scale_failed` come last, and repeat the request's id.
+
+use espalier_protocol::command::UNBOUNDED;
+use espalier_protocol::ProviderSummary;
+use serde_json::{Value, json};
+
+use super::loader::Module;
+use super::order::{Amount, Order, Step};
+use crate::events::Notice;
+
+/// The most events per change that tell of a single instance.
+const MAX_SINGULAR: u32 = 100;
+
+pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step) -> Vec<Notice> {
+    let Step { annotations, before, group } = step;
+    let common = json!({
+        "public_key": module.record.subject, "image_ref": group.reference, "annotations": annotations,
+        "host_id": host_id, "claims": claims(module),
+    });
+    let with = |more: Value| {
+        let mut data = common.clone();
+        if let (Value::Object(data), Value::Object(more)) = (&mut data, more) {
+            data.extend(more);
+        }
+        data
+    };
+    let (low, high) = (group.count.min(*before), group.count.max(*before));
+    let (singular, plural) =
+        if group.count > *before { ("actor_started", "actors_started") } else { ("actor_stopped", "actors_stopped") };
+    let instances = (low..high).take(if high == UNBOUNDED { 1 } else { MAX_SINGULAR as usize });
+    let mut notices: Vec<Notice> = instances
+        .map(|index| {
+            let id = if index == 0 { group.instance_id.clone() } else { format!("{}-{index}", group.instance_id) };
+            (singular, with(json!({ "instance_id": id, "api_version": 1 })))
+        })
+        .collect();
+    if high > low {
+        notices.push((plural, with(json!({ "count": high - low, "remaining": group.count }))));
+    }
+    let outcome = json!({
+        "max_instances": group.count, "previous": before, "actor_ref": order.reference, "request_id": order.request_id,
+    });
+    notices.push(("actor_scaled", with(outcome)));
+    notices
+}
+
+/// For an order to scale to zero what is not running.
+pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<Notice> {
+    let data = json!({
+        "public_key": order.id, "image_ref": order.reference, "actor_ref": order.reference,
+        "annotations": order.annotations, "host_id": host_id, "max_instances": 0, "previous": 0,
+        "request_id": order.request_id,
+    });
+    vec![("actor_scaled", data)]
+}
+
+pub(super) fn scale_failed(host_id: &str, order: &Order, error: &str) -> Vec<Notice> {
+    let count = if let Amount::Set(count) | Amount::Add(count) = order.amount { count } else { 0 };
+    let data = json!({
+        "public_key": if order.id.is_empty() { "N/A" } else { &order.id }, "image_ref": order.reference,
+        "actor_ref": order.reference, "annotations": order.annotations, "host_id": host_id,
+        "max_instances": count, "error": error, "request_id": order.request_id,
+    });
+    let names: &[&'static str] = match order.may_start() {
+        true => &["actor_start_failed", "actors_start_failed", "actor_scale_failed"],
+        false => &["actor_scale_failed"],
+    };
+    names.iter().map(|name| (*name, data.clone())).collect()
+}
+
+fn claims(module: &Module) -> Value {
+    let (record, claims) = (&module.record, module.claims.as_ref());
+    json!({
+        "issuer": record.issuer, "name": record.name, "caps": record.capabilities, "tags": record.tags,
+        "call_alias": claims.and_then(|claims| claims.details.call_alias.as_ref()),
+        "version": record.version, "revision": claims.and_then(|claims| claims.details.rev),
+        "not_before_human": claims.map_or("immediately".into(), |claims| claims.not_before_human()),
+        "expires_human": claims.map_or("never".into(), |claims| claims.expires_human()),
+    })
+}
+
+pub(super) fn provider_started(host_id: &str, provider: &ProviderSummary, issuer: &str) -> Notice {
+    let mut data = provider_data(host_id, provider);
+    data["claims"] = json!({
+        "issuer": issuer, "name": provider.name, "version": env!("CARGO_PKG_VERSION"), "tags": null,
+        "not_before_human": "immediately", "expires_human": "never",
+    });
+    ("provider_started", data)
+}
+
+pub(super) fn provider_stopped(host_id: &str, provider: &ProviderSummary) -> Notice {
+    let mut data = provider_data(host_id, provider);
+    data["reason"] = "stop".into();
+    ("provider_stopped", data)
+}
+
+pub(super) fn provider_start_failed(reference: &str, link_name: &str, error: &str) -> Notice {
+    ("provider_start_failed", json!({ "provider_ref": reference, "link_name": link_name, "error": error }))
+}
+
+fn provider_data(host_id: &str, provider: &ProviderSummary) -> Value {
+    json!({
+        "public_key": provider.id, "image_ref": provider.image_ref, "link_name": provider.link_name,
+        "contract_id": provider.contract_id, "instance_id": provider.instance_id,
+        "annotations": provider.annotations, "host_id": host_id,
+    })
+}

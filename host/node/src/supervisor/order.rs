@@ -1,0 +1,165 @@
+//! `scale`, `la` and `sa` in one form, and what each does to an actor's groups.
+
+use std::collections::BTreeMap;
+
+use espalier_protocol::command::{Adjust, Scale};
+use espalier_protocol::{StringMap, check_key, is_key};
+use espalier_registry::Source;
+
+/// Annotations are repeated in every event and inventory, which must fit in a NATS message.
+const MAX_ANNOTATION_BYTES: usize = 8 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Amount {
+    Set(u32),
+    Add(u32),
+    Take(u32),
+}
+
+/// A request to change an actor's count.
+#[derive(Debug)]
+pub(crate) struct Order {
+    /// The actor's key, or empty.
+    pub(super) id: String,
+    /// Where its module is, or empty.
+    pub(super) reference: String,
+    pub(super) amount: Amount,
+    pub(super) annotations: StringMap,
+    pub(super) request_id: Option<String>,
+}
+
+/// The share of an actor's count that was asked for under one set of annotations.
+#[derive(Debug, Clone)]
+pub(super) struct Group {
+    pub instance_id: String,
+    pub reference: String,
+    pub count: u32,
+}
+
+pub(super) type Groups = BTreeMap<StringMap, Group>;
+
+/// What an order did to one group.
+#[derive(Debug)]
+pub(super) struct Step {
+    pub annotations: StringMap,
+    pub before: u32,
+    pub group: Group,
+}
+
+impl Order {
+    pub fn scale(command: Scale) -> Result<Self, String> {
+        let Scale { actor_id, actor_ref, count, annotations, request_id, .. } = command;
+        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id }.checked()
+    }
+
+    pub fn start(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
+        Self { id: String::new(), reference: actor_ref, amount: Amount::Add(count.max(1)), annotations, request_id: None }
+            .checked()
+    }
+
+    pub fn stop(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
+        let amount = Amount::Take(if count == 0 { u32::MAX } else { count });
+        Self { id: String::new(), reference: actor_ref, amount, annotations, request_id: None }.checked()
+    }
+
+    fn checked(mut self) -> Result<Self, String> {
+        // Classic clients put a key in `actor_ref` for an actor that is running.
+        if is_key(&self.reference, 'M') && (self.id.is_empty() || self.id == self.reference) {
+            self.id = std::mem::take(&mut self.reference);
+        }
+        if self.id.is_empty() && self.reference.is_empty() {
+            return Err("the request names no actor: give actor_ref, or the actor_id of one that is running".to_owned());
+        }
+        if !self.id.is_empty() {
+            check_key("actor_id", &self.id, 'M').map_err(|error| error.to_string())?;
+        }
+        if self.id.is_empty() || self.may_start() && !self.reference.is_empty() {
+            self.reference.parse::<Source>().map_err(|error| error.to_string())?;
+        }
+        check_annotations(&self.annotations)?;
+        if self.request_id.as_ref().is_some_and(|id| id.len() > 128) {
+            return Err("request_id is longer than 128 bytes".to_owned());
+        }
+        Ok(self)
+    }
+
+    /// Whether it starts the actor if that is not running.
+    pub(super) fn may_start(&self) -> bool {
+        matches!(self.amount, Amount::Add(_) | Amount::Set(1..))
+    }
+
+    /// Changes `groups`. A new group is said to come from `reference`.
+    pub(super) fn apply(&self, groups: &mut Groups, reference: &str) -> Vec<Step> {
+        let mut steps = Vec::new();
+        let mut change = |annotations: &StringMap, group: &mut Group, count: u32| {
+            let before = std::mem::replace(&mut group.count, count);
+            steps.push(Step { annotations: annotations.clone(), before, group: group.clone() });
+        };
+        match self.amount {
+            Amount::Take(mut left) => {
+                let includes = |annotations: &StringMap| self.annotations.iter().all(|(k, v)| annotations.get(k) == Some(v));
+                for (annotations, group) in groups.iter_mut().filter(|(annotations, _)| includes(annotations)) {
+                    let taken = group.count.min(left);
+                    if taken > 0 {
+                        change(annotations, group, group.count - taken);
+                    }
+                    left -= if left == u32::MAX { 0 } else { taken };
+                }
+            }
+            Amount::Set(count) | Amount::Add(count) => {
+                let instance_id = uuid::Uuid::new_v4().to_string();
+                let new = Group { instance_id, reference: reference.to_owned(), count: 0 };
+                let group = groups.entry(self.annotations.clone()).or_insert(new);
+                let base = if self.amount == Amount::Add(count) { group.count } else { 0 };
+                change(&self.annotations, group, base.saturating_add(count));
+            }
+        }
+        groups.retain(|_, group| group.count > 0);
+        steps
+    }
+}
+
+pub(super) fn check_annotations(annotations: &StringMap) -> Result<(), String> {
+    let size: usize = annotations.iter().map(|(name, value)| name.len() + value.len() + 6).sum();
+    if size > MAX_ANNOTATION_BYTES {
+        return Err(format!("the annotations take {size} bytes, and the limit is {MAX_ANNOTATION_BYTES}"));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn counts(orders: &[(Amount, &[(&str, &str)])]) -> Vec<u32> {
+        let mut groups = Groups::new();
+        for (amount, annotations) in orders {
+            let annotations = annotations.iter().map(|(k, v)| (k.to_string(), v.to_string())).collect();
+            Order { id: String::new(), reference: String::new(), amount: *amount, annotations, request_id: None }
+                .apply(&mut groups, "r");
+        }
+        groups.values().map(|group| group.count).collect()
+    }
+
+    const A: &[(&str, &str)] = &[("app", "a")];
+    const A_FAST: &[(&str, &str)] = &[("app", "a"), ("tier", "fast")];
+    const B: &[(&str, &str)] = &[("app", "b")];
+
+    #[test]
+    fn scale_is_absolute_and_start_adds() {
+        assert_eq!(counts(&[(Amount::Set(3), A), (Amount::Set(2), A), (Amount::Add(5), A), (Amount::Add(1), B)]), [7, 1]);
+        assert_eq!(counts(&[(Amount::Set(u32::MAX), A), (Amount::Add(1), A)]), [u32::MAX]);
+    }
+
+    #[test]
+    fn scale_matches_annotations_exactly_and_stop_by_inclusion() {
+        let running = [(Amount::Set(u32::MAX), A), (Amount::Set(3), A_FAST), (Amount::Set(4), B)];
+        assert_eq!(counts(&[&running[..], &[(Amount::Set(0), A)]].concat()), [3, 4]);
+        assert_eq!(counts(&[&running[..], &[(Amount::Take(u32::MAX), A)]].concat()), [4]);
+    }
+
+    #[test]
+    fn stop_takes_its_count_across_groups() {
+        assert_eq!(counts(&[(Amount::Set(2), A), (Amount::Set(4), B), (Amount::Take(3), &[])]), [3]);
+    }
+}
