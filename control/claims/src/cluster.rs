@@ -167,7 +167,8 @@ mod tests {
 
     #[test]
     fn every_signed_part_is_compared() {
-        let changes: [(&str, fn(&mut Invocation)); 6] = [
+        type Change = fn(&mut Invocation);
+        let changes: [(&str, Change); 6] = [
             ("id", |call| call.id.push('0')),
             ("origin", |call| call.origin.public_key.push('X')),
             ("target", |call| call.target.public_key.push('X')),

@@ -37,7 +37,9 @@ pub enum KeyError {
     #[error("{0} is not a valid seed: expected 58 characters that start with S, as `wash keys gen` prints")]
     NotASeed(String),
     /// The seed is for another purpose.
-    #[error("expected a seed of type {expected} but got one of type {found}; make one with `wash keys gen {expected}`")]
+    #[error(
+        "expected a seed of type {expected} but got one of type {found}; make one with `wash keys gen {expected}`"
+    )]
     WrongKind {
         /// What was needed.
         expected: KeyKind,
@@ -93,7 +95,10 @@ impl KeyKind {
         if key.key_pair_type() == self.pair_type() {
             return Ok(key);
         }
-        Err(KeyError::WrongKind { expected: self, found: format!("{:?}", key.key_pair_type()).to_lowercase() })
+        Err(KeyError::WrongKind {
+            expected: self,
+            found: format!("{:?}", key.key_pair_type()).to_lowercase(),
+        })
     }
 }
 

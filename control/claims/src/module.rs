@@ -32,7 +32,9 @@ pub enum ModuleError {
     #[error(transparent)]
     Token(#[from] TokenError),
     /// The token is for something other than an actor.
-    #[error("its token is not an actor's: the subject must be a module key (M…) and the issuer an account (A…)")]
+    #[error(
+        "its token is not an actor's: the subject must be a module key (M…) and the issuer an account (A…)"
+    )]
     NotAnActor,
     /// The token is for other code.
     #[error(
@@ -85,7 +87,8 @@ pub fn token(wasm: &[u8]) -> Result<Option<String>, ModuleError> {
 /// can choose it.
 pub fn unsigned_key(wasm: &[u8]) -> String {
     use sha2::Digest;
-    let digest = sha2::Sha256::new().chain_update(b"espalier unsigned module\0").chain_update(wasm).finalize();
+    let digest =
+        sha2::Sha256::new().chain_update(b"espalier unsigned module\0").chain_update(wasm).finalize();
     let key = KeyPair::new_from_raw(KeyPairType::Module, digest.into()).expect("any 32 bytes are a seed");
     key.public_key()
 }
@@ -99,9 +102,12 @@ fn split(wasm: &[u8]) -> Result<Parts<'_>, ModuleError> {
     };
     let mut parts = Parts { code: [MAGIC, CORE_VERSION].concat(), token: None };
     while let Some((&id, after_id)) = rest.split_first() {
-        let (contents, after) = read_sized(after_id).ok_or(ModuleError::Truncated(wasm.len() - rest.len()))?;
+        let (contents, after) =
+            read_sized(after_id).ok_or(ModuleError::Truncated(wasm.len() - rest.len()))?;
         match read_sized(contents).filter(|_| id == CUSTOM_SECTION) {
-            Some((name, token)) if name == TOKEN_SECTION.as_bytes() || name == OLD_TOKEN_SECTION.as_bytes() => {
+            Some((name, token))
+                if name == TOKEN_SECTION.as_bytes() || name == OLD_TOKEN_SECTION.as_bytes() =>
+            {
                 parts.token.get_or_insert(token);
             }
             _ => {

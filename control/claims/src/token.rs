@@ -97,7 +97,8 @@ impl<T> Claims<T> {
         T: Serialize,
     {
         let payload = serde_json::to_vec(self).map_err(|error| TokenError::Malformed(error.to_string()))?;
-        let mut token = format!("{}.{}", BASE64URL_NOPAD.encode(HEADER.as_bytes()), BASE64URL_NOPAD.encode(&payload));
+        let mut token =
+            format!("{}.{}", BASE64URL_NOPAD.encode(HEADER.as_bytes()), BASE64URL_NOPAD.encode(&payload));
         let signature = issuer.sign(token.as_bytes()).map_err(TokenError::Sign)?;
         token.push('.');
         BASE64URL_NOPAD.encode_append(&signature, &mut token);
@@ -122,7 +123,10 @@ impl<T> Claims<T> {
         };
         let Header { alg } = json_part("header", header)?;
         if alg != "Ed25519" {
-            return Err(TokenError::Malformed(format!("its algorithm is {:?}, not Ed25519", excerpt(&alg, 32))));
+            return Err(TokenError::Malformed(format!(
+                "its algorithm is {:?}, not Ed25519",
+                excerpt(&alg, 32)
+            )));
         }
         let claims: Self = json_part("payload", payload)?;
         let issuer = KeyPair::from_public_key(&claims.issuer)
@@ -136,7 +140,9 @@ impl<T> Claims<T> {
 }
 
 fn base64_part(name: &str, part: &str) -> Result<Vec<u8>, TokenError> {
-    BASE64URL_NOPAD.decode(part.as_bytes()).map_err(|_| TokenError::Malformed(format!("its {name} is not base64url")))
+    BASE64URL_NOPAD
+        .decode(part.as_bytes())
+        .map_err(|_| TokenError::Malformed(format!("its {name} is not base64url")))
 }
 
 fn json_part<T: DeserializeOwned>(name: &str, part: &str) -> Result<T, TokenError> {

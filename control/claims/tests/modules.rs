@@ -2,7 +2,9 @@
 #![cfg(test)]
 
 use espalier_claims::module::{self, ModuleError};
-use espalier_claims::{ActorClaims, AuthorityClaims, Claims, KeyPair, ProviderClaims, TokenError, normalise_alias};
+use espalier_claims::{
+    ActorClaims, AuthorityClaims, Claims, KeyPair, ProviderClaims, TokenError, normalise_alias,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -72,7 +74,9 @@ fn wascap_reads_our_provider_and_account_tokens() {
     let provider = Claims::new(&issuer, KeyPair::new_service().public_key(), ProviderClaims::default());
     let account = Claims::new(&issuer, issuer.public_key(), AuthorityClaims::default());
     use wascap_0_12::jwt::{Account, CapabilityProvider, validate_token};
-    assert!(validate_token::<CapabilityProvider>(&provider.encode(&issuer).unwrap()).unwrap().signature_valid);
+    assert!(
+        validate_token::<CapabilityProvider>(&provider.encode(&issuer).unwrap()).unwrap().signature_valid
+    );
     assert!(validate_token::<Account>(&account.encode(&issuer).unwrap()).unwrap().signature_valid);
 }
 
@@ -111,7 +115,8 @@ fn padded_section_sizes_hash_as_wascap_hashes_them() {
 
 #[test]
 fn a_token_must_be_signed_by_the_issuer_that_it_names() {
-    let claims = Claims::new(&KeyPair::new_account(), KeyPair::new_module().public_key(), ActorClaims::default());
+    let claims =
+        Claims::new(&KeyPair::new_account(), KeyPair::new_module().public_key(), ActorClaims::default());
     let forged = module::sign(&wasm(1), claims, &KeyPair::new_account()).unwrap();
     assert!(matches!(module::verify(&forged), Err(ModuleError::Token(TokenError::BadSignature(_)))));
 }
@@ -130,7 +135,7 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn no_changed_bit_goes_unnoticed(at in any::<prop::sample::Index>(), bit in 0..8) {
+    fn no_changed_bit_goes_unnoticed(at in any::<prop::sample::Index>(), bit in 0..8u8) {
         let mut signed = sign(&wasm(1));
         let at = at.index(signed.len());
         signed[at] ^= 1 << bit;

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential};
 use espalier_protocol::{
-    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, Inventory, Link, LinkKey, LinkList, LinkReport, Subjects,
-    check_key,
+    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, Inventory, Link, LinkKey, LinkList, LinkReport,
+    Subjects, check_key,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -92,7 +92,8 @@ impl Client {
     /// The ids of the hosts that bid, the quickest first.
     pub async fn auction(&self, auction: &Auction) -> Result<Vec<String>, Error> {
         let is_provider = auction.provider_ref.is_some();
-        let subject = if is_provider { ControlSubject::AuctionProvider } else { ControlSubject::AuctionActor };
+        let subject =
+            if is_provider { ControlSubject::AuctionProvider } else { ControlSubject::AuctionActor };
         let bids: Vec<Auction> = self.gather(&subject, json(auction)).await?;
         Ok(bids.into_iter().filter_map(|bid| bid.host_id).collect())
     }
@@ -121,7 +122,10 @@ impl Client {
     }
 
     /// Gives the running hosts credentials for registries, and says how many hosts confirmed it.
-    pub async fn put_registries(&self, credentials: &BTreeMap<String, RegistryCredential>) -> Result<usize, Error> {
+    pub async fn put_registries(
+        &self,
+        credentials: &BTreeMap<String, RegistryCredential>,
+    ) -> Result<usize, Error> {
         let acks: Vec<Ack> = self.gather(&ControlSubject::PutRegistries, json(credentials)).await?;
         Ok(acks.iter().filter(|ack| ack.accepted).count())
     }
@@ -151,10 +155,18 @@ impl Client {
     }
 
     /// One host's unreadable reply does not hide the others'.
-    async fn gather<T: DeserializeOwned>(&self, subject: &ControlSubject, body: Bytes) -> Result<Vec<T>, Error> {
+    async fn gather<T: DeserializeOwned>(
+        &self,
+        subject: &ControlSubject,
+        body: Bytes,
+    ) -> Result<Vec<T>, Error> {
         let Timeouts { reply, quiet, .. } = self.timeouts;
         let replies = self.connection.gather(self.subjects.control(subject), body, reply, quiet).await;
-        Ok(replies.map_err(Error::Request)?.iter().filter_map(|reply| serde_json::from_slice(reply).ok()).collect())
+        Ok(replies
+            .map_err(Error::Request)?
+            .iter()
+            .filter_map(|reply| serde_json::from_slice(reply).ok())
+            .collect())
     }
 }
 

@@ -17,16 +17,25 @@ impl Client {
             Some(id) => *id == request_id,
             // Classic hosts do not repeat the id.
             None => {
-                event.field("image_ref") == Some(&command.actor_ref) || event.field("public_key") == Some(&command.actor_id)
+                event.field("image_ref") == Some(&command.actor_ref)
+                    || event.field("public_key") == Some(&command.actor_id)
             }
         };
-        self.command(&command.host_id, Verb::Scale, &command, ("actor_scaled", "actor_scale_failed"), is_ours).await
+        self.command(&command.host_id, Verb::Scale, &command, ("actor_scaled", "actor_scale_failed"), is_ours)
+            .await
     }
 
     /// Takes from an actor's count. If none is left, the event follows the last call in flight.
     pub async fn stop_actor(&self, command: Adjust) -> Result<Option<Event>, Error> {
         let is_ours = |event: &Event| event.field("public_key") == Some(&command.actor_ref);
-        self.command(&command.host_id, Verb::StopActor, &command, ("actor_scaled", "actor_scale_failed"), is_ours).await
+        self.command(
+            &command.host_id,
+            Verb::StopActor,
+            &command,
+            ("actor_scaled", "actor_scale_failed"),
+            is_ours,
+        )
+        .await
     }
 
     /// Starts a provider.
@@ -42,7 +51,8 @@ impl Client {
     /// Stops a provider.
     pub async fn stop_provider(&self, command: StopProvider) -> Result<Option<Event>, Error> {
         let is_ours = |event: &Event| {
-            event.field("public_key") == Some(&command.provider_ref) && has_link_name(event, &command.link_name)
+            event.field("public_key") == Some(&command.provider_ref)
+                && has_link_name(event, &command.link_name)
         };
         let outcomes = ("provider_stopped", "provider_stop_failed");
         self.command(&command.host_id, Verb::StopProvider, &command, outcomes, is_ours).await
@@ -50,7 +60,10 @@ impl Client {
 
     /// Stops a host.
     pub async fn stop_host(&self, command: StopHost) -> Result<Option<Event>, Error> {
-        self.command(&command.host_id, Verb::StopHost, &command, ("host_stopped", "host_stop_failed"), |_| true).await
+        self.command(&command.host_id, Verb::StopHost, &command, ("host_stopped", "host_stop_failed"), |_| {
+            true
+        })
+        .await
     }
 
     async fn command(
@@ -63,7 +76,8 @@ impl Client {
     ) -> Result<Option<Event>, Error> {
         let disconnected = || Error::Request(RequestError::Disconnected);
         // The subscription goes first, because the event may come before the ack.
-        let mut events = self.connection.nats().subscribe(self.subjects.events()).await.map_err(|_| disconnected())?;
+        let mut events =
+            self.connection.nats().subscribe(self.subjects.events()).await.map_err(|_| disconnected())?;
         self.acked(&ControlSubject::Command(host.to_owned(), verb), body).await?;
         let Some(timeout) = self.timeouts.outcome else { return Ok(None) };
         let outcome = async {
@@ -73,9 +87,13 @@ impl Client {
                     _ if event.source() != host => {}
                     name if name == success && is_ours(&event) => return Ok(Some(event)),
                     name if name == failure && is_ours(&event) => {
-                        return Err(Error::Failed(event.field("error").unwrap_or("the host gave no reason").to_owned()));
+                        return Err(Error::Failed(
+                            event.field("error").unwrap_or("the host gave no reason").to_owned(),
+                        ));
                     }
-                    "host_stopped" => return Err(Error::Failed("the host stopped before it was done".to_owned())),
+                    "host_stopped" => {
+                        return Err(Error::Failed("the host stopped before it was done".to_owned()));
+                    }
                     _ => {}
                 }
             }

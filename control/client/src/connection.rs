@@ -77,7 +77,9 @@ fn read_text(path: &std::path::Path) -> Result<String, String> {
 #[non_exhaustive]
 pub enum ConnectError {
     /// The host is not a plain name or address.
-    #[error("the NATS host must be a name or an address alone, such as 127.0.0.1; the port and credentials have flags of their own")]
+    #[error(
+        "the NATS host must be a name or an address alone, such as 127.0.0.1; the port and credentials have flags of their own"
+    )]
     Host,
     /// The credentials cannot be read.
     #[error("cannot log in to NATS: {0}")]
@@ -86,7 +88,9 @@ pub enum ConnectError {
     #[error("the NATS server at {0} refused the login; give a user's JWT and seed, or a credentials file")]
     Refused(String),
     /// The server does not answer.
-    #[error("cannot reach a NATS server at {address}: {cause}; start one with `wash up`, or give another host and port")]
+    #[error(
+        "cannot reach a NATS server at {address}: {cause}; start one with `wash up`, or give another host and port"
+    )]
     Unreachable {
         /// Its host and port.
         address: String,
@@ -126,7 +130,9 @@ impl Connection {
             .require_tls(options.tls || options.tls_ca_file.is_some())
             .ping_interval(Duration::from_secs(5))
             .max_reconnects(None)
-            .reconnect_delay_callback(|attempt| Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64))
+            .reconnect_delay_callback(|attempt| {
+                Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64)
+            })
             .event_callback(report(address.clone(), reconnected));
         if let Some(path) = &options.tls_ca_file {
             settings = settings.add_root_certificates(path.clone());
@@ -134,16 +140,19 @@ impl Connection {
         let nats = settings.connect(format!("nats://{address}")).await.map_err(|error| {
             let (address, cause) = (address.clone(), with_causes(&error));
             match error.kind() {
-                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => ConnectError::Refused(address),
+                ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+                    ConnectError::Refused(address)
+                }
                 ConnectErrorKind::ServerParse => ConnectError::Host,
                 ConnectErrorKind::Tls => ConnectError::Tls { address, cause },
                 _ if cause.contains("certificate") => ConnectError::Tls { address, cause },
                 _ => ConnectError::Unreachable { address, cause },
             }
         })?;
-        let replies = Replies::listen(&nats)
-            .await
-            .map_err(|error| ConnectError::Unreachable { address: address.clone(), cause: error.to_string() })?;
+        let replies = Replies::listen(&nats).await.map_err(|error| ConnectError::Unreachable {
+            address: address.clone(),
+            cause: error.to_string(),
+        })?;
         Ok(Self { nats, replies, address: address.into(), reconnects })
     }
 

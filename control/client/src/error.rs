@@ -14,7 +14,9 @@ pub enum Error {
     #[error(transparent)]
     InvalidName(#[from] InvalidName),
     /// The lattice has no host.
-    #[error("no host answers on the lattice {0:?}; start one with `wash up`, or name another lattice with -x")]
+    #[error(
+        "no host answers on the lattice {0:?}; start one with `wash up`, or name another lattice with -x"
+    )]
     NoHosts(String),
     /// The lattice has no host with this id.
     #[error("the host {0} is not on the lattice; `wash get hosts` lists those that are")]
@@ -32,6 +34,8 @@ pub enum Error {
     #[error("{0}")]
     Failed(String),
     /// The host took the command on, and has not said how it went.
-    #[error("the host accepted the command, but reported no outcome within {0:?}; `wash get inventory` shows whether it is done")]
+    #[error(
+        "the host accepted the command, but reported no outcome within {0:?}; `wash get inventory` shows whether it is done"
+    )]
     NoOutcome(Duration),
 }

@@ -98,7 +98,12 @@ impl Drop for Expected<'_> {
 
 impl Connection {
     /// Sends `body` once, and waits for one reply.
-    pub async fn request(&self, subject: String, body: Bytes, deadline: Instant) -> Result<Bytes, RequestError> {
+    pub async fn request(
+        &self,
+        subject: String,
+        body: Bytes,
+        deadline: Instant,
+    ) -> Result<Bytes, RequestError> {
         self.exchange(self.replies.expect(), subject, body, deadline).await
     }
 
@@ -121,8 +126,14 @@ impl Connection {
             self.send(subject, expected.subject(), body).await?;
             (&mut expected.reply).await.map_err(|_| RequestError::Disconnected)
         };
-        let reply = tokio::time::timeout_at(deadline.into(), exchange).await.map_err(|_| RequestError::TimedOut)??;
-        if reply.status == Some(StatusCode::NO_RESPONDERS) { Err(RequestError::NoResponders) } else { Ok(reply.payload) }
+        let reply = tokio::time::timeout_at(deadline.into(), exchange)
+            .await
+            .map_err(|_| RequestError::TimedOut)??;
+        if reply.status == Some(StatusCode::NO_RESPONDERS) {
+            Err(RequestError::NoResponders)
+        } else {
+            Ok(reply.payload)
+        }
     }
 
     /// Sends `body` to everyone who listens, and gives their replies.
@@ -137,7 +148,8 @@ impl Connection {
         mut quiet: Option<Duration>,
     ) -> Result<Vec<Bytes>, RequestError> {
         let inbox = self.nats.new_inbox();
-        let mut subscription = self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
+        let mut subscription =
+            self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
         self.send(subject, inbox, body).await?;
         let (mut replies, mut until) = (Vec::new(), started + timeout);

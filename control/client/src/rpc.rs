@@ -31,12 +31,18 @@ impl Caller {
         }
         let invocation = (self.cluster.sign(call, &self.host_id))
             .map_err(|error| Failed.because(format!("cannot sign the call: {error}")))?;
-        let request = self.connection.request(self.subjects.rpc(&call.target), invocation.encode(), call.deadline);
+        let request =
+            self.connection.request(self.subjects.rpc(&call.target), invocation.encode(), call.deadline);
         let reply = request.await.map_err(|error| self.explain(call, error))?;
         match InvocationResponse::decode(&reply) {
             // A host that could not read the call cannot name it in its refusal.
-            Ok(response) if response.invocation_id == invocation.id || response.error.is_some() => response.into_result(),
-            _ => Err(Failed.because(format!("{} sent a reply that is not the answer to this call", call.target))),
+            Ok(response) if response.invocation_id == invocation.id || response.error.is_some() => {
+                response.into_result()
+            }
+            _ => {
+                Err(Failed
+                    .because(format!("{} sent a reply that is not the answer to this call", call.target)))
+            }
         }
     }
 

@@ -33,7 +33,11 @@ impl Entity {
 
     /// The provider with this key, serving `contract_id` under `link_name`.
     pub fn provider(key: &str, contract_id: &str, link_name: &str) -> Self {
-        Self { public_key: key.to_owned(), link_name: link_name.to_owned(), contract_id: contract_id.to_owned() }
+        Self {
+            public_key: key.to_owned(),
+            link_name: link_name.to_owned(),
+            contract_id: contract_id.to_owned(),
+        }
     }
 
     /// Only the key decides this, because an actor's other fields are not signed.

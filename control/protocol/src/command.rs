@@ -76,7 +76,12 @@ pub struct Scale {
     #[serde(deserialize_with = "nullable")]
     pub actor_ref: String,
     /// Zero stops the group. Null is read as [`UNBOUNDED`].
-    #[serde(deserialize_with = "count", alias = "replicas", alias = "max_instances", alias = "max_concurrent")]
+    #[serde(
+        deserialize_with = "count",
+        alias = "replicas",
+        alias = "max_instances",
+        alias = "max_concurrent"
+    )]
     pub count: u32,
     /// Selects the group, by exact match.
     #[serde(deserialize_with = "nullable")]

@@ -81,9 +81,12 @@ impl InvocationResponse {
     pub fn new(invocation_id: String, result: CallResult) -> Self {
         match result {
             Ok(msg) => Self { invocation_id, content_length: msg.len() as u64, msg, ..Self::default() },
-            Err(error) => {
-                Self { invocation_id, error: Some(error.message), error_kind: Some(error.kind), ..Self::default() }
-            }
+            Err(error) => Self {
+                invocation_id,
+                error: Some(error.message),
+                error_kind: Some(error.kind),
+                ..Self::default()
+            },
         }
     }
 

@@ -71,7 +71,11 @@ impl Link {
         check_token("link_name", &self.link_name)?;
         let contract = &self.contract_id;
         if contract.is_empty() || contract.len() > 256 || contract.contains(char::is_control) {
-            return Err(InvalidName::new("contract_id", contract, "expected a name such as wasmcloud:httpserver"));
+            return Err(InvalidName::new(
+                "contract_id",
+                contract,
+                "expected a name such as wasmcloud:httpserver",
+            ));
         }
         Ok(())
     }
@@ -84,7 +88,10 @@ impl Link {
 
 impl fmt::Debug for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Link").field("key", &self.key()).field("provider_id", &self.provider_id).finish_non_exhaustive()
+        f.debug_struct("Link")
+            .field("key", &self.key())
+            .field("provider_id", &self.provider_id)
+            .finish_non_exhaustive()
     }
 }
 

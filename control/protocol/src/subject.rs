@@ -25,8 +25,14 @@ pub enum Verb {
 
 impl Verb {
     /// Every verb that a host serves.
-    pub const ALL: &[Self] =
-        &[Self::Scale, Self::StartActor, Self::StopActor, Self::StartProvider, Self::StopProvider, Self::StopHost];
+    pub const ALL: &[Self] = &[
+        Self::Scale,
+        Self::StartActor,
+        Self::StopActor,
+        Self::StartProvider,
+        Self::StopProvider,
+        Self::StopHost,
+    ];
 
     /// The verb as it appears in a subject.
     pub fn as_str(self) -> &'static str {

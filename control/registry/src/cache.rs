@@ -36,7 +36,8 @@ pub(crate) struct Cache(pub PathBuf);
 impl Cache {
     /// `None` for anything but a SHA-256 digest, so that no registry chooses a path.
     fn blob_path(&self, digest: &str) -> Option<PathBuf> {
-        let hex = digest.strip_prefix("sha256:").filter(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))?;
+        let hex =
+            digest.strip_prefix("sha256:").filter(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))?;
         Some(self.0.join("blobs").join(format!("sha256-{hex}")))
     }
 

@@ -38,23 +38,32 @@ impl Login {
                 auth: RegistryAuth::Basic(user, password),
             },
             Ok(None) => anonymous("without credentials".to_owned()),
-            Err(problem) => anonymous(format!("without credentials (the Docker config is of no use: {problem})")),
+            Err(problem) => {
+                anonymous(format!("without credentials (the Docker config is of no use: {problem})"))
+            }
         }
     }
 }
 
 fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
-    let directory = env::var_os("DOCKER_CONFIG").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")));
-    let Some(Ok(bytes)) = directory.map(|directory| fs::read(directory.join("config.json"))) else { return Ok(None) };
+    let directory =
+        env::var_os("DOCKER_CONFIG").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")));
+    let Some(Ok(bytes)) = directory.map(|directory| fs::read(directory.join("config.json"))) else {
+        return Ok(None);
+    };
     let config = text::decode(&bytes).map_err(|error| error.to_string())?;
     let server = if registry == "docker.io" { "https://index.docker.io/v1/" } else { registry };
     match docker_credential::get_credential_from_reader(config.as_bytes(), server) {
         Ok(DockerCredential::UsernamePassword(user, password)) => Ok(Some((user, password))),
         // Registries that issue identity tokens take them as the password of this user.
-        Ok(DockerCredential::IdentityToken(token)) => Ok(Some(("00000000-0000-0000-0000-000000000000".into(), token))),
+        Ok(DockerCredential::IdentityToken(token)) => {
+            Ok(Some(("00000000-0000-0000-0000-000000000000".into(), token)))
+        }
         Err(CredentialRetrievalError::NoCredentialConfigured) => Ok(None),
         // Its output is left out, as it could hold a secret.
-        Err(CredentialRetrievalError::HelperFailure { helper, .. }) => Err(format!("{helper} has no login for it")),
+        Err(CredentialRetrievalError::HelperFailure { helper, .. }) => {
+            Err(format!("{helper} has no login for it"))
+        }
         Err(error) => Err(error.to_string().to_lowercase()),
     }
 }

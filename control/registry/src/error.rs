@@ -21,10 +21,14 @@ pub enum Error {
         rule: &'static str,
     },
     /// The reference has no fixed tag.
-    #[error("the tag `latest` is refused, because it does not say what will run; name a version, or pass --allow-latest")]
+    #[error(
+        "the tag `latest` is refused, because it does not say what will run; name a version, or pass --allow-latest"
+    )]
     Latest,
     /// Files are not allowed.
-    #[error("this host does not load files; start it with --allow-file-load, or push the module to a registry")]
+    #[error(
+        "this host does not load files; start it with --allow-file-load, or push the module to a registry"
+    )]
     FileLoad,
     /// A file cannot be read.
     #[error("cannot read {}: {cause}", path.display())]
@@ -46,7 +50,9 @@ pub enum Error {
         cause: String,
     },
     /// The registry wants other credentials.
-    #[error("the registry {registry} denied access {tried}; give credentials with `docker login`, --user and --password (on a host: --oci-registry, --oci-user and --oci-password), or `registries.put`")]
+    #[error(
+        "the registry {registry} denied access {tried}; give credentials with `docker login`, --user and --password (on a host: --oci-registry, --oci-user and --oci-password), or `registries.put`"
+    )]
     Denied {
         /// Its host and port.
         registry: String,
@@ -82,10 +88,19 @@ impl Error {
         };
         let mut cause = printable(&excerpt(&with_causes(&error), 400)).into_owned();
         match (&error, codes.first()) {
-            (Oci::UnauthorizedError { .. } | Oci::AuthenticationFailure(_) | Oci::ServerError { code: 401 | 403, .. }, _)
-            | (_, Some(Code::Unauthorized | Code::Denied)) => Self::Denied { registry, tried: tried.to_owned() },
+            (
+                Oci::UnauthorizedError { .. }
+                | Oci::AuthenticationFailure(_)
+                | Oci::ServerError { code: 401 | 403, .. },
+                _,
+            )
+            | (_, Some(Code::Unauthorized | Code::Denied)) => {
+                Self::Denied { registry, tried: tried.to_owned() }
+            }
             (Oci::ImageManifestNotFoundError(_) | Oci::ServerError { code: 404, .. }, _)
-            | (_, Some(Code::ManifestUnknown | Code::NameUnknown | Code::NotFound)) => Self::NotFound(image.to_string()),
+            | (_, Some(Code::ManifestUnknown | Code::NameUnknown | Code::NotFound)) => {
+                Self::NotFound(image.to_string())
+            }
             (Oci::RequestError(_), _) => {
                 // This is what rustls makes of an answer in plain HTTP.
                 if cause.contains("InvalidContentType") {

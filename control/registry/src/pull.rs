@@ -42,7 +42,10 @@ impl Registries {
             Source::File(_) if !self.options.allow_file_load => return Err(Error::FileLoad),
             Source::File(path) => {
                 let path = path.clone();
-                return off_thread(move || read_file(&path).map(|bytes| Artifact { digest: digest(&bytes), bytes })).await;
+                return off_thread(move || {
+                    read_file(&path).map(|bytes| Artifact { digest: digest(&bytes), bytes })
+                })
+                .await;
             }
             Source::Image(image) => image,
         };
@@ -86,7 +89,8 @@ impl Registries {
             let bytes = match self.cache.blob(&layer.digest).await {
                 Some(bytes) => bytes,
                 None => {
-                    let report = |received: u64| progress.iter().for_each(|hear| hear(done + received, total));
+                    let report =
+                        |received: u64| progress.iter().for_each(|hear| hear(done + received, total));
                     let bytes = download(&session, layer, report).await?;
                     self.cache.put_blob(&layer.digest, bytes.clone()).await;
                     bytes
@@ -118,12 +122,18 @@ fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
     total.filter(|total| *total <= MAX_ARTIFACT).ok_or(Error::TooLarge)
 }
 
-async fn download(session: &Session<'_>, layer: &OciDescriptor, report: impl Fn(u64)) -> Result<Bytes, Error> {
+async fn download(
+    session: &Session<'_>,
+    layer: &OciDescriptor,
+    report: impl Fn(u64),
+) -> Result<Bytes, Error> {
     let registry = || session.image.registry().to_owned();
-    let mismatch = || Error::Protocol { registry: registry(), cause: "a layer does not match its digest".to_owned() };
+    let mismatch =
+        || Error::Protocol { registry: registry(), cause: "a layer does not match its digest".to_owned() };
     // Asking by digest alone keeps a manifest from sending the host to other URLs.
     let request = session.client.pull_blob_stream(&session.image.0, layer.digest.as_str());
-    let mut stream = timeout(PATIENCE, request).await.map_err(|_| silent(session))?.map_err(|e| session.explain(e))?;
+    let mut stream =
+        timeout(PATIENCE, request).await.map_err(|_| silent(session))?.map_err(|e| session.explain(e))?;
     let mut bytes = Vec::new();
     while let Some(chunk) = timeout(PATIENCE, stream.next()).await.map_err(|_| silent(session))? {
         match chunk {

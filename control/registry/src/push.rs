@@ -73,7 +73,9 @@ async fn upload(
 
     client.auth(reference, &session.login.auth, RegistryOperation::Push).await?;
     client.push_blob(reference, CONFIG, &config.digest).await?;
-    client.push_blob_stream(reference, futures::stream::iter(chunks), &layer.digest, Some(size as u64)).await?;
+    client
+        .push_blob_stream(reference, futures::stream::iter(chunks), &layer.digest, Some(size as u64))
+        .await?;
     let manifest = OciImageManifest {
         media_type: Some(OCI_IMAGE_MEDIA_TYPE.to_owned()),
         config,

@@ -57,7 +57,10 @@ impl Registries {
 
     /// Uses `credential` for the registry at `authority` from now on, ahead of the Docker config.
     pub fn put_credential(&self, authority: &str, credential: RegistryCredential) {
-        self.credentials.lock().unwrap_or_else(PoisonError::into_inner).insert(normalise(authority), credential);
+        self.credentials
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(normalise(authority), credential);
     }
 
     pub(crate) async fn session<'a>(&self, image: &'a Image) -> Result<Session<'a>, Error> {
@@ -65,7 +68,12 @@ impl Registries {
             return Err(Error::Latest);
         }
         let registry = normalise(image.registry());
-        let given = self.credentials.lock().unwrap_or_else(PoisonError::into_inner).get(&registry).and_then(Login::given);
+        let given = self
+            .credentials
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(&registry)
+            .and_then(Login::given);
         let insecure = self.options.insecure.iter().any(|listed| normalise(listed) == registry);
         // A client keeps the first credentials that it sees, so each exchange has a new one.
         let (login, client) = off_thread(move || {

@@ -63,7 +63,10 @@ impl FromStr for Image {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let name = ["oci://", "http://", "https://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
+        let name = ["oci://", "http://", "https://"]
+            .iter()
+            .find_map(|scheme| text.strip_prefix(scheme))
+            .unwrap_or(text);
         if name.split_once('/').is_some_and(|(authority, _)| authority.contains('@')) {
             let without_secret = name.split_once('/').map_or("", |(_, path)| path);
             return Err(invalid(&format!("…/{without_secret}"), "credentials do not belong in a reference"));

@@ -12,7 +12,8 @@ use espalier_client::Connection;
 use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential, StopHost, parse};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{
-    ClaimsList, ControlSubject, DEFAULT_LINK_NAME, Link, LinkList, LinkReport, LinkStatus, Subjects, Verb, check_key,
+    ClaimsList, ControlSubject, DEFAULT_LINK_NAME, Link, LinkList, LinkReport, LinkStatus, Subjects, Verb,
+    check_key,
 };
 use espalier_providers::Builtin;
 use espalier_registry::Registries;
@@ -58,7 +59,9 @@ impl Control {
         let (listeners, listening): (Vec<_>, Vec<_>) = (subscriptions.into_iter())
             .map(|(subject, queue)| {
                 let control = self.clone();
-                Listener::start(self.connection.clone(), subject, queue, move |message| control.receive(message))
+                Listener::start(self.connection.clone(), subject, queue, move |message| {
+                    control.receive(message)
+                })
             })
             .unzip();
         join_all(listening).await;
@@ -73,9 +76,10 @@ impl Control {
         let nats = self.connection.nats().clone();
         self.requests.spawn(async move {
             let reply = async { work?.await }.await.and_then(|body| match body {
-                Some(body) if body.len() > nats.max_payload() => {
-                    Err(format!("the reply of {} bytes is more than NATS carries; raise its max_payload", body.len()))
-                }
+                Some(body) if body.len() > nats.max_payload() => Err(format!(
+                    "the reply of {} bytes is more than NATS carries; raise its max_payload",
+                    body.len()
+                )),
                 body => Ok(body),
             });
             let reply = reply.or_else(|reason| {
@@ -94,7 +98,9 @@ impl Control {
         let now = |reply: Reply| Ok(std::future::ready(reply).boxed());
         match self.subjects.parse_control(subject) {
             Some(ControlSubject::Command(_, verb)) => self.command(verb, body),
-            Some(ControlSubject::Inventory(_)) => Ok(async move { json(&self.supervisor.inventory().await?) }.boxed()),
+            Some(ControlSubject::Inventory(_)) => {
+                Ok(async move { json(&self.supervisor.inventory().await?) }.boxed())
+            }
             Some(ControlSubject::PingHosts) => now(json(&self.identity.summary())),
             Some(ControlSubject::GetLinks) => now(self.links()),
             Some(ControlSubject::GetClaims) => now(self.claims()),
@@ -137,7 +143,8 @@ impl Control {
     }
 
     fn links(&self) -> Reply {
-        let mut links: Vec<Link> = self.lattice.snapshot().links().map(|(route, _)| route.link.clone()).collect();
+        let mut links: Vec<Link> =
+            self.lattice.snapshot().links().map(|(route, _)| route.link.clone()).collect();
         links.sort_by_cached_key(Link::key);
         json(&LinkList { links })
     }
@@ -155,7 +162,8 @@ impl Control {
 
     fn bid_for_provider(&self, mut auction: Auction) -> Reply {
         let reference = auction.provider_ref.as_ref().ok_or("malformed request: provider_ref is missing")?;
-        let link_name = auction.link_name.take().filter(|name| !name.is_empty()).unwrap_or(DEFAULT_LINK_NAME.into());
+        let link_name =
+            auction.link_name.take().filter(|name| !name.is_empty()).unwrap_or(DEFAULT_LINK_NAME.into());
         let key = Builtin::find(reference).map(|builtin| builtin.key);
         let is_running = self.router.providers().iter().any(|provider| {
             Some(provider.entity().public_key.as_str()) == key && provider.entity().link_name == link_name
@@ -195,7 +203,11 @@ impl Control {
         self.lattice.seen(|snapshot| snapshot.revision >= query.revision).await;
         let mut links = Vec::new();
         for provider in self.router.providers() {
-            provider.wait_for(deadline, |bindings| supervisor::has_settled(bindings, query.revision).then_some(())).await;
+            provider
+                .wait_for(deadline, |bindings| {
+                    supervisor::has_settled(bindings, query.revision).then_some(())
+                })
+                .await;
             for (key, (_, phase)) in provider.bindings().links.iter() {
                 let (ready, detail) = match phase {
                     _ if query.actor_id.as_ref().is_some_and(|actor| *actor != key.actor_id) => continue,
@@ -212,11 +224,15 @@ impl Control {
     async fn forget(self: Arc<Self>, Forget { actor_id }: Forget) -> Reply {
         check_key("actor_id", &actor_id, 'M').map_err(|error| error.to_string())?;
         if self.router.is_running_anywhere(&actor_id, Instant::now() + PATIENCE).await {
-            return Err(format!("the actor {actor_id} is running; stop it first with `wash stop actor {actor_id}`"));
+            return Err(format!(
+                "the actor {actor_id} is running; stop it first with `wash stop actor {actor_id}`"
+            ));
         }
         match self.lattice.forget(&actor_id).await.map_err(|error| error.to_string())? {
             true => json(&Ack::accepted()),
-            false => Err(format!("the lattice has no claims for {actor_id}; `wash get claims` lists those that it has")),
+            false => Err(format!(
+                "the lattice has no claims for {actor_id}; `wash get claims` lists those that it has"
+            )),
         }
     }
 }

@@ -78,8 +78,10 @@ impl Host {
         };
         // Calls have a connection of their own, so that a flood of them does not delay control.
         let names = (format!("espalier {id} control"), format!("espalier {id} calls"));
-        let (connection, rpc) =
-            tokio::try_join!(Connection::open(&config.control, &names.0), Connection::open(&config.rpc, &names.1))?;
+        let (connection, rpc) = tokio::try_join!(
+            Connection::open(&config.control, &names.0),
+            Connection::open(&config.rpc, &names.1)
+        )?;
         let subjects = config.subjects.clone();
         if config.host_key.is_some() {
             let subject = subjects.control(&ControlSubject::Inventory(id.clone()));
@@ -90,7 +92,8 @@ impl Host {
 
         let mut tasks = JoinSet::new();
         let events = Events::start(connection.clone(), subjects.clone(), id.clone());
-        let lattice = Lattice::join(&connection, &subjects, config.js_domain.as_deref(), events.clone(), &mut tasks);
+        let lattice =
+            Lattice::join(&connection, &subjects, config.js_domain.as_deref(), events.clone(), &mut tasks);
         let lattice = lattice.await.map_err(|error| StartError::JetStream {
             address: connection.address().to_owned(),
             domain: config.js_domain.clone(),
@@ -103,14 +106,26 @@ impl Host {
             registries.put_credential(&authority, credential);
         }
         let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
-        let loader = Loader { registries: registries.clone(), runtime, lattice: lattice.clone(), trust: config.trust };
-        let router = Router::new(lattice.clone(), rpc.clone(), subjects.clone(), cluster, id, config.call_limits);
+        let loader =
+            Loader { registries: registries.clone(), runtime, lattice: lattice.clone(), trust: config.trust };
+        let router =
+            Router::new(lattice.clone(), rpc.clone(), subjects.clone(), cluster, id, config.call_limits);
         let supervisor = Supervisor::start(identity.clone(), router.clone(), loader, events.clone());
         tasks.spawn(beat(config.heartbeat, supervisor.clone(), events.clone(), connection.clone()));
 
         let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());
-        let control =
-            Arc::new(Control { connection, subjects, identity, lattice, router, supervisor, registries, events, stop, requests });
+        let control = Arc::new(Control {
+            connection,
+            subjects,
+            identity,
+            lattice,
+            router,
+            supervisor,
+            registries,
+            events,
+            stop,
+            requests,
+        });
         let listeners = control.listen().await;
         let HostSummary { friendly_name, labels, version, .. } = &control.identity.facts;
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
@@ -162,7 +177,8 @@ async fn beat(interval: Duration, supervisor: Supervisor, events: Events, connec
 
 /// The shape that every version of wadm reads.
 fn heartbeat(inventory: &Inventory) -> Value {
-    let actors: Map<String, Value> = inventory.actors.iter().map(|actor| (actor.id.clone(), actor.count().into())).collect();
+    let actors: Map<String, Value> =
+        inventory.actors.iter().map(|actor| (actor.id.clone(), actor.count().into())).collect();
     let providers: Vec<Value> = (inventory.providers.iter())
         .map(|provider| json!({ "public_key": provider.id, "link_name": provider.link_name, "contract_id": provider.contract_id }))
         .collect();

@@ -9,12 +9,12 @@ use espalier_protocol::{HostSummary, Inventory};
 use crate::Config;
 
 const QUALITIES: [&str; 16] = [
-    "amber", "early", "frosty", "golden", "hardy", "late", "leafy", "mellow", "misty", "ripe", "rosy", "russet", "shady",
-    "sunny", "tart", "wild",
+    "amber", "early", "frosty", "golden", "hardy", "late", "leafy", "mellow", "misty", "ripe", "rosy",
+    "russet", "shady", "sunny", "tart", "wild",
 ];
 const FRUITS: [&str; 16] = [
-    "almond", "apple", "apricot", "cherry", "currant", "damson", "fig", "grape", "lemon", "medlar", "mulberry", "olive",
-    "peach", "pear", "plum", "quince",
+    "almond", "apple", "apricot", "cherry", "currant", "damson", "fig", "grape", "lemon", "medlar",
+    "mulberry", "olive", "peach", "pear", "plum", "quince",
 ];
 
 pub(crate) struct Identity {
@@ -53,8 +53,18 @@ impl Identity {
 
     /// The inventory of this host if it ran nothing.
     pub fn empty_inventory(&self) -> Inventory {
-        let HostSummary { id, issuer, friendly_name, labels, version, uptime_human, uptime_seconds, .. } = self.summary();
-        Inventory { host_id: id, issuer, friendly_name, labels, version, uptime_human, uptime_seconds, ..Inventory::default() }
+        let HostSummary { id, issuer, friendly_name, labels, version, uptime_human, uptime_seconds, .. } =
+            self.summary();
+        Inventory {
+            host_id: id,
+            issuer,
+            friendly_name,
+            labels,
+            version,
+            uptime_human,
+            uptime_seconds,
+            ..Inventory::default()
+        }
     }
 }
 

@@ -30,7 +30,7 @@ impl Listener {
         connection: Connection,
         subject: String,
         queue: Option<String>,
-        handle: impl Fn(Message) + Send + 'static,
+        handle: impl Fn(Message) + Send + Sync + 'static,
     ) -> (Self, impl Future<Output = ()> + Send + 'static) {
         let (stop, (confirm, confirmed)) = (CancellationToken::new(), oneshot::channel());
         let stopped = stop.clone();
@@ -40,7 +40,8 @@ impl Listener {
                 Some(queue) => nats.queue_subscribe(subject.clone(), queue).await,
                 None => nats.subscribe(subject.clone()).await,
             };
-            let Ok(mut subscription) = subscription.inspect_err(|error| tracing::error!("cannot listen on {subject}: {error}"))
+            let Ok(mut subscription) =
+                subscription.inspect_err(|error| tracing::error!("cannot listen on {subject}: {error}"))
             else {
                 return;
             };
@@ -58,7 +59,9 @@ impl Listener {
             })
             .await;
         });
-        (Self { stop: stop.drop_guard(), task }, async { drop(tokio::time::timeout(CONFIRMATION, confirmed).await) })
+        (Self { stop: stop.drop_guard(), task }, async {
+            drop(tokio::time::timeout(CONFIRMATION, confirmed).await)
+        })
     }
 
     /// Ends the subscription now. The future is ready once the last message has been passed on.

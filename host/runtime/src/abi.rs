@@ -27,7 +27,9 @@ pub(crate) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
         linker.func_wrap(module, "__guest_response", guest_response)?;
         linker.func_wrap(module, "__guest_error", guest_error)?;
         linker.func_wrap(module, "__console_log", console_log)?;
-        linker.func_wrap_async(module, "__host_call", |guest, arguments| Box::new(host_call(guest, arguments)))?;
+        linker.func_wrap_async(module, "__host_call", |guest, arguments| {
+            Box::new(host_call(guest, arguments))
+        })?;
         add_getter(linker, module, "__host_response", |result| result.as_deref().unwrap_or_default())?;
         add_getter(linker, module, "__host_error", |result| {
             result.as_ref().err().map_or(&[], |error| error.message.as_bytes())
@@ -37,7 +39,12 @@ pub(crate) fn add_to_linker(linker: &mut Linker<State>) -> Result<()> {
 }
 
 /// Adds `name`, which copies one `part` of the latest call's outcome, and `name_len`, its size.
-fn add_getter(linker: &mut Linker<State>, module: &str, name: &str, part: fn(&CallResult) -> &[u8]) -> Result<()> {
+fn add_getter(
+    linker: &mut Linker<State>,
+    module: &str,
+    name: &str,
+    part: fn(&CallResult) -> &[u8],
+) -> Result<()> {
     linker.func_wrap(module, &format!("{name}_len"), move |guest: Guest| {
         part(&guest.data().host_result).len() as u32
     })?;
@@ -74,8 +81,16 @@ fn console_log(mut guest: Guest, start: u32, length: u32) -> Result<()> {
 }
 
 async fn host_call(mut guest: Guest<'_>, arguments: HostCallArguments) -> Result<u32> {
-    let (binding, binding_length, namespace, namespace_length, operation, operation_length, body, body_length) =
-        arguments;
+    let (
+        binding,
+        binding_length,
+        namespace,
+        namespace_length,
+        operation,
+        operation_length,
+        body,
+        body_length,
+    ) = arguments;
     let (memory, State { call, host, log, host_result, .. }) = memory_and_state(&mut guest)?;
     let request = HostCall {
         binding: read_name(memory, binding, binding_length)?,
@@ -105,7 +120,8 @@ fn range(memory: &[u8], start: u32, length: usize) -> Result<Range<usize>> {
         Some(end) => Ok(start..end),
         None => {
             let size = memory.len();
-            let reason = format!("it passed a bad pointer: {length} bytes at {start}, in a memory of {size} bytes");
+            let reason =
+                format!("it passed a bad pointer: {length} bytes at {start}, in a memory of {size} bytes");
             Err(Trapped.because(reason).into())
         }
     }
@@ -118,7 +134,9 @@ fn read(memory: &[u8], start: u32, length: u32) -> Result<&[u8]> {
 fn read_body(memory: &[u8], start: u32, length: u32) -> Result<Bytes> {
     let body = read(memory, start, length)?;
     if body.len() > MAX_BODY {
-        return Err(TooLarge.because(format!("it gave a body of {length} bytes, and the limit is {MAX_BODY}")).into());
+        return Err(TooLarge
+            .because(format!("it gave a body of {length} bytes, and the limit is {MAX_BODY}"))
+            .into());
     }
     Ok(Bytes::copy_from_slice(body))
 }
@@ -126,7 +144,9 @@ fn read_body(memory: &[u8], start: u32, length: u32) -> Result<Bytes> {
 fn read_name(memory: &[u8], start: u32, length: u32) -> Result<String> {
     match str::from_utf8(read(memory, start, length.min(MAX_NAME))?) {
         Ok(name) if length <= MAX_NAME => Ok(name.to_owned()),
-        _ => Err(Trapped.because(format!("it made a call with a name that is not UTF-8, or is over {MAX_NAME} bytes")).into()),
+        _ => Err(Trapped
+            .because(format!("it made a call with a name that is not UTF-8, or is over {MAX_NAME} bytes"))
+            .into()),
     }
 }
 

@@ -45,7 +45,9 @@ fn generate(request: &HostCall) -> Result<Vec<u8>, CallError> {
     } else if operation == RANDOM_IN_RANGE.name() {
         let RangeLimit { min, max } = decode(&request.body).map_err(|error| bad_payload(request, &error))?;
         if min > max {
-            return Err(BadRequest.because(format!("{operation} needs min ({min}) to be at most max ({max})")));
+            return Err(
+                BadRequest.because(format!("{operation} needs min ({min}) to be at most max ({max})"))
+            );
         }
         encode(&rand::random_range(min..=max))
     } else {

@@ -73,7 +73,9 @@ impl Runtime {
         })?;
         let cache = code_directory.and_then(|directory| {
             CodeCache::open(directory, &engine)
-                .inspect_err(|error| tracing::warn!("not keeping compiled code in {}: {error}", directory.display()))
+                .inspect_err(|error| {
+                    tracing::warn!("not keeping compiled code in {}: {error}", directory.display())
+                })
                 .ok()
         });
         let mut linker = Linker::new(&engine);
@@ -94,7 +96,8 @@ impl Runtime {
             return Ok(guest);
         }
         let shared = self.shared.clone();
-        let guest = Arc::new(off_thread(move || Guest::new(&compile(&shared, &digest, &wasm)?, shared)).await?);
+        let guest =
+            Arc::new(off_thread(move || Guest::new(&compile(&shared, &digest, &wasm)?, shared)).await?);
         *slot = Arc::downgrade(&guest);
         Ok(guest)
     }

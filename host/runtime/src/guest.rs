@@ -49,14 +49,16 @@ impl Guest {
             return Err(LoadError::Export("the function __guest_call(i32, i32) -> i32"));
         }
         let is_memory = matches!(module.get_export("memory"), Some(ExternType::Memory(_)));
-        let memory = module.get_export_index("memory").filter(|_| is_memory).ok_or(LoadError::Export("its memory"))?;
+        let memory =
+            module.get_export_index("memory").filter(|_| is_memory).ok_or(LoadError::Export("its memory"))?;
 
         let needed = module.resources_required().max_initial_memory_size.unwrap_or(0).saturating_mul(PAGE);
         let limit = shared.budget.limits.instance_memory;
         if needed > limit as u64 {
             return Err(LoadError::Memory(over_memory_limit(needed, limit)));
         }
-        let pre = shared.linker.instantiate_pre(module).map_err(|error| LoadError::Import(describe(&error)))?;
+        let pre =
+            shared.linker.instantiate_pre(module).map_err(|error| LoadError::Import(describe(&error)))?;
         let initialisers = INITIALISERS.iter().filter_map(|name| function(name, 0, 0)).collect();
         Ok(Self { shared, pre, memory, initialisers, entry })
     }
@@ -65,7 +67,9 @@ impl Guest {
     pub async fn call(&self, call: Call, host: Arc<dyn Host>) -> CallResult {
         if call.body.len() > MAX_BODY {
             let size = call.body.len();
-            return Err(TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {MAX_BODY}")));
+            return Err(
+                TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {MAX_BODY}"))
+            );
         }
         let deadline = call.deadline;
         let state = State::new(call, host, self.shared.budget.share()?, self.memory);
@@ -84,7 +88,9 @@ impl Guest {
         match tokio::time::timeout_at(deadline.into(), self.run(&mut store)).await {
             Ok(Ok(Some(response))) => Ok(response),
             Ok(Ok(None)) => Err(reported(store.data())),
-            Ok(Err(error)) if error.is::<PoolConcurrencyLimitError>() => Err(self.shared.budget.no_free_instance()),
+            Ok(Err(error)) if error.is::<PoolConcurrencyLimitError>() => {
+                Err(self.shared.budget.no_free_instance())
+            }
             Ok(Err(error)) => Err(trapped(store.data(), &error)),
             Err(_) => Err(timed_out(&store.data().call)),
         }
@@ -126,7 +132,8 @@ fn operation(call: &Call) -> String {
 
 fn timed_out(call: &Call) -> CallError {
     let (actor, operation) = (&call.target, operation(call));
-    TimedOut.because(format!("{actor} timed out in {operation}; --call-timeout-ms sets how long a call may take"))
+    TimedOut
+        .because(format!("{actor} timed out in {operation}; --call-timeout-ms sets how long a call may take"))
 }
 
 /// The error for a guest that said it failed.
@@ -149,7 +156,8 @@ fn reported(state: &State) -> CallError {
 
 /// The error for a guest that did not return.
 fn trapped(state: &State, error: &wasmtime::Error) -> CallError {
-    let cause = match (error.downcast_ref::<CallError>(), error.downcast_ref::<Trap>(), &state.share.refusal) {
+    let cause = match (error.downcast_ref::<CallError>(), error.downcast_ref::<Trap>(), &state.share.refusal)
+    {
         (_, Some(Trap::Interrupt), _) => return timed_out(&state.call),
         (Some(cause), ..) | (.., Some(cause)) => cause.clone(),
         (_, Some(trap), _) => Trapped.because(trap.to_string()),

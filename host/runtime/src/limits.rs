@@ -32,7 +32,8 @@ impl Default for Limits {
 
 /// The memory of this machine or container. Where it cannot be read, 8 GiB is assumed.
 fn machine_memory() -> usize {
-    let container = fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|max| max.trim().parse().ok());
+    let container =
+        fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|max| max.trim().parse().ok());
     let machine = fs::read_to_string("/proc/meminfo").ok().and_then(|info| {
         let kibibytes: usize = info.strip_prefix("MemTotal:")?.split_whitespace().next()?.parse().ok()?;
         kibibytes.checked_mul(1024)
@@ -83,12 +84,18 @@ pub(crate) struct Share {
 }
 
 impl wasmtime::ResourceLimiter for Share {
-    fn memory_growing(&mut self, current: usize, desired: usize, max: Option<usize>) -> wasmtime::Result<bool> {
+    fn memory_growing(
+        &mut self,
+        current: usize,
+        desired: usize,
+        max: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         let Limits { instance_memory, host_memory, .. } = self.budget.limits;
         let growth = desired.saturating_sub(current);
         let total = self.memory.saturating_add(growth);
         if total > instance_memory {
-            self.refusal = Some(CallErrorKind::Trapped.because(over_memory_limit(total as u64, instance_memory)));
+            self.refusal =
+                Some(CallErrorKind::Trapped.because(over_memory_limit(total as u64, instance_memory)));
             return Ok(false);
         }
         if max.is_some_and(|max| desired > max) {
@@ -105,9 +112,15 @@ impl wasmtime::ResourceLimiter for Share {
         Ok(true)
     }
 
-    fn table_growing(&mut self, _current: usize, desired: usize, _max: Option<usize>) -> wasmtime::Result<bool> {
+    fn table_growing(
+        &mut self,
+        _current: usize,
+        desired: usize,
+        _max: Option<usize>,
+    ) -> wasmtime::Result<bool> {
         if desired > MAX_TABLE_ELEMENTS {
-            let reason = format!("it asked for a table of {desired} elements, and the limit is {MAX_TABLE_ELEMENTS}");
+            let reason =
+                format!("it asked for a table of {desired} elements, and the limit is {MAX_TABLE_ELEMENTS}");
             self.refusal = Some(CallErrorKind::Trapped.because(reason));
         }
         Ok(desired <= MAX_TABLE_ELEMENTS)
@@ -123,5 +136,7 @@ impl Drop for Share {
 
 pub(crate) fn over_memory_limit(wanted: u64, limit: usize) -> String {
     let (wanted, limit) = (ByteSize(wanted), ByteSize(limit as u64));
-    format!("it asked for {wanted} of memory, and an instance may have {limit}; raise --max-memory to allow more")
+    format!(
+        "it asked for {wanted} of memory, and an instance may have {limit}; raise --max-memory to allow more"
+    )
 }

@@ -40,8 +40,9 @@ impl State {
     /// WASI with clocks and randomness, output to the log, and no files, variables or sockets.
     pub fn wasi(&mut self) -> &mut WasiP1Ctx {
         let log = &self.log;
-        self.wasi
-            .get_or_insert_with(|| Box::new(WasiCtxBuilder::new().stdout(log.stream()).stderr(log.stream()).build_p1()))
+        self.wasi.get_or_insert_with(|| {
+            Box::new(WasiCtxBuilder::new().stdout(log.stream()).stderr(log.stream()).build_p1())
+        })
     }
 
     /// Hands the call to a command as its argument and input, and gives what it prints.

@@ -2,7 +2,9 @@
 
 #[cfg(not(target_family = "wasm"))]
 pub fn host_call(_binding: &str, namespace: &str, operation: &str, _body: &[u8]) -> crate::Result<Vec<u8>> {
-    Err(crate::Error::new(format!("cannot call {operation} on {namespace}: this code is not running in a host")))
+    Err(crate::Error::new(format!(
+        "cannot call {operation} on {namespace}: this code is not running in a host"
+    )))
 }
 
 #[cfg(target_family = "wasm")]

@@ -17,7 +17,11 @@ impl<'a> Actor<'a> {
     }
 
     /// Calls `operation` and waits for its result. The call runs at most once.
-    pub fn call<A: Serialize, R: DeserializeOwned>(self, operation: Operation<A, R>, argument: &A) -> Result<R> {
+    pub fn call<A: Serialize, R: DeserializeOwned>(
+        self,
+        operation: Operation<A, R>,
+        argument: &A,
+    ) -> Result<R> {
         call("", self.0, operation, argument)
     }
 }
@@ -30,5 +34,6 @@ pub(crate) fn call<A: Serialize, R: DeserializeOwned>(
 ) -> Result<R> {
     let name = operation.name();
     let reply = abi::host_call(link_name, namespace, name, &encode(argument)?)?;
-    decode(&reply).map_err(|error| Error::new(format!("{namespace} gave an unexpected reply to {name}: {error}")))
+    decode(&reply)
+        .map_err(|error| Error::new(format!("{namespace} gave an unexpected reply to {name}: {error}")))
 }

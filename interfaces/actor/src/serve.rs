@@ -54,6 +54,7 @@ macro_rules! actor {
     };
 }
 
+/// Decodes the argument, runs `handler` and encodes its result.
 pub fn handle<A: DeserializeOwned, R: Serialize>(
     operation: Operation<A, R>,
     handler: impl FnOnce(A) -> Result<R>,
@@ -64,6 +65,7 @@ pub fn handle<A: DeserializeOwned, R: Serialize>(
     Ok(encode(&handler(argument)?)?)
 }
 
+/// Answers an operation that the actor has no function for.
 pub fn unhandled(operation: &str, served: &[&str]) -> Result<Vec<u8>> {
     if operation == HEALTH.0 {
         return Ok(HEALTH.1.to_vec());

@@ -12,7 +12,11 @@ use super::snapshot::LinkChange;
 use crate::events::Events;
 
 /// Takes changes, each with its revision, until their sender is dropped.
-pub(super) async fn announce(mut changes: mpsc::Receiver<(LinkChange, u64)>, mut once: Bucket, events: Events) {
+pub(super) async fn announce(
+    mut changes: mpsc::Receiver<(LinkChange, u64)>,
+    mut once: Bucket,
+    events: Events,
+) {
     while let Some((change, revision)) = changes.recv().await {
         let (name, route) = match change {
             LinkChange::Set(route) => ("linkdef_set", route),

@@ -56,7 +56,10 @@ impl Bucket {
             Err(_) => match context.create_key_value(config).await {
                 Ok(store) => store,
                 // Another host may have made it in the meantime.
-                Err(error) => context.get_key_value(name).await.map_err(|_| StoreError::new(name, with_causes(&error)))?,
+                Err(error) => context
+                    .get_key_value(name)
+                    .await
+                    .map_err(|_| StoreError::new(name, with_causes(&error)))?,
             },
         };
         Ok(Self { connection, context, store })
@@ -76,7 +79,8 @@ impl Bucket {
     /// The value of `key`, and the revision to pass to [`Self::swap`].
     pub async fn get(&self, key: &str) -> Result<(Option<Bytes>, u64), StoreError> {
         self.check_connection()?;
-        let entry = tokio::time::timeout(TIMEOUT, self.store.entry(key)).await.map_err(|error| self.failed(error))?;
+        let entry =
+            tokio::time::timeout(TIMEOUT, self.store.entry(key)).await.map_err(|error| self.failed(error))?;
         Ok(match entry.map_err(|error| self.failed(error))? {
             Some(entry) => ((entry.operation == kv::Operation::Put).then_some(entry.value), entry.revision),
             None => (None, 0),
@@ -108,6 +112,10 @@ impl Bucket {
 
     /// A write that waited in the client would be made long after it was reported to have failed.
     fn check_connection(&self) -> Result<(), StoreError> {
-        if self.connection.is_up() { Ok(()) } else { Err(StoreError::new(&self.store.name, "the connection to NATS is down")) }
+        if self.connection.is_up() {
+            Ok(())
+        } else {
+            Err(StoreError::new(&self.store.name, "the connection to NATS is down"))
+        }
     }
 }

@@ -34,7 +34,8 @@ impl Feed {
     /// The latest entry of every key, and the feed of what follows.
     pub async fn open(bucket: Bucket) -> Result<(Vec<Change>, Self), StoreError> {
         let inbox = bucket.connection.nats().new_inbox();
-        let messages = bucket.connection.nats().subscribe(inbox.clone()).await.map_err(|error| bucket.failed(error))?;
+        let messages =
+            bucket.connection.nats().subscribe(inbox.clone()).await.map_err(|error| bucket.failed(error))?;
         let config = push::Config {
             deliver_subject: inbox,
             filter_subject: format!("{}>", bucket.store.prefix),
@@ -47,7 +48,8 @@ impl Feed {
             inactive_threshold: SILENCE,
             ..push::Config::default()
         };
-        let consumer = bucket.store.stream.create_consumer(config).await.map_err(|error| bucket.failed(error))?;
+        let consumer =
+            bucket.store.stream.create_consumer(config).await.map_err(|error| bucket.failed(error))?;
         let info = consumer.cached_info();
         let caught_up = info.num_pending == 0 && info.delivered.consumer_sequence == 0;
         let (mut listing, mut feed) = (Vec::new(), Self { bucket, messages, received: 0, caught_up });
@@ -87,7 +89,10 @@ impl Feed {
         }
         if let Some(confirm) = message.reply.as_deref().or(header(&message, "Nats-Consumer-Stalled")) {
             let nats = self.bucket.connection.nats();
-            return nats.publish(confirm.to_owned(), Bytes::new()).await.map_err(|error| self.bucket.failed(error));
+            return nats
+                .publish(confirm.to_owned(), Bytes::new())
+                .await
+                .map_err(|error| self.bucket.failed(error));
         }
         if header(&message, "Nats-Last-Consumer").is_some_and(|sent| sent.parse() != Ok(self.received)) {
             return Err(self.broken("an entry was lost on the way"));

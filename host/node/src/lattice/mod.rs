@@ -11,7 +11,7 @@ mod snapshot;
 mod watcher;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 use bytes::Bytes;
@@ -20,14 +20,16 @@ use espalier_protocol::{ClaimsRecord, Link, LinkKey, Subjects};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
+use self::bucket::Bucket;
 pub(crate) use self::bucket::StoreError;
 pub(crate) use self::ownership::UNSIGNED;
-pub(crate) use self::snapshot::{Route, Snapshot};
-use self::bucket::Bucket;
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
+pub(crate) use self::snapshot::{Route, Snapshot};
 use self::watcher::{Batch, Watcher};
 use crate::events::Events;
 
+/// How long a server that has just started may take to offer JetStream, or to find its hub.
+const JETSTREAM_DELAY: Duration = Duration::from_secs(3);
 /// How long a write may take to come back through the watch before the host stops waiting for it.
 const ECHO: Duration = Duration::from_secs(1);
 /// How long hosts remember that a change has been announced.
@@ -52,14 +54,24 @@ impl Lattice {
     ) -> Result<Arc<Self>, StoreError> {
         let context = bucket::context(connection, domain);
         let names = (subjects.lattice_bucket(), subjects.owners_bucket(), subjects.once_bucket());
-        context.query_account().await.map_err(|error| StoreError::new(&names.0, error.to_string()))?;
+        let started = Instant::now();
+        while let Err(error) = context.query_account().await {
+            if started.elapsed() > JETSTREAM_DELAY {
+                return Err(StoreError::new(&names.0, error.to_string()));
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
         let open = |name, max_age| Bucket::open(connection.clone(), context.clone(), name, max_age);
-        let (data, owners, once) =
-            tokio::try_join!(open(&names.0, Duration::ZERO), open(&names.1, Duration::ZERO), open(&names.2, ANNOUNCED))?;
+        let (data, owners, once) = tokio::try_join!(
+            open(&names.0, Duration::ZERO),
+            open(&names.1, Duration::ZERO),
+            open(&names.2, ANNOUNCED)
+        )?;
         let ((stored_data, mut data_watcher), (stored_owners, mut owners_watcher)) =
             tokio::try_join!(Watcher::start(data.clone()), Watcher::start(owners.clone()))?;
 
-        let lattice = Arc::new(Self { snapshot: ArcSwap::default(), changed: watch::Sender::new(()), data, owners });
+        let lattice =
+            Arc::new(Self { snapshot: ArcSwap::default(), changed: watch::Sender::new(()), data, owners });
         lattice.apply(&stored_data);
         lattice.apply_owners(&stored_owners);
 
@@ -110,7 +122,10 @@ impl Lattice {
     /// Waits a little for the snapshot to meet `condition`.
     pub async fn seen(&self, condition: impl Fn(&Snapshot) -> bool) {
         let mut changes = self.changes();
-        let _ = tokio::time::timeout(ECHO, async { changes.wait_for(|()| condition(&self.snapshot())).await.is_ok() }).await;
+        let _ = tokio::time::timeout(ECHO, async {
+            changes.wait_for(|()| condition(&self.snapshot())).await.is_ok()
+        })
+        .await;
     }
 
     async fn applied(&self, revision: u64) -> Result<u64, StoreError> {
@@ -122,7 +137,11 @@ impl Lattice {
         let mut links = Vec::new();
         self.update(|snapshot| {
             snapshot.revision = batch.revision;
-            links = batch.changes.iter().filter_map(|change| Some((snapshot.apply(change)?, change.revision))).collect();
+            links = batch
+                .changes
+                .iter()
+                .filter_map(|change| Some((snapshot.apply(change)?, change.revision)))
+                .collect();
         });
         links
     }

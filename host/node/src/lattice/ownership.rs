@@ -40,7 +40,9 @@ impl Owner {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OwnershipError {
-    #[error("{what} belongs to the account {issuer}; sign with that account, or release it with `wash claims forget {actor}`")]
+    #[error(
+        "{what} belongs to the account {issuer}; sign with that account, or release it with `wash claims forget {actor}`"
+    )]
     Taken { what: String, issuer: String, actor: String },
     #[error("the record of who owns {0} is not one that this version can read; upgrade this host")]
     Unreadable(String),
@@ -61,8 +63,13 @@ fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Title> {
     let by_claims = snapshot.claims(key).map(Owner::of);
     let mut titles = vec![Title { entry: Owner::key_entry(key), what: format!("its key {key}"), by_claims }];
     if !alias.is_empty() {
-        let by_claims = snapshot.alias(alias).and_then(|actor| snapshot.claims(&actor.public_key)).map(Owner::of);
-        titles.push(Title { entry: Owner::alias_entry(alias), what: format!("its alias {alias:?}"), by_claims });
+        let by_claims =
+            snapshot.alias(alias).and_then(|actor| snapshot.claims(&actor.public_key)).map(Owner::of);
+        titles.push(Title {
+            entry: Owner::alias_entry(alias),
+            what: format!("its alias {alias:?}"),
+            by_claims,
+        });
     }
     titles
 }
@@ -89,7 +96,12 @@ impl Lattice {
                 }
             };
             if let Some(before) = title.by_claims.as_ref().filter(|before| before.actor != wanted.actor) {
-                tracing::warn!("actor {} takes {} over from actor {}", wanted.actor, title.what, before.actor);
+                tracing::warn!(
+                    "actor {} takes {} over from actor {}",
+                    wanted.actor,
+                    title.what,
+                    before.actor
+                );
             }
         }
         self.seen(|snapshot| snapshot.owners_revision >= owners_revision).await;
@@ -110,9 +122,11 @@ impl Lattice {
         // An account that may not run here cannot keep out one that the operator has listed.
         let outranks = |owner: &Owner| wanted.issuer != UNSIGNED && !trust.accepts(&owner.issuer);
         match owner {
-            Some(owner) if owner.issuer != wanted.issuer && !outranks(&owner) => {
-                Err(OwnershipError::Taken { what: title.what.clone(), issuer: owner.issuer, actor: owner.actor })
-            }
+            Some(owner) if owner.issuer != wanted.issuer && !outranks(&owner) => Err(OwnershipError::Taken {
+                what: title.what.clone(),
+                issuer: owner.issuer,
+                actor: owner.actor,
+            }),
             _ => Ok(revision),
         }
     }
@@ -120,7 +134,12 @@ impl Lattice {
     /// Releases the key and aliases of `actor`, and says whether the lattice knew it.
     pub async fn forget(&self, actor: &str) -> Result<bool, StoreError> {
         let snapshot = self.snapshot.load_full();
-        let owned: Vec<&String> = snapshot.owners.iter().filter(|(_, owner)| owner.actor == actor).map(|(entry, _)| entry).collect();
+        let owned: Vec<&String> = snapshot
+            .owners
+            .iter()
+            .filter(|(_, owner)| owner.actor == actor)
+            .map(|(entry, _)| entry)
+            .collect();
         if owned.is_empty() && snapshot.claims(actor).is_none() {
             return Ok(false);
         }
@@ -129,7 +148,8 @@ impl Lattice {
         for entry in owned {
             owners_revision = self.owners.delete(entry).await?;
         }
-        self.seen(|snapshot| snapshot.revision >= revision && snapshot.owners_revision >= owners_revision).await;
+        self.seen(|snapshot| snapshot.revision >= revision && snapshot.owners_revision >= owners_revision)
+            .await;
         Ok(true)
     }
 }

@@ -82,7 +82,11 @@ impl Snapshot {
             self.set_claims(key, read(change, |claims: &ClaimsRecord| claims.subject == key));
         }
         let id = change.key.strip_prefix(LINK_PREFIX)?;
-        self.set_link(id, read(change, |link: &Link| link.check().is_ok() && link.key().id() == id), change.revision)
+        self.set_link(
+            id,
+            read(change, |link: &Link| link.check().is_ok() && link.key().id() == id),
+            change.revision,
+        )
     }
 
     /// Applies a change to the owners bucket.
@@ -97,7 +101,9 @@ impl Snapshot {
         let old = self.links.get(id).map(|(route, _)| route.clone());
         if let Some(old) = &old {
             self.links.remove_mut(id);
-            edit(&mut self.links_by_actor, &old.key.actor_id, |routes| routes.retain(|route| route.key != old.key));
+            edit(&mut self.links_by_actor, &old.key.actor_id, |routes| {
+                routes.retain(|route| route.key != old.key)
+            });
         }
         let Some(link) = link else { return old.map(LinkChange::Deleted) };
         let route = old.filter(|old| old.link == link).unwrap_or_else(|| {
@@ -110,7 +116,9 @@ impl Snapshot {
 
     fn set_claims(&mut self, key: &str, claims: Option<ClaimsRecord>) {
         if let Some(old) = self.claims.get(key) {
-            edit(&mut self.claimants, &old.call_alias, |actors| actors.retain(|actor| actor.public_key != key));
+            edit(&mut self.claimants, &old.call_alias, |actors| {
+                actors.retain(|actor| actor.public_key != key)
+            });
             self.claims.remove_mut(key);
         }
         let Some(claims) = claims else { return };
@@ -127,7 +135,10 @@ impl Snapshot {
 fn read<T: serde::de::DeserializeOwned>(change: &Change, is_sound: impl Fn(&T) -> bool) -> Option<T> {
     let value = serde_json::from_slice(change.value.as_ref()?).ok().filter(is_sound);
     if value.is_none() {
-        tracing::warn!("ignoring the stored entry {}: it is malformed, or not what its key says", printable(&change.key));
+        tracing::warn!(
+            "ignoring the stored entry {}: it is malformed, or not what its key says",
+            printable(&change.key)
+        );
     }
     value
 }

@@ -67,9 +67,15 @@ impl Watcher {
         let bucket = self.bucket.reopen().await?;
         // A server may report one creation time in two ways that differ by microseconds.
         let created = |bucket: &Bucket| bucket.store.stream.cached_info().created;
-        if (created(&bucket) - created(&self.bucket)).whole_milliseconds().abs() > 100 && !self.known.is_empty() {
+        if (created(&bucket) - created(&self.bucket)).whole_milliseconds().abs() > 100
+            && !self.known.is_empty()
+        {
             // A server that lost its disk must not take every link of a running lattice with it.
-            tracing::warn!("the bucket {} was lost; writing back its {} entries", bucket.store.name, self.known.len());
+            tracing::warn!(
+                "the bucket {} was lost; writing back its {} entries",
+                bucket.store.name,
+                self.known.len()
+            );
             for (key, (_, value)) in &self.known {
                 bucket.swap(key, value.clone(), 0).await?;
             }
@@ -81,9 +87,11 @@ impl Watcher {
         let (listing, feed) = Feed::open(bucket.clone()).await?;
         let before = bucket.store.stream.cached_info().state.last_sequence;
         let revision = listing.iter().map(|change| change.revision).fold(before, u64::max);
-        let latest: HashMap<String, Change> = listing.into_iter().map(|change| (change.key.clone(), change)).collect();
+        let latest: HashMap<String, Change> =
+            listing.into_iter().map(|change| (change.key.clone(), change)).collect();
         let vanished = self.known.keys().filter(|key| !latest.contains_key(*key));
-        let mut changes: Vec<Change> = vanished.map(|key| Change { key: key.clone(), revision: 0, value: None }).collect();
+        let mut changes: Vec<Change> =
+            vanished.map(|key| Change { key: key.clone(), revision: 0, value: None }).collect();
         changes.extend(latest.into_values().filter(|change| {
             let known = self.known.get(&change.key).map(|(revision, value)| (*revision, value));
             known != change.value.as_ref().map(|value| (change.revision, value))

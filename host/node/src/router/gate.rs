@@ -44,7 +44,8 @@ impl Gate {
         let before = self.limit.swap(limit, Relaxed);
         if limit > before {
             let increase = limit - before;
-            let (Ok(debt) | Err(debt)) = self.debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(increase)));
+            let (Ok(debt) | Err(debt)) =
+                self.debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(increase)));
             self.permits.add_permits(increase.saturating_sub(debt));
         } else {
             let decrease = before - limit;

@@ -39,7 +39,9 @@ impl Router {
 
     async fn serve(&self, local: &Local, invocation: Invocation) -> CallResult {
         let _place = self.inbound.try_acquire().map_err(|_| {
-            Overloaded.because(format!("the host is overloaded: it has {MAX_INBOUND} calls from other hosts; add a host"))
+            Overloaded.because(format!(
+                "the host is overloaded: it has {MAX_INBOUND} calls from other hosts; add a host"
+            ))
         })?;
         let call = self.verify(local.entity(), invocation)?;
         if !call.target.is_actor() {
@@ -52,7 +54,8 @@ impl Router {
     fn verify(&self, receiver: &Arc<Entity>, invocation: Invocation) -> Result<Call, CallError> {
         let context = self.cluster.verify(&invocation).map_err(|error| {
             let is_partial = invocation.content_length > invocation.msg.len() as u64;
-            let hint = if is_partial { " (this version does not read bodies from the object store)" } else { "" };
+            let hint =
+                if is_partial { " (this version does not read bodies from the object store)" } else { "" };
             NotPermitted.because(format!("the call to {receiver} is refused: {error}{hint}"))
         })?;
         if invocation.target.url() != receiver.url() {
@@ -61,9 +64,11 @@ impl Router {
                 espalier_protocol::text::excerpt(&invocation.target.url(), 200)
             )));
         }
-        let timeout = context.timeout_ms.map_or(Duration::MAX, Duration::from_millis).min(self.limits.timeout);
+        let timeout =
+            context.timeout_ms.map_or(Duration::MAX, Duration::from_millis).min(self.limits.timeout);
         let Invocation { origin, operation, msg, .. } = invocation;
-        let mut call = Call::new(Arc::new(origin), receiver.clone(), operation, msg, Instant::now() + timeout);
+        let mut call =
+            Call::new(Arc::new(origin), receiver.clone(), operation, msg, Instant::now() + timeout);
         call.callers = context.callers.iter().map(|key| Arc::new(Entity::actor(key))).collect();
         Ok(call)
     }

@@ -60,7 +60,13 @@ pub(crate) struct LocalActor {
 impl LocalActor {
     pub fn new(router: Arc<Router>, claims: ClaimsRecord, guest: Arc<Guest>) -> Self {
         let entity = Arc::new(Entity::actor(&claims.subject));
-        Self { entity, gate: Gate::new(), guest, outside: Arc::new(Outside { router, claims }), calls: TaskTracker::new() }
+        Self {
+            entity,
+            gate: Gate::new(),
+            guest,
+            outside: Arc::new(Outside { router, claims }),
+            calls: TaskTracker::new(),
+        }
     }
 
     async fn run(&self, router: &Router, call: Call) -> CallResult {
@@ -76,9 +82,13 @@ impl LocalActor {
         // would wait for itself.
         let _turn = match call.callers.contains(actor) {
             true => None,
-            false => Some(self.gate.enter(call.deadline).await.map_err(|refused| match refused {
-                Refused::QueueFull => Overloaded.because(format!("{actor} is overloaded: {QUEUE} calls are waiting; scale it up")),
-                Refused::Deadline => TimedOut.because(format!("a call timed out waiting for {actor}, which is busy; scale it up")),
+            false => Some(self.gate.enter(call.deadline).await.map_err(|refused| {
+                match refused {
+                    Refused::QueueFull => Overloaded
+                        .because(format!("{actor} is overloaded: {QUEUE} calls are waiting; scale it up")),
+                    Refused::Deadline => TimedOut
+                        .because(format!("a call timed out waiting for {actor}, which is busy; scale it up")),
+                }
             })?),
         };
         self.guest.call(call, self.outside.clone()).await
@@ -95,8 +105,14 @@ struct Outside {
 #[async_trait::async_trait]
 impl espalier_runtime::Host for Outside {
     async fn call(&self, during: &Call, request: HostCall) -> CallResult {
-        let target = rules::resolve(&self.router.lattice.snapshot(), &self.claims, &request.namespace, &request.binding)?;
-        let mut call = Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
+        let target = rules::resolve(
+            &self.router.lattice.snapshot(),
+            &self.claims,
+            &request.namespace,
+            &request.binding,
+        )?;
+        let mut call =
+            Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
         call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
         self.router.route(call).await
     }
@@ -127,7 +143,12 @@ pub(crate) struct LocalProvider {
 
 impl LocalProvider {
     pub fn new(entity: Entity) -> Self {
-        Self { entity: Arc::new(entity), bindings: ArcSwap::default(), changed: Notify::new(), calls: TaskTracker::new() }
+        Self {
+            entity: Arc::new(entity),
+            bindings: ArcSwap::default(),
+            changed: Notify::new(),
+            calls: TaskTracker::new(),
+        }
     }
 
     pub fn entity(&self) -> &Arc<Entity> {
@@ -162,17 +183,21 @@ impl LocalProvider {
     async fn binding(&self, router: &Router, call: &Call) -> Result<Arc<dyn Binding>, CallError> {
         let provider = &self.entity;
         let find = |bindings: &Bindings| {
-            let route = match rules::admit_to_provider(&router.lattice.snapshot(), &call.origin, &call.target) {
+            let route = match rules::admit_to_provider(&router.lattice.snapshot(), &call.origin, &call.target)
+            {
                 Ok(route) => route,
                 Err(refusal) => return Some(Err(refusal)),
             };
             match bindings.links.get(&route.key).filter(|(bound, _)| Arc::ptr_eq(bound, &route))? {
                 (_, Phase::Starting) => None,
                 (_, Phase::Ready(binding)) => Some(Ok(binding.clone())),
-                (_, Phase::Failed(why)) => Some(Err(Unreachable.because(format!("{provider} cannot serve the link: {why}")))),
+                (_, Phase::Failed(why)) => {
+                    Some(Err(Unreachable.because(format!("{provider} cannot serve the link: {why}"))))
+                }
             }
         };
-        let late = || Err(TimedOut.because(format!("a call timed out waiting for {provider} to take on its link")));
+        let late =
+            || Err(TimedOut.because(format!("a call timed out waiting for {provider} to take on its link")));
         self.wait_for(call.deadline, find).await.unwrap_or_else(late)
     }
 }

@@ -72,12 +72,20 @@ impl Router {
 
     pub fn providers(&self) -> Vec<Arc<LocalProvider>> {
         let locals = self.locals.load();
-        locals.values().filter_map(|local| if let Local::Provider(provider) = local { Some(provider.clone()) } else { None }).collect()
+        locals
+            .values()
+            .filter_map(
+                |local| if let Local::Provider(provider) = local { Some(provider.clone()) } else { None },
+            )
+            .collect()
     }
 
     /// Whether any host runs `actor`. Each that does answers an empty message with a refusal.
     pub async fn is_running_anywhere(&self, actor: &str, deadline: Instant) -> bool {
-        self.connection.request(self.subjects.rpc(&Entity::actor(actor)), Bytes::new(), deadline).await.is_ok()
+        self.connection
+            .request(self.subjects.rpc(&Entity::actor(actor)), Bytes::new(), deadline)
+            .await
+            .is_ok()
     }
 
     /// The actor of `route`, for its provider to call.
@@ -109,15 +117,23 @@ struct OverLink {
 impl LinkedActor for OverLink {
     async fn call(&self, operation: &'static str, body: Bytes) -> CallResult {
         let (router, target) = (self.router.clone(), self.target.clone());
-        let call = Call::new(self.origin.clone(), target.clone(), operation, body, Instant::now() + router.limits.timeout);
-        let mut work =
-            Box::pin(async move { router.route(call).await.inspect_err(|error| router.failures.report(&target, error)) });
+        let call = Call::new(
+            self.origin.clone(),
+            target.clone(),
+            operation,
+            body,
+            Instant::now() + router.limits.timeout,
+        );
+        let mut work = Box::pin(async move {
+            router.route(call).await.inspect_err(|error| router.failures.report(&target, error))
+        });
         // Most calls finish without waiting. The rest get a task of their own, so that a client
         // who hangs up cannot stop an actor half-way through its work.
         match futures::poll!(&mut work) {
             Poll::Ready(result) => result,
-            Poll::Pending => (tokio::spawn(work).await)
-                .unwrap_or_else(|error| Err(CallErrorKind::Failed.because(format!("the host lost the call: {error}")))),
+            Poll::Pending => (tokio::spawn(work).await).unwrap_or_else(|error| {
+                Err(CallErrorKind::Failed.because(format!("the host lost the call: {error}")))
+            }),
         }
     }
 }

@@ -42,7 +42,11 @@ pub(super) fn resolve(
 /// Checks a call to the actor with `claims`.
 ///
 /// Other actors may always call it, and so may an operator, whose origin has no contract.
-pub(super) fn admit_to_actor(snapshot: &Snapshot, origin: &Entity, claims: &ClaimsRecord) -> Result<(), CallError> {
+pub(super) fn admit_to_actor(
+    snapshot: &Snapshot,
+    origin: &Entity,
+    claims: &ClaimsRecord,
+) -> Result<(), CallError> {
     if origin.is_actor() || origin.contract_id.is_empty() {
         return Ok(());
     }
@@ -51,18 +55,31 @@ pub(super) fn admit_to_actor(snapshot: &Snapshot, origin: &Entity, claims: &Clai
 }
 
 /// The link over which `origin` may call `provider`.
-pub(super) fn admit_to_provider(snapshot: &Snapshot, origin: &Entity, provider: &Entity) -> Result<Arc<Route>, CallError> {
+pub(super) fn admit_to_provider(
+    snapshot: &Snapshot,
+    origin: &Entity,
+    provider: &Entity,
+) -> Result<Arc<Route>, CallError> {
     link_between(snapshot, &origin.public_key, provider).cloned()
 }
 
 /// Checks the claims that the lattice has for a caller on another host. It has none for some.
-pub(super) fn check_stored_claim(snapshot: &Snapshot, origin: &Entity, provider: &Entity) -> Result<(), CallError> {
+pub(super) fn check_stored_claim(
+    snapshot: &Snapshot,
+    origin: &Entity,
+    provider: &Entity,
+) -> Result<(), CallError> {
     snapshot.claims(&origin.public_key).map_or(Ok(()), |claims| check_claim(claims, &provider.contract_id))
 }
 
-fn link_between<'a>(snapshot: &'a Snapshot, actor: &str, provider: &Entity) -> Result<&'a Arc<Route>, CallError> {
+fn link_between<'a>(
+    snapshot: &'a Snapshot,
+    actor: &str,
+    provider: &Entity,
+) -> Result<&'a Arc<Route>, CallError> {
     let Entity { public_key, link_name, contract_id } = provider;
-    let route = snapshot.link(actor, contract_id, link_name).filter(|route| route.link.provider_id == *public_key);
+    let route =
+        snapshot.link(actor, contract_id, link_name).filter(|route| route.link.provider_id == *public_key);
     route.ok_or_else(|| no_link(actor, public_key, contract_id, link_name))
 }
 
@@ -80,7 +97,8 @@ fn check_claim(claims: &ClaimsRecord, contract: &str) -> Result<(), CallError> {
 fn no_link(actor: &str, provider: &str, contract: &str, link_name: &str) -> CallError {
     let (actor, contract) = (word(actor), word(contract));
     let provider = if is_key(provider, 'V') { provider } else { "<provider>" };
-    let flag = if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };
+    let flag =
+        if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };
     NoLink.because(format!(
         "actor {actor} has no link for {contract}; make one with `wash link put {actor} {provider} {contract}{flag}`"
     ))

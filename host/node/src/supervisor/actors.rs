@@ -57,7 +57,14 @@ pub(super) struct Actors {
 impl Actors {
     pub fn new(host_id: String, router: Arc<Router>, loader: Loader) -> Self {
         let loader = Arc::new(loader);
-        Self { host_id, router, loader, running: BTreeMap::new(), waiting: VecDeque::new(), loads: JoinSet::new() }
+        Self {
+            host_id,
+            router,
+            loader,
+            running: BTreeMap::new(),
+            waiting: VecDeque::new(),
+            loads: JoinSet::new(),
+        }
     }
 
     pub fn order(&mut self, order: Order, ticket: Ticket, outbox: &mut Outbox) {
@@ -79,8 +86,13 @@ impl Actors {
                     continue;
                 }
                 if self.loads.len() < MAX_LOADS {
-                    let (loader, reference, id) = (self.loader.clone(), order.reference.clone(), order.id.clone());
-                    load = Some(self.loads.spawn(async move { loader.fetch(&reference, &id).await.map(Loaded::Fetched) }).id());
+                    let (loader, reference, id) =
+                        (self.loader.clone(), order.reference.clone(), order.id.clone());
+                    load = Some(
+                        self.loads
+                            .spawn(async move { loader.fetch(&reference, &id).await.map(Loaded::Fetched) })
+                            .id(),
+                    );
                 }
             }
             busy.extend([&order.id, &order.reference].into_iter().filter(|name| !name.is_empty()).cloned());
@@ -90,12 +102,14 @@ impl Actors {
 
     /// The key of the running actor that `order` means, and the reference of its code.
     fn find(&self, order: &Order) -> Option<(String, String)> {
-        let has_reference = |actor: &Running| actor.groups.values().any(|group| group.reference == order.reference);
+        let has_reference =
+            |actor: &Running| actor.groups.values().any(|group| group.reference == order.reference);
         let actor = match order.id.as_str() {
             "" => self.running.values().find(|actor| has_reference(actor))?,
             id => self.running.get(id)?,
         };
-        let reference = if has_reference(actor) { &order.reference } else { &actor.groups.values().next()?.reference };
+        let reference =
+            if has_reference(actor) { &order.reference } else { &actor.groups.values().next()?.reference };
         Some((actor.module.record.subject.clone(), reference.clone()))
     }
 
@@ -104,7 +118,11 @@ impl Actors {
             return outbox.report(&order.id, None, notices::already_stopped(&self.host_id, order), ticket);
         }
         let name = if order.id.is_empty() { &order.reference } else { &order.id };
-        let fix = if order.may_start() { "give actor_ref to start it" } else { "`wash get inventory` shows what is" };
+        let fix = if order.may_start() {
+            "give actor_ref to start it"
+        } else {
+            "`wash get inventory` shows what is"
+        };
         self.fail(order, format!("the actor {name} is not running on this host; {fix}"), ticket, outbox);
     }
 
@@ -126,13 +144,18 @@ impl Actors {
                 if running.module.digest == module.digest {
                     self.change(&order.id, &order.reference, &order, ticket, None, outbox);
                 } else {
-                    let why = format!("the actor {0} is running here with other code; stop it first with `wash stop actor {0}`", order.id);
+                    let why = format!(
+                        "the actor {0} is running here with other code; stop it first with `wash stop actor {0}`",
+                        order.id
+                    );
                     self.fail(&order, refuse(&why), ticket, outbox);
                 }
             }
             (Ok(Loaded::Fetched(mut module)), None) => {
                 let loader = self.loader.clone();
-                let prepare = async move { loader.prepare(&mut module).await.map(|guest| Loaded::Prepared(module, guest)) };
+                let prepare = async move {
+                    loader.prepare(&mut module).await.map(|guest| Loaded::Prepared(module, guest))
+                };
                 let load = Some(self.loads.spawn(prepare).id());
                 self.waiting.insert(place, Waiting { order, ticket, load });
             }
@@ -140,7 +163,8 @@ impl Actors {
                 let local = Arc::new(LocalActor::new(self.router.clone(), module.record.clone(), guest));
                 self.router.add(&Local::Actor(local.clone()));
                 let (listener, listening) = self.router.listen(Local::Actor(local.clone()));
-                self.running.insert(order.id.clone(), Running { module, local, listener, groups: Groups::new() });
+                self.running
+                    .insert(order.id.clone(), Running { module, local, listener, groups: Groups::new() });
                 self.change(&order.id, &order.reference, &order, ticket, Some(listening.boxed()), outbox);
             }
         }
@@ -160,9 +184,17 @@ impl Actors {
         let Some(actor) = self.running.get_mut(key) else { return };
         let steps = order.apply(&mut actor.groups, reference);
         if steps.is_empty() {
-            return self.fail(order, format!("no instances of the actor {key} have those annotations"), ticket, outbox);
+            return self.fail(
+                order,
+                format!("no instances of the actor {key} have those annotations"),
+                ticket,
+                outbox,
+            );
         }
-        let notices = steps.iter().flat_map(|step| notices::scaled(&self.host_id, &actor.module, order, step)).collect();
+        let notices = steps
+            .iter()
+            .flat_map(|step| notices::scaled(&self.host_id, &actor.module, order, step))
+            .collect();
         let count = actor.groups.values().fold(0u32, |sum, group| sum.saturating_add(group.count));
         tracing::info!(actor = key, count, "scaled {}", printable(reference));
         if count > 0 {
@@ -178,7 +210,8 @@ impl Actors {
 
     pub fn summaries(&self) -> Vec<ActorSummary> {
         let summary = |actor: &Running| {
-            let revision = actor.module.claims.as_ref().and_then(|claims| claims.details.rev).unwrap_or_default();
+            let revision =
+                actor.module.claims.as_ref().and_then(|claims| claims.details.rev).unwrap_or_default();
             let instances: Vec<ActorGroup> = (actor.groups.iter())
                 .map(|(annotations, group)| ActorGroup {
                     instance_id: group.instance_id.clone(),
@@ -190,7 +223,12 @@ impl Actors {
                 })
                 .collect();
             let image_ref = instances.first().map(|group| group.image_ref.clone()).unwrap_or_default();
-            ActorSummary { id: actor.module.record.subject.clone(), image_ref, name: actor.module.record.name.clone(), instances }
+            ActorSummary {
+                id: actor.module.record.subject.clone(),
+                image_ref,
+                name: actor.module.record.name.clone(),
+                instances,
+            }
         };
         self.running.values().map(summary).collect()
     }
@@ -202,9 +240,11 @@ impl Actors {
         }
         let close = |(id, Running { module, local, listener, mut groups }): (String, Running)| {
             let (reference, annotations) = (String::new(), StringMap::new());
-            let order = Order { id, reference, amount: Amount::Take(u32::MAX), annotations, request_id: None };
+            let order =
+                Order { id, reference, amount: Amount::Take(u32::MAX), annotations, request_id: None };
             let steps = order.apply(&mut groups, "");
-            let notices = steps.iter().flat_map(|step| notices::scaled(&self.host_id, &module, &order, step)).collect();
+            let notices =
+                steps.iter().flat_map(|step| notices::scaled(&self.host_id, &module, &order, step)).collect();
             let local = Local::Actor(local);
             super::Closing { drained: super::drain(local.clone(), listener).boxed(), local, notices }
         };

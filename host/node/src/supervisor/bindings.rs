@@ -57,7 +57,9 @@ impl Binder {
     async fn reconcile(self: &Arc<Self>, bound: &mut HashMap<LinkKey, Bound>, stop: &CancellationToken) {
         let (snapshot, me) = (Arc::clone(&self.lattice.snapshot()), self.local.entity());
         let wanted: HashMap<&LinkKey, &(Arc<Route>, u64)> = (snapshot.links())
-            .filter(|(route, _)| route.link.provider_id == me.public_key && route.link.link_name == me.link_name)
+            .filter(|(route, _)| {
+                route.link.provider_id == me.public_key && route.link.link_name == me.link_name
+            })
             .map(|link| (&link.0.key, link))
             .collect();
         let phases = self.local.bindings();
@@ -73,7 +75,7 @@ impl Binder {
         outdated.iter().for_each(|(_, link)| link.stop.cancel());
         for (key, link) in outdated {
             let _ = link.task.await;
-            self.local.update(|bindings| drop(bindings.links.remove_mut(&key)));
+            self.local.update(|bindings| bindings.links = bindings.links.remove(&key));
         }
         for (key, (route, revision)) in wanted {
             if !bound.contains_key(key) {
@@ -89,7 +91,12 @@ impl Binder {
     /// Serves one link until `stop`. Its binding stays callable, for actors that are still running.
     async fn serve(self: Arc<Self>, route: Arc<Route>, stop: CancellationToken) {
         let Some(Some(binding)) = stop.run_until_cancelled(self.bind(&route)).await else { return };
-        tracing::info!(actor = route.key.actor_id, "{}: {}", self.local.entity().contract_id, binding.describe());
+        tracing::info!(
+            actor = route.key.actor_id,
+            "{}: {}",
+            self.local.entity().contract_id,
+            binding.describe()
+        );
         self.set(&route, Phase::Ready(binding.clone()));
         stop.cancelled().await;
         binding.close().await;
@@ -98,7 +105,8 @@ impl Binder {
 
     /// Tries until it has a binding, or `None` if only another link can help.
     async fn bind(&self, route: &Arc<Route>) -> Option<Arc<dyn Binding>> {
-        let (contract, mut reported, mut pause) = (&self.local.entity().contract_id, String::new(), FIRST_RETRY);
+        let (contract, mut reported, mut pause) =
+            (&self.local.entity().contract_id, String::new(), FIRST_RETRY);
         let mut report = |why: String| {
             if why != reported {
                 tracing::warn!(actor = route.key.actor_id, "{contract}: {}", printable(&why));
@@ -107,7 +115,10 @@ impl Binder {
             }
         };
         if route.key.contract_id != *contract {
-            report(format!("the provider serves {contract}, not {}; put the link with that contract", route.key.contract_id));
+            report(format!(
+                "the provider serves {contract}, not {}; put the link with that contract",
+                route.key.contract_id
+            ));
             return None;
         }
         loop {
@@ -125,6 +136,7 @@ impl Binder {
     }
 
     fn set(&self, route: &Arc<Route>, phase: Phase) {
-        self.local.update(|bindings| bindings.links.insert_mut(route.key.clone(), (route.clone(), phase.clone())));
+        self.local
+            .update(|bindings| bindings.links.insert_mut(route.key.clone(), (route.clone(), phase.clone())));
     }
 }

@@ -33,13 +33,19 @@ impl Loader {
     pub(super) async fn fetch(&self, reference: &str, expected: &str) -> Result<Module, String> {
         let source: Source = reference.parse().map_err(|error| with_causes(&error))?;
         let bytes = self.registries.fetch(&source, None).await.map_err(|error| with_causes(&error))?.bytes;
-        let module = tokio::task::spawn_blocking(|| identify(bytes)).await.map_err(|error| error.to_string())??;
+        let module =
+            tokio::task::spawn_blocking(|| identify(bytes)).await.map_err(|error| error.to_string())??;
         let ClaimsRecord { subject, issuer, .. } = &module.record;
         if module.claims.is_none() && !self.trust.allow_unsigned {
-            return Err("it is not signed; sign it with `wash claims sign`, or start the host with --allow-unsigned".into());
+            return Err(
+                "it is not signed; sign it with `wash claims sign`, or start the host with --allow-unsigned"
+                    .into(),
+            );
         }
         if module.claims.is_some() && !self.trust.accepts(issuer) {
-            return Err(format!("it is signed by the account {issuer}, which is not among this host's --trusted-issuers"));
+            return Err(format!(
+                "it is signed by the account {issuer}, which is not among this host's --trusted-issuers"
+            ));
         }
         if !expected.is_empty() && expected != subject {
             return Err(format!("it is the actor {subject}, not {expected} as the request says"));
@@ -49,7 +55,11 @@ impl Loader {
 
     /// Compiles `module` and then records it on the lattice, so that what cannot run owns nothing.
     pub(super) async fn prepare(&self, module: &mut Module) -> Result<Arc<Guest>, String> {
-        let guest = self.runtime.load(std::mem::take(&mut module.bytes)).await.map_err(|error| with_causes(&error))?;
+        let guest = self
+            .runtime
+            .load(std::mem::take(&mut module.bytes))
+            .await
+            .map_err(|error| with_causes(&error))?;
         self.lattice.register(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
         Ok(guest)
     }
@@ -62,7 +72,11 @@ fn identify(bytes: bytes::Bytes) -> Result<Module, String> {
             claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;
             claims.record()
         }
-        None => ClaimsRecord { subject: module::unsigned_key(&bytes), issuer: UNSIGNED.to_owned(), ..ClaimsRecord::default() },
+        None => ClaimsRecord {
+            subject: module::unsigned_key(&bytes),
+            issuer: UNSIGNED.to_owned(),
+            ..ClaimsRecord::default()
+        },
     };
     Ok(Module { record, claims, digest: hex_sha256(&[&bytes]), bytes })
 }

@@ -58,13 +58,17 @@ impl Supervisor {
         let host_id = &identity.facts.id;
         let providers = Providers::new(host_id.clone(), router.clone(), loader.lattice.clone());
         let actors = Actors::new(host_id.clone(), router.clone(), loader);
-        tokio::spawn(State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages));
+        tokio::spawn(
+            State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages),
+        );
         Self { mailbox, places: Arc::new(Semaphore::new(MAX_COMMANDS)) }
     }
 
     /// Takes `command` on, behind all before it. The receiver hears once its events are on their way.
     pub fn submit(&self, command: Command) -> Result<oneshot::Receiver<Ack>, String> {
-        let busy = || format!("the host has {MAX_COMMANDS} commands in hand; send this one again when some are done");
+        let busy = || {
+            format!("the host has {MAX_COMMANDS} commands in hand; send this one again when some are done")
+        };
         let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;
         let (outcome, receiver) = oneshot::channel();
         match self.mailbox.try_send(Message::Command(command, Ticket { _place: place, outcome })) {
@@ -132,7 +136,10 @@ impl State {
         let mut closing = self.providers.close();
         closing.extend(self.actors.close(&self.outbox));
         let drained = join_all(closing.iter_mut().map(|closing| &mut closing.drained));
-        if tokio::time::timeout(timeout, async { tokio::join!(drained, self.outbox.settled()) }).await.is_err() {
+        if tokio::time::timeout(timeout, async { tokio::join!(drained, self.outbox.settled()) })
+            .await
+            .is_err()
+        {
             tracing::warn!("abandoning the calls that are still running after {timeout:?}");
         }
         for Closing { local, notices, .. } in closing {

@@ -3,8 +3,8 @@
 //! Each generation of classic clients waits for a different event, so a change is told in all
 //! three ways. `actor_scaled` and `actor_scale_failed` come last, and repeat the request's id.
 
-use espalier_protocol::command::UNBOUNDED;
 use espalier_protocol::ProviderSummary;
+use espalier_protocol::command::UNBOUNDED;
 use serde_json::{Value, json};
 
 use super::loader::Module;
@@ -28,12 +28,16 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step)
         data
     };
     let (low, high) = (group.count.min(*before), group.count.max(*before));
-    let (singular, plural) =
-        if group.count > *before { ("actor_started", "actors_started") } else { ("actor_stopped", "actors_stopped") };
+    let (singular, plural) = if group.count > *before {
+        ("actor_started", "actors_started")
+    } else {
+        ("actor_stopped", "actors_stopped")
+    };
     let instances = (low..high).take(if high == UNBOUNDED { 1 } else { MAX_SINGULAR as usize });
     let mut notices: Vec<Notice> = instances
         .map(|index| {
-            let id = if index == 0 { group.instance_id.clone() } else { format!("{}-{index}", group.instance_id) };
+            let id =
+                if index == 0 { group.instance_id.clone() } else { format!("{}-{index}", group.instance_id) };
             (singular, with(json!({ "instance_id": id, "api_version": 1 })))
         })
         .collect();

@@ -49,12 +49,19 @@ pub(super) struct Step {
 impl Order {
     pub fn scale(command: Scale) -> Result<Self, String> {
         let Scale { actor_id, actor_ref, count, annotations, request_id, .. } = command;
-        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id }.checked()
+        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id }
+            .checked()
     }
 
     pub fn start(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
-        Self { id: String::new(), reference: actor_ref, amount: Amount::Add(count.max(1)), annotations, request_id: None }
-            .checked()
+        Self {
+            id: String::new(),
+            reference: actor_ref,
+            amount: Amount::Add(count.max(1)),
+            annotations,
+            request_id: None,
+        }
+        .checked()
     }
 
     pub fn stop(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
@@ -68,7 +75,8 @@ impl Order {
             self.id = std::mem::take(&mut self.reference);
         }
         if self.id.is_empty() && self.reference.is_empty() {
-            return Err("the request names no actor: give actor_ref, or the actor_id of one that is running".to_owned());
+            return Err("the request names no actor: give actor_ref, or the actor_id of one that is running"
+                .to_owned());
         }
         if !self.id.is_empty() {
             check_key("actor_id", &self.id, 'M').map_err(|error| error.to_string())?;
@@ -97,8 +105,11 @@ impl Order {
         };
         match self.amount {
             Amount::Take(mut left) => {
-                let includes = |annotations: &StringMap| self.annotations.iter().all(|(k, v)| annotations.get(k) == Some(v));
-                for (annotations, group) in groups.iter_mut().filter(|(annotations, _)| includes(annotations)) {
+                let includes = |annotations: &StringMap| {
+                    self.annotations.iter().all(|(k, v)| annotations.get(k) == Some(v))
+                };
+                for (annotations, group) in groups.iter_mut().filter(|(annotations, _)| includes(annotations))
+                {
                     let taken = group.count.min(left);
                     if taken > 0 {
                         change(annotations, group, group.count - taken);
@@ -135,8 +146,14 @@ mod tests {
         let mut groups = Groups::new();
         for (amount, annotations) in orders {
             let annotations = annotations.iter().map(|(k, v)| (k.to_string(), v.to_string())).collect();
-            Order { id: String::new(), reference: String::new(), amount: *amount, annotations, request_id: None }
-                .apply(&mut groups, "r");
+            Order {
+                id: String::new(),
+                reference: String::new(),
+                amount: *amount,
+                annotations,
+                request_id: None,
+            }
+            .apply(&mut groups, "r");
         }
         groups.values().map(|group| group.count).collect()
     }
@@ -147,7 +164,10 @@ mod tests {
 
     #[test]
     fn scale_is_absolute_and_start_adds() {
-        assert_eq!(counts(&[(Amount::Set(3), A), (Amount::Set(2), A), (Amount::Add(5), A), (Amount::Add(1), B)]), [7, 1]);
+        assert_eq!(
+            counts(&[(Amount::Set(3), A), (Amount::Set(2), A), (Amount::Add(5), A), (Amount::Add(1), B)]),
+            [7, 1]
+        );
         assert_eq!(counts(&[(Amount::Set(u32::MAX), A), (Amount::Add(1), A)]), [u32::MAX]);
     }
 

@@ -36,13 +36,22 @@ impl Outbox {
     }
 
     /// Publishes `notices` about `subject` after `condition` and all earlier reports about it.
-    pub fn report(&mut self, subject: &str, condition: Option<BoxFuture<'static, ()>>, notices: Vec<Notice>, ticket: Ticket) {
+    pub fn report(
+        &mut self,
+        subject: &str,
+        condition: Option<BoxFuture<'static, ()>>,
+        notices: Vec<Notice>,
+        ticket: Ticket,
+    ) {
         if self.latest.len() == self.latest.capacity() {
             self.latest.retain(|_, report| !report.is_finished());
         }
         let (earlier, events) = (self.latest.remove(subject), self.events.clone());
         let report = tokio::spawn(async move {
-            tokio::join!(futures::future::OptionFuture::from(earlier), futures::future::OptionFuture::from(condition));
+            tokio::join!(
+                futures::future::OptionFuture::from(earlier),
+                futures::future::OptionFuture::from(condition)
+            );
             notices.into_iter().for_each(|notice| events.emit(notice));
             ticket.settle(Ack::accepted());
         });

@@ -26,7 +26,9 @@ const FIRST_LINKS: Duration = Duration::from_secs(2);
 /// Fills in the default link name, and checks what can be checked before the ack.
 pub(crate) fn checked_start(mut command: StartProvider) -> Result<StartProvider, String> {
     if command.provider_ref.is_empty() || command.provider_ref.len() > 4096 {
-        return Err("the request names no provider: give provider_ref, such as builtin://httpserver".to_owned());
+        return Err(
+            "the request names no provider: give provider_ref, such as builtin://httpserver".to_owned()
+        );
     }
     order::check_annotations(&command.annotations)?;
     command.link_name = link_name(command.link_name)?;
@@ -71,7 +73,11 @@ impl Providers {
         let StartProvider { provider_ref, link_name, annotations, .. } = command;
         let refuse = |why: String, ticket: Ticket| {
             let error = format!("cannot start {provider_ref}: {why}");
-            outbox.fail(vec![notices::provider_start_failed(&provider_ref, &link_name, &error)], error, ticket);
+            outbox.fail(
+                vec![notices::provider_start_failed(&provider_ref, &link_name, &error)],
+                error,
+                ticket,
+            );
         };
         let Some(builtin) = Builtin::find(&provider_ref) else {
             let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
@@ -79,10 +85,14 @@ impl Providers {
         };
         let name = format!("{}.{link_name}", builtin.key);
         if self.running.contains_key(&name) {
-            return refuse(format!("it is already running on this host with the link name {link_name:?}"), ticket);
+            return refuse(
+                format!("it is already running on this host with the link name {link_name:?}"),
+                ticket,
+            );
         }
 
-        let provider = Arc::new(LocalProvider::new(Entity::provider(builtin.key, builtin.contract, &link_name)));
+        let provider =
+            Arc::new(LocalProvider::new(Entity::provider(builtin.key, builtin.contract, &link_name)));
         let (local, stop) = (Local::Provider(provider.clone()), CancellationToken::new());
         let binder = Binder {
             provider: builtin.start(),
@@ -96,7 +106,9 @@ impl Providers {
         let (listener, listening) = self.router.listen(local.clone());
         let (lattice, revision) = (self.lattice.clone(), self.lattice.snapshot().revision);
         let ready = async move {
-            let settled = provider.wait_for(Instant::now() + FIRST_LINKS, |bindings| has_settled(bindings, revision).then_some(()));
+            let settled = provider.wait_for(Instant::now() + FIRST_LINKS, |bindings| {
+                has_settled(bindings, revision).then_some(())
+            });
             tokio::join!(listening, settled, record_claims(&lattice, builtin));
         };
 
@@ -120,7 +132,8 @@ impl Providers {
         let StopProvider { provider_ref: key, link_name, .. } = command;
         let name = format!("{key}.{link_name}");
         let Some(running) = self.running.remove(&name) else {
-            let error = format!("the provider {key} is not running on this host with the link name {link_name:?}");
+            let error =
+                format!("the provider {key} is not running on this host with the link name {link_name:?}");
             return outbox.fail(Vec::new(), error, ticket);
         };
         tracing::info!(link_name, "stopping {}", running.summary.image_ref);
@@ -141,7 +154,8 @@ impl Providers {
 
 /// Whether the provider has seen `revision`, and each of its links works or has failed.
 pub(crate) fn has_settled(bindings: &Bindings, revision: u64) -> bool {
-    bindings.revision >= revision && !bindings.links.values().any(|(_, phase)| matches!(phase, Phase::Starting))
+    bindings.revision >= revision
+        && !bindings.links.values().any(|(_, phase)| matches!(phase, Phase::Starting))
 }
 
 fn close(host_id: &str, Running { summary, local, listener, stop, binder }: Running) -> Closing {

@@ -25,10 +25,14 @@ struct Refusal(StatusCode, String);
 pub(super) async fn respond(request: Request<Incoming>, actor: &dyn LinkedActor) -> Response<Full<Bytes>> {
     let exchange = async {
         let is_head = request.method() == hyper::Method::HEAD;
-        let request = encode(&read(request).await?).map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?;
+        let request = encode(&read(request).await?)
+            .map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?;
         let reply = actor.call(HANDLE_REQUEST.name(), request.into()).await.map_err(failed)?;
         write(&reply, is_head).map_err(|problem| {
-            Refusal(StatusCode::INTERNAL_SERVER_ERROR, format!("the actor's response is not valid: {problem}"))
+            Refusal(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                format!("the actor's response is not valid: {problem}"),
+            )
         })
     };
     exchange.await.unwrap_or_else(|Refusal(status, reason)| {
@@ -45,7 +49,10 @@ async fn read(request: Request<Incoming>) -> Result<HttpRequest, Refusal> {
     let (head, body) = request.into_parts();
     let mut header = Headers::new();
     for (name, value) in &head.headers {
-        header.entry(name.as_str().to_owned()).or_default().push(String::from_utf8_lossy(value.as_bytes()).into_owned());
+        header
+            .entry(name.as_str().to_owned())
+            .or_default()
+            .push(String::from_utf8_lossy(value.as_bytes()).into_owned());
     }
     Ok(HttpRequest {
         method: head.method.as_str().to_ascii_uppercase(),
@@ -57,8 +64,12 @@ async fn read(request: Request<Incoming>) -> Result<HttpRequest, Refusal> {
 }
 
 async fn read_body(body: Incoming) -> Result<Vec<u8>, Refusal> {
-    let too_large =
-        || Refusal(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over the limit of {}", ByteSize(MAX_BODY as u64)));
+    let too_large = || {
+        Refusal(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is over the limit of {}", ByteSize(MAX_BODY as u64)),
+        )
+    };
     if body.size_hint().lower() > MAX_BODY as u64 {
         return Err(too_large());
     }
@@ -66,22 +77,28 @@ async fn read_body(body: Incoming) -> Result<Vec<u8>, Refusal> {
         Ok(Ok(body)) => Ok(body.to_bytes().into()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
         Ok(Err(error)) => Err(Refusal(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))),
-        Err(_) => Err(Refusal(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"))),
+        Err(_) => Err(Refusal(
+            StatusCode::REQUEST_TIMEOUT,
+            format!("the body took over {BODY_TIMEOUT:?} to arrive"),
+        )),
     }
 }
 
 fn write(reply: &[u8], is_head: bool) -> Result<Response<Full<Bytes>>, &'static str> {
-    let HttpResponse { status_code, header, body } = decode(reply).map_err(|_| "it is not an HttpResponse")?;
+    let HttpResponse { status_code, header, body } =
+        decode(reply).map_err(|_| "it is not an HttpResponse")?;
     let mut response = Response::new(Full::from(body));
     let status = StatusCode::from_u16(status_code).ok().filter(|status| !status.is_informational());
     *response.status_mut() = status.ok_or("its status code is not from 200 to 999")?;
     for (name, values) in header {
-        let name = HeaderName::try_from(name).map_err(|_| "a header's name has a character that is not allowed")?;
+        let name =
+            HeaderName::try_from(name).map_err(|_| "a header's name has a character that is not allowed")?;
         if FRAMING.contains(&name) && !(is_head && name == header::CONTENT_LENGTH) {
             continue;
         }
         for value in values {
-            let value = HeaderValue::try_from(value).map_err(|_| "a header's value has a control character")?;
+            let value =
+                HeaderValue::try_from(value).map_err(|_| "a header's value has a control character")?;
             response.headers_mut().try_append(&name, value).map_err(|_| "it has too many headers")?;
         }
     }
@@ -92,7 +109,12 @@ fn write(reply: &[u8], is_head: bool) -> Result<Response<Full<Bytes>>, &'static 
 fn failed(error: CallError) -> Refusal {
     use CallErrorKind::*;
     let status = match error.kind {
-        Failed => return Refusal(StatusCode::INTERNAL_SERVER_ERROR, "the actor failed; the host's log says why".into()),
+        Failed => {
+            return Refusal(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "the actor failed; the host's log says why".into(),
+            );
+        }
         Overloaded | NobodyRunning | Unreachable => StatusCode::SERVICE_UNAVAILABLE,
         TimedOut => StatusCode::GATEWAY_TIMEOUT,
         TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -106,7 +128,8 @@ mod tests {
     use super::*;
 
     fn reply(status_code: u16, name: &str, values: &[&str]) -> Vec<u8> {
-        let header = Headers::from([(name.to_owned(), values.iter().map(|value| value.to_string()).collect())]);
+        let header =
+            Headers::from([(name.to_owned(), values.iter().map(|value| value.to_string()).collect())]);
         encode(&HttpResponse { status_code, header, body: b"hi".to_vec() }).unwrap()
     }
 

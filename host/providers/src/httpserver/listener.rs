@@ -36,12 +36,15 @@ impl Listener {
     pub fn start(address: SocketAddr, actor: Arc<dyn LinkedActor>) -> Result<Self, LinkError> {
         let (socket, address) = listen(address).map_err(|error| {
             let cause = match error.kind() {
-                io::ErrorKind::AddrInUse => "the port is in use; free it, or put the link with another".to_owned(),
+                io::ErrorKind::AddrInUse => {
+                    "the port is in use; free it, or put the link with another".to_owned()
+                }
                 _ => error.to_string(),
             };
             LinkError::Unavailable(format!("cannot listen on {address}: {cause}"))
         })?;
-        let (closing, acceptor, connections) = (CancellationToken::new(), TaskTracker::new(), TaskTracker::new());
+        let (closing, acceptor, connections) =
+            (CancellationToken::new(), TaskTracker::new(), TaskTracker::new());
         acceptor.spawn(accept(socket, actor, closing.clone(), connections.clone()));
         acceptor.close();
         Ok(Self { address, closing, acceptor, connections })
@@ -55,7 +58,8 @@ impl Binding for Listener {
     }
 
     async fn call(&self, _: Call) -> CallResult {
-        Err(CallErrorKind::BadRequest.because("the HTTP server only calls actors; it has no operations of its own"))
+        Err(CallErrorKind::BadRequest
+            .because("the HTTP server only calls actors; it has no operations of its own"))
     }
 
     async fn close(&self) {
@@ -83,7 +87,12 @@ fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     Ok((socket.listen(4096)?, bound))
 }
 
-async fn accept(socket: TcpListener, actor: Arc<dyn LinkedActor>, closing: CancellationToken, connections: TaskTracker) {
+async fn accept(
+    socket: TcpListener,
+    actor: Arc<dyn LinkedActor>,
+    closing: CancellationToken,
+    connections: TaskTracker,
+) {
     while let Some(accepted) = closing.run_until_cancelled(socket.accept()).await {
         match accepted {
             Ok((stream, _)) if connections.len() >= MAX_CONNECTIONS => {
@@ -103,7 +112,8 @@ async fn accept(socket: TcpListener, actor: Arc<dyn LinkedActor>, closing: Cance
 async fn serve(stream: TcpStream, actor: Arc<dyn LinkedActor>, closing: CancellationToken) {
     let _ = stream.set_nodelay(true);
     let actor = &*actor;
-    let service = service_fn(|request| async { Ok::<_, Infallible>(exchange::respond(request, actor).await) });
+    let service =
+        service_fn(|request| async { Ok::<_, Infallible>(exchange::respond(request, actor).await) });
     let mut connection = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())

@@ -1,0 +1,71 @@
+//! An actor that does what it is told, well or badly.
+//!
+//! The instruction is the argument of `Probe.Do`, or the path of an HTTP request.
+
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use espalier_actor::httpserver::{HANDLE_REQUEST, HttpRequest, HttpResponse};
+use espalier_actor::{Actor, Error, Operation, Result, log};
+
+const DO: Operation<String, String> = Operation::new("Probe.Do");
+
+espalier_actor::actor! { DO => obey, HANDLE_REQUEST => serve }
+
+#[link(wasm_import_module = "wasmbus")]
+unsafe extern "C" {
+    // The host checks the range, and only reads it.
+    safe fn __guest_response(start: usize, length: usize);
+}
+
+fn serve(request: HttpRequest) -> Result<HttpResponse> {
+    if request.path != "/mirror" {
+        return Ok(HttpResponse::text(200, obey(request.path[1..].to_owned())?));
+    }
+    let mut header = request.header;
+    header.insert("x-request".to_owned(), vec![format!("{} ?{}", request.method, request.query_string)]);
+    Ok(HttpResponse { status_code: 202, header, body: request.body })
+}
+
+fn obey(instruction: String) -> Result<String> {
+    static CALLS: AtomicU32 = AtomicU32::new(0);
+
+    let (verb, rest) = instruction.split_once('/').unwrap_or((&instruction, ""));
+    match verb {
+        "say" => Ok(rest.to_owned()),
+        "fail" => Err(Error::new(rest)),
+        "count" => Ok((CALLS.fetch_add(1, Ordering::Relaxed) + 1).to_string()),
+        "repeat" => Ok("x".repeat(rest.parse()?)),
+        "log" => {
+            log::info(rest);
+            Ok(String::new())
+        }
+        // call/<alias, key or contract>/<instruction for it>
+        "call" => {
+            let (target, rest) = rest.split_once('/').unwrap_or((rest, ""));
+            Actor::new(target).call(DO, &rest.to_owned())
+        }
+        // then/<actor to wait for>/<instruction for afterwards>
+        "then" => {
+            let (target, rest) = rest.split_once('/').unwrap_or((rest, ""));
+            Actor::new(target).call(DO, &"say".to_owned()).and_then(|_| obey(rest.to_owned()))
+        }
+        "recurse" => Actor::new(rest).call(DO, &instruction),
+        "spin" => {
+            log::info("spinning");
+            loop {
+                black_box(());
+            }
+        }
+        "hoard" => {
+            let mebibytes: Vec<Vec<u8>> =
+                (0..rest.parse()?).map(|_| black_box(Vec::with_capacity(1 << 20))).collect();
+            Ok(mebibytes.len().to_string())
+        }
+        "point" => {
+            __guest_response(usize::MAX - 8, 1 << 30);
+            Ok(String::new())
+        }
+        _ => panic!("told to {verb}"),
+    }
+}

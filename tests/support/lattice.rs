@@ -1,0 +1,133 @@
+//! A NATS server, a user of it, and the hosts that they start.
+
+use std::ops::Deref;
+use std::process::Command;
+use std::time::Instant;
+
+use espalier_client::{Connection, NatsOptions};
+use serde_json::Value;
+
+use super::{Actor, HTTPSERVER, Nats, PATIENCE, Process, User, eventually, text};
+
+pub struct Lattice {
+    pub nats: Nats,
+    /// For a test to speak the protocol itself.
+    pub connection: Connection,
+    user: User,
+}
+
+pub struct Host {
+    pub process: Process,
+    pub id: String,
+}
+
+impl Host {
+    pub async fn start(mut command: Command) -> Self {
+        let mut process = Process::spawn(&mut command);
+        let ready = async || {
+            assert!(process.is_running(), "the host has ended");
+            Some(process.log().split_once("Host ")?.1.get(..56)?.to_owned())
+        };
+        let id = eventually("the host", ready).await;
+        Self { process, id }
+    }
+}
+
+impl Deref for Lattice {
+    type Target = User;
+
+    fn deref(&self) -> &User {
+        &self.user
+    }
+}
+
+impl Lattice {
+    pub async fn start() -> Self {
+        Self::on(Nats::with_jetstream().await).await
+    }
+
+    pub async fn on(nats: Nats) -> Self {
+        let connection = Connection::open(&NatsOptions::new("127.0.0.1", nats.port), "test").await.unwrap();
+        Self { user: User::of(nats.port), nats, connection }
+    }
+
+    /// A host that loads files, and whose calls have time to spare unless `flags` say otherwise.
+    pub async fn host(&self, flags: &str) -> Host {
+        let mut command = self.wash(&format!("host {flags}"));
+        command.env("WASMCLOUD_ALLOW_FILE_LOAD", "1").env("WASMCLOUD_CALL_TIMEOUT_MS", "60000");
+        Host::start(command).await
+    }
+
+    /// Signs the guest `kind` as `name`, and starts it on `host` with a count of one.
+    pub async fn run(&self, host: &Host, kind: &str, name: &str, flags: &str) -> Actor {
+        let actor = self.sign(kind, name, flags).await;
+        self.scale(host, &actor, 1).await;
+        actor
+    }
+
+    pub async fn scale(&self, host: &Host, actor: &Actor, count: u32) {
+        self.ok(format!("ctl scale actor {} {} {} --count {count}", host.id, actor.key, actor.reference()))
+            .await;
+    }
+
+    /// Starts the HTTP server on `host`, links the actor `key` to it, and gives its URL.
+    pub async fn serve(&self, host: &Host, key: &str) -> String {
+        self.ok(format!("start provider builtin://httpserver --host-id {}", host.id)).await;
+        self.link(key).await
+    }
+
+    pub async fn link(&self, key: &str) -> String {
+        self.ok(format!("link put {key} {HTTPSERVER} wasmcloud:httpserver PORT=0")).await;
+        self.urls(key, 1).await.remove(0)
+    }
+
+    /// Waits until `count` HTTP servers serve the actor `key`.
+    pub async fn urls(&self, key: &str, count: usize) -> Vec<String> {
+        eventually("the link to be served", async || {
+            let links = self.ok("get links").await;
+            let link = links["links"].as_array()?.iter().find(|link| link["actor_id"] == key)?;
+            let url =
+                |status: &Value| Some(text(&status["detail"]).strip_prefix("listening on ")?.to_owned());
+            link["status"]
+                .as_array()?
+                .iter()
+                .map(url)
+                .collect::<Option<Vec<_>>>()
+                .filter(|urls| urls.len() == count)
+        })
+        .await
+    }
+
+    /// The reply to a control request, such as `ping.hosts`, with any body at all.
+    pub async fn request(&self, subject: &str, body: impl ToString) -> Value {
+        let subject = format!("wasmbus.ctl.default.{subject}");
+        let reply =
+            self.connection.request(subject, body.to_string().into(), Instant::now() + PATIENCE).await;
+        serde_json::from_slice(&reply.unwrap()).unwrap()
+    }
+
+    pub async fn inventory(&self, host: &Host) -> Value {
+        self.request(&format!("get.{}.inv", host.id), "").await
+    }
+
+    pub async fn subscribe(&self, subject: &str) -> async_nats::Subscriber {
+        let subscription = self.connection.nats().subscribe(subject.to_owned()).await.unwrap();
+        self.connection.round_trip(PATIENCE).await.unwrap();
+        subscription
+    }
+
+    /// Ends `subscription`, and gives everything that the server had sent to it.
+    pub async fn heard(&self, mut subscription: async_nats::Subscriber) -> Vec<async_nats::Message> {
+        self.connection.round_trip(PATIENCE).await.unwrap();
+        subscription.unsubscribe().await.unwrap();
+        futures::StreamExt::collect(subscription).await
+    }
+
+    /// The bucket that classic clients also read and write.
+    pub async fn bucket(&self) -> async_nats::jetstream::kv::Store {
+        async_nats::jetstream::new(self.connection.nats().clone())
+            .get_key_value("LATTICEDATA_default")
+            .await
+            .unwrap()
+    }
+}

@@ -1,0 +1,63 @@
+//! A child process that is killed on drop, and whose output is shown if the test fails.
+
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::eventually;
+
+pub struct Process {
+    child: Child,
+    name: String,
+    log: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let output = || std::fs::File::options().append(true).open(log.path()).unwrap();
+        let child = command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn().unwrap();
+        Self { child, name: format!("{:?}", command.get_args().collect::<Vec<_>>()), log }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.log.path()).unwrap()).into_owned()
+    }
+
+    /// Waits for a whole line that holds `marker`, and gives what follows it there.
+    pub async fn prints(&self, marker: &str) -> String {
+        eventually(marker, async || Some(self.log().split_once(marker)?.1.split_once('\n')?.0.to_owned()))
+            .await
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually("the process to end", async || self.child.try_wait().unwrap()).await
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("---- {} ----\n{}", self.name, self.log());
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Someone at a terminal, with a home directory of their own.
+
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{free_port, guest, in_time, text};
+
+pub struct User {
+    directory: TempDir,
+    /// What `NATS_PORT` holds, so that no command reaches for the default port.
+    pub nats_port: u16,
+}
+
+/// A signed module in the user's directory.
+pub struct Actor {
+    pub key: String,
+    pub account: String,
+    pub file: PathBuf,
+}
+
+impl Actor {
+    pub fn reference(&self) -> String {
+        format!("file://{}", self.file.display())
+    }
+}
+
+impl User {
+    /// A user with no NATS server.
+    pub fn new() -> Self {
+        Self::of(free_port())
+    }
+
+    pub fn of(nats_port: u16) -> Self {
+        Self { directory: tempfile::tempdir().unwrap(), nats_port }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().canonicalize().unwrap().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, content).unwrap();
+        path
+    }
+
+    /// `wash` with the words of `line`, and none of the environment of whoever runs the tests.
+    pub fn wash(&self, line: &str) -> Command {
+        let mut wash = Command::new(env!("CARGO_BIN_EXE_wash"));
+        wash.env_clear()
+            .env("HOME", self.path(""))
+            .env("USER", "tester")
+            .env("NATS_PORT", self.nats_port.to_string());
+        wash.env("PATH", "/usr/bin:/bin").current_dir(&self.directory).args(line.split_whitespace());
+        wash
+    }
+
+    pub async fn output(command: Command) -> Output {
+        in_time(tokio::process::Command::from(command).kill_on_drop(true).output()).await.unwrap()
+    }
+
+    /// What a command that succeeds prints as text.
+    pub async fn sees(&self, line: impl AsRef<str>) -> String {
+        let Output { status, stdout, stderr } = Self::output(self.wash(line.as_ref())).await;
+        assert!(status.success(), "wash {}: {}", line.as_ref(), String::from_utf8_lossy(&stderr));
+        String::from_utf8(stdout).unwrap()
+    }
+
+    /// The JSON result of a command that succeeds.
+    pub async fn ok(&self, line: impl AsRef<str>) -> Value {
+        let result: Value =
+            serde_json::from_str(&self.sees(format!("{} -o json", line.as_ref())).await).unwrap();
+        assert_eq!(result["success"], true);
+        result
+    }
+
+    /// The error of a command that fails without a panic.
+    pub async fn fails(&self, line: impl AsRef<str>) -> String {
+        let Output { status, stdout, stderr } = Self::output(self.wash(line.as_ref())).await;
+        assert!(
+            matches!(status.code(), Some(1 | 2)),
+            "wash {}: {status}: {}",
+            line.as_ref(),
+            String::from_utf8_lossy(&stdout)
+        );
+        String::from_utf8(stderr).unwrap()
+    }
+
+    /// Signs the guest `kind` as the actor `name`.
+    pub async fn sign(&self, kind: &str, name: &str, flags: &str) -> Actor {
+        self.write(&format!("{name}.wasm"), guest(kind));
+        let signed = self.ok(format!("claims sign {name}.wasm {flags}")).await;
+        Actor {
+            key: text(&signed["module"]),
+            account: text(&signed["account"]),
+            file: self.path(&text(&signed["destination"])),
+        }
+    }
+
+    pub async fn new_seed(&self, kind: &str) -> String {
+        text(&self.ok(format!("keys gen {kind}")).await["seed"])
+    }
+}

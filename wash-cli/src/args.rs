@@ -1,0 +1,88 @@
+//! Kinds of argument that several commands share.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use espalier_protocol::{StringMap, text};
+
+/// Files of settings or JSON that are larger than this are some other file.
+const MAX_TEXT_FILE: u64 = 16 << 20;
+
+/// Reads `name=value` words. The error does not repeat a word, which could be a misplaced secret.
+pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
+    let mut map = StringMap::new();
+    for (index, word) in words.iter().enumerate() {
+        match word.split_once('=') {
+            Some((name, value)) if !name.is_empty() => {
+                if map.insert(name.to_owned(), value.to_owned()).is_some_and(|earlier| earlier != value) {
+                    bail!("the {what} {name:?} is given twice, with different values");
+                }
+            }
+            _ => bail!("{what} number {} is not of the form name=value", index + 1),
+        }
+    }
+    Ok(map)
+}
+
+/// `given` as a reference that a host understands: the path of a file here becomes `file://…`.
+pub fn reference(given: &str) -> Result<String> {
+    let path = Path::new(given);
+    let looks_like_a_file = given.starts_with(['.', '/']) || given.ends_with(".wasm") && !given.contains(':');
+    if !looks_like_a_file && !path.is_file() {
+        return Ok(given.to_owned());
+    }
+    let absolute = path.canonicalize().with_context(|| format!("cannot read {given}"))?;
+    Ok(format!("file://{}", absolute.to_str().with_context(|| format!("the path of {given} is not UTF-8"))?))
+}
+
+/// The JSON text in `path`, however an editor saved it.
+pub fn json_file(path: &Path) -> Result<String> {
+    let read = || {
+        let mut bytes = Vec::new();
+        std::io::Read::read_to_end(
+            &mut std::io::Read::take(std::fs::File::open(path)?, MAX_TEXT_FILE + 1),
+            &mut bytes,
+        )?;
+        anyhow::ensure!(bytes.len() as u64 <= MAX_TEXT_FILE, "it is larger than {} MiB", MAX_TEXT_FILE >> 20);
+        let json = text::decode(&bytes)?;
+        serde_json::from_str::<serde::de::IgnoredAny>(&json).context("it is not JSON")?;
+        Ok(json)
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// The first of these environment variables that is set and not empty.
+pub fn variable(names: &[&str]) -> Option<String> {
+    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+}
+
+/// The lattice that a flag, one of its two variables, or the default names.
+pub fn lattice(flag: Option<&str>) -> String {
+    flag.map(str::to_owned)
+        .or_else(|| variable(&["WASMCLOUD_LATTICE_PREFIX"]))
+        .unwrap_or_else(|| "default".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    #[test]
+    fn a_bad_pair_is_named_by_its_place_only() {
+        let error = pairs("link value", &["a=1".into(), "hunter2".into()]).unwrap_err().to_string();
+        assert_eq!(error, "link value number 2 is not of the form name=value");
+    }
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn any_value_survives(map in prop::collection::btree_map("[^=]{1,8}", ".{0,12}", 0..4)) {
+            let words: Vec<String> = map.iter().map(|(name, value)| format!("{name}={value}")).collect();
+            prop_assert_eq!(pairs("value", &words).unwrap(), map);
+        }
+    }
+}

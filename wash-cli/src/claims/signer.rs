@@ -1,0 +1,85 @@
+//! Who signs a token, what it is about, and when it is valid.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use espalier_claims::{Claims, KeyKind, KeyPair};
+
+use crate::output::note;
+use crate::{args, home};
+
+const DAY: u64 = 24 * 60 * 60;
+
+#[derive(Args)]
+#[command(next_help_heading = "Keys and validity")]
+pub struct Signer {
+    /// The signer's seed, or a file that holds it [default: your own, made on first use]
+    #[arg(short, long, env = "WASH_ISSUER_KEY", hide_env_values = true)]
+    issuer: Option<String>,
+    /// The subject's seed, or a file that holds it [default: one per name, made on first use]
+    #[arg(short, long, env = "WASH_SUBJECT_KEY", hide_env_values = true)]
+    subject: Option<String>,
+    /// Where keys are stored [default: $WASH_KEYS, or ~/.wash/keys]
+    #[arg(long)]
+    directory: Option<PathBuf>,
+    /// Fail if a key is missing, and do not make it
+    #[arg(long)]
+    disable_keygen: bool,
+    /// Days until the token expires
+    #[arg(short = 'x', long = "expires", value_name = "DAYS")]
+    expires_in_days: Option<u32>,
+    /// Days until the token becomes valid
+    #[arg(short = 'b', long = "nbf", value_name = "DAYS")]
+    not_before_days: Option<u32>,
+}
+
+impl Signer {
+    pub fn issuer(&self, kind: KeyKind) -> Result<KeyPair> {
+        let user = args::variable(&["USER"]).unwrap_or_else(|| "user".to_owned());
+        self.key(self.issuer.as_deref(), &user, kind).context("cannot use the issuer's key")
+    }
+
+    /// The public key of the subject, whose stored key is named after `owner`.
+    pub fn subject(&self, owner: &str, kind: KeyKind) -> Result<String> {
+        Ok(self
+            .key(self.subject.as_deref(), owner, kind)
+            .context("cannot use the subject's key")?
+            .public_key())
+    }
+
+    pub fn claims<T>(&self, issuer: &KeyPair, subject: String, details: T) -> Result<Claims<T>> {
+        if let (Some(start), Some(end)) = (self.not_before_days, self.expires_in_days) {
+            anyhow::ensure!(
+                start <= end,
+                "the token would expire (in {end} days) before it is valid (in {start} days)"
+            );
+        }
+        let mut claims = Claims::new(issuer, subject, details);
+        let after = |days: u32| claims.issued_at + u64::from(days) * DAY;
+        (claims.expires, claims.not_before) =
+            (self.expires_in_days.map(after), self.not_before_days.map(after));
+        Ok(claims)
+    }
+
+    fn key(&self, given: Option<&str>, owner: &str, kind: KeyKind) -> Result<KeyPair> {
+        if let Some(given) = given {
+            return Ok(kind.load(given)?);
+        }
+        let (keys, owner) = (home::keys(self.directory.as_deref())?, owner.replace('/', "_"));
+        let path = keys.path(&format!("{owner}_{kind}"))?;
+        anyhow::ensure!(
+            path.exists() || !self.disable_keygen,
+            "{} is missing, and --disable-keygen is set",
+            path.display()
+        );
+        let (key, is_new) = keys.get_or_create(&owner, kind)?;
+        if is_new {
+            note(format!(
+                "Made the {kind} key {}. Keep it: later versions need the same key.",
+                path.display()
+            ));
+        }
+        Ok(key)
+    }
+}

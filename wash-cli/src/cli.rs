@@ -1,0 +1,100 @@
+//! The tree of commands.
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::output::{Format, Report};
+use crate::{claims, ctl, demo, keys, launch, logging, registry};
+
+/// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
+#[derive(Parser)]
+#[command(name = "wash", version, max_term_width = 110)]
+#[command(after_help = "Example:\n  wash demo")]
+pub struct Cli {
+    /// How to print results
+    #[arg(short, long, global = true, value_enum, default_value_t, display_order = 900)]
+    pub output: Format,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Up(Box<launch::Up>),
+    Down(launch::Down),
+    Host(Box<launch::HostCommand>),
+    #[command(flatten)]
+    Flat(ctl::Command),
+    /// The commands that control a lattice, under their older spelling
+    #[command(subcommand, after_help = "Example:\n  wash ctl get hosts")]
+    Ctl(ctl::Command),
+    #[command(subcommand)]
+    Keys(keys::Command),
+    #[command(subcommand)]
+    Claims(claims::Command),
+    Inspect(claims::Inspect),
+    Push(registry::Push),
+    Pull(registry::Pull),
+    #[command(subcommand)]
+    Reg(registry::Command),
+}
+
+impl Cli {
+    pub async fn run(self) -> Result<Report> {
+        if !matches!(self.command, Command::Up(_) | Command::Host(_)) {
+            logging::for_command();
+        }
+        match self.command {
+            Command::Demo(demo) => demo.run(self.output).await,
+            Command::Up(up) => up.run(self.output).await,
+            Command::Down(down) => down.run().await,
+            Command::Host(host) => host.run(self.output).await,
+            Command::Flat(command) | Command::Ctl(command) => command.run(self.output).await,
+            Command::Keys(command) => command.run(),
+            Command::Claims(command) => command.run().await,
+            Command::Inspect(inspect) => inspect.run().await,
+            Command::Push(push) => push.run().await,
+            Command::Pull(pull) => pull.run().await,
+            Command::Reg(command) => command.run().await,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    fn each_command(command: &clap::Command, check: &mut impl FnMut(&clap::Command)) {
+        check(command);
+        command.get_subcommands().for_each(|subcommand| each_command(subcommand, check));
+    }
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        Cli::command().debug_assert();
+        each_command(&Cli::command(), &mut |command| {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<&str> = help.lines().filter(|line| line.starts_with("  wash ")).collect();
+            assert!(!examples.is_empty(), "{} has no example", command.get_name());
+            for example in examples {
+                let words = example.split_whitespace().map(|word| word.trim_matches('\''));
+                Cli::try_parse_from(words).map(drop).unwrap_or_else(|error| panic!("{example}: {error}"));
+            }
+        });
+    }
+
+    #[test]
+    fn help_never_shows_a_secret_from_the_environment() {
+        each_command(&Cli::command(), &mut |command| {
+            for argument in command.get_arguments() {
+                let variable = argument.get_env().unwrap_or_default().to_string_lossy();
+                let is_secret =
+                    ["SEED", "PASSWORD", "JWT", "_KEY"].iter().any(|word| variable.ends_with(word));
+                assert!(!is_secret || argument.is_hide_env_values_set(), "{variable}");
+            }
+        });
+    }
+}

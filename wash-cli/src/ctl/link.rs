@@ -1,0 +1,187 @@
+//! `wash link`.
+
+use anyhow::{Result, bail};
+use clap::{Args, Subcommand};
+use espalier_client::Client;
+use espalier_protocol::command::LinkQuery;
+use espalier_protocol::{DEFAULT_LINK_NAME, Link, LinkKey, LinkReport, LinkStatus};
+use espalier_providers::BUILTINS;
+use serde_json::{Value, json};
+
+use super::{LatticeArgs, Names};
+use crate::args;
+use crate::output::{Report, list, note, pairs};
+
+/// Join actors to providers
+#[derive(Subcommand)]
+#[command(after_help = "Example:\n  wash link put hello httpserver wasmcloud:httpserver PORT=8080")]
+pub enum Command {
+    /// Make or replace a link, and wait until the providers that are running serve it
+    #[command(
+        after_help = "Example:\n  wash link put hello httpserver wasmcloud:httpserver ADDRESS=0.0.0.0:8080"
+    )]
+    Put {
+        /// The actor's key or name
+        actor: String,
+        /// The provider's key or name
+        provider: String,
+        /// The contract, such as wasmcloud:httpserver
+        contract: String,
+        /// The provider's settings for this actor
+        #[arg(value_name = "NAME=VALUE")]
+        values: Vec<String>,
+        /// Tells apart links of one actor and contract
+        #[arg(short, long, default_value = DEFAULT_LINK_NAME)]
+        link_name: String,
+        #[command(flatten)]
+        lattice: LatticeArgs,
+    },
+    /// Remove a link
+    #[command(alias = "delete", after_help = "Example:\n  wash link del hello wasmcloud:httpserver")]
+    Del {
+        /// The actor's key or name
+        actor: String,
+        /// The contract
+        contract: String,
+        /// The link's name
+        #[arg(short, long, default_value = DEFAULT_LINK_NAME)]
+        link_name: String,
+        #[command(flatten)]
+        lattice: LatticeArgs,
+    },
+    /// List the links, and whether their providers serve them
+    #[command(alias = "get", after_help = "Example:\n  wash link query")]
+    Query(Query),
+}
+
+impl Command {
+    pub async fn run(self) -> Result<Report> {
+        match self {
+            Self::Put { actor, provider, contract, values, link_name, lattice } => {
+                anyhow::ensure!(
+                    !contract.contains('='),
+                    "the contract is missing: it goes between the provider and the values"
+                );
+                let values = args::pairs("link value", &values)?;
+                let client = lattice.connect().await?;
+                let names = Names::new(&client);
+                let (actor_id, provider_id) = (names.actor(&actor).await?, names.provider(&provider).await?);
+                put(&client, &Link { actor_id, provider_id, link_name, contract_id: contract, values }).await
+            }
+            Self::Del { actor, contract, link_name, lattice } => {
+                let client = lattice.connect().await?;
+                let key = LinkKey {
+                    actor_id: Names::new(&client).actor(&actor).await?,
+                    contract_id: contract,
+                    link_name,
+                };
+                let existed = client.links().await?.iter().any(|link| link.key() == key);
+                let revision = client.delete_link(&key).await?;
+                // Hosts answer once they have let go of the link.
+                client.link_reports(&LinkQuery { revision, actor_id: Some(key.actor_id.clone()) }).await?;
+                let outcome = if existed { "Removed the link" } else { "There was no link" };
+                let result = format!(
+                    "{outcome} of {} for {} with the name {}",
+                    key.actor_id, key.contract_id, key.link_name
+                );
+                let json = json!({
+                    "result": result, "existed": existed, "actor_id": key.actor_id, "contract_id": key.contract_id,
+                    "link_name": key.link_name,
+                });
+                Ok(Report::new(result, json))
+            }
+            Self::Query(query) => query.run().await,
+        }
+    }
+}
+
+async fn put(client: &Client, link: &Link) -> Result<Report> {
+    let Link { actor_id, provider_id, contract_id, link_name, .. } = link;
+    if let Some(builtin) =
+        BUILTINS.iter().find(|builtin| builtin.key == provider_id && builtin.contract != contract_id)
+    {
+        bail!("the provider {} serves {}, not {contract_id}", builtin.name, builtin.contract);
+    }
+    let revision = client.put_link(link).await?;
+    let reports = client.link_reports(&LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;
+    let claims = client.claims().await?;
+    if claims.iter().any(|claims| claims.subject == *actor_id && !claims.capabilities.contains(contract_id)) {
+        note(format!(
+            "warning: the actor has no claim to {contract_id}, so calls over this link will be refused; sign it again \
+             with `wash claims sign <module> --cap {contract_id}`"
+        ));
+    }
+    let states = states(&reports, &link.key());
+    let lines: String =
+        states.iter().map(|(host, status)| format!("\n  host {host}: {}", status.detail)).collect();
+    if states.iter().any(|(_, status)| !status.ready) {
+        bail!("the link is stored, but not every provider serves it:{lines}");
+    }
+    let lines =
+        if states.is_empty() { "\n  It takes effect when the provider starts.".to_owned() } else { lines };
+    let result = format!("Linked {actor_id} to {provider_id} for {contract_id}{lines}");
+    let json = json!({
+        "result": result, "actor_id": actor_id, "provider_id": provider_id, "contract_id": contract_id,
+        "link_name": link_name, "status": states_json(&states),
+    });
+    Ok(Report::new(result, json))
+}
+
+#[derive(Args)]
+pub struct Query {
+    /// Print the links' values, which may be secret, and not only their names
+    #[arg(long)]
+    show_values: bool,
+    #[command(flatten)]
+    lattice: LatticeArgs,
+}
+
+impl Query {
+    pub async fn run(self) -> Result<Report> {
+        let client = self.lattice.connect().await?;
+        let query = LinkQuery::default();
+        let (links, reports) = tokio::try_join!(client.links(), client.link_reports(&query))?;
+        let (mut rows, mut entries) = (Vec::new(), Vec::new());
+        for link in links {
+            let states = states(&reports, &link.key());
+            let mut details: Vec<String> = (states.iter())
+                .map(|(host, status)| {
+                    if status.ready {
+                        status.detail.clone()
+                    } else {
+                        format!("FAILED on {host}: {}", status.detail)
+                    }
+                })
+                .collect();
+            details.dedup();
+            let status =
+                if details.is_empty() { "no provider is running".to_owned() } else { details.join("; ") };
+            let names = || link.values.keys().cloned().collect::<Vec<_>>().join(", ");
+            let values = if self.show_values { pairs(&link.values) } else { names() };
+            let mut entry = json!(link);
+            entry["status"] = states_json(&states);
+            entries.push(entry);
+            rows.push([link.actor_id, link.provider_id, link.contract_id, link.link_name, values, status]);
+        }
+        let headings = ["ACTOR", "PROVIDER", "CONTRACT", "LINK NAME", "VALUES", "STATUS"];
+        Ok(Report::new(
+            list(headings, rows, "There are no links. `wash link put` makes one."),
+            json!({ "links": entries }),
+        ))
+    }
+}
+
+/// What each host that runs a link's provider says of the link.
+fn states<'a>(reports: &'a [LinkReport], key: &LinkKey) -> Vec<(&'a str, &'a LinkStatus)> {
+    let of_host = |report: &'a LinkReport| {
+        Some((report.host_id.as_str(), report.links.iter().find(|link| link.key == *key)?))
+    };
+    reports.iter().filter_map(of_host).collect()
+}
+
+fn states_json(states: &[(&str, &LinkStatus)]) -> Value {
+    states
+        .iter()
+        .map(|(host, status)| json!({ "host_id": host, "ready": status.ready, "detail": status.detail }))
+        .collect()
+}

@@ -1,0 +1,65 @@
+//! `wash host`.
+
+use anyhow::{Result, bail};
+use clap::Args;
+use espalier_node::{Config, Host};
+use espalier_protocol::HostSummary;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+
+use super::host_args::HostArgs;
+use super::process::Signals;
+use crate::output::{Format, Report};
+
+/// Run a host on a NATS server that is already there
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  wash host\n  wash host --js-domain hub --cluster-seed /etc/wash/cluster.nk --label zone=north"
+)]
+pub struct HostCommand {
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+impl HostCommand {
+    pub async fn run(self, format: Format) -> Result<Report> {
+        self.host.start_logging();
+        serve(self.host.config(false)?, &mut Signals::new()?, |host| format.print(&ready(host))).await
+    }
+}
+
+/// Runs a host until a signal or a command stops it. `on_ready` hears when it answers requests.
+pub async fn serve(
+    config: Config,
+    signals: &mut Signals,
+    on_ready: impl FnOnce(&HostSummary) -> Result<()>,
+) -> Result<Report> {
+    // Each connection takes a descriptor, and the usual soft limit is about a thousand.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+
+    let host = tokio::select! {
+        host = Host::start(config) => host?,
+        () = signals.next() => bail!("interrupted before the host had started"),
+    };
+    let announced = on_ready(&host.summary());
+    let timeout = tokio::select! {
+        timeout = host.stop_requested() => timeout,
+        () = signals.next() => None,
+        () = std::future::ready(()), if announced.is_err() => None,
+    };
+    tracing::info!("stopping once the calls in flight have finished");
+    tokio::select! {
+        () = host.stop(timeout) => tracing::info!("stopped"),
+        () = signals.interrupt() => bail!("interrupted again, with calls still in flight"),
+    }
+    announced.map(|()| Report::default())
+}
+
+pub fn ready(host: &HostSummary) -> Report {
+    let HostSummary { id, friendly_name, lattice, ctl_host, .. } = host;
+    Report::new(
+        format!("Host {id} ({friendly_name}) is on the lattice {lattice:?}, through NATS at {ctl_host}"),
+        json!({ "host_id": id, "friendly_name": friendly_name, "lattice": lattice, "nats": ctl_host }),
+    )
+}

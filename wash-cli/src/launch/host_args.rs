@@ -1,0 +1,334 @@
+//! The flags and variables of a host.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
+use clap::{Args, value_parser};
+use espalier_claims::{KeyKind, KeyPair};
+use espalier_client::NatsOptions;
+use espalier_node::Config;
+use espalier_protocol::command::RegistryCredential;
+use espalier_protocol::text::with_causes;
+use espalier_protocol::{DEFAULT_CONTROL_PREFIX, StringMap, Subjects, check_key, check_token};
+
+use crate::args::{self, variable};
+use crate::{home, logging};
+
+#[derive(Args)]
+pub struct HostArgs {
+    /// The lattice to join [default: default]
+    #[arg(short = 'x', long, alias = "lattice-prefix", env = "WASMCLOUD_LATTICE")]
+    lattice: Option<String>,
+    /// A label for auctions to match (repeats; also WASMCLOUD_LABEL_<name>)
+    #[arg(short, long = "label", value_name = "NAME=VALUE")]
+    labels: Vec<String>,
+    /// The least important messages to log: error, warn, info, debug or trace
+    #[arg(long, env = "WASMCLOUD_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    log_level: tracing::Level,
+    /// Log in JSON
+    #[arg(long, env = "WASMCLOUD_STRUCTURED_LOGGING_ENABLED", value_parser = BoolishValueParser::new())]
+    enable_structured_logging: bool,
+    /// The time between heartbeats
+    #[arg(long, env = "WASMCLOUD_HEARTBEAT_INTERVAL_MS", default_value_t = 30_000, value_name = "MS")]
+    #[arg(value_parser = value_parser!(u32).range(100..))]
+    heartbeat_interval_ms: u32,
+    #[command(flatten)]
+    nats: NatsArgs,
+    #[command(flatten)]
+    trust: TrustArgs,
+    #[command(flatten)]
+    images: ImageArgs,
+    #[command(flatten)]
+    limits: LimitArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "NATS")]
+struct NatsArgs {
+    /// The NATS server, usually a leaf node on this machine
+    #[arg(long, env = "NATS_HOST", default_value = "127.0.0.1", value_name = "HOST")]
+    nats_host: String,
+    /// Its port
+    #[arg(long, env = "NATS_PORT", default_value_t = 4222, value_name = "PORT")]
+    nats_port: u16,
+    /// A NATS user's JWT, or a file that holds it
+    #[arg(long, env = "WASMCLOUD_NATS_JWT", hide_env_values = true, value_name = "JWT")]
+    nats_jwt: Option<String>,
+    /// A NATS user's seed, or a file that holds it
+    #[arg(long, env = "WASMCLOUD_NATS_SEED", hide_env_values = true, value_name = "SEED")]
+    nats_seed: Option<String>,
+    /// A NATS credentials file
+    #[arg(long, env = "WASMCLOUD_NATS_CREDSFILE", value_name = "FILE")]
+    nats_credsfile: Option<PathBuf>,
+    /// The certificates to trust for NATS, in place of the system's
+    #[arg(long, env = "WASMCLOUD_TLS_CA_FILE", value_name = "FILE")]
+    tls_ca_file: Option<PathBuf>,
+    /// The JetStream domain that holds the lattice's data; behind a leaf node, the hub's
+    #[arg(long, env = "WASMCLOUD_JS_DOMAIN", value_name = "DOMAIN")]
+    js_domain: Option<String>,
+    /// Where control subjects start
+    #[arg(long, env = "WASMCLOUD_CTL_TOPIC_PREFIX", default_value = DEFAULT_CONTROL_PREFIX, value_name = "PREFIX", hide_short_help = true)]
+    ctl_topic_prefix: String,
+    /// Another server for control requests, events and JetStream
+    #[arg(long, env = "WASMCLOUD_CTL_HOST", value_name = "HOST", hide_short_help = true)]
+    ctl_host: Option<String>,
+    /// Another port for them
+    #[arg(long, env = "WASMCLOUD_CTL_PORT", value_name = "PORT", hide_short_help = true)]
+    ctl_port: Option<u16>,
+    /// Another JWT for them
+    #[arg(
+        long,
+        env = "WASMCLOUD_CTL_JWT",
+        hide_env_values = true,
+        value_name = "JWT",
+        hide_short_help = true
+    )]
+    ctl_jwt: Option<String>,
+    /// Another seed for them
+    #[arg(
+        long,
+        env = "WASMCLOUD_CTL_SEED",
+        hide_env_values = true,
+        value_name = "SEED",
+        hide_short_help = true
+    )]
+    ctl_seed: Option<String>,
+    /// Refuse to carry them without TLS
+    #[arg(long, env = "WASMCLOUD_CTL_TLS", value_parser = BoolishValueParser::new(), hide_short_help = true)]
+    ctl_tls: bool,
+    /// Another server for calls between hosts
+    #[arg(long, env = "WASMCLOUD_RPC_HOST", value_name = "HOST", hide_short_help = true)]
+    rpc_host: Option<String>,
+    /// Another port for calls
+    #[arg(long, env = "WASMCLOUD_RPC_PORT", value_name = "PORT", hide_short_help = true)]
+    rpc_port: Option<u16>,
+    /// Another JWT for calls
+    #[arg(
+        long,
+        env = "WASMCLOUD_RPC_JWT",
+        hide_env_values = true,
+        value_name = "JWT",
+        hide_short_help = true
+    )]
+    rpc_jwt: Option<String>,
+    /// Another seed for calls
+    #[arg(
+        long,
+        env = "WASMCLOUD_RPC_SEED",
+        hide_env_values = true,
+        value_name = "SEED",
+        hide_short_help = true
+    )]
+    rpc_seed: Option<String>,
+    /// Refuse to carry calls without TLS
+    #[arg(long, env = "WASMCLOUD_RPC_TLS", value_parser = BoolishValueParser::new(), hide_short_help = true)]
+    rpc_tls: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Trust")]
+struct TrustArgs {
+    /// The accounts whose actors may run, joined by commas [default: any]
+    #[arg(long, env = "WASMCLOUD_TRUSTED_ISSUERS", value_delimiter = ',', value_name = "KEYS")]
+    trusted_issuers: Vec<String>,
+    /// Run modules that are not signed. They may use only what they are linked to
+    #[arg(long, env = "WASMCLOUD_ALLOW_UNSIGNED", value_parser = BoolishValueParser::new())]
+    allow_unsigned: bool,
+    /// The seed that signs calls to other hosts, or a file that holds it [default: one per lattice in the key directory]
+    #[arg(long, env = "WASMCLOUD_CLUSTER_SEED", hide_env_values = true, value_name = "SEED")]
+    cluster_seed: Option<String>,
+    /// Further cluster keys whose calls are accepted, joined by commas
+    #[arg(long, env = "WASMCLOUD_CLUSTER_ISSUERS", value_delimiter = ',', value_name = "KEYS")]
+    cluster_issuers: Vec<String>,
+    /// The seed of the host's id, or a file that holds it [default: a new one]
+    #[arg(long, env = "WASMCLOUD_HOST_SEED", hide_env_values = true, value_name = "SEED")]
+    host_seed: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Images")]
+struct ImageArgs {
+    /// Accept file:// references
+    #[arg(long, env = "WASMCLOUD_ALLOW_FILE_LOAD", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    allow_file_load: Option<bool>,
+    /// Accept the tag `latest`
+    #[arg(long, env = "WASMCLOUD_OCI_ALLOW_LATEST", value_parser = BoolishValueParser::new())]
+    allow_latest: bool,
+    /// The registries to speak plain HTTP to, as host:port joined by commas
+    #[arg(long, env = "WASMCLOUD_OCI_ALLOWED_INSECURE", value_delimiter = ',', value_name = "REGISTRIES")]
+    allowed_insecure: Vec<String>,
+    /// The registry that the next two flags are for. Others take the Docker config
+    #[arg(long, env = "WASMCLOUD_OCI_REGISTRY", requires = "oci_user", value_name = "REGISTRY")]
+    oci_registry: Option<String>,
+    /// The user to log in as
+    #[arg(long, env = "WASMCLOUD_OCI_REGISTRY_USER", requires_all = ["oci_registry", "oci_password"], value_name = "USER")]
+    oci_user: Option<String>,
+    /// That user's password or token
+    #[arg(
+        long,
+        env = "WASMCLOUD_OCI_REGISTRY_PASSWORD",
+        hide_env_values = true,
+        requires = "oci_user",
+        value_name = "PASSWORD"
+    )]
+    oci_password: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitArgs {
+    /// How long a call may take, with all the calls that it makes
+    #[arg(long, env = "WASMCLOUD_CALL_TIMEOUT_MS", default_value_t = 10_000, value_name = "MS", value_parser = value_parser!(u32).range(1..))]
+    call_timeout_ms: u32,
+    /// A shorter limit for calls to other hosts
+    #[arg(long, env = "WASMCLOUD_RPC_TIMEOUT_MS", value_name = "MS", value_parser = value_parser!(u32).range(1..))]
+    rpc_timeout_ms: Option<u32>,
+    /// The memory that one instance may have
+    #[arg(long, env = "WASMCLOUD_MAX_MEMORY", default_value = "256MiB", value_name = "SIZE")]
+    max_memory: ByteSize,
+    /// The memory that all instances together may have [default: three quarters of the machine's]
+    #[arg(long, env = "WASMCLOUD_MAX_HOST_MEMORY", value_name = "SIZE")]
+    max_host_memory: Option<ByteSize>,
+    /// How many instances may exist at once
+    #[arg(long, env = "WASMCLOUD_MAX_INSTANCES", default_value_t = 1000, value_name = "COUNT", value_parser = value_parser!(u32).range(1..=100_000))]
+    max_instances: u32,
+    /// How many actors may be in one chain of calls
+    #[arg(long, env = "WASMCLOUD_MAX_CALL_DEPTH", default_value_t = 32, value_name = "DEPTH", value_parser = value_parser!(u16).range(1..=1000))]
+    max_call_depth: u16,
+}
+
+impl HostArgs {
+    pub fn start_logging(&self) {
+        logging::for_host(self.log_level, self.enable_structured_logging);
+    }
+
+    /// `file_load` applies if neither the flag nor its variable is given.
+    pub fn config(&self, file_load: bool) -> Result<Config> {
+        let Self { nats, trust, images, limits, .. } = self;
+        let subjects = Subjects::new(&args::lattice(self.lattice.as_deref()), &nats.ctl_topic_prefix)?;
+        let cluster_key = trust.cluster_key(subjects.lattice())?;
+        let mut config = Config::new(subjects, cluster_key, home::path("cache")?);
+        config.labels = self.labels()?;
+        config.heartbeat = milliseconds(self.heartbeat_interval_ms);
+
+        config.control =
+            nats.server(&nats.ctl_host, nats.ctl_port, (&nats.ctl_jwt, &nats.ctl_seed), nats.ctl_tls);
+        config.rpc =
+            nats.server(&nats.rpc_host, nats.rpc_port, (&nats.rpc_jwt, &nats.rpc_seed), nats.rpc_tls);
+        config.js_domain = nats.js_domain.clone().filter(|domain| !domain.is_empty());
+        config.js_domain.as_ref().map_or(Ok(()), |domain| check_token("--js-domain", domain))?;
+
+        let host_key = trust.host_seed.as_deref().map(|seed| KeyKind::Server.load(seed)).transpose();
+        config.host_key = host_key.context("cannot use --host-seed")?;
+        config.cluster_issuers =
+            keys("--cluster-issuers", trust.cluster_issuers.iter().filter(|key| !key.is_empty()), 'C')?;
+        // An empty item is refused, because an empty list would trust everyone.
+        config.trust.issuers = keys("--trusted-issuers", trust.trusted_issuers.iter(), 'A')?;
+        config.trust.allow_unsigned = trust.allow_unsigned;
+
+        config.registry.allow_file_load = images.allow_file_load.unwrap_or(file_load);
+        config.registry.allow_latest = images.allow_latest;
+        config.registry.insecure = images.allowed_insecure.clone();
+        let credential = RegistryCredential {
+            username: images.oci_user.clone(),
+            password: images.oci_password.clone(),
+            token: None,
+        };
+        config
+            .registry_credentials
+            .extend(images.oci_registry.clone().map(|registry| (registry, credential)));
+
+        config.call_limits.timeout = milliseconds(limits.call_timeout_ms);
+        config.call_limits.rpc_timeout = limits.rpc_timeout_ms.map(milliseconds);
+        config.call_limits.depth = limits.max_call_depth.into();
+        config.guest_limits.instances = limits.max_instances;
+        config.guest_limits.instance_memory = memory("--max-memory", limits.max_memory)?;
+        if let Some(size) = limits.max_host_memory {
+            config.guest_limits.host_memory = memory("--max-host-memory", size)?;
+        }
+        Ok(config)
+    }
+
+    fn labels(&self) -> Result<StringMap> {
+        let from_variable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            Some((name.to_str()?.strip_prefix("WASMCLOUD_LABEL_")?.to_owned(), value.into_string().ok()?))
+        };
+        let mut labels: StringMap = std::env::vars_os().filter_map(from_variable).collect();
+        labels.extend(args::pairs("label", &self.labels)?);
+        if let Some(name) = labels.keys().find(|name| name.starts_with("hostcore.")) {
+            anyhow::bail!(
+                "the label {name} cannot be set: those that start with hostcore. describe the machine"
+            );
+        }
+        Ok(labels)
+    }
+}
+
+impl NatsArgs {
+    fn server(
+        &self,
+        host: &Option<String>,
+        port: Option<u16>,
+        login: (&Option<String>, &Option<String>),
+        tls: bool,
+    ) -> NatsOptions {
+        let mut server =
+            NatsOptions::new(host.as_ref().unwrap_or(&self.nats_host), port.unwrap_or(self.nats_port));
+        (server.jwt, server.seed, server.tls, server.tls_ca_file) =
+            (login.0.clone(), login.1.clone(), tls, self.tls_ca_file.clone());
+        if server.jwt.is_none() && server.seed.is_none() {
+            // wasmCloud 0.82 reads the variable under this spelling.
+            server.seed = self.nats_seed.clone().or_else(|| variable(&["WASMCOULD_NATS_SEED"]));
+            (server.jwt, server.credentials_file) = (self.nats_jwt.clone(), self.nats_credsfile.clone());
+        }
+        server
+    }
+}
+
+impl TrustArgs {
+    /// Without a seed, the hosts and `wash call` of one user on one machine share a stored key.
+    fn cluster_key(&self, lattice: &str) -> Result<KeyPair> {
+        if let Some(seed) = &self.cluster_seed {
+            return KeyKind::Cluster.load(seed).context("cannot use --cluster-seed");
+        }
+        let keys = home::keys(None)?;
+        match keys.get_or_create(lattice, KeyKind::Cluster) {
+            Ok((key, _)) => Ok(key),
+            Err(error) if keys.path(&format!("{lattice}_cluster"))?.exists() => Err(error.into()),
+            Err(error) => {
+                tracing::warn!(
+                    "no other host will accept this one's calls without --cluster-seed: {}",
+                    with_causes(&error)
+                );
+                Ok(KeyKind::Cluster.generate()?)
+            }
+        }
+    }
+}
+
+fn keys<'a>(
+    flag: &'static str,
+    given: impl Iterator<Item = &'a String>,
+    prefix: char,
+) -> Result<Vec<String>> {
+    given
+        .map(|key| key.trim())
+        .map(|key| Ok(check_key(flag, key, prefix).map(|()| key.to_owned())?))
+        .collect()
+}
+
+fn memory(flag: &str, size: ByteSize) -> Result<usize> {
+    anyhow::ensure!(
+        size >= ByteSize::kib(64),
+        "{flag} is {size}, less than one page of 64 KiB; give a unit, as in 256MiB"
+    );
+    Ok(size.as_u64().try_into()?)
+}
+
+fn milliseconds(count: u32) -> Duration {
+    Duration::from_millis(count.into())
+}

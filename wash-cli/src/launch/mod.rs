@@ -1,0 +1,14 @@
+//! Running hosts and NATS servers: `wash host`, `wash up` and `wash down`.
+
+mod down;
+mod host;
+mod host_args;
+pub mod nats_binary;
+pub mod nats_server;
+pub mod process;
+mod records;
+mod up;
+
+pub use self::down::Down;
+pub use self::host::HostCommand;
+pub use self::up::Up;

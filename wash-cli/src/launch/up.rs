@@ -1,0 +1,126 @@
+//! `wash up`.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use clap::Args;
+use espalier_node::Config;
+use serde_json::json;
+use tokio::net::TcpStream;
+use tokio::process::Command;
+
+use super::host;
+use super::host_args::HostArgs;
+use super::nats_binary::NatsBinary;
+use super::nats_server::{NatsServer, Role};
+use super::process::{Lifetime, Process, Signals};
+use super::records::Record;
+use crate::home;
+use crate::output::{Format, Report};
+
+/// Set for the copy of `wash up` that a detached one leaves behind.
+const IN_BACKGROUND: &str = "WASH_UP_IN_BACKGROUND";
+
+/// Run a host for development, and a NATS server if none is listening. It may load files
+#[derive(Args)]
+#[command(after_help = "Examples:\n  wash up\n  wash up -d --allowed-insecure localhost:5000")]
+pub struct Up {
+    /// Go on in the background, until `wash down`
+    #[arg(short, long, alias = "detach")]
+    detached: bool,
+    /// Never start a NATS server
+    #[arg(long)]
+    nats_connect_only: bool,
+    /// Accepted for old scripts; no wadm is started in any case
+    #[arg(long, hide = true)]
+    disable_wadm: bool,
+    #[command(flatten)]
+    binary: NatsBinary,
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+impl Up {
+    pub async fn run(self, format: Format) -> Result<Report> {
+        self.host.start_logging();
+        let in_background = std::env::var_os(IN_BACKGROUND).is_some();
+        let lifetime = if self.detached && !in_background { Lifetime::Detached } else { Lifetime::Attached };
+        let config = self.host.config(true)?;
+        let nats = if self.nats_connect_only || in_background {
+            None
+        } else {
+            self.start_nats(&config, lifetime).await?
+        };
+        let outcome = match lifetime {
+            Lifetime::Detached => detach(&config, nats.as_ref().map(|(server, _)| server)).await,
+            Lifetime::Attached => attend(config, format).await,
+        };
+        if let Some((server, record)) = nats.filter(|_| lifetime == Lifetime::Attached || outcome.is_err()) {
+            server.process.stop().await;
+            record.remove();
+        }
+        outcome
+    }
+
+    /// Starts a server if the host is to use a loopback port on which nothing listens.
+    async fn start_nats(&self, config: &Config, lifetime: Lifetime) -> Result<Option<(NatsServer, Record)>> {
+        let (host, port) = (config.control.host.as_str(), config.control.port);
+        let is_loopback =
+            host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
+        if !is_loopback || TcpStream::connect((host, port)).await.is_ok() {
+            return Ok(None);
+        }
+        anyhow::ensure!(
+            port != 0,
+            "the NATS port must not be 0, because other commands could not find the server"
+        );
+        let (binary, directory) = (self.binary.find().await?, home::directory(&format!("nats/{port}"))?);
+        let role = Role::Standalone(config.js_domain.clone());
+        let server = NatsServer::start(&binary, &directory, (host, Some(port)), role, lifetime).await?;
+        match Record::write(server.process.pid, port, None) {
+            Ok(record) => Ok(Some((server, record))),
+            Err(error) => {
+                server.process.stop().await;
+                Err(error)
+            }
+        }
+    }
+}
+
+async fn attend(config: Config, format: Format) -> Result<Report> {
+    let (nats_port, mut record) = (config.control.port, None);
+    let outcome = host::serve(config, &mut Signals::new()?, |host| {
+        record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()))?);
+        format.print(&host::ready(host))
+    })
+    .await;
+    record.iter().for_each(Record::remove);
+    outcome
+}
+
+/// Runs this same command line again in the background, and waits for its host to be ready.
+async fn detach(config: &Config, nats: Option<&NatsServer>) -> Result<Report> {
+    let name =
+        format!("{}-{}-{}.log", config.subjects.lattice(), espalier_claims::unix_now(), std::process::id());
+    let log = home::directory("logs")?.join(name);
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(std::env::args_os().skip(1)).env(IN_BACKGROUND, "1");
+    let mut process = Process::spawn("the host", &mut command, &log, Lifetime::Detached)?;
+    let pid = process.pid;
+    let host = process.wait_for(|_| Record::read(pid)?.host).await?;
+
+    let server = if nats.is_some() { "which was started for it" } else { "which was already running" };
+    let text = format!(
+        "Host {} ({}) is on the lattice {:?}\nNATS is at {}, {server}\nThe log is {}\n`wash down` stops what was started",
+        host.id,
+        host.friendly_name,
+        host.lattice,
+        host.ctl_host,
+        log.display()
+    );
+    let json = json!({
+        "host_id": host.id, "friendly_name": host.friendly_name, "lattice": host.lattice, "nats": host.ctl_host,
+        "pid": pid, "log": log.to_string_lossy(), "nats_started": nats.is_some(),
+    });
+    Ok(Report::new(text, json))
+}

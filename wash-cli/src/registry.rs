@@ -1,0 +1,170 @@
+//! `wash push`, `wash pull` and `wash reg`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, Subcommand};
+use espalier_claims::module::{self, ModuleError};
+use espalier_protocol::command::RegistryCredential;
+use espalier_registry::{Artifact, Image, Options, Progress, Registries, Source, read_file};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use crate::output::{Report, note};
+use crate::{args, home};
+
+/// Work with OCI registries
+#[derive(Subcommand)]
+#[command(after_help = "Example:\n  wash reg push localhost:5000/hello:0.1.0 hello_s.wasm --insecure")]
+pub enum Command {
+    Push(Push),
+    Pull(Pull),
+    /// Check that a registry serves an image with these credentials
+    #[command(after_help = "Example:\n  wash reg ping localhost:5000/hello:0.1.0 --insecure")]
+    Ping {
+        /// The image, as registry/name:tag
+        reference: String,
+        #[command(flatten)]
+        access: Access,
+    },
+}
+
+impl Command {
+    pub async fn run(self) -> Result<Report> {
+        match self {
+            Self::Push(push) => push.run().await,
+            Self::Pull(pull) => pull.run().await,
+            Self::Ping { reference, access } => {
+                let image: Image = reference.parse()?;
+                let digest = access.registries(Some(&image))?.ping(&image).await?;
+                Ok(Report::new(format!("{image} is {digest}"), json!({ "url": reference, "digest": digest })))
+            }
+        }
+    }
+}
+
+/// How to reach a registry.
+#[derive(Args)]
+#[command(next_help_heading = "Registry")]
+pub struct Access {
+    /// The user to log in as [default: from the Docker config]
+    #[arg(short, long, env = "WASH_REG_USER", requires = "password")]
+    user: Option<String>,
+    /// That user's password or token
+    #[arg(short, long, env = "WASH_REG_PASSWORD", hide_env_values = true, requires = "user")]
+    password: Option<String>,
+    /// Speak plain HTTP
+    #[arg(long)]
+    insecure: bool,
+    /// Accept the tag `latest`
+    #[arg(long)]
+    allow_latest: bool,
+}
+
+impl Access {
+    fn registries(&self, image: Option<&Image>) -> Result<Registries> {
+        let registry = image.map(Image::registry).unwrap_or_default();
+        let mut options = Options::default();
+        (options.allow_latest, options.allow_file_load) = (self.allow_latest, true);
+        options.insecure.extend(self.insecure.then(|| registry.to_owned()));
+        let registries = Registries::new(options, home::path("cache/oci")?);
+        let (username, password) = (self.user.clone(), self.password.clone());
+        registries.put_credential(registry, RegistryCredential { username, password, token: None });
+        Ok(registries)
+    }
+
+    pub async fn fetch(&self, source: &Source) -> Result<Artifact> {
+        let image = if let Source::Image(image) = source { Some(image) } else { None };
+        Ok(self.registries(image)?.fetch(source, Some(progress("Pulling"))).await?)
+    }
+}
+
+/// Publish a module as an OCI image
+#[derive(Args)]
+#[command(after_help = "Example:\n  wash push localhost:5000/hello:0.1.0 hello_s.wasm --insecure")]
+pub struct Push {
+    /// The image, as registry/name:tag
+    reference: String,
+    /// The signed module
+    module: PathBuf,
+    /// An annotation for the manifest (repeats)
+    #[arg(short, long = "annotation", alias = "annotations", value_name = "NAME=VALUE")]
+    annotations: Vec<String>,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Push {
+    pub async fn run(self) -> Result<Report> {
+        let (image, path): (Image, _) = (self.reference.parse()?, self.module.display());
+        let bytes = read_file(&self.module)?;
+        match module::verify(&bytes) {
+            Ok(Some(_)) => {}
+            Ok(None) => note(format!(
+                "warning: {path} is not signed, so hosts will refuse it; see `wash claims sign`"
+            )),
+            Err(error @ (ModuleError::NotWasm | ModuleError::Truncated(_))) => {
+                bail!("cannot push {path}: {error}")
+            }
+            Err(error) => note(format!("warning: hosts will refuse {path}: {error}")),
+        }
+        let (annotations, registries) =
+            (args::pairs("annotation", &self.annotations)?, self.access.registries(Some(&image))?);
+        let pushed = registries.push(&image, bytes, annotations, Some(progress("Pushing"))).await;
+        let digest = pushed.with_context(|| format!("cannot push {image}"))?;
+        Ok(Report::new(
+            format!("Pushed {image}\nDigest: {digest}"),
+            json!({ "url": self.reference, "digest": digest }),
+        ))
+    }
+}
+
+/// Save an OCI image as a file
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  wash pull localhost:5000/hello:0.1.0 --insecure --destination hello.wasm"
+)]
+pub struct Pull {
+    /// The image, as registry/name:tag or registry/name@digest
+    reference: String,
+    /// The file to write [default: the image's name, with .wasm]
+    #[arg(long)]
+    destination: Option<PathBuf>,
+    /// Fail unless the manifest has this digest
+    #[arg(short, long)]
+    digest: Option<String>,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl Pull {
+    pub async fn run(self) -> Result<Report> {
+        let image: Image = self.reference.parse()?;
+        let fetched = self.access.fetch(&Source::Image(image.clone())).await;
+        let Artifact { bytes, digest, .. } = fetched.with_context(|| format!("cannot pull {image}"))?;
+        if let Some(wanted) =
+            self.digest.filter(|wanted| *wanted != digest && format!("sha256:{wanted}") != digest)
+        {
+            bail!("{image} has the digest {digest}, not {wanted}");
+        }
+        let extension = if bytes.starts_with(&[0x1f, 0x8b]) { "par.gz" } else { "wasm" };
+        let file = self.destination.unwrap_or_else(|| format!("{}.{extension}", image.name()).into());
+        home::write(&file, &bytes, 0o666)?;
+        let text = format!("Pulled {image} into {}\nDigest: {digest}", file.display());
+        Ok(Report::new(text, json!({ "file": file.to_string_lossy(), "digest": digest })))
+    }
+}
+
+/// A bar that is drawn only on a terminal, and goes when the transfer ends.
+pub fn progress(verb: &'static str) -> Progress {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
+    let bar = ProgressBar::no_length()
+        .with_style(style.expect("the template is valid"))
+        .with_message(verb)
+        .with_finish(ProgressFinish::AndClear);
+    Arc::new(move |done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    })
+}
