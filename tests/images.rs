@@ -153,7 +153,8 @@ async fn credentials_come_from_flags_the_docker_config_or_registries_put() {
     let login = data_encoding::BASE64.encode(b"ada:correct-horse");
     lattice.write(".docker/config.json", json!({ "auths": { address: { "auth": login } } }).to_string());
     lattice.ok(format!("pull {image} --insecure")).await;
-    lattice.ok(format!("start actor {image} --host-id {}", lattice.host(&insecure).await.id)).await;
+    let with_docker_config = lattice.host(&insecure).await;
+    lattice.ok(format!("start actor {image} --host-id {}", with_docker_config.id)).await;
 }
 
 #[tokio::test]

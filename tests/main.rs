@@ -2,6 +2,8 @@
 //!
 //! `cargo xtask test` installs what they need.
 
+#![allow(clippy::unwrap_used, reason = "a helper that cannot do its part fails the test")]
+
 mod calls;
 mod control;
 mod draining;
