@@ -69,6 +69,40 @@ async fn commands_take_effect_in_the_order_sent_even_while_the_module_loads() {
 }
 
 #[tokio::test]
+async fn a_stop_by_key_does_not_overtake_a_start_by_reference() {
+    let lattice = Lattice::start().await;
+    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let (greeter, subject) =
+        (lattice.sign("greeter", "greeter", "").await, format!("wasmbus.ctl.default.cmd.{}.scale", host.id));
+    for request in [
+        json!({ "actor_ref": greeter.reference(), "count": 1 }),
+        json!({ "actor_id": greeter.key, "count": 0 }),
+    ] {
+        lattice.connection.nats().publish(subject.clone(), request.to_string().into()).await.unwrap();
+    }
+    for count in [1, 0] {
+        assert_eq!(events.next("actor_scaled").await["max_instances"], count);
+    }
+}
+
+#[tokio::test]
+async fn a_password_in_a_reference_is_repeated_nowhere() {
+    let lattice = Lattice::start().await;
+    let (host, mut events) = (lattice.host("--log-level debug").await, Events::of(&lattice).await);
+    let (key, reference) =
+        (lattice.sign("greeter", "greeter", "").await.key, "https://me:hunter2@127.0.0.1:1/a:1");
+    let mut said = String::new();
+    for (verb, count) in [("lp", 1), ("scale", 1), ("scale", 0)] {
+        let request =
+            json!({ "provider_ref": reference, "actor_ref": reference, "actor_id": key, "count": count });
+        said += &lattice.request(&format!("cmd.{}.{verb}", host.id), request).await.to_string();
+    }
+    events.next("actor_scaled").await;
+    said += &format!("{:?}{}", events.seen, host.process.log());
+    assert!(said.contains("credentials do not belong") && !said.contains("hunter2"), "{said}");
+}
+
+#[tokio::test]
 async fn la_adds_and_sa_stops_only_the_groups_that_match() {
     let lattice = Lattice::start().await;
     let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);

@@ -13,9 +13,9 @@ use crate::support::*;
 async fn scaling_to_zero_waits_for_calls_in_flight() {
     let lattice = Lattice::start().await;
     let (host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
-    let probe = lattice.run(&host, "probe", "probe", "-q").await;
+    let probe = lattice.run(&host, "probe", "probe", "-q -a probe").await;
     let url = lattice.serve(&host, &probe.key).await;
-    let held = tokio::spawn(get(format!("{url}/call/{}", mock.key)));
+    let held = tokio::spawn(get(format!("{url}/then/{}/call/probe/say/itself", mock.key)));
     let release = mock.hold().await;
 
     let scaled = lattice.subscribe("wasmbus.evt.default.actor_scaled").await;
@@ -25,7 +25,7 @@ async fn scaling_to_zero_waits_for_calls_in_flight() {
 
     let mut events = Events::of(&lattice).await;
     release.await;
-    assert_eq!(held.await.unwrap(), (200, "released".into()));
+    assert_eq!(held.await.unwrap(), (200, "itself".into()));
     assert_eq!(events.next("actor_scaled").await["max_instances"], 0);
     assert_eq!(get(format!("{url}/say")).await.0, 503);
 }

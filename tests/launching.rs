@@ -104,6 +104,38 @@ async fn nats_credentials_are_used_and_wrong_ones_are_named() {
 }
 
 #[tokio::test]
+async fn the_nats_permissions_in_the_manual_are_enough() {
+    let manual = include_str!("../docs/security.md");
+    let permissions = manual.split("```").find(|block| block.contains("authorization {")).unwrap();
+    let [host_key, operator_key] = [(); 2].map(|()| espalier_claims::KeyKind::User.generate().unwrap());
+    let permissions = permissions
+        .replace("HOST_KEY", &host_key.public_key())
+        .replace("OPERATOR_KEY", &operator_key.public_key());
+    let nats = Nats::start(&format!("jetstream {{ store_dir: data }}\n{permissions}")).await;
+    let user = User::of(nats.port);
+    let flags = format!(
+        "--allow-file-load --nats-seed {} --host-seed {}",
+        host_key.seed().unwrap(),
+        user.new_seed("server").await
+    );
+    let _host = Host::start(user.wash(&format!("host {flags}"))).await;
+    user.sign("hello", "hello", "-q").await;
+    let commands = [
+        "start actor hello_s.wasm",
+        "start provider httpserver",
+        "link put hello httpserver wasmcloud:httpserver PORT=0",
+        "call hello Actor.HealthRequest",
+        "link del hello wasmcloud:httpserver",
+        "stop actor hello",
+        "claims forget hello",
+    ];
+    for command in commands {
+        user.ok(format!("{command} --ctl-seed {}", operator_key.seed().unwrap())).await;
+    }
+    assert!(!nats.process.log().contains("Violation"));
+}
+
+#[tokio::test]
 async fn a_host_seed_fixes_the_id_and_cannot_be_used_twice() {
     let lattice = Lattice::start().await;
     let key = lattice.ok("keys gen server").await;

@@ -27,7 +27,7 @@ async fn send(lattice: &Lattice, receiver: &Actor, message: bytes::Bytes) -> Cal
 }
 
 #[tokio::test]
-async fn an_altered_or_redirected_call_is_refused() {
+async fn an_altered_redirected_or_replayed_call_is_refused() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
     let (probe, other) =
@@ -58,6 +58,7 @@ async fn an_altered_or_redirected_call_is_refused() {
     }
     assert_eq!(send(&lattice, &probe, "noise".into()).await.unwrap_err().kind, CallErrorKind::BadRequest);
     assert_eq!(send(&lattice, &probe, honest.encode()).await.unwrap(), &b"\xa6signed"[..]);
+    assert_has(send(&lattice, &probe, honest.encode()).await.unwrap_err().message, &["a replay"]);
 }
 
 #[tokio::test]

@@ -13,10 +13,10 @@ const DESTINATION: &str = "wash-cli/guests";
 const SOURCES: [&str; 3] = ["examples", "interfaces/actor", "interfaces/contracts"];
 
 pub fn rebuild() -> Result<()> {
-    let built = guests::build("examples", &[])?;
+    guests::build("examples", &[])?;
     for name in EMBEDDED {
         let file = format!("{name}.wasm");
-        fs::write(root().join(DESTINATION).join(&file), fs::read(built.join(&file))?)?;
+        fs::write(root().join(DESTINATION).join(&file), fs::read(guests::module(name))?)?;
     }
     Ok(fs::write(root().join(DESTINATION).join("fingerprint"), fingerprint()?)?)
 }

@@ -17,10 +17,14 @@ const DEBIAN_FILES: [&str; 3] =
 /// Where rustup cannot reach its server, it hangs.
 const RUSTUP_TIMEOUT: Duration = Duration::from_secs(45);
 
-/// Builds the workspace in `directory`, and gives the directory that holds its modules.
-pub fn build(directory: &str, options: &[&str]) -> Result<PathBuf> {
-    run(in_workspace(directory, "build")?.args(options))?;
-    Ok(target().join("guests").join(TARGET).join("release"))
+/// Builds the workspace in `directory`.
+pub fn build(directory: &str, options: &[&str]) -> Result<()> {
+    run(in_workspace(directory, "build")?.args(options))
+}
+
+/// Where [`build`] puts the module called `name`.
+pub fn module(name: &str) -> PathBuf {
+    target().join(format!("guests/{TARGET}/release/{name}.wasm"))
 }
 
 /// Runs clippy on the code that the workspace in `directory` compiles for WebAssembly.

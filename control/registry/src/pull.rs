@@ -106,7 +106,12 @@ impl Registries {
 }
 
 async fn manifest(session: &Session<'_>) -> Result<(OciImageManifest, String), Error> {
-    let request = session.client.pull_image_manifest(&session.image.0, &session.login.auth);
+    let (client, reference, auth) = (&session.client, &session.image.0, &session.login.auth);
+    let request = async {
+        // Left to itself, the client takes a token service that is down for a refusal.
+        client.auth(reference, auth, oci_client::RegistryOperation::Pull).await?;
+        client.pull_image_manifest(reference, auth).await
+    };
     timeout(PATIENCE, request).await.map_err(|_| silent(session))?.map_err(|error| session.explain(error))
 }
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::Message;
-use espalier_client::Connection;
+use espalier_client::{Client, Connection};
 use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential, StopHost, parse};
-use espalier_protocol::text::excerpt;
+use espalier_protocol::text::{excerpt, with_causes};
 use espalier_protocol::{
     ClaimsList, ControlSubject, DEFAULT_LINK_NAME, Link, LinkList, LinkReport, LinkStatus, Subjects, Verb,
     check_key,
@@ -18,7 +18,7 @@ use espalier_protocol::{
 use espalier_providers::Builtin;
 use espalier_registry::Registries;
 use futures::FutureExt;
-use futures::future::{BoxFuture, join_all};
+use futures::future::{BoxFuture, join_all, try_join_all};
 use serde::Serialize;
 use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
@@ -223,7 +223,10 @@ impl Control {
 
     async fn forget(self: Arc<Self>, Forget { actor_id }: Forget) -> Reply {
         check_key("actor_id", &actor_id, 'M').map_err(|error| error.to_string())?;
-        if self.router.is_running_anywhere(&actor_id, Instant::now() + PATIENCE).await {
+        let is_running = self.is_running_anywhere(&actor_id).await;
+        if is_running
+            .map_err(|error| format!("cannot tell whether {actor_id} is running: {}", with_causes(&error)))?
+        {
             return Err(format!(
                 "the actor {actor_id} is running; stop it first with `wash stop actor {actor_id}`"
             ));
@@ -234,6 +237,13 @@ impl Control {
                 "the lattice has no claims for {actor_id}; `wash get claims` lists those that it has"
             )),
         }
+    }
+
+    async fn is_running_anywhere(&self, actor: &str) -> Result<bool, espalier_client::Error> {
+        let client = Client::new(self.connection.clone(), self.subjects.clone());
+        let hosts = client.hosts().await?;
+        let inventories = try_join_all(hosts.iter().map(|host| client.inventory(&host.id))).await?;
+        Ok(inventories.iter().flat_map(|inventory| &inventory.actors).any(|running| running.id == actor))
     }
 }
 

@@ -149,7 +149,8 @@ fn pool(limits: Limits) -> PoolingAllocationConfig {
         .max_memory_size(4 << 30)
         .linear_memory_keep_resident(KEEP_RESIDENT)
         .table_keep_resident(64 << 10)
-        .decommit_batch_size(32)
+        // A batch would hold on to the pages of ended calls, which the memory limit no longer counts.
+        .decommit_batch_size(1)
         .pagemap_scan(Enabled::Auto);
     pool
 }

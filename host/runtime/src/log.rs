@@ -128,7 +128,10 @@ impl OutputStream for LogStream {
 
 #[async_trait::async_trait]
 impl Pollable for LogStream {
-    async fn ready(&mut self) {}
+    /// A long write comes here between its pieces, and so gives other work a turn.
+    async fn ready(&mut self) {
+        tokio::task::coop::consume_budget().await;
+    }
 }
 
 impl AsyncWrite for LogStream {

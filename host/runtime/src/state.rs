@@ -40,15 +40,14 @@ impl State {
     /// WASI with clocks and randomness, output to the log, and no files, variables or sockets.
     pub fn wasi(&mut self) -> &mut WasiP1Ctx {
         let log = &self.log;
-        self.wasi.get_or_insert_with(|| {
-            Box::new(WasiCtxBuilder::new().stdout(log.stream()).stderr(log.stream()).build_p1())
-        })
+        self.wasi
+            .get_or_insert_with(|| Box::new(builder().stdout(log.stream()).stderr(log.stream()).build_p1()))
     }
 
     /// Hands the call to a command as its argument and input, and gives what it prints.
     pub fn as_command(&mut self) -> MemoryOutputPipe {
         let output = MemoryOutputPipe::new(MAX_BODY);
-        let wasi = WasiCtxBuilder::new()
+        let wasi = builder()
             .args(&["actor", &self.call.operation])
             .stdin(MemoryInputPipe::new(self.call.body.clone()))
             .stdout(output.clone())
@@ -57,4 +56,11 @@ impl State {
         self.wasi = Some(Box::new(wasi));
         output
     }
+}
+
+fn builder() -> WasiCtxBuilder {
+    let mut builder = WasiCtxBuilder::new();
+    // Nothing can interrupt a host function, so no one request may keep its thread for long.
+    builder.max_random_size(256 << 10);
+    builder
 }

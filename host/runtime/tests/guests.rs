@@ -225,6 +225,26 @@ async fn a_deadline_ends_a_guest_wherever_it_is() {
 }
 
 #[tokio::test]
+async fn wasi_does_not_let_a_guest_keep_its_thread() {
+    let imports = r#"(import "wasi_snapshot_preview1" "random_get" (func $random (param i32 i32) (result i32)))
+        (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))"#;
+    let random = "(drop (call $random (i32.const 0) (i32.const 60000000)))";
+    assert_fails(run(actor("wasmbus", imports, random), "Op", b"").await, Trapped, "exceeds");
+
+    let write = "(drop (memory.grow (i32.const 1000))) (i32.store (i32.const 4) (i32.const 20000000))
+        (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))";
+    let guest = load(&runtime(|_| {}), actor("wasmbus", imports, write)).await;
+    let (mut writing, mut turns) = (std::pin::pin!(call(&guest, "Op", b"", LONG)), 0);
+    std::future::poll_fn(|context| {
+        turns += 1;
+        writing.as_mut().poll(context)
+    })
+    .await
+    .unwrap();
+    assert!(turns > 20, "one write of 20 MB took {turns} turns");
+}
+
+#[tokio::test]
 async fn endless_recursion_in_a_guest_is_a_trap() {
     let code = "(drop (call $run (local.get $operation) (local.get $body)))";
     assert_fails(run(actor("wasmbus", "", code), "Op", b"").await, Trapped, "call stack exhausted");

@@ -95,12 +95,13 @@ impl Lattice {
                     break written;
                 }
             };
-            if let Some(before) = title.by_claims.as_ref().filter(|before| before.actor != wanted.actor) {
+            if let Some(Owner { actor, issuer, .. }) =
+                title.by_claims.as_ref().filter(|before| **before != wanted)
+            {
                 tracing::warn!(
-                    "actor {} takes {} over from actor {}",
+                    "actor {} takes {} over from actor {actor} of the account {issuer}",
                     wanted.actor,
-                    title.what,
-                    before.actor
+                    title.what
                 );
             }
         }

@@ -64,6 +64,10 @@ impl Router {
                 espalier_protocol::text::excerpt(&invocation.target.url(), 200)
             )));
         }
+        if !self.replays.is_first(&invocation.id, Instant::now()) {
+            return Err(NotPermitted
+                .because(format!("the call to {receiver} is refused: it is a replay of an earlier one")));
+        }
         let timeout =
             context.timeout_ms.map_or(Duration::MAX, Duration::from_millis).min(self.limits.timeout);
         let Invocation { origin, operation, msg, .. } = invocation;

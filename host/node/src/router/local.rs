@@ -1,6 +1,7 @@
 //! The actors and providers of this host, as calls see them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -39,6 +40,17 @@ impl Local {
         }
     }
 
+    /// Returns once no call is in flight.
+    pub async fn idle(&self) {
+        self.calls().close();
+        self.calls().wait().await;
+    }
+
+    /// An actor that is being stopped takes only the calls that its own calls in flight lead back to it.
+    pub(super) fn takes(&self, call: &Call) -> bool {
+        !matches!(self, Self::Actor(actor) if actor.retired.load(Relaxed) && !call.callers.contains(&actor.entity))
+    }
+
     /// Authorises and runs `call`, whether it comes from this host or over NATS.
     pub(super) async fn deliver(&self, router: &Router, call: Call) -> CallResult {
         let _in_flight = self.calls().token();
@@ -54,6 +66,7 @@ pub(crate) struct LocalActor {
     pub gate: Gate,
     guest: Arc<Guest>,
     outside: Arc<Outside>,
+    retired: AtomicBool,
     calls: TaskTracker,
 }
 
@@ -65,8 +78,14 @@ impl LocalActor {
             gate: Gate::new(),
             guest,
             outside: Arc::new(Outside { router, claims }),
+            retired: AtomicBool::new(false),
             calls: TaskTracker::new(),
         }
+    }
+
+    /// Sends new calls elsewhere, because the actor is being stopped.
+    pub fn retire(&self) {
+        self.retired.store(true, Relaxed);
     }
 
     async fn run(&self, router: &Router, call: Call) -> CallResult {

@@ -6,6 +6,7 @@ mod failure_log;
 mod gate;
 mod inbound;
 mod local;
+mod replays;
 mod rules;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use tokio::sync::Semaphore;
 
 use self::failure_log::FailureLog;
 pub(crate) use self::local::{Bindings, Local, LocalActor, LocalProvider, Phase};
+use self::replays::Replays;
 use crate::CallLimits;
 use crate::lattice::{Lattice, Route};
 
@@ -35,6 +37,7 @@ pub(crate) struct Router {
     caller: Caller,
     limits: CallLimits,
     inbound: Semaphore,
+    replays: Replays,
     failures: FailureLog,
 }
 
@@ -56,6 +59,7 @@ impl Router {
             cluster,
             limits,
             inbound: Semaphore::new(inbound::MAX_INBOUND),
+            replays: Replays::new(),
             failures: FailureLog::new(),
         })
     }
@@ -65,9 +69,14 @@ impl Router {
         self.locals.rcu(|locals| locals.insert(Entity::clone(local.entity()), local.clone()));
     }
 
-    /// From now on, this host's calls to `local` go to other hosts. Those in flight go on.
+    /// From now on, this host's calls to `local` go to other hosts. Those in flight go on, and a
+    /// successor that has taken its place stays.
     pub fn remove(&self, local: &Local) {
-        self.locals.rcu(|locals| locals.remove(&**local.entity()));
+        let entity = local.entity();
+        self.locals.rcu(|locals| match locals.get(&**entity) {
+            Some(present) if Arc::ptr_eq(present.entity(), entity) => Arc::new(locals.remove(&**entity)),
+            _ => locals.clone(),
+        });
     }
 
     pub fn providers(&self) -> Vec<Arc<LocalProvider>> {
@@ -80,14 +89,6 @@ impl Router {
             .collect()
     }
 
-    /// Whether any host runs `actor`. Each that does answers an empty message with a refusal.
-    pub async fn is_running_anywhere(&self, actor: &str, deadline: Instant) -> bool {
-        self.connection
-            .request(self.subjects.rpc(&Entity::actor(actor)), Bytes::new(), deadline)
-            .await
-            .is_ok()
-    }
-
     /// The actor of `route`, for its provider to call.
     pub fn linked_actor(self: &Arc<Self>, route: &Route) -> Arc<dyn LinkedActor> {
         let target = Arc::new(Entity::actor(&route.key.actor_id));
@@ -95,7 +96,7 @@ impl Router {
     }
 
     async fn route(&self, mut call: Call) -> CallResult {
-        let local = self.locals.load().get(&*call.target).cloned();
+        let local = self.locals.load().get(&*call.target).filter(|local| local.takes(&call)).cloned();
         if let Some(local) = local {
             return local.deliver(self, call).await;
         }

@@ -82,10 +82,13 @@ impl Actors {
                     continue;
                 }
                 if !order.may_start() || order.reference.is_empty() {
-                    self.not_running(&order, ticket, outbox);
-                    continue;
-                }
-                if self.loads.len() < MAX_LOADS {
+                    // An earlier start that has only a reference may turn out to be this actor's.
+                    if order.id.is_empty() || self.waiting.iter().all(|earlier| !earlier.order.id.is_empty())
+                    {
+                        self.not_running(&order, ticket, outbox);
+                        continue;
+                    }
+                } else if self.loads.len() < MAX_LOADS {
                     let (loader, reference, id) =
                         (self.loader.clone(), order.reference.clone(), order.id.clone());
                     load = Some(
@@ -201,9 +204,10 @@ impl Actors {
             actor.local.gate.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.
-            let local = Local::Actor(local);
-            self.router.remove(&local);
-            condition = Some(super::drain(local, listener).boxed());
+            local.retire();
+            let (local, router) = (Local::Actor(local), self.router.clone());
+            condition =
+                Some(super::drain(local.clone(), listener).map(move |()| router.remove(&local)).boxed());
         }
         outbox.report(key, condition, notices, ticket);
     }

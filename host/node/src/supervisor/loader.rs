@@ -1,6 +1,7 @@
 //! From a reference to an actor that may run: fetch, verify, trust, compile, register.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use espalier_claims::{ActorClaims, Claims, module, unix_now};
 use espalier_protocol::text::with_causes;
@@ -10,6 +11,9 @@ use espalier_runtime::{Guest, Runtime};
 
 use crate::Trust;
 use crate::lattice::{Lattice, UNSIGNED};
+
+/// Later commands for an actor wait behind its fetch, so one that trickles must end too.
+const FETCH_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(crate) struct Loader {
     pub registries: Arc<Registries>,
@@ -32,7 +36,9 @@ impl Loader {
     /// The module at `reference`, if it may run here and has the key `expected` (unless that is empty).
     pub(super) async fn fetch(&self, reference: &str, expected: &str) -> Result<Module, String> {
         let source: Source = reference.parse().map_err(|error| with_causes(&error))?;
-        let bytes = self.registries.fetch(&source, None).await.map_err(|error| with_causes(&error))?.bytes;
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.registries.fetch(&source, None)).await;
+        let fetched = fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?;
+        let bytes = fetched.map_err(|error| with_causes(&error))?.bytes;
         let module =
             tokio::task::spawn_blocking(|| identify(bytes)).await.map_err(|error| error.to_string())??;
         let ClaimsRecord { subject, issuer, .. } = &module.record;

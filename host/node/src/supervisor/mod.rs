@@ -163,7 +163,6 @@ fn drain(local: Local, listener: Listener) -> impl Future<Output = ()> + Send + 
     let stopped = listener.stop();
     async move {
         stopped.await;
-        local.calls().close();
-        local.calls().wait().await;
+        local.idle().await;
     }
 }

@@ -81,8 +81,13 @@ impl Order {
         if !self.id.is_empty() {
             check_key("actor_id", &self.id, 'M').map_err(|error| error.to_string())?;
         }
-        if self.id.is_empty() || self.may_start() && !self.reference.is_empty() {
-            self.reference.parse::<Source>().map_err(|error| error.to_string())?;
+        match self.reference.parse::<Source>() {
+            Ok(_) => {}
+            // Stopping by key needs no reference, and a bad one may hold a password that events would repeat.
+            Err(_) if !self.id.is_empty() && (self.reference.is_empty() || !self.may_start()) => {
+                self.reference.clear()
+            }
+            Err(error) => return Err(error.to_string()),
         }
         check_annotations(&self.annotations)?;
         if self.request_id.as_ref().is_some_and(|id| id.len() > 128) {

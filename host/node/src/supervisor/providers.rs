@@ -30,6 +30,9 @@ pub(crate) fn checked_start(mut command: StartProvider) -> Result<StartProvider,
             "the request names no provider: give provider_ref, such as builtin://httpserver".to_owned()
         );
     }
+    if !command.provider_ref.starts_with("builtin://") {
+        command.provider_ref.parse::<espalier_registry::Source>().map_err(|error| error.to_string())?;
+    }
     order::check_annotations(&command.annotations)?;
     command.link_name = link_name(command.link_name)?;
     Ok(command)

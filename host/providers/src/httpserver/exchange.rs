@@ -7,17 +7,24 @@ use bytesize::ByteSize;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
 use espalier_protocol::{CallError, CallErrorKind};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Request, Response, StatusCode};
 
+use tokio::sync::{Semaphore, SemaphorePermit};
+
 use crate::LinkedActor;
 
 const MAX_BODY: usize = 32 << 20;
+/// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
+static BODY_ROOM: Semaphore = Semaphore::const_new(16 * MAX_BODY);
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
+
+/// What one request holds of [`BODY_ROOM`].
+type Room = Option<SemaphorePermit<'static>>;
 
 /// A response that the server makes in the actor's place.
 struct Refusal(StatusCode, String);
@@ -25,7 +32,8 @@ struct Refusal(StatusCode, String);
 pub(super) async fn respond(request: Request<Incoming>, actor: &dyn LinkedActor) -> Response<Full<Bytes>> {
     let exchange = async {
         let is_head = request.method() == hyper::Method::HEAD;
-        let request = encode(&read(request).await?)
+        let mut room = None;
+        let request = encode(&read(request, &mut room).await?)
             .map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?;
         let reply = actor.call(HANDLE_REQUEST.name(), request.into()).await.map_err(failed)?;
         write(&reply, is_head).map_err(|problem| {
@@ -45,7 +53,7 @@ pub(super) async fn respond(request: Request<Incoming>, actor: &dyn LinkedActor)
     })
 }
 
-async fn read(request: Request<Incoming>) -> Result<HttpRequest, Refusal> {
+async fn read(request: Request<Incoming>, room: &mut Room) -> Result<HttpRequest, Refusal> {
     let (head, body) = request.into_parts();
     let mut header = Headers::new();
     for (name, value) in &head.headers {
@@ -59,11 +67,11 @@ async fn read(request: Request<Incoming>) -> Result<HttpRequest, Refusal> {
         path: head.uri.path().to_owned(),
         query_string: head.uri.query().unwrap_or_default().to_owned(),
         header,
-        body: if body.is_end_stream() { Vec::new() } else { read_body(body).await? },
+        body: if body.is_end_stream() { Vec::new() } else { read_body(body, room).await? },
     })
 }
 
-async fn read_body(body: Incoming) -> Result<Vec<u8>, Refusal> {
+async fn read_body(mut body: Incoming, room: &mut Room) -> Result<Vec<u8>, Refusal> {
     let too_large = || {
         Refusal(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -73,15 +81,33 @@ async fn read_body(body: Incoming) -> Result<Vec<u8>, Refusal> {
     if body.size_hint().lower() > MAX_BODY as u64 {
         return Err(too_large());
     }
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await {
-        Ok(Ok(body)) => Ok(body.to_bytes().into()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(error)) => Err(Refusal(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))),
-        Err(_) => Err(Refusal(
-            StatusCode::REQUEST_TIMEOUT,
-            format!("the body took over {BODY_TIMEOUT:?} to arrive"),
-        )),
-    }
+    let collect = async {
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|error| {
+                Refusal(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
+            })?;
+            let Ok(data) = frame.into_data() else { continue };
+            if bytes.len() + data.len() > MAX_BODY {
+                return Err(too_large());
+            }
+            let more = BODY_ROOM.try_acquire_many(data.len() as u32).map_err(|_| {
+                Refusal(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "the host is overloaded with request bodies; try again".into(),
+                )
+            })?;
+            match room {
+                Some(room) => room.merge(more),
+                None => *room = Some(more),
+            }
+            bytes.extend_from_slice(&data);
+        }
+        Ok(bytes)
+    };
+    let too_slow =
+        |_| Refusal(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"));
+    tokio::time::timeout(BODY_TIMEOUT, collect).await.map_err(too_slow)?
 }
 
 fn write(reply: &[u8], is_head: bool) -> Result<Response<Full<Bytes>>, &'static str> {

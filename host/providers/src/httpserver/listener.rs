@@ -21,8 +21,8 @@ use crate::{Binding, LinkError, LinkedActor};
 const MAX_CONNECTIONS: usize = 10_000;
 /// How long a connection may be idle, or take to send a request's headers.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a closing listener waits for a client to take its response.
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a client may leave its response waiting.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
 pub(super) struct Listener {
@@ -82,6 +82,9 @@ impl Drop for Listener {
 fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
+    // Connections inherit this. It ends those whose client has stopped taking its response.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT))?;
     socket.bind(address)?;
     let bound = socket.local_addr()?;
     Ok((socket.listen(4096)?, bound))
@@ -124,6 +127,6 @@ async fn serve(stream: TcpStream, actor: Arc<dyn LinkedActor>, closing: Cancella
     // An error here is the client's: hyper has answered it, or it has gone.
     if closing.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
-        let _ = tokio::time::timeout(CLOSE_TIMEOUT, connection).await;
+        let _ = tokio::time::timeout(WRITE_TIMEOUT, connection).await;
     }
 }

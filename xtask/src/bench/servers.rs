@@ -1,0 +1,118 @@
+//! The servers that are measured, each on loopback and killed on drop.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+
+use crate::shell::{command, read, release_wash};
+use crate::{guests, tools};
+
+const BODY: &str = "Hello from Espalier!\n";
+
+pub struct Server(Child);
+
+impl Server {
+    fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
+        let log = File::create(log)?;
+        Ok(Self(command.stdout(log.try_clone()?).stderr(log).spawn()?))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// One host with default settings and the HTTP server, on a NATS server of its own.
+pub struct Lattice {
+    program: PathBuf,
+    home: PathBuf,
+    nats_port: String,
+    servers: Vec<Server>,
+}
+
+impl Lattice {
+    pub fn start(home: &Path) -> Result<Self> {
+        let (program, nats_port) = (release_wash()?, free_port()?.to_string());
+        let mut nats = command(tools::nats_server()?);
+        nats.args(["-a", "127.0.0.1", "-p", &nats_port, "-js", "-sd"]).arg(home);
+        let servers = vec![Server::spawn(&mut nats, &home.join("nats.log"))?];
+        let mut lattice = Self { program, home: home.to_owned(), nats_port, servers };
+        until("nats-server", || read(&mut lattice.wash("get hosts")))?;
+        lattice
+            .servers
+            .insert(0, Server::spawn(&mut lattice.wash("host --allow-file-load"), &home.join("host.log"))?);
+        until("the host", || read(&mut lattice.wash("start provider builtin://httpserver")))?;
+        Ok(lattice)
+    }
+
+    pub fn wash(&self, line: &str) -> Command {
+        let mut wash = command(&self.program);
+        wash.env_clear().env("WASH_HOME", &self.home).env("NATS_PORT", &self.nats_port);
+        wash.current_dir(&self.home).args(line.split(' '));
+        wash
+    }
+
+    /// Signs and starts `module` as the actor `name`, and gives the port on which it answers.
+    pub fn deploy(&self, module: &Path, name: &str, count: u16) -> Result<u16> {
+        let port = free_port()?;
+        read(self.wash(&format!("claims sign --http_server -n {name} -d {name}.wasm")).arg(module))?;
+        read(&mut self.wash(&format!("start actor {name}.wasm --count {count}")))?;
+        read(&mut self.wash(&format!("link put {name} httpserver wasmcloud:httpserver PORT={port}")))?;
+        Ok(port)
+    }
+
+    pub fn log(&self) -> Result<String> {
+        Ok(fs::read_to_string(self.home.join("host.log"))?)
+    }
+}
+
+/// `wasmtime serve` with its default flags and the hello component, and its port.
+pub fn wasmtime_serve(wasmtime: &Path, scratch: &Path) -> Result<(Server, u16)> {
+    let (component, port) = (scratch.join("component.wasm"), free_port()?);
+    let mut wrap = command(tools::wasm_tools()?);
+    read(wrap.args(["component", "new"]).arg(guests::module("hello_component")).arg("-o").arg(&component))?;
+    let mut serve = command(wasmtime);
+    serve.args(["serve", "--addr", &format!("127.0.0.1:{port}")]).arg(component);
+    Ok((Server::spawn(&mut serve, &scratch.join("serve.log"))?, port))
+}
+
+fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+pub fn request(port: u16, path: &str) -> Result<TcpStream> {
+    let mut stream = TcpStream::connect(("127.0.0.1", port))?;
+    stream.write_all(
+        format!("GET {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n").as_bytes(),
+    )?;
+    Ok(stream)
+}
+
+/// Fails unless `port` answers as the hello example does.
+pub fn check_hello(port: u16) -> Result<()> {
+    let mut response = String::new();
+    request(port, "/")?.read_to_string(&mut response)?;
+    ensure!(response.starts_with("HTTP/1.1 200") && response.contains(BODY), "it answers {response:?}");
+    Ok(())
+}
+
+pub fn until<T>(what: &str, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(error) if started.elapsed() > Duration::from_secs(30) => {
+                bail!("{what} is not ready: {error:#}")
+            }
+            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+            ready => return ready,
+        }
+    }
+}
