@@ -6,13 +6,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_call_by_alias_crosses_hosts_behind_leaf_nodes() {
-    let leaf_port = free_port();
-    let hub = format!(
-        "jetstream {{ store_dir: data, domain: hub }}\nleafnodes {{ listen: '127.0.0.1:{leaf_port}' }}"
-    );
-    let lattice = Lattice::on(Nats::start(&hub).await).await;
-    let leaf = format!("leafnodes {{ remotes: [{{ url: 'nats-leaf://127.0.0.1:{leaf_port}' }}] }}");
-    let leaves = [Nats::start(&leaf).await, Nats::start(&leaf).await];
+    let (hub, leaves) = Nats::hub_and_leaves().await;
+    let lattice = Lattice::on(hub).await;
     let front = lattice.host(&format!("--nats-port {} --js-domain hub", leaves[0].port)).await;
     let back = lattice.host(&format!("--nats-port {} --js-domain hub", leaves[1].port)).await;
 
@@ -179,6 +174,23 @@ async fn a_count_is_a_limit_on_concurrent_calls() {
     assert_eq!(lattice.ok(r#"call probe Probe.Do "say/x""#).await["response"], json!("x"));
     release.await;
     assert_eq!(held.await.unwrap(), (200, "released".into()));
+}
+
+#[tokio::test]
+async fn two_actors_that_call_each_other_at_once_do_not_deadlock() {
+    let lattice = Lattice::start().await;
+    let (hosts, mut mock) = ([lattice.host("").await, lattice.host("").await], MockActor::on(&lattice).await);
+    lattice.run(&hosts[0], "probe", "ping", "-a ping").await;
+    lattice.run(&hosts[1], "probe", "pong", "-a pong").await;
+    let calls = [("ping", "pong"), ("pong", "ping")].map(|(from, to)| {
+        let line = format!(r#"call {from} Probe.Do "then/{}/call/{to}/say/through" -t 50000"#, mock.key);
+        tokio::spawn(User::output(lattice.wash(&line)))
+    });
+    // Each now holds its actor's only turn.
+    futures::future::join_all([mock.hold().await, mock.hold().await]).await;
+    for call in calls {
+        assert_eq!(call.await.unwrap().stdout, b"through\n");
+    }
 }
 
 #[tokio::test]

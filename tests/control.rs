@@ -214,7 +214,12 @@ async fn only_hosts_that_qualify_bid() {
         let subject = format!("wasmbus.ctl.default.auction.{kind}");
         let replies = lattice
             .connection
-            .gather(subject, request.to_string().into(), Duration::from_secs(2), None)
+            .gather(
+                subject,
+                request.to_string().into(),
+                Duration::from_secs(2),
+                espalier_client::Until::Timeout,
+            )
             .await;
         replies
             .unwrap()

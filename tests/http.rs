@@ -99,6 +99,23 @@ async fn the_listener_follows_its_link() {
 }
 
 #[tokio::test]
+async fn a_guarded_path_stays_shut_while_its_link_is_not_served() {
+    let (lattice, port) = (Lattice::start().await, free_port());
+    let host = lattice.host("").await;
+    let probe = lattice.run(&host, "probe", "probe", "-q").await;
+    lattice.provide(&host, "httpserver", &probe, &format!("PORT={port}")).await;
+    let status = async |path: &str| get(format!("http://127.0.0.1:{port}/say/{path}")).await.0;
+    let guard =
+        format!("link put probe httpserver wasmcloud:httpserver -l admin PORT={port} PATH=/say/admin");
+    lattice.ok(format!("{guard} JWT_SECRETT=x")).await;
+    assert_eq!((status("open").await, status("admin").await, status("%61dmin").await), (200, 503, 503));
+    lattice.ok("start provider httpserver -l admin").await;
+    assert_eq!(status("admin").await, 503);
+    lattice.ok(format!("{guard} JWT_SECRET={}", "s".repeat(32))).await;
+    assert_eq!((status("open").await, status("admin").await), (200, 401));
+}
+
+#[tokio::test]
 async fn a_provider_cannot_call_an_actor_that_lacks_the_claim() {
     let lattice = Lattice::start().await;
     let (front, back) = (lattice.host("").await, lattice.host("").await);

@@ -51,6 +51,7 @@ async fn what_is_pushed_is_pulled_and_inspected_by_tag_or_digest() {
         assert_eq!(std::fs::read(other.path(file)).unwrap(), std::fs::read(&hello.file).unwrap());
     }
     assert_eq!(other.ok(format!("claims inspect {image}:1 --insecure")).await["module"], hello.key);
+    assert_has(user.fails(format!("pull {image}:1 --insecure")).await, &["hello.wasm exists and differs"]);
     assert_eq!(other.ok(format!("reg ping {image}:1 --insecure")).await["digest"], digest);
 
     let manifest = http_client().get(format!("http://{}/v2/hello/manifests/1", registry.address));
@@ -150,9 +151,11 @@ async fn credentials_come_from_flags_the_docker_config_or_registries_put() {
     .await;
     assert!(!(told.process.log() + &with_flags.process.log()).contains("correct-horse"));
 
+    lattice.write(".docker/config.json", "{\"auths\": {},}");
+    assert_has(lattice.fails(format!("pull {image} --insecure")).await, &["config.json: ", "line 1"]);
     let login = data_encoding::BASE64.encode(b"ada:correct-horse");
     lattice.write(".docker/config.json", json!({ "auths": { address: { "auth": login } } }).to_string());
-    lattice.ok(format!("pull {image} --insecure")).await;
+    lattice.ok(format!("pull {image} --insecure --destination pulled.wasm")).await;
     let with_docker_config = lattice.host(&insecure).await;
     lattice.ok(format!("start actor {image} --host-id {}", with_docker_config.id)).await;
 }

@@ -158,18 +158,24 @@ async fn the_demo_shows_a_real_call_and_leaves_nothing_behind() {
     std::fs::create_dir(user.path("tmp")).unwrap();
     let mut demo = Process::spawn(demo.env("TMPDIR", user.path("tmp")));
     let shown: Value = eventually("the demo", async || serde_json::from_str(&demo.log()).ok()).await;
-    assert_eq!(shown["response"], "Hello, Ada!");
     assert_eq!(
-        (&shown["route"][0]["over_nats"], &shown["route"][1]["over_nats"]),
-        (&json!(false), &json!(true))
+        shown["published"],
+        json!({ "body": "Hello over HTTP", "sourceChannel": "http", "sourceUser": "Ada" })
     );
-    let call = format!(r#"call greeter Greeter.Greet {{"name":"Bo"}} -p {}"#, shown["nats_port"]);
-    assert_eq!(user.sees(call).await, "Hello, Bo!\n");
+    assert_eq!(
+        (&shown["history"][0]["channelName"], &shown["history"][1]["channelName"]),
+        (&json!("http"), &json!("nats"))
+    );
+    let crossings: Vec<_> =
+        shown["route"].as_array().unwrap().iter().map(|hop| hop["over_nats"] == true).collect();
+    assert_eq!(crossings, [false, true, false, false, false, false]);
+    let history = user.ok(format!("call mcchat/api Chatlog.History 1 -p {}", shown["nats_port"])).await;
+    assert_eq!(history["response"][0], shown["history"][1]);
 
     demo.signal(Signal::INT);
     assert!(demo.exit().await.success());
     assert_eq!(std::fs::read_dir(user.path("tmp")).unwrap().count(), 0);
-    assert_has(user.sees(with_nats("demo --once")).await, &["Hello, Ada!", "over NATS"]);
+    assert_has(user.sees(with_nats("demo --once")).await, &["Hello over HTTP", "signed, over NATS"]);
 }
 
 #[tokio::test]

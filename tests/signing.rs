@@ -39,6 +39,11 @@ async fn keys_are_made_once_kept_private_and_used_again() {
     let mode = |path: &str| user.path(path).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!((mode(".wash/keys"), mode(".wash/keys/hello_module.nk")), (0o700, 0o600));
 
+    assert_eq!(
+        user.ok("claims sign hello_s.wasm -q").await["module"],
+        first.key,
+        "signing again keeps the key"
+    );
     let seed = user.sees("keys get hello_module").await;
     assert!(!user.sees("keys list").await.contains(seed.trim()));
     let copy = user.sign("hello", "copy", &format!("-s {seed} -i .wash/keys/tester_account.nk")).await;

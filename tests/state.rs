@@ -120,8 +120,7 @@ async fn a_running_host_restores_the_data_that_the_broker_lost() {
     let host = lattice.host("").await;
     let hello = lattice.run(&host, "hello", "hello", "-q").await;
     let url = lattice.serve(&host, &hello.key).await;
-    lattice.nats.lose_data();
-    lattice.nats.restart().await;
+    lattice.nats.with_data("rm -R data").await;
     host.process.prints("in step with the bucket LATTICEDATA_default").await;
     assert_eq!(get(url).await.0, 200);
 

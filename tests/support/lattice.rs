@@ -47,7 +47,9 @@ impl Lattice {
     }
 
     pub async fn on(nats: Nats) -> Self {
-        let connection = Connection::open(&NatsOptions::new("127.0.0.1", nats.port), "test").await.unwrap();
+        let mut options = NatsOptions::new("127.0.0.1", nats.port);
+        options.is_for_guests = true;
+        let connection = Connection::open(&options, "test").await.unwrap();
         Self { user: User::of(nats.port), nats, connection }
     }
 
@@ -76,6 +78,12 @@ impl Lattice {
         self.link(key).await
     }
 
+    /// Starts the built-in provider `name` on `host`, and links `actor` to it.
+    pub async fn provide(&self, host: &Host, name: &str, actor: &Actor, values: &str) {
+        let started = self.ok(format!("start provider builtin://{name} --host-id {}", host.id)).await;
+        self.ok(format!("link put {} {name} {} {values}", actor.key, text(&started["contract_id"]))).await;
+    }
+
     pub async fn link(&self, key: &str) -> String {
         self.ok(format!("link put {key} {HTTPSERVER} wasmcloud:httpserver PORT=0")).await;
         self.urls(key, 1).await.remove(0)
@@ -85,7 +93,10 @@ impl Lattice {
     pub async fn urls(&self, key: &str, count: usize) -> Vec<String> {
         eventually("the link to be served", async || {
             let links = self.ok("get links").await;
-            let link = links["links"].as_array()?.iter().find(|link| link["actor_id"] == key)?;
+            let link = links["links"]
+                .as_array()?
+                .iter()
+                .find(|link| link["actor_id"] == key && link["provider_id"] == HTTPSERVER)?;
             let url =
                 |status: &Value| Some(text(&status["detail"]).strip_prefix("listening on ")?.to_owned());
             link["status"]

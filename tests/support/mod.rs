@@ -1,19 +1,27 @@
 //! What the tests stand on.
 
+mod bound;
+mod browser;
+mod certificates;
 mod lattice;
 mod nats;
 mod peer;
 mod process;
+mod redis;
 mod registry;
 mod user;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use bound::Bound;
+pub use browser::Browser;
+pub use certificates::Certificate;
 pub use lattice::{Host, Lattice};
 pub use nats::Nats;
 pub use peer::{Events, MockActor};
 pub use process::Process;
+pub use redis::Redis;
 pub use registry::Registry;
 pub use user::{Actor, User};
 

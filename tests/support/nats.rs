@@ -17,6 +17,16 @@ impl Nats {
         Self::start("jetstream { store_dir: data }").await
     }
 
+    /// A hub whose JetStream domain is `hub`, and two leaf nodes that have dialled it.
+    pub async fn hub_and_leaves() -> (Self, [Self; 2]) {
+        let port = free_port();
+        let hub = format!(
+            "jetstream {{ store_dir: data, domain: hub }}\nleafnodes {{ listen: '127.0.0.1:{port}' }}"
+        );
+        let leaf = format!("leafnodes {{ remotes: [{{ url: 'nats-leaf://127.0.0.1:{port}' }}] }}");
+        (Self::start(&hub).await, [Self::start(&leaf).await, Self::start(&leaf).await])
+    }
+
     pub async fn start(settings: &str) -> Self {
         let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
         std::fs::write(directory.path().join("nats.conf"), format!("listen: 127.0.0.1:{port}\n{settings}"))
@@ -38,8 +48,12 @@ impl Nats {
         self.process = Self::spawn(&self.directory).await;
     }
 
-    pub fn lose_data(&mut self) {
+    /// Kills the server, runs `script` beside its `data` directory, and starts it again.
+    pub async fn with_data(&mut self, script: &str) {
         self.process.kill();
-        std::fs::remove_dir_all(self.directory.path().join("data")).unwrap();
+        assert!(
+            Command::new("sh").args(["-c", script]).current_dir(&self.directory).status().unwrap().success()
+        );
+        self.restart().await;
     }
 }

@@ -66,7 +66,8 @@ impl Access {
     fn registries(&self, image: Option<&Image>) -> Result<Registries> {
         let registry = image.map(Image::registry).unwrap_or_default();
         let mut options = Options::default();
-        (options.allow_latest, options.allow_file_load) = (self.allow_latest, true);
+        (options.allow_latest, options.allow_file_load, options.refuse_stale) =
+            (self.allow_latest, true, true);
         options.insecure.extend(self.insecure.then(|| registry.to_owned()));
         let registries = Registries::new(options, home::path("cache/oci")?);
         let (username, password) = (self.user.clone(), self.password.clone());
@@ -149,7 +150,10 @@ impl Pull {
             bail!("{image} has the digest {digest}, not {wanted}");
         }
         let extension = if bytes.starts_with(&[0x1f, 0x8b]) { "par.gz" } else { "wasm" };
-        let file = self.destination.unwrap_or_else(|| format!("{}.{extension}", image.name()).into());
+        let file = self.destination.clone().unwrap_or_else(|| format!("{}.{extension}", image.name()).into());
+        if self.destination.is_none() && file.exists() && read_file(&file).ok().as_ref() != Some(&bytes) {
+            bail!("{0} exists and differs; to replace it, pass --destination {0}", file.display());
+        }
         home::write(&file, &bytes, 0o666)?;
         let text = format!("Pulled {image} into {}\nDigest: {digest}", file.display());
         Ok(Report::new(text, json!({ "file": file.to_string_lossy(), "digest": digest })))

@@ -1,4 +1,5 @@
-//! The example actors that `wash` embeds, and the fingerprint that says what they were built from.
+//! The built example actors, which the demo, the tests and the manual use, and
+//! the fingerprint that says what they were built from.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,7 +9,7 @@ use anyhow::Result;
 use crate::guests;
 use crate::shell::{root, sha256};
 
-const EMBEDDED: [&str; 2] = ["hello", "greeter"];
+const EMBEDDED: [&str; 6] = ["hello", "greeter", "chat_http", "chat_nats", "chat_api", "chat_chatlog"];
 const DESTINATION: &str = "wash-cli/guests";
 const SOURCES: [&str; 3] = ["examples", "interfaces/actor", "interfaces/contracts"];
 

@@ -12,6 +12,8 @@ use clap::Parser;
 
 use crate::shell::{cargo, run};
 
+const NATIVE_WORKSPACES: [&str; 3] = ["Cargo.toml", "examples/Cargo.toml", "tests/oracles/Cargo.toml"];
+
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
@@ -43,16 +45,22 @@ fn main() -> Result<()> {
 fn test(names: &[String]) -> Result<()> {
     tools::nats_server()?;
     tools::registry()?;
-    guests::build("tests/guests", &["--package=probe", "--package=classic"])?;
-    run(cargo().args(["test", "--workspace", "--locked", "--no-fail-fast", "--"]).args(names))?;
-    run(cargo().args(["test", "--manifest-path", "examples/Cargo.toml", "--locked", "--"]).args(names))
+    tools::redis()?;
+    tools::browser()?;
+    guests::build("tests/guests", &["--workspace", "--exclude=hello-component"])?;
+    let test = |manifest: &str| {
+        let options =
+            ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];
+        run(cargo().args(options).args(names))
+    };
+    NATIVE_WORKSPACES.map(test).into_iter().collect()
 }
 
 fn lint() -> Result<()> {
-    for manifest in ["Cargo.toml", "examples/Cargo.toml", "tests/guests/Cargo.toml"] {
+    for manifest in NATIVE_WORKSPACES.into_iter().chain(["tests/guests/Cargo.toml"]) {
         run(cargo().args(["fmt", "--manifest-path", manifest, "--all", "--check"]))?;
     }
-    for manifest in ["Cargo.toml", "examples/Cargo.toml"] {
+    for manifest in NATIVE_WORKSPACES {
         let clippy = ["clippy", "--manifest-path", manifest, "--workspace", "--all-targets", "--locked"];
         run(cargo().args(clippy).args(["--", "-D", "warnings"]))?;
     }

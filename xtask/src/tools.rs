@@ -26,10 +26,25 @@ pub fn wasm_tools() -> Result<PathBuf> {
 }
 
 pub fn wrk() -> Result<PathBuf> {
-    if on_path("wrk").is_none() {
-        install_packages(&["wrk"])?;
+    from_packages("wrk", &["wrk"])
+}
+
+/// Debian's server is its checking tool under another name, and that package starts no service.
+pub fn redis() -> Result<PathBuf> {
+    provide("redis-server", |_| {
+        on_path("redis-server").map_or_else(|| from_packages("redis-check-rdb", &["redis-tools"]), Ok)
+    })
+}
+
+pub fn browser() -> Result<PathBuf> {
+    from_packages("chromedriver", &["chromium", "chromium-driver"])
+}
+
+fn from_packages(program: &str, packages: &[&str]) -> Result<PathBuf> {
+    if on_path(program).is_none() {
+        install_packages(packages)?;
     }
-    on_path("wrk").context("wrk is not on the PATH")
+    on_path(program).with_context(|| format!("{program} is not on the PATH"))
 }
 
 /// The CNCF Distribution registry. Its Debian package is only unpacked, as installing it starts a service.

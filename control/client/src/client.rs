@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential};
 use espalier_protocol::{
-    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, Inventory, Link, LinkKey, LinkList, LinkReport,
-    Subjects, check_key,
+    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
+    LinkList, LinkReport, Subjects, check_key,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Connection, Error, RequestError};
+use crate::{Connection, Error, RequestError, Until};
 
 /// How long a [`Client`] waits.
 #[derive(Debug, Clone, Copy)]
@@ -111,9 +111,14 @@ impl Client {
         Ok(self.acked(&ControlSubject::DeleteLink, &link).await?.revision.unwrap_or_default())
     }
 
-    /// How each host's providers fare with their links.
+    /// How each host's providers fare with their links, once they have tried them.
     pub async fn link_reports(&self, query: &LinkQuery) -> Result<Vec<LinkReport>, Error> {
-        self.gather(&ControlSubject::LinkStatus, json(query)).await
+        // A host answers when its providers are done, so a pause does not show that all have answered.
+        let (subject, hosts) = (self.subjects.control(&ControlSubject::LinkStatus), self.hosts().await?);
+        let ours = hosts.iter().filter(|host| host.implementation.as_deref() == Some(IMPLEMENTATION)).count();
+        let replies =
+            self.connection.gather(subject, json(query), self.timeouts.reply, Until::Replies(ours)).await;
+        Ok(readable(&replies.map_err(Error::Request)?))
     }
 
     /// Lets any account take the key and alias of `actor_id`.
@@ -154,20 +159,21 @@ impl Client {
         }
     }
 
-    /// One host's unreadable reply does not hide the others'.
     async fn gather<T: DeserializeOwned>(
         &self,
         subject: &ControlSubject,
         body: Bytes,
     ) -> Result<Vec<T>, Error> {
-        let Timeouts { reply, quiet, .. } = self.timeouts;
-        let replies = self.connection.gather(self.subjects.control(subject), body, reply, quiet).await;
-        Ok(replies
-            .map_err(Error::Request)?
-            .iter()
-            .filter_map(|reply| serde_json::from_slice(reply).ok())
-            .collect())
+        let until = self.timeouts.quiet.map_or(Until::Timeout, Until::Quiet);
+        let replies =
+            self.connection.gather(self.subjects.control(subject), body, self.timeouts.reply, until).await;
+        Ok(readable(&replies.map_err(Error::Request)?))
     }
+}
+
+/// One host's unreadable reply does not hide the others'.
+fn readable<T: DeserializeOwned>(replies: &[Bytes]) -> Vec<T> {
+    replies.iter().filter_map(|reply| serde_json::from_slice(reply).ok()).collect()
 }
 
 fn json(body: &impl Serialize) -> Bytes {

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::connection::State;
-use async_nats::{AuthError, ConnectErrorKind, ConnectOptions, Event};
+use async_nats::{AuthError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
 use espalier_claims::KeyKind;
 use espalier_protocol::text::{self, with_causes};
 use tokio::sync::watch;
 
 use crate::request::Replies;
+
+/// Where the replies to hosts and to `wash` go, apart from any that an actor may send.
+pub const PRIVATE_INBOX: &str = "_INBOX.espalier";
 
 /// Where a NATS server is, and how to log in to it.
 #[derive(Clone, Default)]
@@ -30,6 +33,12 @@ pub struct NatsOptions {
     pub tls: bool,
     /// The certificates to trust, in place of the system's.
     pub tls_ca_file: Option<PathBuf>,
+    /// Servers to try in place of `host` and `port`. The first may hold a user and password, or a token.
+    pub servers: Vec<ServerAddr>,
+    /// Whether actors may answer its requests. Otherwise replies go to [`PRIVATE_INBOX`], which they cannot use.
+    pub is_for_guests: bool,
+    /// How often to check that the server is there, in place of every five seconds.
+    pub ping_interval: Option<Duration>,
 }
 
 impl NatsOptions {
@@ -40,6 +49,14 @@ impl NatsOptions {
 
     /// The host and port.
     pub fn address(&self) -> String {
+        if !self.servers.is_empty() {
+            return self
+                .servers
+                .iter()
+                .map(|server| format!("{}:{}", server.host(), server.port()))
+                .collect::<Vec<_>>()
+                .join(", ");
+        }
         match self.host.parse::<std::net::Ipv6Addr>() {
             Ok(address) => format!("[{address}]:{}", self.port),
             Err(_) => format!("{}:{}", self.host, self.port),
@@ -47,7 +64,15 @@ impl NatsOptions {
     }
 
     fn login(&self) -> Result<ConnectOptions, String> {
-        let options = ConnectOptions::new();
+        let decoded =
+            |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let options = match self.servers.first().map(|server| (server.username(), server.password())) {
+            Some((Some(user), Some(password))) => {
+                ConnectOptions::new().user_and_password(decoded(user), decoded(password))
+            }
+            Some((Some(token), None)) => ConnectOptions::new().token(decoded(token)),
+            _ => ConnectOptions::new(),
+        };
         if let Some(path) = &self.credentials_file {
             let invalid = |_| format!("{} is not a NATS credentials file", path.display());
             return options.credentials(&read_text(path)?).map_err(invalid);
@@ -119,16 +144,27 @@ pub struct Connection {
 impl Connection {
     /// Connects once, and from then on reconnects for ever. The server shows `name` to operators.
     pub async fn open(options: &NatsOptions, name: &str) -> Result<Self, ConnectError> {
-        let is_address = options.host.parse::<std::net::IpAddr>().is_ok();
-        if options.host.is_empty() || !is_address && options.host.contains([':', '@', '/', ' ']) {
-            return Err(ConnectError::Host);
+        let (address, mut servers) = (options.address(), options.servers.clone());
+        if servers.is_empty() {
+            let is_address = options.host.parse::<std::net::IpAddr>().is_ok();
+            let is_plain =
+                is_address || !options.host.is_empty() && !options.host.contains([':', '@', '/', ' ']);
+            servers.push(
+                format!("nats://{address}").parse().ok().filter(|_| is_plain).ok_or(ConnectError::Host)?,
+            );
         }
-        let address = options.address();
+
+        let inbox = if options.is_for_guests {
+            format!("_INBOX.{}", uuid::Uuid::new_v4().simple())
+        } else {
+            PRIVATE_INBOX.to_owned()
+        };
         let (reconnected, reconnects) = watch::channel(());
         let mut settings = (options.login().map_err(ConnectError::Credentials)?)
             .name(name)
+            .custom_inbox_prefix(inbox)
             .require_tls(options.tls || options.tls_ca_file.is_some())
-            .ping_interval(Duration::from_secs(5))
+            .ping_interval(options.ping_interval.unwrap_or(Duration::from_secs(5)))
             .max_reconnects(None)
             .reconnect_delay_callback(|attempt| {
                 Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64)
@@ -137,7 +173,7 @@ impl Connection {
         if let Some(path) = &options.tls_ca_file {
             settings = settings.add_root_certificates(path.clone());
         }
-        let nats = settings.connect(format!("nats://{address}")).await.map_err(|error| {
+        let nats = settings.connect(servers).await.map_err(|error| {
             let (address, cause) = (address.clone(), with_causes(&error));
             match error.kind() {
                 ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
@@ -146,6 +182,10 @@ impl Connection {
                 ConnectErrorKind::ServerParse => ConnectError::Host,
                 ConnectErrorKind::Tls => ConnectError::Tls { address, cause },
                 _ if cause.contains("certificate") => ConnectError::Tls { address, cause },
+                ConnectErrorKind::TimedOut => ConnectError::Unreachable {
+                    address,
+                    cause: "it did not answer, or something else has that port".into(),
+                },
                 _ => ConnectError::Unreachable { address, cause },
             }
         })?;

@@ -18,11 +18,13 @@ mod client;
 mod commands;
 mod connection;
 mod error;
+mod listener;
 mod request;
 mod rpc;
 
 pub use client::{Client, Timeouts};
-pub use connection::{ConnectError, Connection, NatsOptions};
+pub use connection::{ConnectError, Connection, NatsOptions, PRIVATE_INBOX};
 pub use error::Error;
-pub use request::RequestError;
+pub use listener::Listener;
+pub use request::{RequestError, Until};
 pub use rpc::Caller;

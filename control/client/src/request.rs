@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use async_nats::{Message, StatusCode, SubscribeError};
+use async_nats::{HeaderMap, Message, StatusCode, SubscribeError};
 use bytes::Bytes;
 use futures::StreamExt;
 use tokio::sync::oneshot;
@@ -32,6 +32,18 @@ pub enum RequestError {
     /// It was not sent.
     #[error("the connection to NATS is down")]
     Disconnected,
+}
+
+/// When a gather ends before its timeout.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Until {
+    /// Never.
+    Timeout,
+    /// When no further reply has come for this long, or for four times as long as the first took.
+    Quiet(Duration),
+    /// When there are this many replies.
+    Replies(usize),
 }
 
 type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
@@ -104,7 +116,28 @@ impl Connection {
         body: Bytes,
         deadline: Instant,
     ) -> Result<Bytes, RequestError> {
-        self.exchange(self.replies.expect(), subject, body, deadline).await
+        Ok(self.exchange(subject, HeaderMap::new(), body, deadline).await?.payload)
+    }
+
+    /// Like [`Self::request`], with headers in both directions.
+    pub async fn exchange(
+        &self,
+        subject: String,
+        headers: HeaderMap,
+        body: Bytes,
+        deadline: Instant,
+    ) -> Result<Message, RequestError> {
+        self.send_and_wait(self.replies.expect(), subject, headers, body, deadline).await
+    }
+
+    /// Sends `body` and waits for nothing. An answer would go to `reply`.
+    pub async fn publish(
+        &self,
+        subject: String,
+        reply: Option<String>,
+        body: Bytes,
+    ) -> Result<(), RequestError> {
+        self.send(subject, reply, HeaderMap::new(), body).await
     }
 
     /// Returns once the server has handled everything sent so far, and all that it sent before then
@@ -112,18 +145,21 @@ impl Connection {
     pub async fn round_trip(&self, timeout: Duration) -> Result<(), RequestError> {
         let expected = self.replies.expect();
         let subject = expected.subject();
-        self.exchange(expected, subject, Bytes::new(), Instant::now() + timeout).await.map(drop)
+        self.send_and_wait(expected, subject, HeaderMap::new(), Bytes::new(), Instant::now() + timeout)
+            .await
+            .map(drop)
     }
 
-    async fn exchange(
+    async fn send_and_wait(
         &self,
         mut expected: Expected<'_>,
         subject: String,
+        headers: HeaderMap,
         body: Bytes,
         deadline: Instant,
-    ) -> Result<Bytes, RequestError> {
+    ) -> Result<Message, RequestError> {
         let exchange = async {
-            self.send(subject, expected.subject(), body).await?;
+            self.send(subject, Some(expected.subject()), headers, body).await?;
             (&mut expected.reply).await.map_err(|_| RequestError::Disconnected)
         };
         let reply = tokio::time::timeout_at(deadline.into(), exchange)
@@ -132,43 +168,47 @@ impl Connection {
         if reply.status == Some(StatusCode::NO_RESPONDERS) {
             Err(RequestError::NoResponders)
         } else {
-            Ok(reply.payload)
+            Ok(reply)
         }
     }
 
     /// Sends `body` to everyone who listens, and gives their replies.
-    ///
-    /// It waits for `timeout`, or until no further reply has come for `quiet`, if that is given. On
-    /// a slow network, the quiet period grows with the time that the first reply took.
     pub async fn gather(
         &self,
         subject: String,
         body: Bytes,
         timeout: Duration,
-        mut quiet: Option<Duration>,
+        mut until: Until,
     ) -> Result<Vec<Bytes>, RequestError> {
         let inbox = self.nats.new_inbox();
         let mut subscription =
             self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
-        self.send(subject, inbox, body).await?;
-        let (mut replies, mut until) = (Vec::new(), started + timeout);
-        while let Ok(Some(reply)) = tokio::time::timeout_at(until, subscription.next()).await {
-            if reply.status == Some(StatusCode::NO_RESPONDERS) {
+        self.publish(subject, Some(inbox), body).await?;
+        let (mut replies, mut end) = (Vec::new(), started + timeout);
+        while !matches!(until, Until::Replies(enough) if replies.len() >= enough) {
+            let reply = tokio::time::timeout_at(end, subscription.next()).await.ok().flatten();
+            let Some(reply) = reply.filter(|reply| reply.status != Some(StatusCode::NO_RESPONDERS)) else {
                 break;
-            }
-            if replies.is_empty() {
-                quiet = quiet.map(|quiet| quiet.max(4 * started.elapsed()));
+            };
+            if let Until::Quiet(quiet) = &mut until {
+                if replies.is_empty() {
+                    *quiet = Duration::max(*quiet, 4 * started.elapsed());
+                }
+                end = (started + timeout).min(tokio::time::Instant::now() + *quiet);
             }
             replies.push(reply.payload);
-            if let Some(quiet) = quiet {
-                until = (started + timeout).min(tokio::time::Instant::now() + quiet);
-            }
         }
         Ok(replies)
     }
 
-    async fn send(&self, subject: String, reply: String, body: Bytes) -> Result<(), RequestError> {
+    async fn send(
+        &self,
+        subject: String,
+        reply: Option<String>,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<(), RequestError> {
         // While it is down, the client would keep the message and deliver it when nobody waits.
         if !self.is_up() {
             return Err(RequestError::Disconnected);
@@ -176,6 +216,11 @@ impl Connection {
         if body.len() > self.nats.max_payload() {
             return Err(RequestError::TooLarge(self.nats.max_payload()));
         }
-        self.nats.publish_with_reply(subject, reply, body).await.map_err(|_| RequestError::Disconnected)
+        let sent = match reply {
+            Some(reply) if headers.is_empty() => self.nats.publish_with_reply(subject, reply, body).await,
+            Some(reply) => self.nats.publish_with_reply_and_headers(subject, reply, headers, body).await,
+            None => self.nats.publish(subject, body).await,
+        };
+        sent.map_err(|_| RequestError::Disconnected)
     }
 }

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::StringMap;
 use crate::lenient::nullable;
 
+/// What Espalier hosts give as their [`HostSummary::implementation`].
+pub const IMPLEMENTATION: &str = "espalier";
+
 /// A host's reply to `ping.hosts`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -44,6 +47,9 @@ pub struct HostSummary {
     /// The lattice.
     #[serde(deserialize_with = "nullable")]
     pub lattice: String,
+    /// Tells the hosts that serve `espalier.*` requests from classic ones, which leave it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub implementation: Option<String>,
 }
 
 /// Everything that one host runs.
@@ -143,4 +149,7 @@ pub struct ProviderSummary {
     pub annotations: StringMap,
     /// Names this run of it in events.
     pub instance_id: String,
+    /// The built-in provider that runs in place of the image that `image_ref` names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stand_in: Option<String>,
 }

@@ -28,7 +28,7 @@ pub mod text;
 pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
 pub use claims_record::{ClaimsList, ClaimsRecord};
 pub use event::Event;
-pub use inventory::{ActorGroup, ActorSummary, HostSummary, Inventory, ProviderSummary};
+pub use inventory::{ActorGroup, ActorSummary, HostSummary, IMPLEMENTATION, Inventory, ProviderSummary};
 pub use invocation::{Invocation, InvocationResponse};
 pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus};
 pub use name::{InvalidName, check_key, check_token, is_key};

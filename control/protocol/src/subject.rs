@@ -115,6 +115,11 @@ impl Subjects {
         &self.lattice
     }
 
+    /// Where the control subjects of this and other lattices start.
+    pub fn control_prefix(&self) -> &str {
+        &self.control[..self.control.len() - self.lattice.len() - 2]
+    }
+
     /// The whole subject for a control request.
     pub fn control(&self, subject: &ControlSubject) -> String {
         let base = &self.control;

@@ -48,10 +48,14 @@ impl Login {
 fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
     let directory =
         env::var_os("DOCKER_CONFIG").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")));
-    let Some(Ok(bytes)) = directory.map(|directory| fs::read(directory.join("config.json"))) else {
+    let Some(path) = directory.map(|directory| directory.join("config.json")).filter(|path| path.exists())
+    else {
         return Ok(None);
     };
-    let config = text::decode(&bytes).map_err(|error| error.to_string())?;
+    let failed = |error: &dyn std::error::Error| format!("{}: {error}", path.display());
+    let config =
+        text::decode(&fs::read(&path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))?;
+    serde_json::from_str::<serde::de::IgnoredAny>(&config).map_err(|error| failed(&error))?;
     let server = if registry == "docker.io" { "https://index.docker.io/v1/" } else { registry };
     match docker_credential::get_credential_from_reader(config.as_bytes(), server) {
         Ok(DockerCredential::UsernamePassword(user, password)) => Ok(Some((user, password))),

@@ -55,13 +55,15 @@ impl Registries {
             return Ok(artifact);
         }
         match self.pull(image, progress).await {
-            Err(error @ Error::Unreachable { .. }) => match self.cached(image).await {
-                Some(artifact) => {
-                    tracing::warn!("using the cached copy of {image}: {error}");
-                    Ok(artifact)
+            Err(error @ Error::Unreachable { .. }) if !self.options.refuse_stale => {
+                match self.cached(image).await {
+                    Some(artifact) => {
+                        tracing::warn!("using the cached copy of {image}: {error}");
+                        Ok(artifact)
+                    }
+                    None => Err(error),
                 }
-                None => Err(error),
-            },
+            }
             outcome => outcome,
         }
     }

@@ -26,6 +26,8 @@ pub struct Options {
     pub allow_file_load: bool,
     /// The registries, as host and port, that are spoken to in plain HTTP.
     pub insecure: Vec<String>,
+    /// Whether to fail if a registry is unreachable, even though the tag has been pulled before.
+    pub refuse_stale: bool,
 }
 
 /// Pulls from and pushes to any registry.

@@ -72,7 +72,8 @@ impl FromStr for Image {
             return Err(invalid(&format!("…/{without_secret}"), "credentials do not belong in a reference"));
         }
         let expected = "expected registry/name:tag, registry/name@sha256:… or file:///path";
-        if name.len() > MAX_LENGTH || !name.is_ascii() {
+        // A lone word is a mistyped file or a bare registry, not a request to Docker Hub.
+        if name.len() > MAX_LENGTH || !name.is_ascii() || !name.contains('/') {
             return Err(invalid(text, expected));
         }
         // Tags are case-sensitive, so lower-casing, as classic hosts do, is only the second try.
@@ -115,7 +116,8 @@ mod tests {
     }
 
     #[test]
-    fn a_relative_file_is_refused() {
+    fn a_relative_file_or_a_lone_word_is_refused() {
+        assert!("127.0.0.1:5000".parse::<Source>().is_err());
         assert!("file://a.wasm".parse::<Source>().unwrap_err().to_string().contains("absolute"));
     }
 

@@ -42,6 +42,8 @@ pub struct Config {
     pub call_limits: CallLimits,
     /// The time between heartbeats.
     pub heartbeat: Duration,
+    /// Whether built-in providers start in place of the classic images that they are equal to.
+    pub stand_ins: bool,
 }
 
 impl Config {
@@ -64,6 +66,7 @@ impl Config {
             guest_limits: espalier_runtime::Limits::default(),
             call_limits: CallLimits::default(),
             heartbeat: Duration::from_secs(30),
+            stand_ins: true,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::Message;
-use espalier_client::{Client, Connection};
+use espalier_client::{Client, Connection, Listener};
 use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential, StopHost, parse};
 use espalier_protocol::text::{excerpt, with_causes};
 use espalier_protocol::{
@@ -17,6 +17,7 @@ use espalier_protocol::{
 };
 use espalier_providers::Builtin;
 use espalier_registry::Registries;
+use espalier_store::StoreError;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all, try_join_all};
 use serde::Serialize;
@@ -25,8 +26,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::events::Events;
 use crate::identity::Identity;
-use crate::lattice::{Lattice, StoreError};
-use crate::listener::Listener;
+use crate::lattice::Lattice;
 use crate::router::{Phase, Router};
 use crate::supervisor::{self, Command, Order, Supervisor};
 
@@ -34,6 +34,9 @@ use crate::supervisor::{self, Command, Order, Supervisor};
 const MAX_REQUESTS: usize = 4096;
 /// How long a reply waits for work to finish. Classic clients give up after two seconds.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// How long a report on links waits for providers, which give a backend three seconds.
+const LINK_PATIENCE: Duration = Duration::from_secs(4);
 
 /// A reply's body, or `None` for silence. An error becomes a negative ack.
 type Reply = Result<Option<Vec<u8>>, String>;
@@ -164,7 +167,7 @@ impl Control {
         let reference = auction.provider_ref.as_ref().ok_or("malformed request: provider_ref is missing")?;
         let link_name =
             auction.link_name.take().filter(|name| !name.is_empty()).unwrap_or(DEFAULT_LINK_NAME.into());
-        let key = Builtin::find(reference).map(|builtin| builtin.key);
+        let key = Builtin::find(reference).or(Builtin::standing_in_for(reference)).map(|builtin| builtin.key);
         let is_running = self.router.providers().iter().any(|provider| {
             Some(provider.entity().public_key.as_str()) == key && provider.entity().link_name == link_name
         });
@@ -199,20 +202,22 @@ impl Control {
     }
 
     async fn link_status(self: Arc<Self>, query: LinkQuery) -> Reply {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + LINK_PATIENCE;
         self.lattice.seen(|snapshot| snapshot.revision >= query.revision).await;
         let mut links = Vec::new();
         for provider in self.router.providers() {
             provider
                 .wait_for(deadline, |bindings| {
-                    supervisor::has_settled(bindings, query.revision).then_some(())
+                    supervisor::has_settled(bindings, query.revision, query.actor_id.as_deref()).then_some(())
                 })
                 .await;
             for (key, (_, phase)) in provider.bindings().links.iter() {
                 let (ready, detail) = match phase {
                     _ if query.actor_id.as_ref().is_some_and(|actor| *actor != key.actor_id) => continue,
                     Phase::Starting => (false, "starting".to_owned()),
-                    Phase::Ready(binding) => (true, binding.describe()),
+                    Phase::Ready(binding) => {
+                        binding.status().map_or_else(|why| (false, why), |detail| (true, detail))
+                    }
                     Phase::Failed(why) => (false, why.clone()),
                 };
                 links.push(LinkStatus { key: key.clone(), ready, detail });

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_claims::{Cluster, KeyError, KeyKind};
-use espalier_client::{ConnectError, Connection};
+use espalier_client::{ConnectError, Connection, Listener};
 use espalier_protocol::{ControlSubject, HostSummary, Inventory};
+use espalier_providers::Environment;
 use espalier_registry::Registries;
 use espalier_runtime::{LoadError, Runtime};
+use espalier_store::JetStream;
 use futures::future::join_all;
 use serde_json::{Map, Value, json};
 use tokio::sync::watch;
@@ -20,9 +22,8 @@ use crate::control::Control;
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
-use crate::listener::Listener;
 use crate::router::Router;
-use crate::supervisor::{Loader, Supervisor};
+use crate::supervisor::{Loader, Providers, Supervisor};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -92,8 +93,8 @@ impl Host {
 
         let mut tasks = JoinSet::new();
         let events = Events::start(connection.clone(), subjects.clone(), id.clone());
-        let lattice =
-            Lattice::join(&connection, &subjects, config.js_domain.as_deref(), events.clone(), &mut tasks);
+        let jetstream = JetStream::new(connection.clone(), config.js_domain.as_deref());
+        let lattice = Lattice::join(&jetstream, &subjects, events.clone(), &mut tasks);
         let lattice = lattice.await.map_err(|error| StartError::JetStream {
             address: connection.address().to_owned(),
             domain: config.js_domain.clone(),
@@ -110,7 +111,17 @@ impl Host {
             Loader { registries: registries.clone(), runtime, lattice: lattice.clone(), trust: config.trust };
         let router =
             Router::new(lattice.clone(), rpc.clone(), subjects.clone(), cluster, id, config.call_limits);
-        let supervisor = Supervisor::start(identity.clone(), router.clone(), loader, events.clone());
+        let mut environment = Environment::new(subjects.clone(), config.control);
+        (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain);
+        let providers = Providers::new(
+            identity.facts.id.clone(),
+            router.clone(),
+            lattice.clone(),
+            environment,
+            config.stand_ins,
+        );
+        let supervisor =
+            Supervisor::start(identity.clone(), router.clone(), loader, providers, events.clone());
         tasks.spawn(beat(config.heartbeat, supervisor.clone(), events.clone(), connection.clone()));
 
         let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());

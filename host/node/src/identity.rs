@@ -40,6 +40,7 @@ impl Identity {
             rpc_host: config.rpc.address(),
             lattice_prefix: config.subjects.lattice().to_owned(),
             lattice: config.subjects.lattice().to_owned(),
+            implementation: Some(espalier_protocol::IMPLEMENTATION.to_owned()),
             ..HostSummary::default()
         };
         Self { facts, started: Instant::now() }

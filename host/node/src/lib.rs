@@ -9,7 +9,6 @@ mod events;
 mod host;
 mod identity;
 mod lattice;
-mod listener;
 mod router;
 mod supervisor;
 

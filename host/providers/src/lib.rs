@@ -4,15 +4,24 @@
 //! gives a [`Binding`], which holds all that the provider keeps for that actor. The host decides
 //! when links come and go, and checks claims; a provider never sees a call that is not allowed.
 
+mod blobstore;
 mod catalogue;
+mod environment;
+mod httpclient;
 mod httpserver;
+mod keyvalue;
+mod messaging;
+mod values;
+mod wire;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_protocol::{Call, CallResult, Link};
 
 pub use catalogue::{BUILTINS, Builtin};
+pub use environment::Environment;
 
 /// A started provider.
 #[async_trait::async_trait]
@@ -24,10 +33,10 @@ pub trait Provider: Send + Sync {
 /// A provider at work for one link.
 #[async_trait::async_trait]
 pub trait Binding: Send + Sync {
-    /// What it does, for an operator. It holds no secret.
-    fn describe(&self) -> String;
+    /// What it does, or why it cannot at this moment. Operators read it, so it holds no secret.
+    fn status(&self) -> Result<String, String>;
 
-    /// Serves a call from the link's actor.
+    /// Serves a call from the link's actor, also after [`Self::close`]. It is dropped at the call's deadline.
     async fn call(&self, call: Call) -> CallResult;
 
     /// Stops taking new work, and returns once another binding could take over its ports and names.
@@ -40,23 +49,40 @@ pub trait Binding: Send + Sync {
 /// The actor at the other end of a link, wherever it runs.
 #[async_trait::async_trait]
 pub trait LinkedActor: Send + Sync {
-    /// Calls the actor, within the host's time limit. The call goes on if this future is dropped.
-    async fn call(&self, operation: &'static str, body: Bytes) -> CallResult;
+    /// Calls the actor, within `timeout` and the host's own limit. The call goes on if this future is dropped.
+    async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult;
+
+    /// The actor's other links for this contract, whether or not any provider serves them.
+    fn other_links(&self) -> Vec<Link>;
 }
 
 /// Why a link is not being served. The text is shown to operators, so it holds no secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LinkError {
-    /// A value is wrong, so only a new link can help.
-    #[error("the link value {name} is not valid: {rule}")]
+    /// A value is wrong or missing, so only a new link can help.
+    #[error("the link value {name} {rule}")]
     Value {
         /// The value's name.
-        name: &'static str,
-        /// What it should be.
+        name: String,
+        /// What is wrong with it, as the rest of a sentence.
         rule: String,
     },
     /// Something that the link needs cannot be had now. The host tries again.
     #[error("{0}")]
     Unavailable(String),
+}
+
+impl LinkError {
+    fn invalid(name: &str, rule: impl std::fmt::Display) -> Self {
+        Self::Value { name: name.to_owned(), rule: format!("is not valid: {rule}") }
+    }
+
+    fn missing(name: &str, purpose: &str) -> Self {
+        Self::Value { name: name.to_owned(), rule: format!("is missing: {purpose}") }
+    }
+
+    fn unavailable(error: impl std::error::Error + 'static) -> Self {
+        Self::Unavailable(espalier_protocol::text::with_causes(&error))
+    }
 }

@@ -1,11 +1,7 @@
 //! The `wasmbus` guest ABI, and what stands in its place when the crate is built natively.
 
 #[cfg(not(target_family = "wasm"))]
-pub fn host_call(_binding: &str, namespace: &str, operation: &str, _body: &[u8]) -> crate::Result<Vec<u8>> {
-    Err(crate::Error::new(format!(
-        "cannot call {operation} on {namespace}: this code is not running in a host"
-    )))
-}
+pub(crate) use crate::testing::host_call;
 
 #[cfg(target_family = "wasm")]
 pub use wasm::{guest_call, host_call};

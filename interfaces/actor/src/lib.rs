@@ -1,7 +1,8 @@
 //! Write an Espalier actor as plain functions.
 //!
 //! List the operations that the actor serves in [`actor!`], and build the crate as a `cdylib` for
-//! `wasm32-unknown-unknown`.
+//! `wasm32-unknown-unknown`. Each capability has a module with a typed client. Built natively, those
+//! clients talk to the in-memory host in [`testing`].
 //!
 //! ```
 //! use espalier_actor::httpserver::{HANDLE_REQUEST, HttpRequest, HttpResponse};
@@ -19,15 +20,21 @@
 //! ```
 
 mod abi;
+pub mod blobstore;
 mod call;
 mod error;
+pub mod httpclient;
+pub mod keyvalue;
 pub mod log;
+pub mod messaging;
 pub mod random;
 mod serve;
+#[cfg(not(target_family = "wasm"))]
+pub mod testing;
 
-pub use call::Actor;
+pub use call::{Actor, Provider};
 pub use error::{Error, Result};
-pub use espalier_contracts::{Operation, httpserver};
+pub use espalier_contracts::{Operation, decode, encode, httpserver};
 
 /// What [`actor!`] expands to. It is not for direct use.
 #[doc(hidden)]

@@ -9,8 +9,12 @@
 //! # Ok::<(), espalier_contracts::PayloadError>(())
 //! ```
 
+pub mod blobstore;
+pub mod httpclient;
 pub mod httpserver;
+pub mod keyvalue;
 pub mod logging;
+pub mod messaging;
 pub mod numbergen;
 mod operation;
 mod payload;

@@ -122,9 +122,16 @@ impl Sign {
         // No key is made for a file that cannot be signed.
         module::token(&wasm).with_context(cannot)?;
         let stem = self.module.file_stem().unwrap_or_default().to_string_lossy();
-        let details = self.actor.details(self.name.as_deref().unwrap_or(&stem))?;
-        let (issuer, subject) =
-            (self.signer.issuer(KeyKind::Account)?, self.signer.subject(&stem, KeyKind::Module)?);
+        let earlier = module::verify(&wasm).ok().flatten();
+        let name =
+            self.name.as_deref().or(earlier.as_ref().and_then(|earlier| earlier.details.name.as_deref()));
+        let details = self.actor.details(name.unwrap_or(&stem))?;
+        let issuer = self.signer.issuer(KeyKind::Account)?;
+        // A module that is signed again stays the actor that its links name, whatever its file is called.
+        let subject = match earlier {
+            Some(earlier) if self.signer.keeps(&earlier.subject)? => earlier.subject,
+            _ => self.signer.subject(&stem, KeyKind::Module)?,
+        };
         let claims = self.signer.claims(&issuer, subject, details)?;
         let record = claims.record();
         let signed = module::sign(&wasm, claims, &issuer).with_context(cannot)?;

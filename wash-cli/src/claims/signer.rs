@@ -48,11 +48,18 @@ impl Signer {
             .public_key())
     }
 
+    /// Whether the subject is left to the default, and the key directory has the key `subject`.
+    pub fn keeps(&self, subject: &str) -> Result<bool> {
+        let keys = home::keys(self.directory.as_deref())?;
+        Ok(self.subject.is_none()
+            && keys.list()?.iter().any(|name| keys.get(name).is_ok_and(|key| key.public_key() == subject)))
+    }
+
     pub fn claims<T>(&self, issuer: &KeyPair, subject: String, details: T) -> Result<Claims<T>> {
         if let (Some(start), Some(end)) = (self.not_before_days, self.expires_in_days) {
             anyhow::ensure!(
                 start <= end,
-                "the token would expire (in {end} days) before it is valid (in {start} days)"
+                "the token would expire before it is valid: --expires is less than --nbf"
             );
         }
         let mut claims = Claims::new(issuer, subject, details);

@@ -106,7 +106,8 @@ fn describe(inventory: &Inventory) -> String {
         })
     });
     let providers = (inventory.providers.iter().cloned()).map(|provider| {
-        [provider.id, provider.name, provider.link_name, provider.contract_id, provider.image_ref]
+        let stand_in = provider.stand_in.map(|builtin| format!(" ({builtin} stands in)")).unwrap_or_default();
+        [provider.id, provider.name, provider.link_name, provider.contract_id, provider.image_ref + &stand_in]
     });
     let heading = format!(
         "Host {}  {}\nLabels: {}",

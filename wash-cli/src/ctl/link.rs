@@ -95,13 +95,17 @@ impl Command {
     }
 }
 
+/// Fails if `provider` is known to serve another contract.
+pub fn check_contract(provider: &str, contract: &str) -> Result<()> {
+    match BUILTINS.iter().find(|builtin| builtin.key == provider && builtin.contract != contract) {
+        Some(builtin) => bail!("the provider {} serves {}, not {contract}", builtin.name, builtin.contract),
+        None => Ok(()),
+    }
+}
+
 async fn put(client: &Client, link: &Link) -> Result<Report> {
     let Link { actor_id, provider_id, contract_id, link_name, .. } = link;
-    if let Some(builtin) =
-        BUILTINS.iter().find(|builtin| builtin.key == provider_id && builtin.contract != contract_id)
-    {
-        bail!("the provider {} serves {}, not {contract_id}", builtin.name, builtin.contract);
-    }
+    check_contract(provider_id, contract_id)?;
     let revision = client.put_link(link).await?;
     let reports = client.link_reports(&LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;
     let claims = client.claims().await?;

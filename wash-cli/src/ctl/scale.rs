@@ -72,6 +72,18 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
             "warning: the actor still runs the code from {running}; to run {actor_ref}, stop it first"
         ));
     }
+    let number = |name: &str| {
+        event
+            .as_ref()
+            .and_then(|event| event.data[name].as_u64())
+            .and_then(|number| u32::try_from(number).ok())
+    };
+    if let Some(total) = number("total").filter(|total| *total != count) {
+        note(format!("Counts with other annotations bring its total on that host to {}.", count_text(total)));
+    }
+    if count > 0 && !actor_ref.is_empty() && number("previous") == Some(count) {
+        note("It was running already, and was not fetched again. To run new code, stop it first.");
+    }
     let result = match &event {
         None => format!("Host {host_id} accepted the command"),
         Some(event) if count == 0 && event.data["previous"] == 0 => {
@@ -79,7 +91,7 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
         }
         Some(_) if count == 0 => format!("Actor {actor} is scaled to zero on host {host_id}"),
         Some(_) => {
-            format!("Actor {actor} is running on host {host_id}, with a count of {}", count_text(count))
+            format!("Actor {actor} is running on host {host_id} (count: {})", count_text(count))
         }
     };
     let json = json!({ "result": result, "host_id": host_id, "actor_id": actor_id, "actor_ref": actor_ref, "count": count });

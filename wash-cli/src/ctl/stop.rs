@@ -146,6 +146,7 @@ impl Command {
                     [] => bail!("name the provider to stop"),
                 };
                 let provider = names.provider(provider).await?;
+                contract.map_or(Ok(()), |contract| super::link::check_contract(&provider, contract))?;
                 let runs = |inventory: &Inventory| {
                     inventory
                         .providers

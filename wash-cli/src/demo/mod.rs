@@ -1,23 +1,24 @@
-//! `wash demo`: a whole lattice on this machine, and one call across it.
+//! `wash demo`: a whole lattice on this machine, and a chat across it.
 
-mod application;
+mod chat;
+mod observe;
 mod stage;
 
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 
-use self::application::Shown;
+use self::chat::Chat;
 use self::stage::{Lattice, Stage};
 use crate::launch::nats_binary::NatsBinary;
 use crate::launch::process::Signals;
 use crate::output::{Format, Report, table};
 
-/// Start a hub, two leaf nodes and two hosts, and run the example actors across them
+/// Start a hub, two leaf nodes and two hosts, and run a chat of four actors across them
 #[derive(Args)]
 #[command(after_help = "Examples:\n  wash demo\n  wash demo --once")]
 pub struct Demo {
-    /// Clean up and exit after the call
+    /// Clean up and exit after the first messages
     #[arg(long)]
     once: bool,
     #[command(flatten)]
@@ -45,32 +46,39 @@ impl Demo {
 
     async fn perform(&self, stage: &mut Stage) -> Result<Report> {
         let lattice = stage.set(&self.binary.find().await?).await?;
-        let shown = application::run(&lattice, stage.directory()).await?;
+        let chat = chat::deploy(&lattice, stage.directory()).await?;
+        let shown = observe::conversation(&lattice, &chat).await?;
         let ending = match self.once {
             true => "Without --once, the lattice stays up for you to try things on.".to_owned(),
             false => format!(
-                "Try these in another terminal:\n{}\n\nCtrl-C stops it all.",
-                indent(&suggestions(&lattice, &shown))
+                "Open {} in a browser, or try these in another terminal:\n{}\n\nCtrl-C stops it all.",
+                chat.url,
+                indent(&suggestions(&lattice, &chat))
             ),
         };
-        let text = format!(
-            "A lattice is running:\n{}\n\nGET {}\n{}\n\nThe call went this way:\n{}\n\n{ending}",
-            indent(&layout(&lattice)),
-            shown.url,
-            indent(&shown.response),
-            indent(&table(shown.route.iter().map(|hop| [
-                hop.from.clone(),
-                format!("-> {}", hop.to),
-                hop.how.clone()
-            ]))),
+        let route = table(
+            shown.route.iter().map(|hop| [hop.from.clone(), format!("-> {}", hop.to), hop.how.clone()]),
         );
+        let sections = [
+            ("A lattice is running:".to_owned(), layout(&lattice)),
+            (format!("POST {}/messages {} went this way:", chat.url, observe::POSTED), route),
+            ("A NATS subscriber on rtchat.messages heard:".to_owned(), shown.published.to_string()),
+            (format!("A NATS request on chat.in, {}, got:", observe::REQUESTED), shown.ack.to_string()),
+            (
+                format!("GET {}/messages gives:", chat.url),
+                shown.history.iter().map(|message| format!("{message}\n")).collect(),
+            ),
+        ];
+        let text =
+            sections.map(|(heading, body)| format!("{heading}\n{}\n\n", indent(&body))).concat() + &ending;
         let hosts: Vec<_> = lattice
             .hosts
             .iter()
             .map(|(host, port)| json!({ "id": host.id, "name": host.friendly_name, "nats_port": port }))
             .collect();
         let json = json!({
-            "nats_port": lattice.hub_port, "hosts": hosts, "url": shown.url, "response": shown.response, "route": shown.route,
+            "nats_port": lattice.hub_port, "hosts": hosts, "url": chat.url, "route": shown.route,
+            "published": shown.published, "ack": shown.ack, "history": shown.history,
         });
         Ok(Report::new(text, json))
     }
@@ -80,7 +88,7 @@ fn layout(lattice: &Lattice) -> String {
     let hub = [
         "NATS hub".to_owned(),
         format!("127.0.0.1:{}", lattice.hub_port),
-        "holds links and claims in JetStream".to_owned(),
+        "holds links, claims and the history in JetStream".to_owned(),
     ];
     let leaves = lattice.hosts.iter().map(|(host, port)| {
         [
@@ -92,7 +100,7 @@ fn layout(lattice: &Lattice) -> String {
     table([hub].into_iter().chain(leaves))
 }
 
-fn suggestions(lattice: &Lattice, shown: &Shown) -> String {
+fn suggestions(lattice: &Lattice, chat: &Chat) -> String {
     let (wash, front) = (own_name(), &lattice.hosts[0].0.friendly_name);
     let port = if lattice.hub_port == 4222 { String::new() } else { format!(" -p {}", lattice.hub_port) };
     let quoted = |word: &str| format!("'{}'", word.replace('\'', r"'\''"));
@@ -102,14 +110,15 @@ fn suggestions(lattice: &Lattice, shown: &Shown) -> String {
         quoted(&wash)
     };
     [
-        format!("curl {}", quoted(&shown.url)),
+        format!(r#"curl {}/messages -d '{{"user_name":"Cy","body":"Hello"}}'"#, chat.url),
         format!("{wash} get inventory{port}"),
-        format!(r#"{wash} call greeter Greeter.Greet '{{"name":"Ada"}}'{port}"#),
+        format!("{wash} get links{port}"),
         format!(
-            "{wash} scale actor {front} {} --count 4{port}   # now the call stays on one host",
-            quoted(&shown.greeter)
+            "{wash} scale actor {front} {} --count 4{port}   # a second copy of the API",
+            quoted(&chat.api)
         ),
-        format!("{wash} stop actor greeter --all{port}   # and now curl says what is missing"),
+        format!("{wash} stop provider keyvalue{port}   # now the page says what is missing"),
+        format!("{wash} start provider keyvalue{port}   # and the history is back"),
     ]
     .join("\n")
 }

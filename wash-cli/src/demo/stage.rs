@@ -53,7 +53,9 @@ impl Stage {
             Err(_) => self.server(nats, "hub", None, Role::Hub).await?,
         };
         let leaf_port = leaf_port.context("the hub takes no leaf nodes")?;
-        let connection = Connection::open(&NatsOptions::new(LOOPBACK, hub_port), "wash demo").await?;
+        let mut hub = NatsOptions::new(LOOPBACK, hub_port);
+        hub.is_for_guests = true;
+        let connection = Connection::open(&hub, "wash demo").await?;
         let client = Client::new(connection, Subjects::new("default", DEFAULT_CONTROL_PREFIX)?);
         let mut ports = [0; 2];
         for (zone, port) in ["front", "back"].into_iter().zip(&mut ports) {

@@ -155,6 +155,9 @@ struct ImageArgs {
     #[arg(long, env = "WASMCLOUD_ALLOW_FILE_LOAD", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     allow_file_load: Option<bool>,
+    /// Do not start built-in providers in place of the classic images that they are equal to
+    #[arg(long, env = "WASMCLOUD_NO_BUILTIN_STANDINS", value_parser = BoolishValueParser::new())]
+    no_builtin_standins: bool,
     /// Accept the tag `latest`
     #[arg(long, env = "WASMCLOUD_OCI_ALLOW_LATEST", value_parser = BoolishValueParser::new())]
     allow_latest: bool,
@@ -231,6 +234,7 @@ impl HostArgs {
         config.trust.allow_unsigned = trust.allow_unsigned;
 
         config.registry.allow_file_load = images.allow_file_load.unwrap_or(file_load);
+        config.stand_ins = !images.no_builtin_standins;
         config.registry.allow_latest = images.allow_latest;
         config.registry.insecure = images.allowed_insecure.clone();
         let credential = RegistryCredential {

@@ -4,10 +4,10 @@
 //! themselves. The host that first creates a key for the change publishes its event.
 
 use bytes::Bytes;
+use espalier_store::Bucket;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::bucket::Bucket;
 use super::snapshot::LinkChange;
 use crate::events::Events;
 

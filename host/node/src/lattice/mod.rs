@@ -4,28 +4,22 @@
 //! else's. Reads never wait.
 
 mod announcer;
-mod bucket;
-mod feed;
 mod ownership;
 mod snapshot;
-mod watcher;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 use bytes::Bytes;
-use espalier_client::Connection;
 use espalier_protocol::{ClaimsRecord, Link, LinkKey, Subjects};
+use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
-use self::bucket::Bucket;
-pub(crate) use self::bucket::StoreError;
 pub(crate) use self::ownership::UNSIGNED;
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
 pub(crate) use self::snapshot::{Route, Snapshot};
-use self::watcher::{Batch, Watcher};
 use crate::events::Events;
 
 /// How long a server that has just started may take to offer JetStream, or to find its hub.
@@ -46,22 +40,20 @@ pub(crate) struct Lattice {
 impl Lattice {
     /// Returns once the snapshot is complete. The tasks that keep it so go into `tasks`.
     pub async fn join(
-        connection: &Connection,
+        jetstream: &JetStream,
         subjects: &Subjects,
-        domain: Option<&str>,
         events: Events,
         tasks: &mut JoinSet<()>,
     ) -> Result<Arc<Self>, StoreError> {
-        let context = bucket::context(connection, domain);
         let names = (subjects.lattice_bucket(), subjects.owners_bucket(), subjects.once_bucket());
         let started = Instant::now();
-        while let Err(error) = context.query_account().await {
+        while let Err(error) = jetstream.ping().await {
             if started.elapsed() > JETSTREAM_DELAY {
-                return Err(StoreError::new(&names.0, error.to_string()));
+                return Err(error);
             }
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
-        let open = |name, max_age| Bucket::open(connection.clone(), context.clone(), name, max_age);
+        let open = |name, max_age| Bucket::open(jetstream, name, max_age);
         let (data, owners, once) = tokio::try_join!(
             open(&names.0, Duration::ZERO),
             open(&names.1, Duration::ZERO),

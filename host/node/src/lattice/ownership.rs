@@ -5,9 +5,9 @@
 //! Hosts that race agree by compare-and-set.
 
 use espalier_protocol::{ClaimsRecord, hex_sha256};
+use espalier_store::StoreError;
 use serde::{Deserialize, Serialize};
 
-use super::bucket::StoreError;
 use super::snapshot::{CLAIMS_PREFIX, Snapshot};
 use super::{Lattice, json};
 use crate::Trust;

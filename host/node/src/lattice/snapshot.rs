@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use espalier_protocol::text::printable;
 use espalier_protocol::{ClaimsRecord, Entity, Link, LinkKey};
+use espalier_store::Change;
 use rpds::HashTrieMapSync as Map;
 
-use super::feed::Change;
 use super::ownership::Owner;
 
 pub(super) const LINK_PREFIX: &str = "LINKDEF_";
@@ -47,9 +47,13 @@ impl Snapshot {
         self.links.values()
     }
 
+    pub fn links_of(&self, actor: &str) -> impl Iterator<Item = &Arc<Route>> + use<'_> {
+        self.links_by_actor.get(actor).into_iter().flatten()
+    }
+
     pub fn link(&self, actor: &str, contract: &str, link_name: &str) -> Option<&Arc<Route>> {
-        let routes = self.links_by_actor.get(actor)?;
-        routes.iter().find(|route| route.key.contract_id == contract && route.key.link_name == link_name)
+        self.links_of(actor)
+            .find(|route| route.key.contract_id == contract && route.key.link_name == link_name)
     }
 
     pub fn all_claims(&self) -> impl Iterator<Item = &ClaimsRecord> {

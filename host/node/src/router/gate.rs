@@ -53,6 +53,10 @@ impl Gate {
         }
     }
 
+    pub(super) fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
     pub(super) async fn enter(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Refused> {
         loop {
             let permit = match self.permits.try_acquire() {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::{Message, Subject};
+use espalier_client::Listener;
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded, TooLarge};
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse};
 
 use super::{Local, Router, rules};
-use crate::listener::Listener;
 
 /// How many calls from other hosts may be waiting or running at once.
 pub(super) const MAX_INBOUND: usize = 8192;

@@ -10,10 +10,11 @@ use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord, Entity, LinkK
 use espalier_providers::Binding;
 use espalier_runtime::{Guest, HostCall};
 use rpds::HashTrieMapSync as Map;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, SemaphorePermit};
 use tokio_util::task::TaskTracker;
 
 use super::gate::{Gate, QUEUE, Refused};
+use super::waits::Waits;
 use super::{Router, rules};
 use crate::lattice::Route;
 
@@ -56,7 +57,7 @@ impl Local {
         let _in_flight = self.calls().token();
         match self {
             Self::Actor(actor) => actor.run(router, call).await,
-            Self::Provider(provider) => provider.binding(router, &call).await?.call(call).await,
+            Self::Provider(provider) => provider.run(router, call).await,
         }
     }
 }
@@ -77,7 +78,7 @@ impl LocalActor {
             entity,
             gate: Gate::new(),
             guest,
-            outside: Arc::new(Outside { router, claims }),
+            outside: Arc::new(Outside { router, claims, waits: Waits::default() }),
             retired: AtomicBool::new(false),
             calls: TaskTracker::new(),
         }
@@ -97,20 +98,26 @@ impl LocalActor {
                 "the call to {actor} is over the call depth limit of {limit}; end the recursion, or raise --max-call-depth"
             )));
         }
-        // A call back into an actor that is waiting for it runs in that caller's turn. Otherwise it
-        // would wait for itself.
-        let _turn = match call.callers.contains(actor) {
-            true => None,
-            false => Some(self.gate.enter(call.deadline).await.map_err(|refused| {
-                match refused {
-                    Refused::QueueFull => Overloaded
-                        .because(format!("{actor} is overloaded: {QUEUE} calls are waiting; scale it up")),
-                    Refused::Deadline => TimedOut
-                        .because(format!("a call timed out waiting for {actor}, which is busy; scale it up")),
-                }
-            })?),
-        };
+        let _turn =
+            self.turn(&call).await.map_err(|refused| match refused {
+                Refused::QueueFull => Overloaded
+                    .because(format!("{actor} is overloaded: {QUEUE} calls are waiting; scale it up")),
+                Refused::Deadline => TimedOut
+                    .because(format!("a call timed out waiting for {actor}, which is busy; scale it up")),
+            })?;
         self.guest.call(call, self.outside.clone()).await
+    }
+
+    /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
+    async fn turn(&self, call: &Call) -> Result<Option<SemaphorePermit<'_>>, Refused> {
+        if call.callers.contains(&self.entity) {
+            return Ok(None);
+        }
+        tokio::select! {
+            biased;
+            turn = self.gate.enter(call.deadline) => turn.map(Some),
+            () = self.outside.waits.deadlock(&call.callers, || self.gate.limit()), if !call.callers.is_empty() => Ok(None),
+        }
     }
 }
 
@@ -119,6 +126,7 @@ impl LocalActor {
 struct Outside {
     router: Arc<Router>,
     claims: ClaimsRecord,
+    waits: Waits,
 }
 
 #[async_trait::async_trait]
@@ -130,6 +138,7 @@ impl espalier_runtime::Host for Outside {
             &request.namespace,
             &request.binding,
         )?;
+        let _wait = target.is_actor().then(|| self.waits.begin(&target));
         let mut call =
             Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
         call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
@@ -196,6 +205,13 @@ impl LocalProvider {
             }
             tokio::time::timeout_at(deadline.into(), changed).await.ok()?;
         }
+    }
+
+    async fn run(&self, router: &Router, call: Call) -> CallResult {
+        let (binding, deadline) = (self.binding(router, &call).await?, call.deadline);
+        let late =
+            |_| TimedOut.because(format!("{} timed out: it was not done by the deadline", self.entity));
+        tokio::time::timeout_at(deadline.into(), binding.call(call)).await.map_err(late)?
     }
 
     /// A call that arrives just after its link waits for the provider to take the link on.

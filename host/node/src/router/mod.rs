@@ -8,16 +8,17 @@ mod inbound;
 mod local;
 mod replays;
 mod rules;
+mod waits;
 
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use espalier_claims::Cluster;
 use espalier_client::{Caller, Connection};
-use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Subjects};
+use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, Subjects};
 use espalier_providers::LinkedActor;
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Semaphore;
@@ -116,15 +117,18 @@ struct OverLink {
 
 #[async_trait::async_trait]
 impl LinkedActor for OverLink {
-    async fn call(&self, operation: &'static str, body: Bytes) -> CallResult {
+    fn other_links(&self) -> Vec<Link> {
+        let (snapshot, own) = (self.router.lattice.snapshot(), &self.origin);
+        let is_other = |route: &&Arc<Route>| {
+            route.key.contract_id == own.contract_id && route.key.link_name != own.link_name
+        };
+        snapshot.links_of(&self.target.public_key).filter(is_other).map(|route| route.link.clone()).collect()
+    }
+
+    async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult {
         let (router, target) = (self.router.clone(), self.target.clone());
-        let call = Call::new(
-            self.origin.clone(),
-            target.clone(),
-            operation,
-            body,
-            Instant::now() + router.limits.timeout,
-        );
+        let deadline = Instant::now() + timeout.unwrap_or(Duration::MAX).min(router.limits.timeout);
+        let call = Call::new(self.origin.clone(), target.clone(), operation, body, deadline);
         let mut work = Box::pin(async move {
             router.route(call).await.inspect_err(|error| router.failures.report(&target, error))
         });

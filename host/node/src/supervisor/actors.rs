@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 
+use espalier_client::Listener;
 use espalier_protocol::text::printable;
 use espalier_protocol::{ActorGroup, ActorSummary, StringMap};
 use espalier_runtime::Guest;
@@ -17,7 +18,6 @@ use super::loader::{Loader, Module};
 use super::notices;
 use super::order::{Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
-use crate::listener::Listener;
 use crate::router::{Local, LocalActor, Router};
 
 /// How many modules are fetched or compiled at once.
@@ -122,7 +122,7 @@ impl Actors {
         }
         let name = if order.id.is_empty() { &order.reference } else { &order.id };
         let fix = if order.may_start() {
-            "give actor_ref to start it"
+            "give its reference (actor_ref) to start it"
         } else {
             "`wash get inventory` shows what is"
         };
@@ -194,11 +194,11 @@ impl Actors {
                 outbox,
             );
         }
+        let count = actor.groups.values().fold(0u32, |sum, group| sum.saturating_add(group.count));
         let notices = steps
             .iter()
-            .flat_map(|step| notices::scaled(&self.host_id, &actor.module, order, step))
+            .flat_map(|step| notices::scaled(&self.host_id, &actor.module, order, step, count))
             .collect();
-        let count = actor.groups.values().fold(0u32, |sum, group| sum.saturating_add(group.count));
         tracing::info!(actor = key, count, "scaled {}", printable(reference));
         if count > 0 {
             actor.local.gate.set_limit(count);
@@ -247,8 +247,10 @@ impl Actors {
             let order =
                 Order { id, reference, amount: Amount::Take(u32::MAX), annotations, request_id: None };
             let steps = order.apply(&mut groups, "");
-            let notices =
-                steps.iter().flat_map(|step| notices::scaled(&self.host_id, &module, &order, step)).collect();
+            let notices = steps
+                .iter()
+                .flat_map(|step| notices::scaled(&self.host_id, &module, &order, step, 0))
+                .collect();
             let local = Local::Actor(local);
             super::Closing { drained: super::drain(local.clone(), listener).boxed(), local, notices }
         };

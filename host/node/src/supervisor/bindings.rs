@@ -91,11 +91,12 @@ impl Binder {
     /// Serves one link until `stop`. Its binding stays callable, for actors that are still running.
     async fn serve(self: Arc<Self>, route: Arc<Route>, stop: CancellationToken) {
         let Some(Some(binding)) = stop.run_until_cancelled(self.bind(&route)).await else { return };
+        let (Ok(status) | Err(status)) = binding.status();
         tracing::info!(
             actor = route.key.actor_id,
             "{}: {}",
             self.local.entity().contract_id,
-            binding.describe()
+            printable(&status)
         );
         self.set(&route, Phase::Ready(binding.clone()));
         stop.cancelled().await;

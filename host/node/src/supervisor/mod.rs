@@ -12,6 +12,7 @@ mod providers;
 use std::sync::Arc;
 use std::time::Duration;
 
+use espalier_client::Listener;
 use espalier_protocol::Inventory;
 use espalier_protocol::command::{Ack, StartProvider, StopProvider};
 use futures::future::{BoxFuture, join_all};
@@ -21,11 +22,10 @@ use self::actors::Actors;
 pub(crate) use self::loader::Loader;
 pub(crate) use self::order::Order;
 use self::outbox::{Outbox, Ticket};
-use self::providers::Providers;
-pub(crate) use self::providers::{checked_start, checked_stop, has_settled};
+
+pub(crate) use self::providers::{Providers, checked_start, checked_stop, has_settled};
 use crate::events::{Events, Notice};
 use crate::identity::Identity;
-use crate::listener::Listener;
 use crate::router::{Local, Router};
 
 /// How many commands may be unfinished at once.
@@ -53,11 +53,15 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn start(identity: Arc<Identity>, router: Arc<Router>, loader: Loader, events: Events) -> Self {
+    pub fn start(
+        identity: Arc<Identity>,
+        router: Arc<Router>,
+        loader: Loader,
+        providers: Providers,
+        events: Events,
+    ) -> Self {
         let (mailbox, messages) = mpsc::channel(2 * MAX_COMMANDS);
-        let host_id = &identity.facts.id;
-        let providers = Providers::new(host_id.clone(), router.clone(), loader.lattice.clone());
-        let actors = Actors::new(host_id.clone(), router.clone(), loader);
+        let actors = Actors::new(identity.facts.id.clone(), router.clone(), loader);
         tokio::spawn(
             State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages),
         );

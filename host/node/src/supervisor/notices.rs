@@ -14,7 +14,8 @@ use crate::events::Notice;
 /// The most events per change that tell of a single instance.
 const MAX_SINGULAR: u32 = 100;
 
-pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step) -> Vec<Notice> {
+/// `total` is the actor's count over all its groups.
+pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step, total: u32) -> Vec<Notice> {
     let Step { annotations, before, group } = step;
     let common = json!({
         "public_key": module.record.subject, "image_ref": group.reference, "annotations": annotations,
@@ -45,7 +46,8 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step)
         notices.push((plural, with(json!({ "count": high - low, "remaining": group.count }))));
     }
     let outcome = json!({
-        "max_instances": group.count, "previous": before, "actor_ref": order.reference, "request_id": order.request_id,
+        "max_instances": group.count, "previous": before, "total": total,
+        "actor_ref": order.reference, "request_id": order.request_id,
     });
     notices.push(("actor_scaled", with(outcome)));
     notices
@@ -55,7 +57,7 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step)
 pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<Notice> {
     let data = json!({
         "public_key": order.id, "image_ref": order.reference, "actor_ref": order.reference,
-        "annotations": order.annotations, "host_id": host_id, "max_instances": 0, "previous": 0,
+        "annotations": order.annotations, "host_id": host_id, "max_instances": 0, "previous": 0, "total": 0,
         "request_id": order.request_id,
     });
     vec![("actor_scaled", data)]

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use espalier_client::Listener;
 use espalier_protocol::command::{StartProvider, StopProvider};
 use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, ProviderSummary, check_key, check_token};
-use espalier_providers::{BUILTINS, Builtin};
+use espalier_providers::{BUILTINS, Builtin, Environment};
 use futures::FutureExt;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -15,7 +16,6 @@ use super::bindings::Binder;
 use super::outbox::{Outbox, Ticket};
 use super::{Closing, notices, order};
 use crate::lattice::Lattice;
-use crate::listener::Listener;
 use crate::router::{Bindings, Local, LocalProvider, Phase, Router};
 
 /// What stands for the account of a provider that is part of the host.
@@ -59,7 +59,9 @@ struct Running {
     binder: JoinHandle<()>,
 }
 
-pub(super) struct Providers {
+pub(crate) struct Providers {
+    environment: Environment,
+    stand_ins: bool,
     host_id: String,
     router: Arc<Router>,
     lattice: Arc<Lattice>,
@@ -68,12 +70,18 @@ pub(super) struct Providers {
 }
 
 impl Providers {
-    pub fn new(host_id: String, router: Arc<Router>, lattice: Arc<Lattice>) -> Self {
-        Self { host_id, router, lattice, running: BTreeMap::new() }
+    pub fn new(
+        host_id: String,
+        router: Arc<Router>,
+        lattice: Arc<Lattice>,
+        environment: Environment,
+        stand_ins: bool,
+    ) -> Self {
+        Self { environment, stand_ins, host_id, router, lattice, running: BTreeMap::new() }
     }
 
-    pub fn start(&mut self, command: StartProvider, ticket: Ticket, outbox: &mut Outbox) {
-        let StartProvider { provider_ref, link_name, annotations, .. } = command;
+    pub(super) fn start(&mut self, command: StartProvider, ticket: Ticket, outbox: &mut Outbox) {
+        let StartProvider { provider_ref, link_name, annotations, configuration, .. } = command;
         let refuse = |why: String, ticket: Ticket| {
             let error = format!("cannot start {provider_ref}: {why}");
             outbox.fail(
@@ -82,7 +90,15 @@ impl Providers {
                 ticket,
             );
         };
-        let Some(builtin) = Builtin::find(&provider_ref) else {
+        let stand_in = Builtin::standing_in_for(&provider_ref);
+        if let Some(builtin) = stand_in.filter(|_| !self.stand_ins) {
+            let why = format!(
+                "this host runs only built-in providers, and --no-builtin-standins keeps {} from standing in",
+                builtin.reference
+            );
+            return refuse(why, ticket);
+        }
+        let Some(builtin) = Builtin::find(&provider_ref).or(stand_in) else {
             let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
             return refuse(format!("this host has only these providers: {}", known.join(", ")), ticket);
         };
@@ -94,11 +110,17 @@ impl Providers {
             );
         }
 
+        let mut environment = self.environment.clone();
+        (environment.configuration, environment.is_stand_in) = (configuration, stand_in.is_some());
+        let started = match builtin.start(environment) {
+            Ok(started) => started,
+            Err(why) => return refuse(why, ticket),
+        };
         let provider =
             Arc::new(LocalProvider::new(Entity::provider(builtin.key, builtin.contract, &link_name)));
         let (local, stop) = (Local::Provider(provider.clone()), CancellationToken::new());
         let binder = Binder {
-            provider: builtin.start(),
+            provider: started,
             local: provider.clone(),
             router: self.router.clone(),
             lattice: self.lattice.clone(),
@@ -110,12 +132,17 @@ impl Providers {
         let (lattice, revision) = (self.lattice.clone(), self.lattice.snapshot().revision);
         let ready = async move {
             let settled = provider.wait_for(Instant::now() + FIRST_LINKS, |bindings| {
-                has_settled(bindings, revision).then_some(())
+                has_settled(bindings, revision, None).then_some(())
             });
             tokio::join!(listening, settled, record_claims(&lattice, builtin));
         };
 
-        tracing::info!(link_name, "started {provider_ref}");
+        match stand_in {
+            Some(builtin) => {
+                tracing::info!(link_name, "started {}, which stands in for {provider_ref}", builtin.reference)
+            }
+            None => tracing::info!(link_name, "started {provider_ref}"),
+        }
         let summary = ProviderSummary {
             id: builtin.key.to_owned(),
             image_ref: provider_ref,
@@ -125,13 +152,14 @@ impl Providers {
             revision: 0,
             annotations,
             instance_id: uuid::Uuid::new_v4().to_string(),
+            stand_in: stand_in.map(|builtin| builtin.reference.to_owned()),
         };
         let started = notices::provider_started(&self.host_id, &summary, BUILTIN_ISSUER);
         outbox.report(&name, Some(ready.boxed()), vec![started], ticket);
         self.running.insert(name, Running { summary, local, listener, stop: stop.drop_guard(), binder });
     }
 
-    pub fn stop(&mut self, command: &StopProvider, ticket: Ticket, outbox: &mut Outbox) {
+    pub(super) fn stop(&mut self, command: &StopProvider, ticket: Ticket, outbox: &mut Outbox) {
         let StopProvider { provider_ref: key, link_name, .. } = command;
         let name = format!("{key}.{link_name}");
         let Some(running) = self.running.remove(&name) else {
@@ -150,15 +178,15 @@ impl Providers {
     }
 
     /// Stops every provider from taking new work from outside the host.
-    pub fn close(self) -> Vec<Closing> {
+    pub(super) fn close(self) -> Vec<Closing> {
         self.running.into_values().map(|running| close(&self.host_id, running)).collect()
     }
 }
 
-/// Whether the provider has seen `revision`, and each of its links works or has failed.
-pub(crate) fn has_settled(bindings: &Bindings, revision: u64) -> bool {
-    bindings.revision >= revision
-        && !bindings.links.values().any(|(_, phase)| matches!(phase, Phase::Starting))
+/// Whether the provider has seen `revision`, and each link, or each of `actor`, works or has failed.
+pub(crate) fn has_settled(bindings: &Bindings, revision: u64, actor: Option<&str>) -> bool {
+    let mut links = bindings.links.iter().filter(|(key, _)| actor.is_none_or(|actor| key.actor_id == actor));
+    bindings.revision >= revision && !links.any(|(_, (_, phase))| matches!(phase, Phase::Starting))
 }
 
 fn close(host_id: &str, Running { summary, local, listener, stop, binder }: Running) -> Closing {

@@ -9,16 +9,18 @@ use espalier_contracts::{decode, encode};
 use espalier_protocol::{CallError, CallErrorKind};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
-use hyper::header::{self, HeaderName, HeaderValue};
-use hyper::{Request, Response, StatusCode};
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use hyper::{Request, StatusCode};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::LinkedActor;
 
-const MAX_BODY: usize = 32 << 20;
 /// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
-static BODY_ROOM: Semaphore = Semaphore::const_new(16 * MAX_BODY);
+static BODY_ROOM: Semaphore = Semaphore::const_new(512 << 20);
+/// The same for large responses that clients have yet to read.
+static RESPONSE_ROOM: Semaphore = Semaphore::const_new(512 << 20);
+const SMALL_RESPONSE: usize = 4 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
@@ -26,75 +28,131 @@ const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCOD
 /// What one request holds of [`BODY_ROOM`].
 type Room = Option<SemaphorePermit<'static>>;
 
-/// A response that the server makes in the actor's place.
-struct Refusal(StatusCode, String);
+pub(super) type Response = hyper::Response<Full<Bytes>>;
 
-pub(super) async fn respond(request: Request<Incoming>, actor: &dyn LinkedActor) -> Response<Full<Bytes>> {
-    let exchange = async {
-        let is_head = request.method() == hyper::Method::HEAD;
-        let mut room = None;
-        let request = encode(&read(request, &mut room).await?)
-            .map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?;
-        let reply = actor.call(HANDLE_REQUEST.name(), request.into()).await.map_err(failed)?;
-        write(&reply, is_head).map_err(|problem| {
-            Refusal(
-                StatusCode::INTERNAL_SERVER_ERROR,
-                format!("the actor's response is not valid: {problem}"),
-            )
-        })
-    };
-    exchange.await.unwrap_or_else(|Refusal(status, reason)| {
-        let mut response = Response::new(Full::from(reason + "\n"));
+/// A response that the server makes in the actor's place.
+#[derive(Debug)]
+pub(super) struct Refusal(Box<Response>);
+
+impl Refusal {
+    pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {
+        let mut response = Response::new(Full::from(reason.into() + "\n"));
         *response.status_mut() = status;
-        let headers = response.headers_mut();
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
-        headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        response
-    })
+        Self(response.into())
+            .with(header::CONTENT_TYPE, "text/plain; charset=utf-8")
+            .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+    }
+
+    pub fn with(mut self, name: HeaderName, value: &'static str) -> Self {
+        self.0.headers_mut().insert(name, HeaderValue::from_static(value));
+        self
+    }
+
+    pub fn into_response(self) -> Response {
+        *self.0
+    }
 }
 
-async fn read(request: Request<Incoming>, room: &mut Room) -> Result<HttpRequest, Refusal> {
-    let (head, body) = request.into_parts();
-    let mut header = Headers::new();
-    for (name, value) in &head.headers {
-        header
+pub(super) async fn call(
+    request: Request<Incoming>,
+    actor: &dyn LinkedActor,
+    body_limit: usize,
+    timeout: Option<Duration>,
+) -> Result<Response, Refusal> {
+    let (is_head, mut room) = (request.method() == hyper::Method::HEAD, None);
+    let request = encode(&read(request, body_limit, &mut room).await?);
+    let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
+    let reply = actor.call(HANDLE_REQUEST.name(), request.into(), timeout).await.map_err(failed)?;
+    write(&reply, is_head)
+}
+
+/// A response's body, which keeps its room until the last of it has been sent.
+struct Held {
+    body: Vec<u8>,
+    _room: SemaphorePermit<'static>,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+fn hold(body: Vec<u8>) -> Result<Bytes, Refusal> {
+    if body.len() <= SMALL_RESPONSE {
+        return Ok(body.into());
+    }
+    let full = |_| {
+        Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the request was served, but the host is overloaded with unread responses",
+        )
+    };
+    Ok(Bytes::from_owner(Held {
+        _room: RESPONSE_ROOM.try_acquire_many(body.len() as u32).map_err(full)?,
+        body,
+    }))
+}
+
+/// Every value of every header, as the contracts carry them.
+pub(crate) fn contract_headers(headers: &HeaderMap) -> Headers {
+    let mut converted = Headers::new();
+    for (name, value) in headers {
+        converted
             .entry(name.as_str().to_owned())
             .or_default()
             .push(String::from_utf8_lossy(value.as_bytes()).into_owned());
+    }
+    converted
+}
+
+async fn read(request: Request<Incoming>, limit: usize, room: &mut Room) -> Result<HttpRequest, Refusal> {
+    let (head, body) = request.into_parts();
+    let mut header = contract_headers(&head.headers);
+    // The actor sees the host that its link was chosen by, and one cookie header, in either version of HTTP.
+    match head.uri.authority() {
+        Some(authority) => drop(header.insert(
+            "host".to_owned(),
+            vec![authority.as_str().rsplit('@').next().unwrap_or_default().to_owned()],
+        )),
+        None => header.get_mut("host").into_iter().for_each(|hosts| hosts.truncate(1)),
+    }
+    if let Some(cookies) = header.get_mut("cookie").filter(|_| head.version == hyper::Version::HTTP_2) {
+        *cookies = vec![cookies.join("; ")];
     }
     Ok(HttpRequest {
         method: head.method.as_str().to_ascii_uppercase(),
         path: head.uri.path().to_owned(),
         query_string: head.uri.query().unwrap_or_default().to_owned(),
         header,
-        body: if body.is_end_stream() { Vec::new() } else { read_body(body, room).await? },
+        body: if body.is_end_stream() { Vec::new() } else { read_body(body, limit, room).await? },
     })
 }
 
-async fn read_body(mut body: Incoming, room: &mut Room) -> Result<Vec<u8>, Refusal> {
+async fn read_body(mut body: Incoming, limit: usize, room: &mut Room) -> Result<Vec<u8>, Refusal> {
     let too_large = || {
-        Refusal(
+        Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the body is over the limit of {}", ByteSize(MAX_BODY as u64)),
+            format!("the body is over the limit of {}", ByteSize(limit as u64)),
         )
     };
-    if body.size_hint().lower() > MAX_BODY as u64 {
+    if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
     let collect = async {
         let mut bytes = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|error| {
-                Refusal(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
+                Refusal::new(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
             })?;
             let Ok(data) = frame.into_data() else { continue };
-            if bytes.len() + data.len() > MAX_BODY {
+            if bytes.len() + data.len() > limit {
                 return Err(too_large());
             }
             let more = BODY_ROOM.try_acquire_many(data.len() as u32).map_err(|_| {
-                Refusal(
+                Refusal::new(
                     StatusCode::SERVICE_UNAVAILABLE,
-                    "the host is overloaded with request bodies; try again".into(),
+                    "the host is overloaded with request bodies; try again",
                 )
             })?;
             match room {
@@ -105,27 +163,37 @@ async fn read_body(mut body: Incoming, room: &mut Room) -> Result<Vec<u8>, Refus
         }
         Ok(bytes)
     };
-    let too_slow =
-        |_| Refusal(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"));
+    let too_slow = |_| {
+        Refusal::new(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"))
+    };
     tokio::time::timeout(BODY_TIMEOUT, collect).await.map_err(too_slow)?
 }
 
-fn write(reply: &[u8], is_head: bool) -> Result<Response<Full<Bytes>>, &'static str> {
+fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
+    let invalid = |problem: &str| {
+        Refusal::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("the actor's response is not valid: {problem}"),
+        )
+    };
     let HttpResponse { status_code, header, body } =
-        decode(reply).map_err(|_| "it is not an HttpResponse")?;
-    let mut response = Response::new(Full::from(body));
+        decode(reply).map_err(|_| invalid("it is not an HttpResponse"))?;
+    let mut response = Response::new(Full::new(hold(body)?));
     let status = StatusCode::from_u16(status_code).ok().filter(|status| !status.is_informational());
-    *response.status_mut() = status.ok_or("its status code is not from 200 to 999")?;
+    *response.status_mut() = status.ok_or_else(|| invalid("its status code is not from 200 to 999"))?;
     for (name, values) in header {
-        let name =
-            HeaderName::try_from(name).map_err(|_| "a header's name has a character that is not allowed")?;
+        let name = HeaderName::try_from(name)
+            .map_err(|_| invalid("a header's name has a character that is not allowed"))?;
         if FRAMING.contains(&name) && !(is_head && name == header::CONTENT_LENGTH) {
             continue;
         }
         for value in values {
-            let value =
-                HeaderValue::try_from(value).map_err(|_| "a header's value has a control character")?;
-            response.headers_mut().try_append(&name, value).map_err(|_| "it has too many headers")?;
+            let value = HeaderValue::try_from(value)
+                .map_err(|_| invalid("a header's value has a control character"))?;
+            response
+                .headers_mut()
+                .try_append(&name, value)
+                .map_err(|_| invalid("it has too many headers"))?;
         }
     }
     Ok(response)
@@ -136,9 +204,9 @@ fn failed(error: CallError) -> Refusal {
     use CallErrorKind::*;
     let status = match error.kind {
         Failed => {
-            return Refusal(
+            return Refusal::new(
                 StatusCode::INTERNAL_SERVER_ERROR,
-                "the actor failed; the host's log says why".into(),
+                "the actor failed; the host's log says why",
             );
         }
         Overloaded | NobodyRunning | Unreachable => StatusCode::SERVICE_UNAVAILABLE,
@@ -146,7 +214,7 @@ fn failed(error: CallError) -> Refusal {
         TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
         _ => StatusCode::INTERNAL_SERVER_ERROR,
     };
-    Refusal(status, error.message.lines().next().unwrap_or_default().to_owned())
+    Refusal::new(status, error.message.lines().next().unwrap_or_default())
 }
 
 #[cfg(test)]
@@ -164,6 +232,14 @@ mod tests {
         let response = write(&reply(200, "Set-Cookie", &["a=1", "b=2"]), false).unwrap();
         assert_eq!(response.headers().get_all("set-cookie").iter().collect::<Vec<_>>(), ["a=1", "b=2"]);
         assert!(write(&reply(200, "Content-Length", &["99"]), false).unwrap().headers().is_empty());
+    }
+
+    #[test]
+    fn unread_responses_cannot_fill_the_hosts_memory() {
+        let unread: Vec<Bytes> = (0..16).map(|_| hold(vec![0; 32 << 20]).unwrap()).collect();
+        assert!(hold(vec![0; 1 << 20]).is_err() && hold(vec![0; 100]).is_ok());
+        drop(unread);
+        assert!(hold(vec![0; 1 << 20]).is_ok());
     }
 
     #[test]

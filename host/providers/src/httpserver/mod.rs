@@ -1,28 +1,78 @@
-//! `builtin://httpserver`: one listener per link, each request a call to the link's actor.
+//! `builtin://httpserver`: each request is a call to the actor of the link that it is for.
+//!
+//! A link is a [`Site`]. Sites with one address share its port, and are told apart by host and path.
 
+mod bearer;
+mod connection;
+mod cors;
 mod exchange;
-mod listener;
+mod port;
+mod scope;
 mod settings;
+mod site;
+mod tls;
 
 use std::sync::Arc;
 
-use espalier_protocol::Link;
+use espalier_protocol::{Call, CallErrorKind, CallResult, Link};
 
-use crate::{Binding, Builtin, LinkError, LinkedActor, Provider};
+pub(crate) use self::exchange::contract_headers;
+use self::port::Port;
+use self::settings::Settings;
+use self::site::Site;
+use crate::{Binding, Builtin, Environment, LinkError, LinkedActor, Provider};
 
 pub(crate) const BUILTIN: Builtin = Builtin {
     reference: "builtin://httpserver",
     name: "httpserver",
     key: "VAG3QITQQ2ODAOWB5TTQSDJ53XK3SHBEIFNK4AYJ5RKAX2UNSCAPHA5M",
     contract: espalier_contracts::httpserver::CONTRACT,
-    start: || Arc::new(HttpServer),
+    images: &["wasmcloud.azurecr.io/httpserver", "ghcr.io/wasmcloud/http-server"],
+    start: |environment| Arc::new(HttpServer(environment)),
 };
 
-struct HttpServer;
+pub(crate) const DEFAULT_BODY_LIMIT: usize = 32 << 20;
+/// No actor takes more.
+pub(crate) const MAX_BODY_LIMIT: usize = 128 << 20;
+
+struct HttpServer(Environment);
 
 #[async_trait::async_trait]
 impl Provider for HttpServer {
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
-        Ok(Arc::new(listener::Listener::start(settings::address(link)?, actor)?))
+        let site = Arc::new(Site::new(Settings::read(link, &self.0).await?, &link.actor_id, actor));
+        Ok(Arc::new(Served { port: Port::add(site.clone()).await?, site }))
+    }
+}
+
+struct Served {
+    port: Arc<Port>,
+    site: Arc<Site>,
+}
+
+#[async_trait::async_trait]
+impl Binding for Served {
+    fn status(&self) -> Result<String, String> {
+        let Settings { tls, scope, .. } = &self.site.settings;
+        Ok(format!(
+            "listening on {}://{}{scope}",
+            if tls.is_some() { "https" } else { "http" },
+            self.port.address
+        ))
+    }
+
+    async fn call(&self, _: Call) -> CallResult {
+        Err(CallErrorKind::BadRequest
+            .because("the HTTP server only calls actors; it has no operations of its own"))
+    }
+
+    async fn close(&self) {
+        self.port.remove(&self.site).await;
+    }
+
+    async fn drained(&self) {
+        self.site.requests.close();
+        self.site.requests.wait().await;
+        self.port.drained().await;
     }
 }

@@ -1,16 +1,19 @@
 //! An actor that does what it is told, well or badly.
 //!
-//! The instruction is the argument of `Probe.Do`, or the path of an HTTP request.
+//! The instruction is the argument of `Probe.Do`, the path of an HTTP request, or a message's body.
 
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use espalier_actor::blobstore::{Blobstore, CHUNK_SIZE, Chunk, ChunkResponse, RECEIVE_CHUNK};
 use espalier_actor::httpserver::{HANDLE_REQUEST, HttpRequest, HttpResponse};
+use espalier_actor::keyvalue::KeyValue;
+use espalier_actor::messaging::{HANDLE_MESSAGE, Message, Messaging};
 use espalier_actor::{Actor, Error, Operation, Result, log};
 
 const DO: Operation<String, String> = Operation::new("Probe.Do");
 
-espalier_actor::actor! { DO => obey, HANDLE_REQUEST => serve }
+espalier_actor::actor! { DO => obey, HANDLE_REQUEST => serve, HANDLE_MESSAGE => answer, RECEIVE_CHUNK => receive }
 
 #[link(wasm_import_module = "wasmbus")]
 unsafe extern "C" {
@@ -25,6 +28,25 @@ fn serve(request: HttpRequest) -> Result<HttpResponse> {
     let mut header = request.header;
     header.insert("x-request".to_owned(), vec![format!("{} ?{}", request.method, request.query_string)]);
     Ok(HttpResponse { status_code: 202, header, body: request.body })
+}
+
+fn answer(message: Message) -> Result<()> {
+    Messaging::new().reply(&message, obey(String::from_utf8(message.body.clone())?)?)
+}
+
+/// A chunk of the big object, whose content tells where it belongs.
+fn big_chunk(offset: u64, length: usize) -> Vec<u8> {
+    offset.to_le_bytes().repeat(length.div_ceil(8))[..length].to_vec()
+}
+
+fn receive(chunk: Chunk) -> Result<ChunkResponse> {
+    if chunk.bytes != big_chunk(chunk.offset, chunk.bytes.len()) {
+        return Err(Error::new(format!("the chunk at {} is wrong", chunk.offset)));
+    }
+    if chunk.is_last {
+        log::info(format!("downloaded {} bytes", chunk.offset + chunk.bytes.len() as u64));
+    }
+    Ok(ChunkResponse::default())
 }
 
 fn obey(instruction: String) -> Result<String> {
@@ -50,6 +72,17 @@ fn obey(instruction: String) -> Result<String> {
             let (target, rest) = rest.split_once('/').unwrap_or((rest, ""));
             Actor::new(target).call(DO, &"say".to_owned()).and_then(|_| obey(rest.to_owned()))
         }
+        "increment" => Ok(KeyValue::new().increment(rest, 1)?.to_string()),
+        "upload" => {
+            let (store, size) = (Blobstore::new(), rest.parse()?);
+            store.create_container("big")?;
+            let mut upload = store.upload("big", "object", None)?;
+            for offset in (0..size).step_by(CHUNK_SIZE) {
+                upload.write(&big_chunk(offset as u64, CHUNK_SIZE.min(size - offset)))?;
+            }
+            upload.finish().map(|()| String::new())
+        }
+        "download" => receive(Blobstore::new().download("big", "object")?).map(|_| String::new()),
         "recurse" => Actor::new(rest).call(DO, &instruction),
         "spin" => {
             log::info("spinning");

@@ -4,33 +4,56 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use async_nats::jetstream::consumer::DeliverPolicy;
 use bytes::Bytes;
 use tokio::sync::watch;
 
-use super::bucket::{Bucket, StoreError};
-use super::feed::{Change, Feed};
+use crate::{Bucket, Entry, Scan, StoreError};
 
 const RETRY: Duration = Duration::from_millis(500);
 
+/// What happened to one key.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Change {
+    /// The key.
+    pub key: String,
+    /// Zero for a key that vanished without a trace.
+    pub revision: u64,
+    /// `None` if the key was removed.
+    pub value: Option<Bytes>,
+}
+
+impl Change {
+    fn new(bucket: &Bucket, entry: Entry) -> Self {
+        let key = entry.subject.strip_prefix(&bucket.store.prefix).unwrap_or_default().to_owned();
+        Self { key, revision: entry.sequence, value: (!entry.is_removal).then_some(entry.payload) }
+    }
+}
+
 /// Changes to apply together.
-pub(super) struct Batch {
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Batch {
+    /// In the order that they were made.
     pub changes: Vec<Change>,
     /// The bucket's revision once they are applied.
     pub revision: u64,
 }
 
-pub(super) struct Watcher {
+/// Reports each change to a bucket.
+pub struct Watcher {
     bucket: Bucket,
     /// The revision and value of every key that has been reported and not removed.
     known: HashMap<String, (u64, Bytes)>,
-    feed: Option<Feed>,
+    feed: Option<Scan>,
     reconnects: watch::Receiver<()>,
 }
 
 impl Watcher {
     /// Gives what the bucket holds now, and the watcher for what follows.
     pub async fn start(bucket: Bucket) -> Result<(Batch, Self), StoreError> {
-        let reconnects = bucket.connection.reconnects();
+        let reconnects = bucket.jetstream.connection.reconnects();
         let mut watcher = Self { bucket, known: HashMap::new(), feed: None, reconnects };
         Ok((watcher.list(watcher.bucket.clone()).await?, watcher))
     }
@@ -39,8 +62,8 @@ impl Watcher {
     pub async fn next(&mut self) -> Batch {
         while let Some(feed) = &mut self.feed {
             tokio::select! {
-                next = feed.next() => match next {
-                    Ok(Some(change)) => return self.remember(change.revision, vec![change]),
+                next = feed.follow() => match next {
+                    Ok(Some(entry)) => return self.remember(entry.sequence, vec![Change::new(&self.bucket, entry)]),
                     Ok(None) => {}
                     Err(error) => {
                         tracing::warn!("{error}; going on with what this host last saw");
@@ -84,7 +107,12 @@ impl Watcher {
     }
 
     async fn list(&mut self, bucket: Bucket) -> Result<Batch, StoreError> {
-        let (listing, feed) = Feed::open(bucket.clone()).await?;
+        let (stream, keys) = (&bucket.store.stream_name, format!("{}>", bucket.store.prefix));
+        let (mut feed, mut listing) =
+            (Scan::open(&bucket.jetstream, stream, keys, DeliverPolicy::LastPerSubject).await?, Vec::new());
+        while let Some(entry) = feed.next().await? {
+            listing.push(Change::new(&bucket, entry));
+        }
         let before = bucket.store.stream.cached_info().state.last_sequence;
         let revision = listing.iter().map(|change| change.revision).fold(before, u64::max);
         let latest: HashMap<String, Change> =

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use async_nats::Message;
-use espalier_client::Connection;
+
 use futures::StreamExt;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::Connection;
 
 /// How long the server may take to confirm that a subscription has started or ended.
 const CONFIRMATION: Duration = Duration::from_secs(2);
@@ -17,8 +19,8 @@ const CONFIRMATION: Duration = Duration::from_secs(2);
 /// With this limit, the server stops sending while the client goes on receiving.
 const BEYOND_ANY_LIMIT: u64 = u64::MAX;
 
-/// Dropping it ends the subscription too, without waiting.
-pub(crate) struct Listener {
+/// A subscription that passes on its messages. Dropping it ends it too, without waiting.
+pub struct Listener {
     stop: DropGuard,
     task: JoinHandle<()>,
 }

@@ -1,55 +1,27 @@
-//! A JetStream key-value bucket, and the errors of using one.
+//! A JetStream key-value bucket.
 
 use std::error::Error;
 use std::time::Duration;
 
-use async_nats::jetstream::{self, kv};
+use async_nats::jetstream::kv;
 use bytes::Bytes;
-use espalier_client::Connection;
 use espalier_protocol::text::with_causes;
 
-/// Shorter than a client's patience, so that it hears the reason.
-const TIMEOUT: Duration = Duration::from_secs(3);
+use crate::jetstream::TIMEOUT;
+use crate::{JetStream, StoreError};
 
-/// JetStream did not do what was asked.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("cannot use the JetStream bucket {bucket}: {cause}")]
-pub(crate) struct StoreError {
-    bucket: String,
-    cause: String,
-}
-
-impl StoreError {
-    pub fn new(bucket: &str, cause: impl Into<String>) -> Self {
-        Self { bucket: bucket.to_owned(), cause: cause.into() }
-    }
-}
-
-pub(super) fn context(connection: &Connection, domain: Option<&str>) -> jetstream::Context {
-    let nats = connection.nats().clone();
-    let mut context = match domain {
-        Some(domain) => jetstream::with_domain(nats, domain),
-        None => jetstream::new(nats),
-    };
-    context.set_timeout(TIMEOUT);
-    context
-}
-
+/// One value per key, each with the revision that wrote it.
 #[derive(Clone)]
-pub(super) struct Bucket {
-    pub connection: Connection,
-    pub context: jetstream::Context,
-    pub store: kv::Store,
+pub struct Bucket {
+    pub(crate) jetstream: JetStream,
+    pub(crate) store: kv::Store,
 }
 
 impl Bucket {
     /// The bucket as it is, or a new one in files whose entries last for `max_age` (zero: for ever).
-    pub async fn open(
-        connection: Connection,
-        context: jetstream::Context,
-        name: &str,
-        max_age: Duration,
-    ) -> Result<Self, StoreError> {
+    pub async fn open(jetstream: &JetStream, name: &str, max_age: Duration) -> Result<Self, StoreError> {
+        jetstream.check_connection(name)?;
+        let context = &jetstream.context;
         let config = kv::Config { bucket: name.to_owned(), history: 1, max_age, ..kv::Config::default() };
         let store = match context.get_key_value(name).await {
             Ok(store) => store,
@@ -62,17 +34,15 @@ impl Bucket {
                     .map_err(|_| StoreError::new(name, with_causes(&error)))?,
             },
         };
-        Ok(Self { connection, context, store })
+        Ok(Self { jetstream: jetstream.clone(), store })
     }
 
     /// The same bucket, made again if it has been lost.
     pub async fn reopen(&self) -> Result<Self, StoreError> {
-        self.check_connection()?;
-        let max_age = self.store.stream.cached_info().config.max_age;
-        Self::open(self.connection.clone(), self.context.clone(), &self.store.name, max_age).await
+        Self::open(&self.jetstream, &self.store.name, self.store.stream.cached_info().config.max_age).await
     }
 
-    pub fn failed(&self, error: impl Error + 'static) -> StoreError {
+    fn failed(&self, error: impl Error + 'static) -> StoreError {
         StoreError::new(&self.store.name, with_causes(&error))
     }
 
@@ -110,12 +80,7 @@ impl Bucket {
         Ok(self.get(key).await?.1)
     }
 
-    /// A write that waited in the client would be made long after it was reported to have failed.
     fn check_connection(&self) -> Result<(), StoreError> {
-        if self.connection.is_up() {
-            Ok(())
-        } else {
-            Err(StoreError::new(&self.store.name, "the connection to NATS is down"))
-        }
+        self.jetstream.check_connection(&self.store.name)
     }
 }

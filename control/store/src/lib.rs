@@ -1,0 +1,17 @@
+//! JetStream as Espalier uses it.
+//!
+//! A [`Bucket`] holds one value per key, and a [`Watcher`] mirrors one through any outage. A [`Log`]
+//! holds a run of entries per subject, and adds to it by compare-and-set. Nothing here waits for a
+//! connection that is down: a write that sat in the client would be made after it was said to fail.
+
+mod bucket;
+mod jetstream;
+mod log;
+mod scan;
+mod watcher;
+
+pub use bucket::Bucket;
+pub use jetstream::{JetStream, StoreError};
+pub use log::{Log, Write};
+pub use scan::{Entry, Scan};
+pub use watcher::{Batch, Change, Watcher};

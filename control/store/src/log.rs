@@ -1,0 +1,222 @@
+//! A stream in which each subject is a run of entries, added to by compare-and-set.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::consumer::DeliverPolicy;
+use async_nats::{HeaderMap, Message, StatusCode};
+use bytes::Bytes;
+use espalier_client::RequestError;
+use serde_json::{Value, json};
+
+use crate::jetstream::TIMEOUT;
+use crate::scan::header;
+use crate::{Entry, JetStream, Scan, StoreError};
+
+/// The server's codes for a subject that is not, or is about not to be, at the expected sequence.
+const CONFLICTS: [u64; 2] = [10_071, 10_164];
+/// Room in a message for the headers of a write, and for those that a read adds.
+const HEADERS: usize = 2048;
+
+/// How an entry is written.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Write {
+    /// The sequence that the subject's last entry must have; zero if it must have none.
+    pub after: Option<u64>,
+    /// Whether the subject's earlier entries go.
+    pub replaces: bool,
+    /// When the server may remove the entry. Servers before 2.11 never do.
+    pub lifetime: Option<Duration>,
+}
+
+impl Write {
+    /// Adds to a subject, whatever it holds.
+    pub const APPEND: Self = Self { after: None, replaces: false, lifetime: None };
+    /// Becomes all that a subject holds.
+    pub const REPLACE: Self = Self { replaces: true, ..Self::APPEND };
+
+    /// The same, but only if the subject is still at `sequence`.
+    pub fn after(self, sequence: u64) -> Self {
+        Self { after: Some(sequence), ..self }
+    }
+}
+
+/// A stream in files. The subjects that its methods take are relative to its own prefix.
+pub struct Log {
+    jetstream: JetStream,
+    name: String,
+    prefix: String,
+    has_lifetimes: AtomicBool,
+}
+
+impl Log {
+    /// The stream `name` as it is, or a new one for every subject under `prefix`.
+    pub async fn open(jetstream: JetStream, name: String, prefix: String) -> Result<Self, StoreError> {
+        let log = Self { jetstream, name, prefix, has_lifetimes: AtomicBool::new(false) };
+        log.ensure().await.map(|()| log)
+    }
+
+    /// Fails if its connection is down at this moment.
+    pub fn check_connection(&self) -> Result<(), StoreError> {
+        self.jetstream.check_connection(&self.name)
+    }
+
+    /// The largest payload of an entry.
+    pub fn max_payload(&self) -> usize {
+        self.jetstream.connection.nats().max_payload().saturating_sub(HEADERS)
+    }
+
+    /// The last entry of `subject`.
+    pub async fn last(&self, subject: &str) -> Result<Option<Entry>, StoreError> {
+        self.get(json!({ "last_by_subj": self.whole(subject) })).await
+    }
+
+    /// The first entry of `subject` after `sequence`.
+    pub async fn following(&self, subject: &str, sequence: u64) -> Result<Option<Entry>, StoreError> {
+        self.get(json!({ "next_by_subj": self.whole(subject), "seq": sequence + 1 })).await
+    }
+
+    /// Every entry after `sequence` whose subject matches `filter`.
+    pub async fn scan(&self, filter: &str, sequence: u64) -> Result<Scan, StoreError> {
+        let from = DeliverPolicy::ByStartSequence { start_sequence: sequence + 1 };
+        match Scan::open(&self.jetstream, &self.name, self.whole(filter), from).await {
+            Ok(scan) => Ok(scan),
+            Err(_) => {
+                self.ensure().await?;
+                Scan::open(&self.jetstream, &self.name, self.whole(filter), from).await
+            }
+        }
+    }
+
+    /// Gives the new entry's sequence, or `None` if the subject was not where `write` expects it.
+    /// After an error, the entry may or may not be there.
+    pub async fn write(
+        &self,
+        subject: &str,
+        payload: Bytes,
+        write: Write,
+    ) -> Result<Option<u64>, StoreError> {
+        let mut headers = HeaderMap::new();
+        headers.insert("Nats-Expected-Stream", self.name.as_str());
+        if let Some(sequence) = write.after {
+            headers.insert("Nats-Expected-Last-Subject-Sequence", sequence.to_string());
+        }
+        if write.replaces {
+            headers.insert("Nats-Rollup", "sub");
+        }
+        if let Some(lifetime) = write.lifetime.filter(|_| self.has_lifetimes.load(Relaxed)) {
+            headers.insert("Nats-TTL", (lifetime.as_secs() + 1).to_string());
+        }
+        let ack = self.json(&self.send(self.whole(subject), headers, payload).await?)?;
+        if ack["error"]["err_code"].as_u64().is_some_and(|code| CONFLICTS.contains(&code)) {
+            return Ok(None);
+        }
+        self.succeeded(ack)?["seq"]
+            .as_u64()
+            .map(Some)
+            .ok_or_else(|| self.failed("a write was not acknowledged"))
+    }
+
+    /// Removes the entries that match `filter`: all, or those up to and with the sequence `through`.
+    pub async fn purge(&self, filter: &str, through: Option<u64>) -> Result<(), StoreError> {
+        let request =
+            json!({ "filter": self.whole(filter), "seq": through.map_or(0, |sequence| sequence + 1) });
+        self.succeeded(self.api("STREAM.PURGE", request).await?).map(drop)
+    }
+
+    /// Removes one entry, which must be there.
+    pub async fn erase(&self, sequence: u64) -> Result<(), StoreError> {
+        self.succeeded(self.api("STREAM.MSG.DELETE", json!({ "seq": sequence, "no_erase": true })).await?)
+            .map(drop)
+    }
+
+    async fn get(&self, request: Value) -> Result<Option<Entry>, StoreError> {
+        let subject = format!("{}.DIRECT.GET.{}", self.jetstream.api, self.name);
+        let message = self.send(subject, HeaderMap::new(), request.to_string().into()).await?;
+        let sequence = header(&message, "Nats-Sequence").and_then(|sequence| sequence.parse().ok());
+        match (message.status, sequence, header(&message, "Nats-Subject")) {
+            (Some(StatusCode::NOT_FOUND), ..) => Ok(None),
+            (None, Some(sequence), Some(subject)) => Ok(Some(Entry {
+                subject: subject.to_owned(),
+                sequence,
+                payload: message.payload.clone(),
+                is_removal: false,
+            })),
+            _ => Err(self.failed(message.description.as_deref().unwrap_or("a read was not understood"))),
+        }
+    }
+
+    /// Sends to the stream, and makes it again if the server has lost it.
+    async fn send(&self, subject: String, headers: HeaderMap, payload: Bytes) -> Result<Message, StoreError> {
+        let connection = &self.jetstream.connection;
+        let attempt = || {
+            connection.exchange(subject.clone(), headers.clone(), payload.clone(), Instant::now() + TIMEOUT)
+        };
+        let outcome = match attempt().await {
+            // Nobody took it, so it is safe to send again.
+            Err(RequestError::NoResponders) => {
+                self.ensure().await?;
+                attempt().await
+            }
+            // A subscriber to every subject makes a lost stream look like a slow one.
+            Err(RequestError::TimedOut) => {
+                let _ = tokio::time::timeout(TIMEOUT / 10, self.ensure()).await;
+                Err(RequestError::TimedOut)
+            }
+            outcome => outcome,
+        };
+        outcome.map_err(|error| self.failed(&error.to_string()))
+    }
+
+    async fn ensure(&self) -> Result<(), StoreError> {
+        let config = json!({
+            "name": self.name, "subjects": [self.whole(">")], "storage": "file", "discard": "new",
+            "allow_rollup_hdrs": true, "allow_direct": true, "allow_msg_ttl": true,
+        });
+        let mut info = self.api("STREAM.INFO", json!({})).await?;
+        if info.get("error").is_some() {
+            info = self.api("STREAM.CREATE", config).await?;
+        }
+        let config = &self.succeeded(info)?["config"];
+        if config["allow_rollup_hdrs"] != true || config["allow_direct"] != true {
+            return Err(self.failed("the stream must allow roll-ups and direct gets"));
+        }
+        self.has_lifetimes.store(config["allow_msg_ttl"] == true, Relaxed);
+        Ok(())
+    }
+
+    async fn api(&self, verb: &str, request: Value) -> Result<Value, StoreError> {
+        let (subject, deadline) =
+            (format!("{}.{verb}.{}", self.jetstream.api, self.name), Instant::now() + TIMEOUT);
+        match self
+            .jetstream
+            .connection
+            .exchange(subject, HeaderMap::new(), request.to_string().into(), deadline)
+            .await
+        {
+            Ok(reply) => self.json(&reply),
+            Err(RequestError::NoResponders) => Err(self.failed("no server offers JetStream")),
+            Err(error) => Err(self.failed(&error.to_string())),
+        }
+    }
+
+    fn json(&self, reply: &Message) -> Result<Value, StoreError> {
+        serde_json::from_slice(&reply.payload).map_err(|_| self.failed("the server's reply is not JSON"))
+    }
+
+    fn succeeded(&self, reply: Value) -> Result<Value, StoreError> {
+        match reply.get("error") {
+            Some(error) => Err(self.failed(error["description"].as_str().unwrap_or("the server refused"))),
+            None => Ok(reply),
+        }
+    }
+
+    fn whole(&self, subject: &str) -> String {
+        format!("{}.{subject}", self.prefix)
+    }
+
+    fn failed(&self, cause: &str) -> StoreError {
+        StoreError::new(&self.name, cause)
+    }
+}

@@ -1,0 +1,82 @@
+//! What a provider knows of its host.
+
+use std::sync::Arc;
+
+use espalier_client::{Connection, NatsOptions};
+use espalier_protocol::Subjects;
+use espalier_store::{JetStream, Log};
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+use crate::{LinkError, values};
+
+/// The host's side of starting a provider.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Environment {
+    /// The lattice.
+    pub subjects: Subjects,
+    /// The server that offers JetStream.
+    pub control: NatsOptions,
+    /// The server that carries calls, and actors' own messages.
+    pub rpc: NatsOptions,
+    /// The JetStream domain.
+    pub js_domain: Option<String>,
+    /// The text that came with the command to start. It may be secret.
+    pub configuration: Option<String>,
+    /// Whether the command named a classic image, whose defaults then apply.
+    pub is_stand_in: bool,
+}
+
+impl Environment {
+    /// A lattice with one server for everything, and no configuration.
+    pub fn new(subjects: Subjects, nats: NatsOptions) -> Self {
+        Self {
+            subjects,
+            control: nats.clone(),
+            rpc: nats,
+            js_domain: None,
+            configuration: None,
+            is_stand_in: false,
+        }
+    }
+
+    /// The configuration, which must be a JSON object if there is any.
+    pub(crate) fn settings(&self) -> Result<Value, String> {
+        values::json_object(
+            self.configuration.as_deref().filter(|text| !text.trim().is_empty()).unwrap_or("{}"),
+        )
+    }
+}
+
+/// The lattice's stream for one kind of data, opened for the first link that needs it.
+///
+/// It has a connection of its own, so that bulk data holds up neither commands nor calls.
+pub(crate) struct SharedLog {
+    environment: Environment,
+    kind: &'static str,
+    log: OnceCell<Arc<Log>>,
+}
+
+impl SharedLog {
+    pub fn new(environment: Environment, kind: &'static str) -> Self {
+        Self { environment, kind, log: OnceCell::new() }
+    }
+
+    pub async fn get(&self) -> Result<Arc<Log>, LinkError> {
+        let (Environment { subjects, control, js_domain, .. }, kind) = (&self.environment, self.kind);
+        let open = async || {
+            let connection = Connection::open(control, &format!("espalier {kind}"))
+                .await
+                .map_err(LinkError::unavailable)?;
+            let (jetstream, lattice) = (JetStream::new(connection, js_domain.as_deref()), subjects.lattice());
+            let log = Log::open(
+                jetstream,
+                format!("ESPALIER{kind}_{lattice}"),
+                format!("$ESPALIER.{kind}.{lattice}"),
+            );
+            log.await.map(Arc::new).map_err(LinkError::unavailable)
+        };
+        self.log.get_or_try_init(open).await.cloned()
+    }
+}

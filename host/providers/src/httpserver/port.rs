@@ -1,0 +1,150 @@
+//! The ports of this process, each open while any site uses it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use arc_swap::ArcSwap;
+use hyper::body::Incoming;
+use hyper::{Request, StatusCode};
+use tokio::sync::Mutex;
+use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
+use tokio_rustls::rustls::sign::CertifiedKey;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::exchange::{Refusal, Response};
+use super::site::Site;
+use super::{connection, scope, tls};
+use crate::LinkError;
+
+/// Ports belong to the process, so copies of the provider under different link names share them too.
+static PORTS: Mutex<BTreeMap<SocketAddr, Arc<Port>>> = Mutex::const_new(BTreeMap::new());
+
+pub(super) struct Port {
+    pub address: SocketAddr,
+    sites: Arc<Sites>,
+    closing: CancellationToken,
+    acceptor: TaskTracker,
+    connections: TaskTracker,
+}
+
+impl Port {
+    /// Serves `site` on the port of its address, which is opened if need be.
+    pub async fn add(site: Arc<Site>) -> Result<Arc<Self>, LinkError> {
+        let (mut ports, address) = (PORTS.lock().await, site.settings.address);
+        if let Some(port) = ports.get(&address) {
+            return port.sites.add(site).map(|()| port.clone());
+        }
+        let (socket, address) = connection::listen(address).map_err(|error| {
+            let cause = match error.kind() {
+                io::ErrorKind::AddrInUse => {
+                    "the port is in use; free it, or put the link with another".to_owned()
+                }
+                _ => error.to_string(),
+            };
+            LinkError::Unavailable(format!("cannot listen on {address}: {cause}"))
+        })?;
+        let sites = Arc::new(Sites(ArcSwap::from_pointee(vec![site.clone()])));
+        let tls = site.settings.tls.as_ref().map(|_| tls::acceptor(sites.clone())).transpose()?;
+        let (closing, acceptor, connections) =
+            (CancellationToken::new(), TaskTracker::new(), TaskTracker::new());
+        acceptor.spawn(connection::accept(socket, tls, sites.clone(), closing.clone(), connections.clone()));
+        acceptor.close();
+        connections.close();
+        let port = Arc::new(Self { address, sites, closing, acceptor, connections });
+        ports.insert(address, port.clone());
+        Ok(port)
+    }
+
+    /// If `site` is the last, this returns once the port is free. It still serves the connections that are open.
+    pub async fn remove(&self, site: &Arc<Site>) {
+        let mut ports = PORTS.lock().await;
+        let others: Vec<Arc<Site>> =
+            self.sites.0.load().iter().filter(|other| !Arc::ptr_eq(other, site)).cloned().collect();
+        if !others.is_empty() {
+            self.sites.0.store(Arc::new(others));
+        } else if !self.closing.is_cancelled() {
+            ports.remove(&self.address);
+            self.closing.cancel();
+            self.acceptor.wait().await;
+        }
+    }
+
+    /// If the port has closed, this returns once its last response has been sent.
+    pub async fn drained(&self) {
+        if self.closing.is_cancelled() {
+            self.connections.wait().await;
+        }
+    }
+}
+
+/// The sites of one port. They change only under the lock on [`PORTS`].
+pub(super) struct Sites(ArcSwap<Vec<Arc<Site>>>);
+
+impl Sites {
+    fn add(&self, site: Arc<Site>) -> Result<(), LinkError> {
+        let (mut sites, address) = (Vec::clone(&self.0.load()), site.settings.address);
+        for other in &sites {
+            let conflict = match &other.settings {
+                other if other.tls.is_some() != site.settings.tls.is_some() => {
+                    "and the links of a port must all have TLS, or none"
+                }
+                other if other.scope == site.settings.scope => "so give this link another port, HOST or PATH",
+                _ => continue,
+            };
+            return Err(LinkError::Unavailable(format!(
+                "{address} is in use by the link of actor {}, {conflict}",
+                other.actor_id
+            )));
+        }
+        sites.push(site);
+        self.0.store(Arc::new(sites));
+        Ok(())
+    }
+
+    pub async fn respond(&self, request: Request<Incoming>) -> Response {
+        match self.choose(&request) {
+            Ok(site) => site.respond(request).await,
+            Err(refusal) => refusal.into_response(),
+        }
+    }
+
+    fn choose(&self, request: &Request<Incoming>) -> Result<Arc<Site>, Refusal> {
+        let (sites, host, path) = (self.0.load(), scope::host(request), request.uri().path());
+        let closest = |path: &str| {
+            let fits = sites
+                .iter()
+                .enumerate()
+                .filter_map(|(index, site)| Some((site.settings.scope.fit(host, path)?, index)));
+            fits.max().map(|(_, index)| index)
+        };
+        let chosen = closest(path)
+            .ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no link serves this host and path"))?;
+        // Otherwise `/open/../admin` would reach an actor through a link that demands no token.
+        if (path.contains(['%', '\\']) || path.contains("/.") || path.contains("//"))
+            && closest(&scope::normal(path)) != Some(chosen)
+        {
+            return Err(Refusal::new(
+                StatusCode::BAD_REQUEST,
+                "the path leads out of its link; send it without dots or needless escapes",
+            ));
+        }
+        Ok(sites[chosen].clone())
+    }
+}
+
+impl ResolvesServerCert for Sites {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let (sites, name) = (self.0.load(), hello.server_name().unwrap_or_default());
+        let site = sites.iter().rev().max_by_key(|site| site.settings.scope.fit_to_host(name))?;
+        Some(site.settings.tls.as_ref()?.current())
+    }
+}
+
+impl fmt::Debug for Sites {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.0.load().iter().map(|site| &site.settings.scope)).finish()
+    }
+}

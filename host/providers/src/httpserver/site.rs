@@ -1,0 +1,97 @@
+//! One link's part of a port, and the checks that a request passes on the way to its actor.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use espalier_protocol::Link;
+use espalier_protocol::text::{excerpt, printable};
+use hyper::body::Incoming;
+use hyper::{Method, Request, StatusCode, header};
+use tokio_util::task::TaskTracker;
+
+use super::bearer;
+use super::exchange::{self, Refusal, Response};
+use super::scope::{self, Scope};
+use super::settings::Settings;
+use crate::LinkedActor;
+
+pub(super) struct Site {
+    pub settings: Settings,
+    pub actor_id: String,
+    pub requests: TaskTracker,
+    actor: Arc<dyn LinkedActor>,
+}
+
+impl Site {
+    pub fn new(settings: Settings, actor_id: &str, actor: Arc<dyn LinkedActor>) -> Self {
+        Self { settings, actor_id: actor_id.to_owned(), requests: TaskTracker::new(), actor }
+    }
+
+    pub async fn respond(&self, request: Request<Incoming>) -> Response {
+        let (_in_flight, Settings { cors, logs_requests, .. }) = (self.requests.token(), &self.settings);
+        // The query is left out, as it may hold a secret.
+        let logged = logs_requests.then(|| {
+            (format!("{} {}", request.method(), excerpt(request.uri().path(), 200)), Instant::now())
+        });
+        let origin = cors.as_ref().and_then(|cors| cors.origin(request.headers()));
+        let mut response = self.admit(request).await.unwrap_or_else(Refusal::into_response);
+        if let Some(cors) = cors {
+            cors.permit(origin, response.headers_mut());
+        }
+        if let Some((request, started)) = logged {
+            tracing::info!(
+                actor = self.actor_id,
+                "{} {} in {:.1?}",
+                printable(&request),
+                response.status().as_u16(),
+                started.elapsed()
+            );
+        }
+        response
+    }
+
+    /// Whether `link`, another of this actor's, would take `request` and demand a token if it were being
+    /// served. Its absence must not open its paths. Where its values leave doubt, the answer is yes.
+    fn is_guarded_by(&self, link: &Link, request: &Request<Incoming>) -> bool {
+        let Settings { address, scope: own, .. } = &self.settings;
+        let port = link.value("PORT").or_else(|| link.value("ADDRESS")?.rsplit(':').next());
+        let is_elsewhere =
+            port.and_then(|port| port.trim().parse::<u16>().ok()).is_some_and(|port| port != address.port());
+        if is_elsewhere || bearer::names(link).next().is_none() {
+            return false;
+        }
+        let (host, path) = (scope::host(request), request.uri().path());
+        let is_closer = |other: Scope| {
+            [path, &scope::normal(path)].iter().any(|path| other.fit(host, path) > own.fit(host, path))
+        };
+        Scope::new(link.value("HOST"), link.value("PATH")).map_or(true, is_closer)
+    }
+
+    async fn admit(&self, request: Request<Incoming>) -> Result<Response, Refusal> {
+        let Settings { cors, bearer, is_read_only, cache_control, body_limit, timeout, .. } = &self.settings;
+        if self.actor.other_links().iter().any(|link| self.is_guarded_by(link, &request)) {
+            let why =
+                "this belongs to a link that demands a token, and is not being served; see `wash get links`";
+            return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, why));
+        }
+        // Browsers send no token with a preflight, so that comes first.
+        if let Some(answer) =
+            cors.as_ref().and_then(|cors| cors.preflight(request.method(), request.headers()))
+        {
+            return answer;
+        }
+        bearer.as_ref().map_or(Ok(()), |bearer| bearer.check(request.headers()))?;
+        let only_reads = matches!(*request.method(), Method::GET | Method::HEAD);
+        if *is_read_only && !only_reads {
+            return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this site is read-only")
+                .with(header::ALLOW, "GET, HEAD"));
+        }
+        let mut response = exchange::call(request, &*self.actor, *body_limit, *timeout).await?;
+        if let Some(policy) = cache_control.as_ref().filter(|_| only_reads && response.status().is_success())
+            && !response.headers().contains_key(header::CACHE_CONTROL)
+        {
+            let _ = response.headers_mut().try_insert(header::CACHE_CONTROL, policy.clone());
+        }
+        Ok(response)
+    }
+}

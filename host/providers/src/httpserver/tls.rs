@@ -1,0 +1,79 @@
+//! A site's certificate, which follows its files so that a renewal needs no new link.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::ResolvesServerCert;
+use tokio_rustls::rustls::sign::CertifiedKey;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{LinkError, values};
+
+const RELOAD: Duration = Duration::from_secs(5);
+
+pub(super) struct Identity {
+    current: Arc<ArcSwap<CertifiedKey>>,
+    _reloader: AbortOnDropHandle<()>,
+}
+
+impl Identity {
+    pub async fn load(certificates: String, key: String) -> Result<Self, LinkError> {
+        let mut loaded = read(&certificates, &key).await?;
+        let current = Arc::new(ArcSwap::from_pointee(parse(&loaded)?));
+        let shared = current.clone();
+        let reloader = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(RELOAD).await;
+                let Some(found) = read(&certificates, &key).await.ok().filter(|found| *found != loaded)
+                else {
+                    continue;
+                };
+                match parse(&found) {
+                    Ok(renewed) => shared.store(Arc::new(renewed)),
+                    Err(error) => {
+                        tracing::warn!("keeping the certificate that was loaded before, as {error}")
+                    }
+                }
+                loaded = found;
+            }
+        });
+        Ok(Self { current, _reloader: AbortOnDropHandle::new(reloader) })
+    }
+
+    pub fn current(&self) -> Arc<CertifiedKey> {
+        self.current.load_full()
+    }
+}
+
+async fn read(certificates: &str, key: &str) -> Result<(String, String), LinkError> {
+    Ok((values::pem("TLS_CERT_FILE", certificates).await?, values::pem("TLS_PRIV_KEY_FILE", key).await?))
+}
+
+fn parse((certificates, key): &(String, String)) -> Result<CertifiedKey, LinkError> {
+    let chain: Option<Vec<_>> =
+        CertificateDer::pem_slice_iter(certificates.as_bytes()).map(Result::ok).collect();
+    let chain = chain
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| LinkError::invalid("TLS_CERT_FILE", "expected certificates in PEM"))?;
+    let bad_key = |why: &str| LinkError::invalid("TLS_PRIV_KEY_FILE", why);
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| bad_key("expected a private key in PEM, without a passphrase"))?;
+    CertifiedKey::from_der(chain, key, &default_provider())
+        .map_err(|_| bad_key("it is not the key of the first certificate"))
+}
+
+/// Speaks TLS 1.2 and 1.3, and offers HTTP/2.
+pub(super) fn acceptor(certificates: Arc<dyn ResolvesServerCert>) -> Result<TlsAcceptor, LinkError> {
+    let builder =
+        ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let mut config =
+        builder.map_err(LinkError::unavailable)?.with_no_client_auth().with_cert_resolver(certificates);
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Arc::new(config).into())
+}

@@ -1,0 +1,359 @@
+//! `builtin://keyvalue`: keys in the lattice's JetStream, as [`super::record`] lays them out.
+//!
+//! Every change reads the key's last record, decides, and writes only if that is still the last.
+//! A lost race starts over, until the call's deadline.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use espalier_contracts::keyvalue::{IncrementRequest, ListItem, ListRangeRequest, SetMember, SetRequest};
+use espalier_protocol::CallErrorKind::{TooLarge, Unreachable};
+use espalier_protocol::{Link, hex_sha256};
+use espalier_store::{Entry, Log, Write};
+
+use super::collection::{Collection, Copies, Spent};
+use super::record::{Content, Kind, Record, Step, Summary};
+use super::{KeyValue, Result, Store, not_a_number, wrong_kind};
+use crate::environment::SharedLog;
+use crate::wire::{from_stored, to_stored, unreachable};
+use crate::{Binding, Environment, LinkError, LinkedActor, Provider, values};
+
+/// Up to this many missing records are fetched one by one. More are worth setting up a scan.
+const FEW: u64 = 8;
+/// How many spent records one removal erases. Each removal makes two.
+const ERASED_AT_ONCE: usize = 8;
+/// How often a list or set may fail to add up before it counts as damaged.
+const READS: usize = 20;
+
+pub(super) struct JetStreamProvider {
+    log: SharedLog,
+    copies: Arc<Copies>,
+}
+
+impl JetStreamProvider {
+    pub fn new(environment: Environment) -> Self {
+        Self { log: SharedLog::new(environment, "KV"), copies: Arc::default() }
+    }
+}
+
+#[async_trait::async_trait]
+impl Provider for JetStreamProvider {
+    async fn bind(
+        &self,
+        link: &Link,
+        _: Arc<dyn LinkedActor>,
+    ) -> std::result::Result<Arc<dyn Binding>, LinkError> {
+        let (bucket, description) = values::bucket(link)?;
+        Ok(Arc::new(KeyValue(Bucket {
+            log: self.log.get().await?,
+            copies: self.copies.clone(),
+            bucket,
+            description,
+        })))
+    }
+}
+
+struct Bucket {
+    log: Arc<Log>,
+    copies: Arc<Copies>,
+    bucket: String,
+    description: String,
+}
+
+/// One key of a bucket, for the length of one operation.
+struct Key<'a> {
+    bucket: &'a Bucket,
+    name: &'a str,
+    subject: String,
+}
+
+fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+impl Bucket {
+    fn key<'a>(&'a self, name: &'a str) -> Key<'a> {
+        Key { bucket: self, name, subject: format!("{}.{}", self.bucket, hex_sha256(&[name.as_bytes()])) }
+    }
+}
+
+impl Key<'_> {
+    async fn lock(&self) -> tokio::sync::OwnedMutexGuard<Collection> {
+        self.bucket.copies.slot(&self.subject).lock_owned().await
+    }
+
+    /// The last record's content, and its place. Text that has expired reads as nothing.
+    async fn last(&self) -> Result<(Content, u64)> {
+        let Some(entry) = self.bucket.log.last(&self.subject).await.map_err(unreachable)? else {
+            return Ok((Content::Nothing, 0));
+        };
+        match from_stored::<Record>(&entry.payload)?.content {
+            Content::Text { expires: Some(expires), .. } if expires <= now() => {
+                self.tidy(entry.sequence).await;
+                Ok((Content::Nothing, 0))
+            }
+            content => Ok((content, entry.sequence)),
+        }
+    }
+
+    /// Gives the record's place, or `None` if the key has changed since `after`.
+    async fn write(&self, content: Content, after: Option<u64>) -> Result<Option<u64>> {
+        let (log, mut write) = (&self.bucket.log, Write::REPLACE);
+        write.after = after;
+        match content {
+            Content::Text { expires, .. } => {
+                write.lifetime = expires.map(|at| Duration::from_millis(at.saturating_sub(now())))
+            }
+            Content::Collection { after, .. } => write.replaces = after.steps == 1,
+            Content::Nothing => {}
+        }
+        let is_removal = content == Content::Nothing;
+        let record = to_stored(&Record { key: self.name.to_owned(), content });
+        if record.len() > log.max_payload() {
+            let (size, limit) = (record.len(), log.max_payload());
+            return Err(TooLarge.because(format!(
+                "a key and value take {size} bytes, and the limit is {limit}; use the blobstore"
+            )));
+        }
+        let written = log.write(&self.subject, record, write).await.map_err(unreachable)?;
+        match written {
+            Some(sequence) if is_removal => self.tidy(sequence).await,
+            Some(_) => {}
+            // Without a pause, a host that is nearer to the server would win every time.
+            None => tokio::time::sleep(Duration::from_micros(rand::random_range(0..2000))).await,
+        }
+        Ok(written)
+    }
+
+    /// Frees the room of a key that holds nothing as of `sequence`. It holds nothing if this fails, too.
+    async fn tidy(&self, sequence: u64) {
+        let _ = self.bucket.log.purge(&self.subject, Some(sequence)).await;
+    }
+
+    /// Makes `copy` what the key holds now, and gives the summary and place to build on.
+    async fn read(&self, kind: Kind, copy: &mut Collection) -> Result<(Summary, u64)> {
+        for _ in 0..READS {
+            let (sequence, after, step) = match self.last().await? {
+                (Content::Collection { after, step }, sequence) if after.kind == kind => {
+                    (sequence, after, step)
+                }
+                (Content::Nothing, sequence) => {
+                    *copy = Collection::default();
+                    return Ok((Summary::empty(kind), sequence));
+                }
+                _ => return Err(wrong_kind()),
+            };
+            let is_behind = |known: &Summary| {
+                known.life == after.life && known.steps < after.steps && copy.sequence < sequence
+            };
+            let known =
+                copy.summary.filter(|known| is_behind(known) || (*known, copy.sequence) == (after, sequence));
+            if known.is_none() {
+                *copy = Collection::default();
+            }
+            match after.steps - known.map_or(0, |known| known.steps) {
+                0 => {}
+                1 => self.apply(copy, sequence, after, step),
+                missing => self.catch_up(copy, sequence, missing).await?,
+            }
+            match copy.summary {
+                Some(summary) if copy.is_whole() && summary.kind == kind && copy.sequence >= sequence => {
+                    return Ok((summary, copy.sequence));
+                }
+                _ => *copy = Collection::default(),
+            }
+        }
+        Err(Unreachable.because(
+            "a list or set is missing some of its records in JetStream; delete its key to start again",
+        ))
+    }
+
+    async fn catch_up(&self, copy: &mut Collection, last: u64, missing: u64) -> Result<()> {
+        let log = &self.bucket.log;
+        let mut scan = if missing > FEW {
+            Some(log.scan(&self.subject, copy.sequence).await.map_err(unreachable)?)
+        } else {
+            None
+        };
+        loop {
+            let entry = match &mut scan {
+                Some(scan) => scan.next().await,
+                None if copy.sequence < last => log.following(&self.subject, copy.sequence).await,
+                None => Ok(None),
+            };
+            let Some(Entry { sequence, payload, .. }) = entry.map_err(unreachable)? else { return Ok(()) };
+            match from_stored::<Record>(&payload)?.content {
+                Content::Collection { after, step } => self.apply(copy, sequence, after, step),
+                _ => {
+                    *copy = Collection::default();
+                    copy.sequence = sequence;
+                }
+            }
+        }
+    }
+
+    fn apply(&self, copy: &mut Collection, sequence: u64, after: Summary, step: Step) {
+        self.bucket.copies.count(if let Step::Add { value, .. } = &step { value.len() + 96 } else { 32 });
+        copy.apply(sequence, after, step);
+    }
+
+    async fn remove(&self, kind: Kind, value: &str) -> Result<bool> {
+        let mut copy = self.lock().await;
+        loop {
+            let (before, sequence) = self.read(kind, &mut copy).await?;
+            let Some(step) = copy.removal_of(value) else { return Ok(false) };
+            let after = before.after(&step);
+            let content = if after.length == 0 {
+                Content::Nothing
+            } else {
+                Content::Collection { after, step: step.clone() }
+            };
+            let Some(sequence) = self.write(content, Some(sequence)).await? else { continue };
+            if after.length > 0 {
+                self.apply(&mut copy, sequence, after, step);
+                // The item is gone whether or not its room can be freed now.
+                let _ = self.erase_spent(&mut copy).await;
+            }
+            return Ok(true);
+        }
+    }
+
+    async fn erase_spent(&self, copy: &mut Collection) -> Result<()> {
+        let log = &self.bucket.log;
+        for _ in 0..ERASED_AT_ONCE {
+            let Some(Spent { sequence, mark }) = copy.spent(Instant::now()) else { break };
+            // If the server has lost writes, that place may hold another record by now.
+            let entry = log
+                .following(&self.subject, sequence - 1)
+                .await
+                .map_err(unreachable)?
+                .filter(|entry| entry.sequence == sequence);
+            let record = entry.map(|entry| from_stored::<Record>(&entry.payload)).transpose()?;
+            if let Some(Record { content: Content::Collection { step, .. }, .. }) = record
+                && matches!(step, Step::Add { mark: found, .. } | Step::Remove { mark: found, .. } if found == mark)
+            {
+                log.erase(sequence).await.map_err(unreachable)?;
+            }
+            copy.erased();
+        }
+        Ok(())
+    }
+}
+
+#[async_trait::async_trait]
+impl Store for Bucket {
+    fn status(&self) -> std::result::Result<String, String> {
+        self.log.check_connection().map(|()| self.description.clone()).map_err(|error| error.to_string())
+    }
+
+    async fn get(&self, key: &str) -> Result<Option<String>> {
+        match self.key(key).last().await?.0 {
+            Content::Text { value, .. } => Ok(Some(value)),
+            Content::Nothing => Ok(None),
+            Content::Collection { .. } => Err(wrong_kind()),
+        }
+    }
+
+    async fn set(&self, SetRequest { key, value, expires }: SetRequest) -> Result<()> {
+        let expires = (expires > 0).then(|| now() + u64::from(expires) * 1000);
+        self.key(&key).write(Content::Text { value, expires }, None).await.map(drop)
+    }
+
+    async fn increment(&self, request: IncrementRequest) -> Result<i32> {
+        let key = self.key(&request.key);
+        let _turn = key.lock().await;
+        loop {
+            let (sum, expires, sequence) = match key.last().await? {
+                (Content::Text { value, expires }, sequence) => {
+                    (request.added_to(Some(&value)), expires, sequence)
+                }
+                (Content::Nothing, sequence) => (request.added_to(None), None, sequence),
+                _ => return Err(wrong_kind()),
+            };
+            let sum = sum.ok_or_else(not_a_number)?;
+            if key.write(Content::Text { value: sum.to_string(), expires }, Some(sequence)).await?.is_some() {
+                return Ok(sum);
+            }
+        }
+    }
+
+    async fn contains(&self, key: &str) -> Result<bool> {
+        Ok(self.key(key).last().await?.0 != Content::Nothing)
+    }
+
+    async fn delete(&self, key: &str) -> Result<bool> {
+        let key = self.key(key);
+        *key.lock().await = Collection::default();
+        loop {
+            match key.last().await? {
+                (Content::Nothing, _) => return Ok(false),
+                (_, sequence) if key.write(Content::Nothing, Some(sequence)).await?.is_some() => {
+                    return Ok(true);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn list_add(&self, ListItem { list_name, value }: ListItem) -> Result<u32> {
+        let (key, step) = (self.key(&list_name), Step::add(value));
+        let _turn = key.lock().await;
+        loop {
+            let (after, sequence) = match key.last().await? {
+                (Content::Collection { after: before, .. }, sequence) if before.kind == Kind::List => {
+                    (before.after(&step), sequence)
+                }
+                (Content::Nothing, sequence) => (Summary::empty(Kind::List).after(&step), sequence),
+                _ => return Err(wrong_kind()),
+            };
+            if key.write(Content::Collection { after, step: step.clone() }, Some(sequence)).await?.is_some() {
+                return Ok(after.length);
+            }
+        }
+    }
+
+    async fn list_remove(&self, ListItem { list_name, value }: ListItem) -> Result<bool> {
+        self.key(&list_name).remove(Kind::List, &value).await
+    }
+
+    async fn list_range(&self, request: ListRangeRequest) -> Result<Vec<String>> {
+        let key = self.key(&request.list_name);
+        let mut copy = key.lock().await;
+        key.read(Kind::List, &mut copy).await?;
+        Ok(copy.items.range(request.within(copy.items.len())).map(|item| item.value.to_string()).collect())
+    }
+
+    async fn set_add(&self, SetMember { set_name, value }: SetMember) -> Result<bool> {
+        let key = self.key(&set_name);
+        let mut copy = key.lock().await;
+        loop {
+            let (before, sequence) = key.read(Kind::Set, &mut copy).await?;
+            if copy.removal_of(&value).is_some() {
+                return Ok(false);
+            }
+            let step = Step::add(value.clone());
+            if key
+                .write(Content::Collection { after: before.after(&step), step }, Some(sequence))
+                .await?
+                .is_some()
+            {
+                return Ok(true);
+            }
+        }
+    }
+
+    async fn set_remove(&self, SetMember { set_name, value }: SetMember) -> Result<bool> {
+        self.key(&set_name).remove(Kind::Set, &value).await
+    }
+
+    async fn sets(&self, keys: &[String]) -> Result<Vec<BTreeSet<String>>> {
+        let mut sets = Vec::new();
+        for key in keys.iter().map(|key| self.key(key)) {
+            let mut copy = key.lock().await;
+            key.read(Kind::Set, &mut copy).await?;
+            sets.push(copy.items.iter().map(|item| item.value.to_string()).collect());
+        }
+        Ok(sets)
+    }
+}

@@ -1,0 +1,105 @@
+//! `wasmcloud:keyvalue`: the contract, served from any [`Store`].
+
+mod collection;
+mod jetstream;
+mod record;
+mod redis;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use espalier_contracts::keyvalue::*;
+use espalier_protocol::CallErrorKind::BadRequest;
+use espalier_protocol::{Call, CallError, CallResult};
+
+use crate::wire::{Msgpack, operations};
+use crate::{Binding, Builtin};
+
+pub(crate) const JETSTREAM: Builtin = Builtin {
+    reference: "builtin://keyvalue",
+    name: "keyvalue",
+    key: "VCFVOJ3DNLEZRZP24NTKJPWOQE2MGQFZYPBFACPY325UZT5XITHKFIVM",
+    contract: CONTRACT,
+    images: &["ghcr.io/wasmcloud/keyvalue-nats"],
+    start: |environment| Arc::new(jetstream::JetStreamProvider::new(environment)),
+};
+
+pub(crate) const REDIS: Builtin = Builtin {
+    reference: "builtin://redis",
+    name: "redis",
+    key: "VAZVC4RX54J2NVCMCW7BPCAHGGG5XZXDBXFUMDUXGESTMQEJLC3YVZWB",
+    contract: CONTRACT,
+    images: &["wasmcloud.azurecr.io/kvredis", "ghcr.io/wasmcloud/keyvalue-redis"],
+    start: |environment| Arc::new(redis::RedisProvider(environment)),
+};
+
+type Result<T> = std::result::Result<T, CallError>;
+
+/// A backend. Each method is atomic, and does what the Redis command of its kind does.
+#[async_trait::async_trait]
+trait Store: Send + Sync {
+    fn status(&self) -> std::result::Result<String, String>;
+    async fn get(&self, key: &str) -> Result<Option<String>>;
+    async fn set(&self, request: SetRequest) -> Result<()>;
+    async fn increment(&self, request: IncrementRequest) -> Result<i32>;
+    async fn contains(&self, key: &str) -> Result<bool>;
+    async fn delete(&self, key: &str) -> Result<bool>;
+    async fn list_add(&self, item: ListItem) -> Result<u32>;
+    async fn list_remove(&self, item: ListItem) -> Result<bool>;
+    async fn list_range(&self, request: ListRangeRequest) -> Result<Vec<String>>;
+    async fn set_add(&self, member: SetMember) -> Result<bool>;
+    async fn set_remove(&self, member: SetMember) -> Result<bool>;
+    /// The members of each set. A store that can reads all of them at one moment.
+    async fn sets(&self, keys: &[String]) -> Result<Vec<BTreeSet<String>>>;
+}
+
+struct KeyValue<S>(S);
+
+#[async_trait::async_trait]
+impl<S: Store> Binding for KeyValue<S> {
+    fn status(&self) -> std::result::Result<String, String> {
+        self.0.status()
+    }
+
+    async fn call(&self, call: Call) -> CallResult {
+        let store = &self.0;
+        operations! { call, Msgpack;
+            GET => |key| store.get(&key).await?.into(),
+            SET => |request| store.set(request).await?,
+            INCREMENT => |request| store.increment(request).await?,
+            CONTAINS => |key| store.contains(&key).await?,
+            DEL => |key| store.delete(&key).await?,
+            LIST_CLEAR => |key| store.delete(&key).await?,
+            SET_CLEAR => |key| store.delete(&key).await?,
+            LIST_ADD => |item| store.list_add(item).await?,
+            LIST_DEL => |item| store.list_remove(item).await?,
+            LIST_RANGE => |request| store.list_range(request).await?,
+            SET_ADD => |member| store.set_add(member).await?.into(),
+            SET_DEL => |member| store.set_remove(member).await?.into(),
+            SET_QUERY => |key| union(store.sets(&[key]).await?),
+            SET_UNION => |keys| union(store.sets(&distinct(keys)).await?),
+            SET_INTERSECTION => |keys| intersection(store.sets(&distinct(keys)).await?),
+        }
+    }
+}
+
+fn distinct(keys: Vec<String>) -> Vec<String> {
+    BTreeSet::from_iter(keys).into_iter().collect()
+}
+
+fn union(sets: Vec<BTreeSet<String>>) -> Vec<String> {
+    distinct(sets.into_iter().flatten().collect())
+}
+
+fn intersection(mut sets: Vec<BTreeSet<String>>) -> Vec<String> {
+    let first = sets.pop().unwrap_or_default();
+    first.into_iter().filter(|member| sets.iter().all(|set| set.contains(member))).collect()
+}
+
+fn wrong_kind() -> CallError {
+    BadRequest.because("the key holds another kind of value; delete it first, or use another key")
+}
+
+fn not_a_number() -> CallError {
+    BadRequest.because("the key does not hold a whole number, or the sum does not fit in 32 bits")
+}

@@ -1,0 +1,181 @@
+//! `builtin://messaging`: publish, request and subscribe, on the lattice's broker or the link's own.
+
+mod inbox;
+mod settings;
+mod subjects;
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_client::{ConnectError, Connection, Listener, NatsOptions, RequestError};
+use espalier_contracts::messaging::{CONTRACT, Message, PUBLISH, REQUEST, Request};
+use espalier_protocol::CallErrorKind::{NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::text::excerpt;
+use espalier_protocol::{Call, CallError, CallResult, Link};
+use tokio::sync::OnceCell;
+use tokio_util::task::TaskTracker;
+
+use self::settings::Settings;
+use self::subjects::Guard;
+use crate::wire::{Msgpack, operations};
+use crate::{Binding, Builtin, Environment, LinkError, LinkedActor, Provider};
+
+pub(crate) const BUILTIN: Builtin = Builtin {
+    reference: "builtin://messaging",
+    name: "messaging",
+    key: "VADNMSIML2XGO2X4TPIONTIC55R2UUQGPPDZPAVSC2QD7E76CR77SPW7",
+    contract: CONTRACT,
+    images: &["wasmcloud.azurecr.io/nats_messaging", "ghcr.io/wasmcloud/messaging-nats"],
+    start: |environment| {
+        Arc::new(Messaging {
+            guard: Guard::new(&environment.subjects),
+            environment,
+            lattice: OnceCell::new(),
+        })
+    },
+};
+
+struct Messaging {
+    environment: Environment,
+    guard: Guard,
+    /// The one connection of all links that use the lattice's broker.
+    lattice: OnceCell<Connection>,
+}
+
+async fn connect(mut broker: NatsOptions) -> Result<Connection, LinkError> {
+    broker.is_for_guests = true;
+    Connection::open(&broker, "espalier messaging").await.map_err(|error| match error {
+        ConnectError::Credentials(_) => {
+            LinkError::invalid("CLIENT_SEED or CLIENT_JWT", "expected a NATS user's seed and JWT")
+        }
+        ConnectError::Unreachable { address, cause } => {
+            LinkError::Unavailable(format!("cannot reach the broker at {address}: {cause}"))
+        }
+        ConnectError::Refused(address) => LinkError::Unavailable(format!(
+            "the broker at {address} refused the login; check URI, CLIENT_JWT and CLIENT_SEED"
+        )),
+        other => LinkError::unavailable(other),
+    })
+}
+
+#[async_trait::async_trait]
+impl Provider for Messaging {
+    async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
+        let Settings { subscriptions, broker } = Settings::read(link, &self.environment, &self.guard).await?;
+        let connection = match broker {
+            Some(broker) => connect(broker).await?,
+            None => self.lattice.get_or_try_init(|| connect(self.environment.rpc.clone())).await?.clone(),
+        };
+        // Every host's copy of a link joins one group, so a message reaches the link once.
+        let own_group = format!("espalier.{}.{}", self.environment.subjects.lattice(), link.key().id());
+        let subjects: Vec<&str> = subscriptions.iter().map(|(subject, _)| subject.as_str()).collect();
+        let subscribed = if subjects.is_empty() {
+            String::new()
+        } else {
+            format!(", subscribed to {}", subjects.join(" "))
+        };
+        let subscriptions =
+            subscriptions.into_iter().map(|(subject, group)| (subject, group.unwrap_or(own_group.clone())));
+        let delivery = TaskTracker::new();
+        let listeners = Mutex::new(inbox::open(&connection, subscriptions.collect(), actor, &delivery).await);
+        Ok(Arc::new(Broker { connection, guard: self.guard.clone(), subscribed, listeners, delivery }))
+    }
+}
+
+struct Broker {
+    connection: Connection,
+    guard: Guard,
+    subscribed: String,
+    listeners: Mutex<Vec<Listener>>,
+    delivery: TaskTracker,
+}
+
+impl Broker {
+    fn check(&self, subject: &str) -> Result<(), CallError> {
+        let refuse = |why: String| {
+            NotPermitted
+                .because(format!("an actor cannot use the subject {:?}: {why}", excerpt(subject, 100)))
+        };
+        self.guard.check_subject(subject).map_err(refuse)
+    }
+
+    fn explain(&self, subject: &str, error: RequestError) -> CallError {
+        let subject = excerpt(subject, 100);
+        match error {
+            RequestError::NoResponders => {
+                NobodyRunning.because(format!("nobody is subscribed to {subject:?}"))
+            }
+            RequestError::TimedOut => TimedOut.because(format!("the request on {subject:?} timed out")),
+            RequestError::TooLarge(_) => {
+                TooLarge.because(format!("the message for {subject:?} cannot be sent: {error}"))
+            }
+            _ => Unreachable.because(self.down()),
+        }
+    }
+
+    fn down(&self) -> String {
+        format!("the connection to the broker at {} is down", self.connection.address())
+    }
+
+    async fn publish(&self, Message { subject, reply_to, body }: Message) -> Result<(), CallError> {
+        let reply_to = reply_to.filter(|reply_to| !reply_to.is_empty());
+        // Whoever answers would publish on the reply subject in the actor's place.
+        reply_to.iter().chain([&subject]).try_for_each(|subject| self.check(subject))?;
+        self.connection
+            .publish(subject.clone(), reply_to, body.into())
+            .await
+            .map_err(|error| self.explain(&subject, error))
+    }
+
+    async fn request(
+        &self,
+        Request { subject, body, timeout_ms }: Request,
+        mut deadline: Instant,
+    ) -> Result<Message, CallError> {
+        self.check(&subject)?;
+        if timeout_ms > 0 {
+            deadline = deadline.min(Instant::now() + Duration::from_millis(timeout_ms.into()));
+        }
+        let reply =
+            self.connection.exchange(subject.clone(), Default::default(), body.into(), deadline).await;
+        let reply = reply.map_err(|error| self.explain(&subject, error))?;
+        Ok(Message {
+            subject: reply.subject.to_string(),
+            reply_to: reply.reply.map(|to| to.to_string()),
+            body: reply.payload.into(),
+        })
+    }
+}
+
+#[async_trait::async_trait]
+impl Binding for Broker {
+    fn status(&self) -> Result<String, String> {
+        if self.connection.is_up() {
+            Ok(format!("NATS at {}{}", self.connection.address(), self.subscribed))
+        } else {
+            Err(self.down())
+        }
+    }
+
+    async fn call(&self, call: Call) -> CallResult {
+        operations! { call, Msgpack;
+            PUBLISH => |message| self.publish(message).await?,
+            REQUEST => |request| self.request(request, call.deadline).await?,
+        }
+    }
+
+    async fn close(&self) {
+        let listeners = std::mem::take(&mut *self.listeners.lock().unwrap_or_else(PoisonError::into_inner));
+        let stopped = futures::future::join_all(listeners.into_iter().map(Listener::stop));
+        // A broker that is down would hold up the provider's other links.
+        if self.connection.is_up() {
+            stopped.await;
+        }
+    }
+
+    async fn drained(&self) {
+        self.delivery.wait().await;
+        // What the last calls published must be out before the process may end.
+        let _ = self.connection.round_trip(Duration::from_secs(1)).await;
+    }
+}

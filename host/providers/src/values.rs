@@ -1,0 +1,176 @@
+//! Reading a link's values. Any of them may be secret, so no error repeats one.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use espalier_protocol::text::{self, printable};
+use espalier_protocol::{Link, command};
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use crate::LinkError;
+
+/// No settings or certificate file comes near this size.
+const MAX_FILE: u64 = 4 << 20;
+
+/// The value `name`, in any case, as a `T`. `expected` says what that looks like.
+pub(crate) fn parsed<T: FromStr>(link: &Link, name: &str, expected: &str) -> Result<Option<T>, LinkError> {
+    let parse = |value: &str| {
+        value.trim().parse().map_err(|_| LinkError::invalid(name, format!("expected {expected}")))
+    };
+    link.value(name).map(parse).transpose()
+}
+
+/// The items of a list joined by commas.
+pub(crate) fn list(text: &str) -> Vec<String> {
+    text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect()
+}
+
+/// Bytes, as a number with an optional `K`, `M` or `G`, each 1,024 of the one before.
+pub(crate) fn size(name: &str, text: &str) -> Result<usize, LinkError> {
+    let text = text.trim().to_ascii_uppercase();
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let shift = ["", "K", "M", "G"]
+        .iter()
+        .position(|known| *known == unit.trim().trim_end_matches('B').trim_end_matches('I'));
+    let size = shift.and_then(|shift| digits.parse::<usize>().ok()?.checked_mul(1 << (10 * shift)));
+    size.ok_or_else(|| LinkError::invalid(name, "expected a size such as 512K or 100M"))
+}
+
+/// The store that `BUCKET` names, or the actor's own, and how to say so.
+pub(crate) fn bucket(link: &Link) -> Result<(String, String), LinkError> {
+    warn_of_unknown(link, &["BUCKET"]);
+    let Some(name) = link.value("BUCKET") else {
+        return Ok((link.actor_id.clone(), "this actor's own bucket in JetStream".to_owned()));
+    };
+    if name.is_empty()
+        || name.len() > 128
+        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    {
+        return Err(LinkError::invalid("BUCKET", "use 1 to 128 ASCII letters, digits, '-' and '_'"));
+    }
+    Ok((name.to_owned(), format!("the bucket {name} in JetStream")))
+}
+
+/// The text of the file that the value `name` points to. One that is missing may yet appear.
+pub(crate) async fn file(name: &str, path: &str) -> Result<String, LinkError> {
+    let read = async {
+        let metadata = tokio::fs::metadata(path).await?;
+        if !metadata.is_file() || metadata.len() > MAX_FILE {
+            return Err(std::io::Error::other("it is not a regular file of at most 4 MiB"));
+        }
+        text::decode(&tokio::fs::read(path).await?).map_err(std::io::Error::other)
+    };
+    read.await.map_err(|error| {
+        LinkError::Unavailable(format!("the file that the link value {name} names cannot be read: {error}"))
+    })
+}
+
+/// PEM that is given as it is, or as the path of a file.
+pub(crate) async fn pem(name: &str, value: &str) -> Result<String, LinkError> {
+    if value.contains("-----BEGIN") { Ok(value.to_owned()) } else { file(name, value).await }
+}
+
+pub(crate) fn json_object(json: &str) -> Result<Value, String> {
+    match serde_json::from_str(json.trim_start_matches('\u{feff}')) {
+        Ok(object @ Value::Object(_)) => Ok(object),
+        Ok(_) => Err("expected a JSON object".to_owned()),
+        Err(error) => Err(format!("expected a JSON object: {error}")),
+    }
+}
+
+/// `base`, overlaid in turn with the documents in `config_file`, `config_b64` and `config_json`.
+pub(crate) async fn document<T: DeserializeOwned>(link: &Link, mut base: Value) -> Result<T, LinkError> {
+    let typed = |name: &str, document: &Value| {
+        let reason = |why: String| LinkError::invalid(name, why.trim_start_matches("malformed request: "));
+        command::parse::<T>(document.to_string().as_bytes()).map_err(reason)
+    };
+    for name in ["config_file", "config_b64", "config_json"] {
+        let Some(value) = link.value(name) else { continue };
+        let layer = match name {
+            "config_file"
+                if Path::new(value).extension().is_some_and(|kind| kind.eq_ignore_ascii_case("toml")) =>
+            {
+                let text = file(name, value).await?;
+                toml::from_str(&text).map_err(|error| {
+                    let line = error.span().map_or(1, |span| {
+                        text[..text.floor_char_boundary(span.start)].matches('\n').count() + 1
+                    });
+                    format!("expected TOML: {} at line {line}", error.message())
+                })
+            }
+            "config_file" => json_object(&file(name, value).await?),
+            "config_b64" => {
+                let digits: String = value.split_whitespace().collect();
+                let bytes = data_encoding::BASE64_NOPAD.decode(digits.trim_end_matches('=').as_bytes()).ok();
+                bytes
+                    .and_then(|bytes| text::decode(&bytes).ok())
+                    .ok_or("expected JSON in base64".into())
+                    .and_then(|json| json_object(&json))
+            }
+            _ => json_object(value),
+        };
+        let layer = layer.map_err(|why| LinkError::invalid(name, why))?;
+        typed(name, &layer)?;
+        overlay(&mut base, layer);
+    }
+    typed("from the provider's configuration", &base)
+}
+
+fn overlay(base: &mut Value, layer: Value) {
+    match (base, layer) {
+        (_, Value::Null) => {}
+        (Value::Object(base), Value::Object(layer)) => merge(base, layer),
+        (base, layer) => *base = layer,
+    }
+}
+
+fn merge(base: &mut Map<String, Value>, layer: Map<String, Value>) {
+    for (name, value) in layer.into_iter().filter(|(_, value)| !value.is_null()) {
+        overlay(base.entry(name).or_insert(Value::Null), value);
+    }
+}
+
+/// Classic providers ignore what they do not know, so a misspelt name is only a warning.
+pub(crate) fn warn_of_unknown(link: &Link, known: &[&str]) {
+    for name in link.values.keys().filter(|name| !known.iter().any(|known| known.eq_ignore_ascii_case(name)))
+    {
+        let (name, contract) = (printable(name), &link.contract_id);
+        tracing::warn!(
+            actor = link.actor_id,
+            "{contract}: ignoring the link value {name}; it takes {}",
+            known.join(", ")
+        );
+    }
+}
+
+#[cfg(test)]
+pub(crate) fn link(values: &[(&str, &str)]) -> Link {
+    Link {
+        values: values.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
+        ..Link::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn a_size_is_its_number_times_its_unit(number in 0..4usize << 20, unit in 0..4usize, suffix in "(|b|B|iB)") {
+            let text = format!("{number}{}{}", ["", "k", "M", "G"][unit], if unit == 0 { "" } else { &suffix });
+            prop_assert_eq!(size("S", &text).unwrap(), number << (10 * unit));
+        }
+
+        #[test]
+        fn what_does_not_start_with_a_digit_is_no_size(text in "[^0-9\\s].{0,6}") {
+            prop_assert!(size("S", &text).is_err());
+        }
+    }
+}
