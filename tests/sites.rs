@@ -128,6 +128,12 @@ async fn tls_offers_http2_chooses_by_name_and_follows_a_renewal() {
 #[tokio::test]
 async fn a_settings_file_sets_limits_caching_and_read_only_mode() {
     let (user, port) = (User::new(), free_port());
+    let empty = user.write("empty.toml", "\n");
+    let refusal = Bound::try_new("httpserver", 0, &[("config_file", empty.to_str().unwrap()), ("PORT", "0")])
+        .await
+        .err()
+        .unwrap();
+    assert_has(refusal.to_string(), &["the file is empty"]);
     let file = user.write("site.toml", "\u{feff}max_content_len = \"1K\"\r\ncache_control = \"max-age=5\"\r\n[log]\r\nlog_level = \"warn\"\r\n");
     let sites = [
         site(port, &[("config_file", file.to_str().unwrap())]).await,

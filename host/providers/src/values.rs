@@ -92,6 +92,10 @@ pub(crate) async fn document<T: DeserializeOwned>(link: &Link, mut base: Value) 
                 if Path::new(value).extension().is_some_and(|kind| kind.eq_ignore_ascii_case("toml")) =>
             {
                 let text = file(name, value).await?;
+                // It is valid TOML, but more likely a failed export than a wish for every default.
+                if text.trim().is_empty() {
+                    return Err(LinkError::invalid(name, "the file is empty"));
+                }
                 toml::from_str(&text).map_err(|error| {
                     let line = error.span().map_or(1, |span| {
                         text[..text.floor_char_boundary(span.start)].matches('\n').count() + 1
