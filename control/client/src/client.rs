@@ -136,8 +136,7 @@ impl Client {
     }
 
     pub(crate) async fn acked(&self, subject: &ControlSubject, body: &impl Serialize) -> Result<Ack, Error> {
-        let ack: Ack = self.request(subject, json(body)).await?;
-        if ack.accepted { Ok(ack) } else { Err(Error::Refused(ack.error)) }
+        self.request(subject, json(body)).await
     }
 
     async fn request<T: DeserializeOwned>(&self, subject: &ControlSubject, body: Bytes) -> Result<T, Error> {

@@ -82,12 +82,12 @@ impl Error {
         use OciErrorCode as Code;
 
         let registry = image.registry().to_owned();
-        let codes: Vec<&Code> = match &error {
-            Oci::RegistryError { envelope, .. } => envelope.errors.iter().map(|error| &error.code).collect(),
-            _ => Vec::new(),
+        let code: Option<&Code> = match &error {
+            Oci::RegistryError { envelope, .. } => envelope.errors.first().map(|error| &error.code),
+            _ => None,
         };
         let mut cause = printable(&excerpt(&with_causes(&error), 400)).into_owned();
-        match (&error, codes.first()) {
+        match (&error, code) {
             (
                 Oci::UnauthorizedError { .. }
                 | Oci::AuthenticationFailure(_)

@@ -67,8 +67,9 @@ impl FromStr for Image {
             .iter()
             .find_map(|scheme| text.strip_prefix(scheme))
             .unwrap_or(text);
-        if name.split_once('/').is_some_and(|(authority, _)| authority.contains('@')) {
-            let without_secret = name.split_once('/').map_or("", |(_, path)| path);
+        if let Some((authority, without_secret)) = name.split_once('/')
+            && authority.contains('@')
+        {
             return Err(invalid(&format!("…/{without_secret}"), "credentials do not belong in a reference"));
         }
         let expected = "expected registry/name:tag, registry/name@sha256:… or file:///path";

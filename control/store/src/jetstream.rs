@@ -40,11 +40,6 @@ impl JetStream {
         Self { connection, context, api }
     }
 
-    /// The connection that it uses.
-    pub fn connection(&self) -> &Connection {
-        &self.connection
-    }
-
     /// Fails unless the domain answers.
     pub async fn ping(&self) -> Result<(), StoreError> {
         self.context
