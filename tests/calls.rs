@@ -192,22 +192,3 @@ async fn two_actors_that_call_each_other_at_once_do_not_deadlock() {
         assert_eq!(call.await.unwrap().stdout, b"through\n");
     }
 }
-
-#[tokio::test]
-async fn a_body_too_large_for_nats_works_locally_and_is_refused_across_hosts() {
-    let lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
-    let probe = lattice.run(&front, "probe", "probe", "-q").await;
-    let url = lattice.serve(&front, &probe.key).await;
-    let post =
-        async || http_client().post(format!("{url}/mirror")).body(vec![7; 3 << 20]).send().await.unwrap();
-    assert_eq!(post().await.bytes().await.unwrap(), vec![7; 3 << 20]);
-
-    lattice.scale(&back, &probe, 1).await;
-    lattice.scale(&front, &probe, 0).await;
-    let refused = post().await;
-    assert_eq!(refused.status(), 413);
-    assert_has(refused.text().await.unwrap(), &["max_payload"]);
-    assert_has(get(format!("{url}/repeat/2000000")).await.1, &["the call ran, but its reply", "max_payload"]);
-    assert_eq!(get(format!("{url}/say/still")).await, (200, "still".into()));
-}

@@ -121,10 +121,16 @@ async fn a_bad_link_fails_by_name_and_the_others_carry_on() {
 #[tokio::test]
 async fn a_classic_image_starts_the_built_in_provider_unless_that_is_turned_off() {
     let (lattice, redis) = (Lattice::start().await, Redis::start().await);
-    let (host, strict) = (lattice.host("").await, lattice.host("--no-builtin-standins").await);
+    // This one fetches the image, and a proxy that is not there keeps that on loopback.
+    let mut strict = lattice.wash("host --no-builtin-standins");
+    strict.env("HTTPS_PROXY", format!("http://127.0.0.1:{}", free_port()));
+    let (host, strict) = (lattice.host("").await, Host::start(strict).await);
     let start = |image: &str, host: &Host| format!("start provider {image} --host-id {}", host.id);
     let image = "wasmcloud.azurecr.io/httpserver:0.19.1";
-    assert_has(lattice.fails(start(image, &strict)).await, &["--no-builtin-standins"]);
+    assert_has(
+        lattice.fails(start(image, &strict)).await,
+        &["cannot reach the registry wasmcloud.azurecr.io", "refused"],
+    );
     assert_eq!(lattice.ok(start(image, &host)).await["provider_id"], HTTPSERVER);
     host.process.prints(&format!("builtin://httpserver, which stands in for {image}")).await;
     assert_has(lattice.sees("get inventory").await, &[&format!("{image} (builtin://httpserver stands in)")]);

@@ -5,22 +5,31 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that cannot do its part fails the test")]
 
+mod archives;
 mod blobstore;
 mod calls;
 mod capabilities;
 mod chat;
+mod classic_clients;
 mod control;
 mod draining;
 mod hostile_guests;
+mod housekeeping;
 mod http;
 mod httpclient;
 mod images;
 mod keyvalue;
+mod large_bodies;
 mod launching;
+mod logins;
 mod messaging;
+mod native_providers;
 mod proofs;
+mod services;
+mod settings;
 mod signing;
 mod sites;
 mod state;
 mod support;
 mod trust;
+mod updates;

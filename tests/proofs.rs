@@ -36,7 +36,6 @@ async fn an_altered_redirected_or_replayed_call_is_refused() {
     let forged_body = espalier_contracts::encode("say/forged").unwrap().into();
     let cases = [
         (&probe, Invocation { msg: forged_body, ..honest.clone() }, "its body"),
-        (&probe, Invocation { msg: Default::default(), ..honest.clone() }, "its body"),
         (&probe, Invocation { msg: Default::default(), content_length: 0, ..honest.clone() }, "its body"),
         (
             &probe,

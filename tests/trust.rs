@@ -146,7 +146,7 @@ async fn other_code_under_a_running_key_is_refused() {
     lattice.sign("probe", "app", "-d next.wasm").await;
     assert_has(
         lattice.fails("start actor next.wasm").await,
-        &["running here with other code", "wash stop actor"],
+        &["running here with other code", "wash update actor"],
     );
     assert_eq!(lattice.ok(r#"call app Greeter.Greet {"name":"old"}"#).await["response"], "Hello, old!");
 }

@@ -77,7 +77,11 @@ fn wascap_reads_our_provider_and_account_tokens() {
 
 #[test]
 fn we_verify_what_wascap_signs() {
-    for signed in [signed_by!(wascap_0_8, &wasm(1)), signed_by!(wascap_0_12, &wasm(1))] {
+    for signed in [
+        signed_by!(wascap_0_8, &wasm(1)),
+        signed_by!(wascap_0_9, &wasm(1)),
+        signed_by!(wascap_0_12, &wasm(1)),
+    ] {
         let record = module::verify(&signed).unwrap().unwrap().record();
         assert_eq!((record.name.as_str(), record.revision.as_str()), ("old", "4"));
         assert_eq!(record.capabilities, ["wasmcloud:keyvalue"]);
@@ -93,6 +97,14 @@ fn no_revision_of_token_can_be_moved_to_other_code() {
         let forged = [&wasm(2), token_section].concat();
         assert!(matches!(module::verify(&forged), Err(ModuleError::HashMismatch)));
     }
+}
+
+#[test]
+fn a_change_to_what_wascap_0_9_signed_is_noticed() {
+    let mut signed = signed_by!(wascap_0_9, &wasm(1));
+    let at = signed.windows(3).position(|window| window == b"one").unwrap();
+    signed[at] = b'x';
+    assert!(matches!(module::verify(&signed), Err(ModuleError::HashMismatch)));
 }
 
 #[test]

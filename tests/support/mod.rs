@@ -1,5 +1,6 @@
 //! What the tests stand on.
 
+mod archive;
 mod bound;
 mod browser;
 mod certificates;
@@ -14,6 +15,7 @@ mod user;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use archive::{Archive, CONTRACT, is_gone};
 pub use bound::Bound;
 pub use browser::Browser;
 pub use certificates::Certificate;
@@ -37,6 +39,11 @@ fn prepared(path: &str) -> PathBuf {
 
 pub fn tool(name: &str) -> PathBuf {
     prepared(&format!("tools/{name}"))
+}
+
+/// An example provider, or a program that is built on crates of the wasmCloud project.
+pub fn program(name: &str) -> PathBuf {
+    prepared(&format!("debug/{name}"))
 }
 
 /// An unsigned example or test guest.

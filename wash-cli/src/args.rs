@@ -27,7 +27,8 @@ pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
 /// `given` as a reference that a host understands: the path of a file here becomes `file://…`.
 pub fn reference(given: &str) -> Result<String> {
     let path = Path::new(given);
-    let looks_like_a_file = given.starts_with(['.', '/']) || given.ends_with(".wasm") && !given.contains(':');
+    let looks_like_a_file = given.starts_with(['.', '/'])
+        || [".wasm", ".par", ".par.gz"].iter().any(|ending| given.ends_with(ending)) && !given.contains(':');
     if !looks_like_a_file && !path.is_file() {
         return Ok(given.to_owned());
     }
@@ -35,8 +36,16 @@ pub fn reference(given: &str) -> Result<String> {
     Ok(format!("file://{}", absolute.to_str().with_context(|| format!("the path of {given} is not UTF-8"))?))
 }
 
-/// The JSON text in `path`, however an editor saved it.
+/// The text in `path`, if it is JSON.
 pub fn json_file(path: &Path) -> Result<String> {
+    let json = text_file(path)?;
+    serde_json::from_str::<serde::de::IgnoredAny>(&json)
+        .with_context(|| format!("cannot read {}: it is not JSON", path.display()))?;
+    Ok(json)
+}
+
+/// The text in `path`, however an editor saved it.
+pub fn text_file(path: &Path) -> Result<String> {
     let read = || {
         let mut bytes = Vec::new();
         std::io::Read::read_to_end(
@@ -44,9 +53,7 @@ pub fn json_file(path: &Path) -> Result<String> {
             &mut bytes,
         )?;
         anyhow::ensure!(bytes.len() as u64 <= MAX_TEXT_FILE, "it is larger than {} MiB", MAX_TEXT_FILE >> 20);
-        let json = text::decode(&bytes)?;
-        serde_json::from_str::<serde::de::IgnoredAny>(&json).context("it is not JSON")?;
-        Ok(json)
+        Ok(text::decode(&bytes)?)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
 }
@@ -56,11 +63,10 @@ pub fn variable(names: &[&str]) -> Option<String> {
     names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-/// The lattice that a flag, one of its two variables, or the default names.
-pub fn lattice(flag: Option<&str>) -> String {
-    flag.map(str::to_owned)
-        .or_else(|| variable(&["WASMCLOUD_LATTICE_PREFIX"]))
-        .unwrap_or_else(|| "default".to_owned())
+/// The lattice that a flag, one of its two variables, a context, or the default names.
+pub fn lattice(flag: Option<&str>, context: &crate::ctx::Context) -> String {
+    let given = flag.map(str::to_owned).or_else(|| variable(&["WASMCLOUD_LATTICE_PREFIX"]));
+    given.or_else(|| context.lattice.clone()).unwrap_or_else(|| "default".to_owned())
 }
 
 #[cfg(test)]

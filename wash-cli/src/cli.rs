@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::output::{Format, Report};
-use crate::{claims, ctl, demo, keys, launch, logging, registry};
+use crate::{claims, completions, ctl, ctx, demo, drain, keys, launch, logging, registry};
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
 #[derive(Parser)]
@@ -33,11 +33,16 @@ enum Command {
     Keys(keys::Command),
     #[command(subcommand)]
     Claims(claims::Command),
+    #[command(subcommand)]
+    Par(claims::Par),
     Inspect(claims::Inspect),
     Push(registry::Push),
     Pull(registry::Pull),
     #[command(subcommand)]
     Reg(registry::Command),
+    Ctx(ctx::Ctx),
+    Drain(drain::Drain),
+    Completions(completions::Completions),
 }
 
 impl Cli {
@@ -53,10 +58,14 @@ impl Cli {
             Command::Flat(command) | Command::Ctl(command) => command.run(self.output).await,
             Command::Keys(command) => command.run(),
             Command::Claims(command) => command.run().await,
+            Command::Par(command) => command.run().await,
             Command::Inspect(inspect) => inspect.run().await,
             Command::Push(push) => push.run().await,
             Command::Pull(pull) => pull.run().await,
             Command::Reg(command) => command.run().await,
+            Command::Ctx(ctx) => ctx.run(),
+            Command::Drain(drain) => drain.run(),
+            Command::Completions(completions) => completions.run(),
         }
     }
 }

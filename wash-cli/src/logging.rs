@@ -7,8 +7,9 @@ use tracing_subscriber::EnvFilter;
 
 /// Libraries stay quiet unless `RUST_LOG` asks for them, as theirs are the lines that hold payloads.
 fn filter(level: Level) -> EnvFilter {
-    EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new(format!("off,espalier={level},wash={level},guest={level}")))
+    EnvFilter::try_from_default_env().unwrap_or_else(|_| {
+        EnvFilter::new(format!("off,espalier={level},wash={level},guest={level},provider={level}"))
+    })
 }
 
 fn has_colour() -> bool {

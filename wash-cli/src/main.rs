@@ -3,8 +3,11 @@
 mod args;
 mod claims;
 mod cli;
+mod completions;
 mod ctl;
+mod ctx;
 mod demo;
+mod drain;
 mod home;
 mod keys;
 mod launch;
@@ -12,6 +15,8 @@ mod logging;
 mod output;
 mod registry;
 
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -21,8 +26,21 @@ use crate::output::Format;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Under the name of the classic host's program, this is `wash host`, so that a service's unit can stay as it is.
+fn arguments() -> Vec<OsString> {
+    let mut words: Vec<OsString> = std::env::args_os().collect();
+    if words
+        .first()
+        .is_some_and(|program| Path::new(program).file_name().is_some_and(|name| name == "wasmcloud"))
+    {
+        let is_version = words.get(1).is_some_and(|word| word == "--version" || word == "-V");
+        words.splice(1..1, (!is_version).then(|| "host".into()));
+    }
+    words
+}
+
 fn main() -> ExitCode {
-    let cli = match cli::Cli::try_parse() {
+    let cli = match cli::Cli::try_parse_from(arguments()) {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() && Format::from_raw_arguments() == Format::Json => {
             Format::Json

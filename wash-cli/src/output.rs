@@ -27,6 +27,10 @@ impl Report {
     pub fn new(text: impl Into<String>, json: Value) -> Self {
         Self { text: text.into(), json }
     }
+
+    pub fn json(&self) -> &Value {
+        &self.json
+    }
 }
 
 impl Format {
@@ -41,8 +45,14 @@ impl Format {
     }
 
     pub fn print(self, report: &Report) -> Result<()> {
+        self.print_more(report, false).map(drop)
+    }
+
+    /// Prints one of several reports, and says whether anyone is still reading.
+    pub fn print_more(self, report: &Report, follows_another: bool) -> Result<bool> {
         let text = match (self, &report.json) {
-            (_, Value::Null) => return Ok(()),
+            (_, Value::Null) => return Ok(true),
+            (Self::Text, _) if follows_another => format!("\n{}", safe(&report.text)),
             (Self::Text, _) => safe(&report.text),
             (Self::Json, json) => {
                 let mut json = json.clone();
@@ -54,7 +64,7 @@ impl Format {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
                 Err(error).context("cannot print the result")
             }
-            _ => Ok(()),
+            outcome => Ok(outcome.is_ok()),
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
+use espalier_claims::archive::{self, Archive};
 use espalier_claims::module::{self, ModuleError};
 use espalier_protocol::command::RegistryCredential;
 use espalier_registry::{Artifact, Image, Options, Progress, Registries, Source, read_file};
@@ -66,8 +67,7 @@ impl Access {
     fn registries(&self, image: Option<&Image>) -> Result<Registries> {
         let registry = image.map(Image::registry).unwrap_or_default();
         let mut options = Options::default();
-        (options.allow_latest, options.allow_file_load, options.refuse_stale) =
-            (self.allow_latest, true, true);
+        (options.allow_latest, options.allow_file_load) = (self.allow_latest, true);
         options.insecure.extend(self.insecure.then(|| registry.to_owned()));
         let registries = Registries::new(options, home::path("cache/oci")?);
         let (username, password) = (self.user.clone(), self.password.clone());
@@ -77,17 +77,17 @@ impl Access {
 
     pub async fn fetch(&self, source: &Source) -> Result<Artifact> {
         let image = if let Source::Image(image) = source { Some(image) } else { None };
-        Ok(self.registries(image)?.fetch(source, Some(progress("Pulling"))).await?)
+        Ok(self.registries(image)?.fetch_current(source, Some(progress("Pulling"))).await?)
     }
 }
 
-/// Publish a module as an OCI image
+/// Publish a module or a provider archive as an OCI image
 #[derive(Args)]
 #[command(after_help = "Example:\n  wash push localhost:5000/hello:0.1.0 hello_s.wasm --insecure")]
 pub struct Push {
     /// The image, as registry/name:tag
     reference: String,
-    /// The signed module
+    /// The signed module, or the archive
     module: PathBuf,
     /// An annotation for the manifest (repeats)
     #[arg(short, long = "annotation", alias = "annotations", value_name = "NAME=VALUE")]
@@ -102,6 +102,9 @@ impl Push {
         let bytes = read_file(&self.module)?;
         match module::verify(&bytes) {
             Ok(Some(_)) => {}
+            Err(ModuleError::NotWasm) if archive::is_archive(&bytes) => {
+                Archive::read(&bytes, |_| false).with_context(|| format!("cannot push {path}"))?;
+            }
             Ok(None) => note(format!(
                 "warning: {path} is not signed, so hosts will refuse it; see `wash claims sign`"
             )),
@@ -129,7 +132,7 @@ impl Push {
 pub struct Pull {
     /// The image, as registry/name:tag or registry/name@digest
     reference: String,
-    /// The file to write [default: the image's name, with .wasm]
+    /// The file to write [default: the image's name, with .wasm, .par or .par.gz]
     #[arg(long)]
     destination: Option<PathBuf>,
     /// Fail unless the manifest has this digest
@@ -144,12 +147,12 @@ impl Pull {
         let image: Image = self.reference.parse()?;
         let fetched = self.access.fetch(&Source::Image(image.clone())).await;
         let Artifact { bytes, digest, .. } = fetched.with_context(|| format!("cannot pull {image}"))?;
-        if let Some(wanted) =
-            self.digest.filter(|wanted| *wanted != digest && format!("sha256:{wanted}") != digest)
-        {
-            bail!("{image} has the digest {digest}, not {wanted}");
-        }
-        let extension = if bytes.starts_with(&[0x1f, 0x8b]) { "par.gz" } else { "wasm" };
+        check_digest(&image.to_string(), &digest, self.digest.as_deref())?;
+        let extension = match archive::is_archive(&bytes) {
+            true if archive::is_compressed(&bytes) => "par.gz",
+            true => "par",
+            false => "wasm",
+        };
         let file = self.destination.clone().unwrap_or_else(|| format!("{}.{extension}", image.name()).into());
         if self.destination.is_none() && file.exists() && read_file(&file).ok().as_ref() != Some(&bytes) {
             bail!("{0} exists and differs; to replace it, pass --destination {0}", file.display());
@@ -157,6 +160,14 @@ impl Pull {
         home::write(&file, &bytes, 0o666)?;
         let text = format!("Pulled {image} into {}\nDigest: {digest}", file.display());
         Ok(Report::new(text, json!({ "file": file.to_string_lossy(), "digest": digest })))
+    }
+}
+
+/// Fails if `what` has a `digest` other than the `wanted` one, which may lack its `sha256:`.
+pub fn check_digest(what: &str, digest: &str, wanted: Option<&str>) -> Result<()> {
+    match wanted.filter(|wanted| *wanted != digest && format!("sha256:{wanted}") != digest) {
+        Some(wanted) => bail!("{what} has the digest {digest}, not {wanted}"),
+        None => Ok(()),
     }
 }
 

@@ -48,6 +48,18 @@ fn test(names: &[String]) -> Result<()> {
     tools::redis()?;
     tools::browser()?;
     guests::build("tests/guests", &["--workspace", "--exclude=hello-component"])?;
+    // The end-to-end tests run these programs. Selecting the tests too keeps the features as they will be.
+    for (manifest, programs) in [("tests/oracles/Cargo.toml", "--bins"), ("Cargo.toml", "--examples")] {
+        run(cargo().args([
+            "build",
+            "--manifest-path",
+            manifest,
+            "--workspace",
+            "--locked",
+            "--tests",
+            programs,
+        ]))?;
+    }
     let test = |manifest: &str| {
         let options =
             ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];

@@ -4,11 +4,15 @@ use std::env;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
 
+/// Asked at run time, because checkouts that share a target directory share this program too.
 pub fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the repository")
+    static PACKAGE: LazyLock<PathBuf> =
+        LazyLock::new(|| env::var_os("CARGO_MANIFEST_DIR").expect("run this through Cargo").into());
+    PACKAGE.parent().expect("xtask is inside the repository")
 }
 
 /// The target directory that this program was built in, which every workspace shares.

@@ -53,6 +53,21 @@ pub enum ProofError {
     Altered(&'static str),
 }
 
+/// A believed token whose body has yet to be compared.
+#[derive(Debug)]
+#[must_use]
+pub struct Proof {
+    hash: String,
+    context: CallContext,
+}
+
+impl Proof {
+    /// Checks that `invocation`, which now holds its whole body, is what was signed.
+    pub fn verify_body(self, invocation: &Invocation) -> Result<CallContext, ProofError> {
+        if self.hash == invocation.hash() { Ok(self.context) } else { Err(ProofError::Altered("body")) }
+    }
+}
+
 /// Signs outgoing calls with one cluster key, and believes calls signed by a list of them.
 #[derive(Debug)]
 pub struct Cluster {
@@ -84,12 +99,17 @@ impl Cluster {
 
     /// Wraps `call` for the way from `host_id` over NATS.
     pub fn sign(&self, call: &Call, host_id: &str) -> Result<Invocation, TokenError> {
+        self.sign_as(uuid::Uuid::new_v4().to_string(), call, host_id)
+    }
+
+    /// Like [`Self::sign`], with an `id` that no other call has.
+    pub fn sign_as(&self, id: String, call: &Call, host_id: &str) -> Result<Invocation, TokenError> {
         let mut invocation = Invocation {
             origin: (*call.origin).clone(),
             target: (*call.target).clone(),
             operation: call.operation.to_string(),
             msg: call.body.clone(),
-            id: uuid::Uuid::new_v4().to_string(),
+            id,
             encoded_claims: String::new(),
             host_id: host_id.to_owned(),
             content_length: call.body.len() as u64,
@@ -112,10 +132,15 @@ impl Cluster {
 
     /// Checks that a believed key signed exactly this call, recently.
     pub fn verify(&self, invocation: &Invocation) -> Result<CallContext, ProofError> {
+        self.verify_envelope(invocation)?.verify_body(invocation)
+    }
+
+    /// Checks everything but the body, which a stranger must not be able to make a host fetch.
+    pub fn verify_envelope(&self, invocation: &Invocation) -> Result<Proof, ProofError> {
         self.verify_at(invocation, unix_now())
     }
 
-    fn verify_at(&self, invocation: &Invocation, now: u64) -> Result<CallContext, ProofError> {
+    fn verify_at(&self, invocation: &Invocation, now: u64) -> Result<Proof, ProofError> {
         let claims = Claims::<InvocationClaims>::decode(&invocation.encoded_claims)?;
         if !self.issuers.contains(&claims.issuer) {
             return Err(ProofError::ForeignCluster(claims.issuer));
@@ -129,11 +154,10 @@ impl Cluster {
             ("id", claims.subject == invocation.id),
             ("origin", signed.origin_url == invocation.origin.url()),
             ("target or operation", signed.target_url == invocation.target_url()),
-            ("body", signed.hash == invocation.hash()),
         ];
         match comparisons.into_iter().find(|(_, same)| !same) {
             Some((part, _)) => Err(ProofError::Altered(part)),
-            None => Ok(claims.details.context),
+            None => Ok(Proof { hash: claims.details.hash, context: claims.details.context }),
         }
     }
 }

@@ -50,10 +50,12 @@ impl Claims<ActorClaims> {
             capabilities: list(&details.caps),
             tags: list(&details.tags),
             call_alias: details.call_alias.clone().unwrap_or_default(),
-            contract_id: String::new(),
+            ..ClaimsRecord::default()
         }
     }
+}
 
+impl<T> Claims<T> {
     /// When the claims start being valid, for people.
     pub fn not_before_human(&self) -> String {
         self.not_before.map_or_else(|| "immediately".to_owned(), human_time)
@@ -83,6 +85,26 @@ pub struct ProviderClaims {
     pub ver: Option<String>,
     /// The digest of its executable for each `<arch>-<os>`.
     pub target_hashes: StringMap,
+    /// The JSON schema of its configuration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_schema: Option<serde_json::Value>,
+}
+
+impl Claims<ProviderClaims> {
+    /// These claims as the lattice stores them.
+    pub fn record(&self) -> ClaimsRecord {
+        let details = &self.details;
+        ClaimsRecord {
+            subject: self.subject.clone(),
+            issuer: self.issuer.clone(),
+            name: details.name.clone().unwrap_or_default(),
+            version: details.ver.clone().unwrap_or_default(),
+            revision: details.rev.unwrap_or_default().to_string(),
+            contract_id: details.capid.clone(),
+            config_schema: details.config_schema.as_ref().map(ToString::to_string).unwrap_or_default(),
+            ..ClaimsRecord::default()
+        }
+    }
 }
 
 /// What an operator says about an account, or about itself.

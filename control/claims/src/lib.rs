@@ -1,4 +1,4 @@
-//! Keys, tokens and signed WebAssembly modules, in the formats of classic wasmCloud.
+//! Keys, tokens, signed WebAssembly modules and provider archives, in the formats of classic wasmCloud.
 //!
 //! ```
 //! use espalier_claims::{ActorClaims, Claims, KeyKind, module, unix_now};
@@ -14,6 +14,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub mod archive;
 mod cluster;
 mod details;
 mod key_dir;
@@ -21,7 +22,7 @@ mod keys;
 pub mod module;
 mod token;
 
-pub use cluster::{CallContext, Cluster, ProofError};
+pub use cluster::{CallContext, Cluster, Proof, ProofError};
 pub use details::{ActorClaims, AuthorityClaims, ProviderClaims, normalise_alias};
 pub use key_dir::KeyDir;
 pub use keys::{KeyError, KeyKind};

@@ -2,7 +2,8 @@
 //!
 //! The hash in a token covers the module's header and every section but the tokens, each with its
 //! size in the shortest form. That rule is applied whatever revision a token names: skipping the
-//! check for old tokens would let any of them be moved onto any code.
+//! check for old tokens would let any of them be moved onto any code. `wascap` 0.9.1 and 0.9.2 pad
+//! the sizes and hash them so, which covers no less and is accepted too.
 
 use espalier_protocol::{hex_sha256, is_key};
 use nkeys::{KeyPair, KeyPairType};
@@ -47,6 +48,8 @@ pub enum ModuleError {
 /// A module taken apart into what is hashed and its first token.
 struct Parts<'a> {
     code: Vec<u8>,
+    /// The same, with the sizes as they were written.
+    verbatim: Vec<&'a [u8]>,
     token: Option<&'a [u8]>,
 }
 
@@ -66,13 +69,13 @@ pub fn sign(wasm: &[u8], mut claims: Claims<ActorClaims>, issuer: &KeyPair) -> R
 ///
 /// Whether they are valid now is for the caller to ask, with [`Claims::check_time`].
 pub fn verify(wasm: &[u8]) -> Result<Option<Claims<ActorClaims>>, ModuleError> {
-    let Parts { code, token } = split(wasm)?;
+    let Parts { code, verbatim, token } = split(wasm)?;
     let Some(token) = token else { return Ok(None) };
     let claims = Claims::<ActorClaims>::decode(&String::from_utf8_lossy(token))?;
     if !is_key(&claims.subject, 'M') || !is_key(&claims.issuer, 'A') {
         return Err(ModuleError::NotAnActor);
     }
-    if claims.details.hash != hex_sha256(&[&code]) {
+    if claims.details.hash != hex_sha256(&[&code]) && claims.details.hash != hex_sha256(&verbatim) {
         return Err(ModuleError::HashMismatch);
     }
     Ok(Some(claims))
@@ -100,7 +103,8 @@ fn split(wasm: &[u8]) -> Result<Parts<'_>, ModuleError> {
         Some(([_, _, 1, 0], _)) => return Err(ModuleError::Component),
         _ => return Err(ModuleError::Truncated(0)),
     };
-    let mut parts = Parts { code: [MAGIC, CORE_VERSION].concat(), token: None };
+    let mut parts =
+        Parts { code: [MAGIC, CORE_VERSION].concat(), verbatim: vec![MAGIC, CORE_VERSION], token: None };
     while let Some((&id, after_id)) = rest.split_first() {
         let (contents, after) =
             read_sized(after_id).ok_or(ModuleError::Truncated(wasm.len() - rest.len()))?;
@@ -111,6 +115,7 @@ fn split(wasm: &[u8]) -> Result<Parts<'_>, ModuleError> {
                 parts.token.get_or_insert(token);
             }
             _ => {
+                parts.verbatim.push(&rest[..rest.len() - after.len()]);
                 parts.code.push(id);
                 write_sized(&mut parts.code, contents);
             }

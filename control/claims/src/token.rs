@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const HEADER: &str = r#"{"typ":"jwt","alg":"Ed25519"}"#;
-const MAX_TOKEN_BYTES: usize = 256 * 1024;
+pub(crate) const MAX_TOKEN_BYTES: usize = 256 * 1024;
 /// The revision whose module hash covers every section.
 const REVISION: u32 = 3;
 /// The last second of the year 9999, beyond which RFC 3339 has no form.

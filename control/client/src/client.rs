@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_protocol::command::{Ack, Auction, Forget, LinkQuery, RegistryCredential};
+use espalier_protocol::command::{Ack, Auction, Forget, Label, LinkQuery, RegistryCredential};
 use espalier_protocol::{
     ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
     LinkList, LinkReport, Subjects, check_key,
@@ -111,14 +111,30 @@ impl Client {
         Ok(self.acked(&ControlSubject::DeleteLink, &link).await?.revision.unwrap_or_default())
     }
 
-    /// How each host's providers fare with their links, once they have tried them.
-    pub async fn link_reports(&self, query: &LinkQuery) -> Result<Vec<LinkReport>, Error> {
+    /// How the providers on `hosts` fare with their links, once they have tried them. Classic hosts do not say.
+    pub async fn link_reports(
+        &self,
+        hosts: &[HostSummary],
+        query: &LinkQuery,
+    ) -> Result<Vec<LinkReport>, Error> {
         // A host answers when its providers are done, so a pause does not show that all have answered.
-        let (subject, hosts) = (self.subjects.control(&ControlSubject::LinkStatus), self.hosts().await?);
+        let subject = self.subjects.control(&ControlSubject::LinkStatus);
         let ours = hosts.iter().filter(|host| host.implementation.as_deref() == Some(IMPLEMENTATION)).count();
         let replies =
             self.connection.gather(subject, json(query), self.timeouts.reply, Until::Replies(ours)).await;
         Ok(readable(&replies.map_err(Error::Request)?))
+    }
+
+    /// Sets the label `key` of `host`, until that host stops.
+    pub async fn put_label(&self, host: &str, key: &str, value: &str) -> Result<(), Error> {
+        let label = Label { key: key.to_owned(), value: value.to_owned() };
+        self.acked(&ControlSubject::PutLabel(host.to_owned()), &label).await.map(drop)
+    }
+
+    /// Removes the label `key` of `host`, if it has one.
+    pub async fn delete_label(&self, host: &str, key: &str) -> Result<(), Error> {
+        let label = Label { key: key.to_owned(), value: String::new() };
+        self.acked(&ControlSubject::DeleteLabel(host.to_owned()), &label).await.map(drop)
     }
 
     /// Lets any account take the key and alias of `actor_id`.
@@ -139,22 +155,24 @@ impl Client {
         self.request(subject, json(body)).await
     }
 
-    async fn request<T: DeserializeOwned>(&self, subject: &ControlSubject, body: Bytes) -> Result<T, Error> {
-        let host = match subject {
-            ControlSubject::Command(host, _) | ControlSubject::Inventory(host) => Some(host),
-            _ => None,
-        };
-        host.map_or(Ok(()), |host| check_key("host id", host, 'N'))?;
+    pub(crate) async fn request<T: DeserializeOwned>(
+        &self,
+        subject: &ControlSubject,
+        body: Bytes,
+    ) -> Result<T, Error> {
+        subject.check()?;
         let deadline = Instant::now() + self.timeouts.reply;
         let reply = self.connection.request(self.subjects.control(subject), body, deadline).await;
-        let reply = reply.map_err(|error| match (error, host) {
-            (RequestError::NoResponders, Some(host)) => Error::NoSuchHost(host.clone()),
+        let reply = reply.map_err(|error| match (error, subject.host()) {
+            (RequestError::NoResponders, Some(host)) => Error::NoSuchHost(host.to_owned()),
             (RequestError::NoResponders, None) => Error::NoHosts(self.subjects.lattice().to_owned()),
             (other, _) => Error::Request(other),
         })?;
-        match serde_json::from_slice(&reply) {
+        // This is how wasmCloud 0.82 says that there is no configuration.
+        let reply = if reply.is_empty() { &b"{}"[..] } else { &reply };
+        match serde_json::from_slice(reply) {
             Ok(Ack { accepted: false, error, .. }) => Err(Error::Refused(error)),
-            _ => serde_json::from_slice(&reply).map_err(Error::BadReply),
+            _ => serde_json::from_slice(reply).map_err(Error::BadReply),
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! Each gives the event that reports success, or `None` if the client does not wait for outcomes.
 
-use espalier_protocol::command::{Adjust, Scale, StartProvider, StopHost, StopProvider};
-use espalier_protocol::{ControlSubject, DEFAULT_LINK_NAME, Event, Verb};
+use espalier_protocol::command::{Adjust, Scale, StartProvider, StopHost, StopProvider, Update};
+use espalier_protocol::{ControlSubject, Event, Verb, link_name_or_default};
 use futures::StreamExt;
 use serde::Serialize;
 
@@ -36,6 +36,20 @@ impl Client {
             is_ours,
         )
         .await
+    }
+
+    /// Replaces a running actor's code. The host's ack is the outcome, so this always waits for it.
+    pub async fn update_actor(&self, command: Update) -> Result<(), Error> {
+        let timeout = self.timeouts.outcome.unwrap_or(self.timeouts.reply);
+        let patient = self.clone().with_timeouts(|timeouts| timeouts.reply = timeout);
+        match patient
+            .acked(&ControlSubject::Command(command.host_id.clone(), Verb::UpdateActor), &command)
+            .await
+        {
+            Err(Error::Request(RequestError::TimedOut)) => Err(Error::NoOutcome(timeout)),
+            Err(Error::Refused(reason)) => Err(Error::Failed(reason)),
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Starts a provider.
@@ -104,5 +118,5 @@ impl Client {
 }
 
 fn has_link_name(event: &Event, link_name: &str) -> bool {
-    event.field("link_name") == Some(if link_name.is_empty() { DEFAULT_LINK_NAME } else { link_name })
+    event.field("link_name") == Some(link_name_or_default(link_name))
 }

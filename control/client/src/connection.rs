@@ -47,6 +47,21 @@ impl NatsOptions {
         Self { host: host.to_owned(), port, ..Self::default() }
     }
 
+    /// Takes this login, unless it has any part of one already. Parts of two logins never mix.
+    pub fn log_in(
+        &mut self,
+        jwt: &Option<String>,
+        seed: &Option<String>,
+        credentials_file: &Option<PathBuf>,
+    ) {
+        if self.jwt.is_none() && self.seed.is_none() && self.credentials_file.is_none() {
+            // Classic tools leave a variable empty to say that it is not set.
+            let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
+            (self.jwt, self.seed) = (given(jwt), given(seed));
+            self.credentials_file = credentials_file.clone().filter(|path| !path.as_os_str().is_empty());
+        }
+    }
+
     /// The host and port.
     pub fn address(&self) -> String {
         if !self.servers.is_empty() {

@@ -14,17 +14,20 @@
 //! # }
 //! ```
 
+mod bodies;
 mod client;
 mod commands;
+mod config;
 mod connection;
 mod error;
 mod listener;
 mod request;
 mod rpc;
 
+pub use bodies::{Bodies, Stored};
 pub use client::{Client, Timeouts};
 pub use connection::{ConnectError, Connection, NatsOptions, PRIVATE_INBOX};
 pub use error::Error;
 pub use listener::Listener;
 pub use request::{RequestError, Until};
-pub use rpc::Caller;
+pub use rpc::{Caller, Envelopes};

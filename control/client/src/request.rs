@@ -202,7 +202,8 @@ impl Connection {
         Ok(replies)
     }
 
-    async fn send(
+    /// Like [`Self::publish`], with headers.
+    pub async fn send(
         &self,
         subject: String,
         reply: Option<String>,
@@ -219,7 +220,8 @@ impl Connection {
         let sent = match reply {
             Some(reply) if headers.is_empty() => self.nats.publish_with_reply(subject, reply, body).await,
             Some(reply) => self.nats.publish_with_reply_and_headers(subject, reply, headers, body).await,
-            None => self.nats.publish(subject, body).await,
+            None if headers.is_empty() => self.nats.publish(subject, body).await,
+            None => self.nats.publish_with_headers(subject, headers, body).await,
         };
         sent.map_err(|_| RequestError::Disconnected)
     }

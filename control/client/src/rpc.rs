@@ -1,67 +1,182 @@
-//! The sending end of a call that crosses NATS.
+//! Both ends of a call that crosses NATS.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use espalier_claims::Cluster;
-use espalier_protocol::CallErrorKind::{Failed, NobodyRunning, TimedOut, TooLarge, Unreachable};
-use espalier_protocol::{Call, CallError, CallResult, InvocationResponse, Subjects};
+use bytes::Bytes;
+use espalier_claims::{CallContext, Cluster, ProofError};
+use espalier_protocol::CallErrorKind::{
+    Failed, NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable,
+};
+use espalier_protocol::text::excerpt;
+use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse, Subjects};
 
-use crate::{Connection, RequestError};
+use crate::{Bodies, Connection, RequestError};
+
+/// The time that classic peers add to a call for a large body.
+const TRANSFER: Duration = Duration::from_secs(13);
+/// A body of this size takes long enough to hash that other calls would notice.
+const SLOW_TO_HASH: usize = 1 << 20;
+const MAX_ERROR: usize = 32 << 10;
 
 /// Signs calls and sends them to whichever host runs their target.
 #[derive(Clone)]
 pub struct Caller {
     connection: Connection,
     subjects: Subjects,
-    cluster: Arc<Cluster>,
-    host_id: String,
+    envelopes: Envelopes,
+    reply_timeout: Option<Duration>,
 }
 
 impl Caller {
-    /// Calls are signed by `cluster`, and say that they come from `host_id`.
-    pub fn new(connection: Connection, subjects: Subjects, cluster: Arc<Cluster>, host_id: String) -> Self {
-        Self { connection, subjects, cluster, host_id }
+    /// Calls go over `connection`, in `envelopes`.
+    pub fn new(connection: Connection, subjects: Subjects, envelopes: Envelopes) -> Self {
+        Self { connection, subjects, envelopes, reply_timeout: None }
+    }
+
+    /// The same, but waiting no longer than `timeout` for a reply, apart from the time for large bodies.
+    pub fn with_reply_timeout(self, timeout: Option<Duration>) -> Self {
+        Self { reply_timeout: timeout, ..self }
     }
 
     /// Sends `call` once, and waits for its result until its deadline.
-    pub async fn call(&self, call: &Call) -> CallResult {
-        let limit = self.connection.nats().max_payload();
-        if call.body.len() > limit {
-            return Err(self.explain(call, RequestError::TooLarge(limit)));
+    pub async fn call(&self, mut call: Call) -> CallResult {
+        let (id, bodies, deadline) =
+            (uuid::Uuid::new_v4().to_string(), &self.envelopes.bodies, call.deadline);
+        let stored = match bodies.must_store(&call.body) {
+            true => Some(bodies.put(id.clone(), call.body.clone(), deadline).await?),
+            false => None,
+        };
+        if let Some(timeout) = self.reply_timeout {
+            let transfer = if stored.is_some() { TRANSFER } else { Duration::ZERO };
+            call.deadline = deadline.min(Instant::now() + timeout + transfer);
         }
-        let invocation = (self.cluster.sign(call, &self.host_id))
-            .map_err(|error| Failed.because(format!("cannot sign the call: {error}")))?;
-        let request =
-            self.connection.request(self.subjects.rpc(&call.target), invocation.encode(), call.deadline);
-        let reply = request.await.map_err(|error| self.explain(call, error))?;
-        match InvocationResponse::decode(&reply) {
-            // A host that could not read the call cannot name it in its refusal.
-            Ok(response) if response.invocation_id == invocation.id || response.error.is_some() => {
-                response.into_result()
-            }
-            _ => {
-                Err(Failed
-                    .because(format!("{} sent a reply that is not the answer to this call", call.target)))
-            }
+        let (target, reply_deadline) = (call.target.clone(), call.deadline);
+        let mut invocation = self.envelopes.seal(id, call).await?;
+        if stored.is_some() {
+            invocation.msg = Bytes::new();
         }
+        let reply =
+            self.connection.request(self.subjects.rpc(&target), invocation.encode(), reply_deadline).await;
+        drop(stored);
+        self.envelopes
+            .open_reply(&invocation, &reply.map_err(|error| explain(&target, error))?, deadline)
+            .await
+    }
+}
+
+fn explain(target: &Entity, error: RequestError) -> CallError {
+    match error {
+        RequestError::NoResponders => {
+            let kind = if target.is_actor() { "actor" } else { "provider" };
+            NobodyRunning.because(format!("no host runs {target}; start it with `wash start {kind}`"))
+        }
+        RequestError::TimedOut => TimedOut.because(format!("{target} timed out: no reply came before the deadline")),
+        RequestError::TooLarge(limit) => TooLarge.because(format!(
+            "a call cannot reach {target} on another host, because NATS carries at most {limit} bytes and its \
+             envelope has more; raise max_payload on the NATS servers"
+        )),
+        RequestError::Disconnected => {
+            Unreachable.because(format!("{target} is not on this host, and the connection to NATS is down"))
+        }
+    }
+}
+
+/// Wraps and unwraps calls and replies, with their proofs and large bodies.
+#[derive(Clone)]
+pub struct Envelopes {
+    cluster: Arc<Cluster>,
+    host_id: Arc<str>,
+    bodies: Bodies,
+}
+
+impl Envelopes {
+    /// Calls are signed and checked by `cluster`, and say that they come from `host_id`.
+    pub fn new(cluster: Arc<Cluster>, host_id: &str, bodies: Bodies) -> Self {
+        Self { cluster, host_id: host_id.into(), bodies }
     }
 
-    fn explain(&self, call: &Call, error: RequestError) -> CallError {
-        let target = &call.target;
-        match error {
-            RequestError::NoResponders => {
-                let kind = if target.is_actor() { "actor" } else { "provider" };
-                NobodyRunning.because(format!("no host runs {target}; start it with `wash start {kind}`"))
-            }
-            RequestError::TimedOut => TimedOut.because(format!("{target} timed out: no reply came before the deadline")),
-            RequestError::TooLarge(limit) => TooLarge.because(format!(
-                "a body of {} bytes cannot reach {target} on another host, because NATS carries at most {limit} bytes \
-                 with the envelope; raise max_payload on the NATS servers",
-                call.body.len()
-            )),
-            RequestError::Disconnected => {
-                Unreachable.because(format!("{target} is not on this host, and the connection to NATS is down"))
+    /// `call`, signed and with its whole body, under an `id` that no other call has.
+    pub async fn seal(&self, id: String, call: Call) -> Result<Invocation, CallError> {
+        let (cluster, host_id) = (self.cluster.clone(), self.host_id.clone());
+        let signed = hashing(call.body.len(), move || cluster.sign_as(id, &call, &host_id)).await?;
+        signed.map_err(|error| Failed.because(format!("cannot sign the call: {error}")))
+    }
+
+    /// `invocation` with its whole body, if the cluster signed exactly that for `receiver`.
+    pub async fn open(
+        &self,
+        mut invocation: Invocation,
+        receiver: &Entity,
+        deadline: Instant,
+    ) -> Result<(Invocation, CallContext), CallError> {
+        let refuse =
+            |error: ProofError| NotPermitted.because(format!("the call to {receiver} is refused: {error}"));
+        let proof = self.cluster.verify_envelope(&invocation).map_err(refuse)?;
+        if invocation.target.url() != receiver.url() {
+            return Err(NotPermitted.because(format!(
+                "the call to {receiver} is refused: it was signed for another target, {:?}",
+                excerpt(&invocation.target.url(), 200)
+            )));
+        }
+        if invocation.is_stored() {
+            invocation.msg =
+                Box::pin(self.bodies.take(&invocation.id, invocation.content_length, deadline)).await?;
+        }
+        let size = invocation.msg.len();
+        hashing(size, move || proof.verify_body(&invocation).map(|context| (invocation, context)))
+            .await?
+            .map_err(refuse)
+    }
+
+    /// The bytes that answer the call `id`. A large body stays in the store until its caller, who
+    /// waits until `deadline` or a while longer, has had time to take it.
+    pub async fn seal_reply(&self, id: String, result: CallResult, deadline: Instant) -> Bytes {
+        let result = result.map_err(|error| error.kind.because(excerpt(&error.message, MAX_ERROR)));
+        let mut response = InvocationResponse::new(id, result);
+        if self.bodies.must_store(&response.msg) {
+            let (id, body, end) =
+                (&response.invocation_id, std::mem::take(&mut response.msg), deadline + TRANSFER);
+            match Box::pin(self.bodies.put(Bodies::reply_name(id), body, end)).await {
+                Ok(stored) => drop(tokio::spawn(async move {
+                    tokio::time::sleep_until(end.into()).await;
+                    drop(stored);
+                })),
+                Err(error) => {
+                    let error = error.kind.because(format!("the call ran, but its reply is lost: {error}"));
+                    response = InvocationResponse::new(response.invocation_id, Err(error));
+                }
             }
         }
+        response.encode()
     }
+
+    /// The result in `reply`, if that answers `invocation`.
+    pub async fn open_reply(&self, invocation: &Invocation, reply: &[u8], deadline: Instant) -> CallResult {
+        // A host that could not read the call cannot name it in its refusal.
+        let is_ours = |response: &InvocationResponse| {
+            response.invocation_id == invocation.id || response.error.is_some()
+        };
+        let mut response = InvocationResponse::decode(reply).ok().filter(is_ours).ok_or_else(|| {
+            Failed.because(format!("{} sent a reply that is not the answer to this call", invocation.target))
+        })?;
+        if response.is_stored() {
+            let name = Bodies::reply_name(&invocation.id);
+            response.msg = Box::pin(self.bodies.take(&name, response.content_length, deadline)).await?;
+        }
+        response.into_result()
+    }
+}
+
+/// Runs `work`, which hashes `size` bytes, where it holds up no other call.
+async fn hashing<T: Send + 'static>(
+    size: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, CallError> {
+    if size < SLOW_TO_HASH {
+        return Ok(work());
+    }
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| Failed.because(format!("the host lost the call: {error}")))
 }

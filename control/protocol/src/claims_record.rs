@@ -30,10 +30,13 @@ pub struct ClaimsRecord {
     pub call_alias: String,
     /// The contract that a provider serves.
     pub contract_id: String,
+    /// The JSON schema of a provider's configuration, or empty.
+    pub config_schema: String,
 }
 
 impl From<ClaimsRecord> for StringMap {
     fn from(record: ClaimsRecord) -> Self {
+        let is_provider = record.subject.starts_with('V');
         let fields = [
             ("sub", record.subject),
             ("iss", record.issuer),
@@ -45,7 +48,11 @@ impl From<ClaimsRecord> for StringMap {
             ("call_alias", record.call_alias),
             ("contract_id", record.contract_id),
         ];
-        fields.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+        // wasmCloud 0.82 takes any record that it can for an actor's, and then refuses the provider's
+        // calls. To that reader, `capabilities` repeats `caps`, and so rules the actor out.
+        let mark = is_provider.then(|| ("capabilities", String::new()));
+        let schema = (!record.config_schema.is_empty()).then_some(("config_schema", record.config_schema));
+        fields.into_iter().chain(mark).chain(schema).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 }
 
@@ -77,6 +84,7 @@ impl TryFrom<Map<String, Value>> for ClaimsRecord {
             tags: list(&["tags"]),
             call_alias: text(&["call_alias"]),
             contract_id: text(&["contract_id"]),
+            config_schema: text(&["config_schema"]),
         };
         if record.subject.is_empty() { Err("claims have no subject") } else { Ok(record) }
     }
@@ -104,5 +112,11 @@ mod tests {
         let record: ClaimsRecord = serde_json::from_value(new).unwrap();
         assert_eq!(record, serde_json::from_value(old.clone()).unwrap());
         assert_eq!(serde_json::to_value(record).unwrap(), old);
+    }
+
+    #[test]
+    fn a_providers_record_cannot_be_taken_for_an_actors() {
+        let written = StringMap::from(ClaimsRecord { subject: "V1".into(), ..ClaimsRecord::default() });
+        assert!(written.contains_key("caps") && written.contains_key("capabilities"));
     }
 }

@@ -1,5 +1,6 @@
 //! The bodies of control requests and their replies, in every dialect that classic clients send.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::de::{DeserializeOwned, Error};
@@ -119,6 +120,24 @@ pub struct Adjust {
     pub annotations: StringMap,
 }
 
+/// `upd`: replaces a running actor's code, and keeps its counts. The ack is the outcome.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Update {
+    /// Classic hosts require it; the subject decides.
+    #[serde(deserialize_with = "nullable")]
+    pub host_id: String,
+    /// The actor's key, which the new module must have too.
+    #[serde(deserialize_with = "nullable")]
+    pub actor_id: String,
+    /// Where the new module is.
+    #[serde(deserialize_with = "nullable")]
+    pub new_actor_ref: String,
+    /// One of the actor's groups must include these. All its groups get the new code.
+    #[serde(deserialize_with = "nullable")]
+    pub annotations: StringMap,
+}
+
 /// `lp`: starts a provider.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -170,6 +189,25 @@ pub struct StopHost {
     pub timeout: Option<u64>,
 }
 
+/// `labels.H.put` and `labels.H.del`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    /// The label's name.
+    pub key: String,
+    /// Empty for a removal.
+    #[serde(default, deserialize_with = "nullable")]
+    pub value: String,
+}
+
+/// The reply to `get.config.<id>.<key>`.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConfigValue {
+    /// Whether the key is set.
+    pub found: bool,
+    /// Its value, which may be secret.
+    pub data: Vec<u8>,
+}
+
 /// Asks which hosts could run something. A bid is the same message with the host's id.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -207,6 +245,32 @@ impl fmt::Debug for RegistryCredential {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RegistryCredential").field("username", &self.username).finish_non_exhaustive()
     }
+}
+
+/// What a configuration service tells a host that is starting.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct HostSettings {
+    /// Credentials, by a registry's host and port.
+    #[serde(deserialize_with = "nullable")]
+    pub registry_credentials: BTreeMap<String, RegistryCredential>,
+    /// The references of actors to start.
+    #[serde(deserialize_with = "nullable")]
+    pub auto_start_actors: Vec<String>,
+    /// Providers to start.
+    #[serde(deserialize_with = "nullable")]
+    pub auto_start_providers: Vec<AutoStartProvider>,
+}
+
+/// A provider that a configuration service has a host start.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AutoStartProvider {
+    /// Its reference.
+    pub image_reference: String,
+    /// The link name to serve; empty means the default.
+    #[serde(default, deserialize_with = "nullable")]
+    pub link_name: String,
 }
 
 /// `espalier.links.status`: asks every host how its providers fare with their links.

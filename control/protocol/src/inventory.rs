@@ -152,4 +152,41 @@ pub struct ProviderSummary {
     /// The built-in provider that runs in place of the image that `image_ref` names.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stand_in: Option<String>,
+    /// How it fares. Classic hosts do not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<ProviderStatus>,
+}
+
+/// How a provider fares at one moment.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ProviderStatus {
+    /// Where it is in its life.
+    pub state: ProviderState,
+    /// Why it is not healthy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The id of its process, while it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
+    /// How often the host has started it again.
+    pub restarts: u32,
+}
+
+/// Where a provider is in its life.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ProviderState {
+    /// It has not answered yet.
+    #[default]
+    Starting,
+    /// It answers, and says that all is well.
+    Healthy,
+    /// It ended or hung, and the host is starting it again.
+    Restarting,
+    /// It says that something is wrong, or is late with an answer. It still gets calls.
+    #[serde(other)]
+    Unhealthy,
 }

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::lenient::{body, nullable};
 use crate::{CallErrorKind, CallResult, Entity, hex_sha256};
 
+/// The largest body that travels in its envelope. Classic peers look for a larger one in the object store.
+pub const INLINE_BODY: usize = 900 << 10;
 /// No envelope nests this deeply; the limit keeps unknown fields from exhausting the stack.
 const MAX_NESTING: usize = 32;
 
@@ -34,6 +36,11 @@ pub struct Invocation {
 }
 
 impl Invocation {
+    /// Whether the body is in the object store, under the call's id.
+    pub fn is_stored(&self) -> bool {
+        self.content_length > self.msg.len() as u64
+    }
+
     /// The target and the operation, as the token names them.
     pub fn target_url(&self) -> String {
         format!("{}/{}", self.target.url(), self.operation)
@@ -90,18 +97,20 @@ impl InvocationResponse {
         }
     }
 
-    /// The result that this answer carries.
+    /// Whether the body is in the object store, under the call's id and `-r`.
+    pub fn is_stored(&self) -> bool {
+        self.error.is_none() && self.content_length > self.msg.len() as u64
+    }
+
+    /// The result that this answer carries, once a stored body has been put back in `msg`.
     pub fn into_result(self) -> CallResult {
-        if let Some(message) = self.error {
-            return Err(self.error_kind.unwrap_or(CallErrorKind::Failed).because(message));
+        if self.is_stored() {
+            return Err(CallErrorKind::Failed.because("the reply's body is shorter than it says"));
         }
-        if self.content_length > self.msg.len() as u64 {
-            return Err(CallErrorKind::TooLarge.because(format!(
-                "the reply of {} bytes was sent through the object store, which this version does not read",
-                self.content_length
-            )));
+        match self.error {
+            Some(message) => Err(self.error_kind.unwrap_or(CallErrorKind::Failed).because(message)),
+            None => Ok(self.msg),
         }
-        Ok(self.msg)
     }
 
     /// The bytes to publish.
@@ -115,11 +124,11 @@ impl InvocationResponse {
     }
 }
 
-fn encode(envelope: &impl Serialize) -> Bytes {
+pub(crate) fn encode(envelope: &impl Serialize) -> Bytes {
     rmp_serde::to_vec_named(envelope).expect("strings, bytes and numbers always encode").into()
 }
 
-fn decode<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, rmp_serde::decode::Error> {
+pub(crate) fn decode<'de, T: Deserialize<'de>>(bytes: &'de [u8]) -> Result<T, rmp_serde::decode::Error> {
     let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes);
     deserializer.set_max_depth(MAX_NESTING);
     T::deserialize(&mut deserializer)

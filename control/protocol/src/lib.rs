@@ -22,20 +22,30 @@ mod invocation;
 mod lenient;
 mod link;
 mod name;
+pub mod policy;
+pub mod provider;
 mod subject;
 pub mod text;
 
-pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
+pub use call::{Call, CallError, CallErrorKind, CallResult, Entity, MAX_BODY};
 pub use claims_record::{ClaimsList, ClaimsRecord};
 pub use event::Event;
-pub use inventory::{ActorGroup, ActorSummary, HostSummary, IMPLEMENTATION, Inventory, ProviderSummary};
-pub use invocation::{Invocation, InvocationResponse};
-pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus};
-pub use name::{InvalidName, check_key, check_token, is_key};
+pub use inventory::{
+    ActorGroup, ActorSummary, HostSummary, IMPLEMENTATION, Inventory, ProviderState, ProviderStatus,
+    ProviderSummary,
+};
+pub use invocation::{INLINE_BODY, Invocation, InvocationResponse};
+pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus, link_name_or_default};
+pub use name::{InvalidName, check_entity, check_key, check_token, is_key};
 pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
 
 /// Labels, annotations and link values. Ordered, so that equal maps print equally.
 pub type StringMap = std::collections::BTreeMap<String, String>;
+
+/// Whether `map` has every entry of `wanted`.
+pub fn includes(map: &StringMap, wanted: &StringMap) -> bool {
+    wanted.iter().all(|(name, value)| map.get(name) == Some(value))
+}
 
 /// The SHA-256 digest of `parts` joined with no separator, in the protocol's upper-case hex.
 pub fn hex_sha256(parts: &[&[u8]]) -> String {

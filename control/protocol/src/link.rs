@@ -10,6 +10,11 @@ use crate::{Entity, InvalidName, StringMap, check_key, check_token, hex_sha256};
 /// The link name that applies when none is given.
 pub const DEFAULT_LINK_NAME: &str = "default";
 
+/// An empty link name stands for the default.
+pub fn link_name_or_default(given: &str) -> &str {
+    if given.is_empty() { DEFAULT_LINK_NAME } else { given }
+}
+
 /// Lets an actor and a provider call each other, and configures the provider for that actor.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

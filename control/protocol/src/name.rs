@@ -39,6 +39,11 @@ pub fn check_key(what: &'static str, text: &str, prefix: char) -> Result<(), Inv
     Err(InvalidName::new(what, shown, rule))
 }
 
+/// Like [`check_key`], for the key of an actor or a provider.
+pub fn check_entity(what: &'static str, text: &str) -> Result<(), InvalidName> {
+    check_key(what, text, if text.starts_with('V') { 'V' } else { 'M' })
+}
+
 /// Checks that `text` is exactly one literal token of a subject.
 pub fn check_token(what: &'static str, text: &str) -> Result<(), InvalidName> {
     let reserved = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '.' | '*' | '>');

@@ -1,6 +1,6 @@
 //! Every subject and bucket name of a lattice.
 
-use crate::{Entity, InvalidName, check_token};
+use crate::{Entity, InvalidName, check_entity, check_key, check_token};
 
 /// Where control subjects start unless the operator chooses otherwise.
 pub const DEFAULT_CONTROL_PREFIX: &str = "wasmbus.ctl";
@@ -15,6 +15,8 @@ pub enum Verb {
     StartActor,
     /// `sa`: take from an actor's count.
     StopActor,
+    /// `upd`: replace a running actor's code.
+    UpdateActor,
     /// `lp`: start a provider.
     StartProvider,
     /// `sp`: stop a provider.
@@ -29,6 +31,7 @@ impl Verb {
         Self::Scale,
         Self::StartActor,
         Self::StopActor,
+        Self::UpdateActor,
         Self::StartProvider,
         Self::StopProvider,
         Self::StopHost,
@@ -40,6 +43,7 @@ impl Verb {
             Self::Scale => "scale",
             Self::StartActor => "la",
             Self::StopActor => "sa",
+            Self::UpdateActor => "upd",
             Self::StartProvider => "lp",
             Self::StopProvider => "sp",
             Self::StopHost => "stop",
@@ -55,6 +59,16 @@ pub enum ControlSubject {
     Command(String, Verb),
     /// The inventory of the host with this id.
     Inventory(String),
+    /// The host with this id sets a label.
+    PutLabel(String),
+    /// The host with this id removes a label.
+    DeleteLabel(String),
+    /// One host stores, for this actor or provider, the value of this key.
+    PutConfig(String, String),
+    /// One host removes a key of this actor or provider, or all of them.
+    DeleteConfig(String, Option<String>),
+    /// One host reads a key of this actor or provider, or all of them.
+    GetConfig(String, Option<String>),
     /// Every host describes itself.
     PingHosts,
     /// One host lists the lattice's links.
@@ -77,7 +91,47 @@ pub enum ControlSubject {
     ForgetClaims,
 }
 
-/// The subjects that name no host.
+impl ControlSubject {
+    /// The id of the one host that it is addressed to.
+    pub fn host(&self) -> Option<&str> {
+        match self {
+            Self::Command(host, _)
+            | Self::Inventory(host)
+            | Self::PutLabel(host)
+            | Self::DeleteLabel(host) => Some(host),
+            _ => None,
+        }
+    }
+
+    /// Checks that the names in it are what they should be, and so cannot change its meaning.
+    pub fn check(&self) -> Result<(), InvalidName> {
+        match self {
+            Self::PutConfig(entity, key) => check_config(entity, Some(key)),
+            Self::DeleteConfig(entity, key) | Self::GetConfig(entity, key) => {
+                check_config(entity, key.as_deref())
+            }
+            other => other.host().map_or(Ok(()), |host| check_key("host id", host, 'N')),
+        }
+    }
+}
+
+/// A key ends a subject, and is part of a key in a bucket.
+fn check_config(entity: &str, key: Option<&str>) -> Result<(), InvalidName> {
+    check_entity("entity id", entity)?;
+    let is_part = |part: &str| {
+        !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_/=".contains(&byte))
+    };
+    match key.filter(|key| key.len() > 256 || !key.split('.').all(is_part)) {
+        Some(key) => Err(InvalidName::new(
+            "config key",
+            key,
+            "use up to 256 ASCII letters, digits, '-', '_', '/' and '=', with single dots between them",
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The subjects that hold no name.
 const LATTICE_WIDE: &[(&str, ControlSubject)] = &[
     ("ping.hosts", ControlSubject::PingHosts),
     ("get.links", ControlSubject::GetLinks),
@@ -126,6 +180,13 @@ impl Subjects {
         match subject {
             ControlSubject::Command(host, verb) => format!("{base}cmd.{host}.{}", verb.as_str()),
             ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
+            ControlSubject::PutLabel(host) => format!("{base}labels.{host}.put"),
+            ControlSubject::DeleteLabel(host) => format!("{base}labels.{host}.del"),
+            ControlSubject::PutConfig(entity, key) => format!("{base}config.put.{entity}.{key}"),
+            ControlSubject::DeleteConfig(entity, Some(key)) => format!("{base}config.del.{entity}.{key}"),
+            ControlSubject::DeleteConfig(entity, None) => format!("{base}config.clear.{entity}"),
+            ControlSubject::GetConfig(entity, Some(key)) => format!("{base}get.config.{entity}.{key}"),
+            ControlSubject::GetConfig(entity, None) => format!("{base}get.config.{entity}"),
             other => {
                 let tail = LATTICE_WIDE.iter().find(|(_, subject)| subject == other);
                 format!("{base}{}", tail.map_or("", |(tail, _)| tail))
@@ -136,11 +197,27 @@ impl Subjects {
     /// The reverse of [`Self::control`].
     pub fn parse_control(&self, subject: &str) -> Option<ControlSubject> {
         let tail = subject.strip_prefix(&self.control)?;
-        match tail.split('.').collect::<Vec<_>>()[..] {
+        match tail.splitn(4, '.').collect::<Vec<_>>()[..] {
             ["cmd", host, verb] => {
                 let verb = Verb::ALL.iter().find(|known| known.as_str() == verb)?;
                 Some(ControlSubject::Command(host.to_owned(), *verb))
             }
+            ["labels", host, "put"] => Some(ControlSubject::PutLabel(host.to_owned())),
+            ["labels", host, "del"] => Some(ControlSubject::DeleteLabel(host.to_owned())),
+            ["config", "put", entity, key] => {
+                Some(ControlSubject::PutConfig(entity.to_owned(), key.to_owned()))
+            }
+            ["config", "del", entity, key] => {
+                Some(ControlSubject::DeleteConfig(entity.to_owned(), Some(key.to_owned())))
+            }
+            // Client 0.33 says `del` where it means `clear`.
+            ["config", "clear" | "del", entity] => {
+                Some(ControlSubject::DeleteConfig(entity.to_owned(), None))
+            }
+            ["get", "config", entity, key] => {
+                Some(ControlSubject::GetConfig(entity.to_owned(), Some(key.to_owned())))
+            }
+            ["get", "config", entity] => Some(ControlSubject::GetConfig(entity.to_owned(), None)),
             ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
             _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),
         }
@@ -151,8 +228,13 @@ impl Subjects {
     /// The groups are those of wasmCloud 0.82, so that a mixed lattice also answers once.
     pub fn control_subscriptions(&self, host: &str) -> Vec<(String, Option<String>)> {
         let base = &self.control;
-        let mut subscriptions =
-            vec![(format!("{base}cmd.{host}.>"), None), (format!("{base}get.{host}.inv"), None)];
+        let mut subscriptions = vec![
+            (format!("{base}cmd.{host}.>"), None),
+            (format!("{base}get.{host}.inv"), None),
+            (format!("{base}labels.{host}.>"), None),
+            (format!("{base}config.>"), Some(format!("{base}config"))),
+            (format!("{base}get.config.>"), Some(format!("{base}get.config"))),
+        ];
         subscriptions.extend(LATTICE_WIDE.iter().map(|(tail, subject)| {
             let group = match subject {
                 ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
@@ -184,9 +266,25 @@ impl Subjects {
         }
     }
 
+    /// The key of the actor that takes calls on `subject`, if one does.
+    pub fn parse_actor<'a>(&self, subject: &'a str) -> Option<&'a str> {
+        let key = subject.strip_prefix("wasmbus.rpc.")?.strip_prefix(&self.lattice)?.strip_prefix('.')?;
+        crate::is_key(key, 'M').then_some(key)
+    }
+
     /// The queue group that every copy of `target` joins.
     pub fn rpc_queue(&self, target: &Entity) -> String {
         if target.is_actor() { self.rpc(target) } else { "rpc".to_owned() }
+    }
+
+    /// Where a starting host asks for further settings.
+    pub fn config_service(&self) -> String {
+        format!("wasmbus.cfg.{}.req", self.lattice)
+    }
+
+    /// The bucket of the configuration of actors and providers, which classic hosts share.
+    pub fn config_bucket(&self) -> String {
+        format!("CONFIGDATA_{}", self.lattice)
     }
 
     /// The bucket of links and claims, which classic hosts and clients share.
@@ -214,11 +312,30 @@ mod tests {
         let subjects = Subjects::new("prod", "my.ctl").unwrap();
         let all = (LATTICE_WIDE.iter().map(|(_, subject)| subject.clone()))
             .chain(Verb::ALL.iter().map(|verb| ControlSubject::Command("NH".into(), *verb)))
-            .chain([ControlSubject::Inventory("NH".into())]);
+            .chain(
+                [ControlSubject::Inventory, ControlSubject::PutLabel, ControlSubject::DeleteLabel]
+                    .map(|to| to("NH".into())),
+            )
+            .chain([ControlSubject::PutConfig("M".into(), "a.b.c".into())])
+            .chain([None, Some("a.b".to_owned())].into_iter().flat_map(|key| {
+                [
+                    ControlSubject::GetConfig("M".into(), key.clone()),
+                    ControlSubject::DeleteConfig("M".into(), key),
+                ]
+            }));
         for subject in all {
             assert_eq!(subjects.parse_control(&subjects.control(&subject)), Some(subject));
         }
         assert_eq!(subjects.parse_control("my.ctl.other.ping.hosts"), None);
+    }
+
+    #[test]
+    fn a_config_key_cannot_widen_a_subject() {
+        let check = |key: &str| ControlSubject::PutConfig(format!("V{}", "A".repeat(55)), key.into()).check();
+        for bad in ["", ">", "a.*", "a..b", ".a", "a b", "é", "a\r\nPUB"] {
+            assert!(check(bad).is_err(), "{bad:?}");
+        }
+        assert!(check("db.main/url_2").is_ok());
     }
 
     #[test]

@@ -26,9 +26,7 @@ pub enum Error {
     )]
     Latest,
     /// Files are not allowed.
-    #[error(
-        "this host does not load files; start it with --allow-file-load, or push the module to a registry"
-    )]
+    #[error("this host does not load files; start it with --allow-file-load, or push the file to a registry")]
     FileLoad,
     /// A file cannot be read.
     #[error("cannot read {}: {cause}", path.display())]
@@ -63,7 +61,7 @@ pub enum Error {
     #[error("the registry has no image {0}; check the name and tag, or `wash push` it")]
     NotFound(String),
     /// The image is something else, such as a container.
-    #[error("it is not a WebAssembly image: {0}")]
+    #[error("it is not a WebAssembly image or a provider archive: {0}")]
     NotWasm(String),
     /// The registry misbehaved or objected.
     #[error("the registry {registry} gave an unusable answer: {cause}")]

@@ -9,16 +9,12 @@ use oci_client::manifest::{OciDescriptor, OciImageManifest};
 use tokio::time::timeout;
 
 use crate::cache::Resolution;
-use crate::push::ACTOR_LAYER;
+use crate::push::{ACTOR_LAYER, PROVIDER_LAYER};
 use crate::registries::Session;
 use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, Source, digest, off_thread, read_file};
 
-const LAYER_TYPES: [&str; 4] = [
-    ACTOR_LAYER,
-    "application/wasm",
-    "application/vnd.wasmcloud.provider.archive.layer.v1+par",
-    "application/vnd.oci.image.layer.v1.tar",
-];
+const LAYER_TYPES: [&str; 4] =
+    [ACTOR_LAYER, "application/wasm", PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
 /// How long a registry may stay silent before it counts as unreachable.
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -38,6 +34,26 @@ impl Registries {
     /// A tag is looked up each time. Only if the registry is unreachable is it taken to mean what
     /// it meant last time, with a warning in the log.
     pub async fn fetch(&self, source: &Source, progress: Option<Progress>) -> Result<Artifact, Error> {
+        match (self.fetch_current(source, progress).await, source) {
+            (Err(error @ Error::Unreachable { .. }), Source::Image(image)) => {
+                match self.cached(image).await {
+                    Some(artifact) => {
+                        tracing::warn!("using the cached copy of {image}: {error}");
+                        Ok(artifact)
+                    }
+                    None => Err(error),
+                }
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Like [`Self::fetch`], but a tag that cannot be looked up is an error.
+    pub async fn fetch_current(
+        &self,
+        source: &Source,
+        progress: Option<Progress>,
+    ) -> Result<Artifact, Error> {
         let image = match source {
             Source::File(_) if !self.options.allow_file_load => return Err(Error::FileLoad),
             Source::File(path) => {
@@ -54,18 +70,7 @@ impl Registries {
         {
             return Ok(artifact);
         }
-        match self.pull(image, progress).await {
-            Err(error @ Error::Unreachable { .. }) if !self.options.refuse_stale => {
-                match self.cached(image).await {
-                    Some(artifact) => {
-                        tracing::warn!("using the cached copy of {image}: {error}");
-                        Ok(artifact)
-                    }
-                    None => Err(error),
-                }
-            }
-            outcome => outcome,
-        }
+        self.pull(image, progress).await
     }
 
     /// The digest of the manifest that `image` names, which shows that the registry serves it.

@@ -1,4 +1,4 @@
-//! Publishing an actor as an OCI image.
+//! Publishing an actor or a provider as an OCI image.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,13 +15,15 @@ use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, digest};
 
 pub(crate) const ACTOR_LAYER: &str = "application/vnd.module.wasm.content.layer.v1+wasm";
 const ACTOR_CONFIG: &str = "application/vnd.wasmcloud.actor.archive.config";
+pub(crate) const PROVIDER_LAYER: &str = "application/vnd.wasmcloud.provider.archive.layer.v1+par";
+const PROVIDER_CONFIG: &str = "application/vnd.wasmcloud.provider.archive.config";
 const CONFIG: &[u8] = b"{}";
 const CHUNK: usize = 64 << 10;
 /// How long an upload may make no headway.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 impl Registries {
-    /// Publishes `module` as `image`, and gives the digest of its manifest.
+    /// Publishes `module`, or a provider archive, as `image`, and gives the digest of its manifest.
     pub async fn push(
         &self,
         image: &Image,
@@ -63,7 +65,12 @@ async fn upload(
         size: bytes.len() as i64,
         ..OciDescriptor::default()
     };
-    let (config, layer) = (describe(ACTOR_CONFIG, CONFIG), describe(ACTOR_LAYER, &module));
+    let types = if module.starts_with(b"\0asm") {
+        (ACTOR_CONFIG, ACTOR_LAYER)
+    } else {
+        (PROVIDER_CONFIG, PROVIDER_LAYER)
+    };
+    let (config, layer) = (describe(types.0, CONFIG), describe(types.1, &module));
     let size = module.len();
     let chunks = (0..size).step_by(CHUNK).map(move |start| {
         let end = size.min(start + CHUNK);

@@ -26,8 +26,6 @@ pub struct Options {
     pub allow_file_load: bool,
     /// The registries, as host and port, that are spoken to in plain HTTP.
     pub insecure: Vec<String>,
-    /// Whether to fail if a registry is unreachable, even though the tag has been pulled before.
-    pub refuse_stale: bool,
 }
 
 /// Pulls from and pushes to any registry.
@@ -63,6 +61,15 @@ impl Registries {
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .insert(normalise(authority), credential);
+    }
+
+    /// Like [`Self::put_credential`], unless that registry has been given one already.
+    pub fn offer_credential(&self, authority: &str, credential: RegistryCredential) {
+        self.credentials
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(normalise(authority))
+            .or_insert(credential);
     }
 
     pub(crate) async fn session<'a>(&self, image: &'a Image) -> Result<Session<'a>, Error> {

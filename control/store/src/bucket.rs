@@ -80,6 +80,13 @@ impl Bucket {
         Ok(self.get(key).await?.1)
     }
 
+    /// Like [`Self::delete`], and no earlier value of `key` is kept, whatever the bucket's history.
+    pub async fn purge(&self, key: &str) -> Result<u64, StoreError> {
+        self.check_connection()?;
+        self.store.purge(key).await.map_err(|error| self.failed(error))?;
+        Ok(self.get(key).await?.1)
+    }
+
     fn check_connection(&self) -> Result<(), StoreError> {
         self.jetstream.check_connection(&self.store.name)
     }

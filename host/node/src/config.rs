@@ -34,7 +34,7 @@ pub struct Config {
     pub registry: espalier_registry::Options,
     /// Credentials, by a registry's host and port.
     pub registry_credentials: BTreeMap<String, RegistryCredential>,
-    /// Where images and compiled code are kept.
+    /// Where images, compiled code and providers' executables are kept.
     pub cache_directory: PathBuf,
     /// The limits on guests.
     pub guest_limits: espalier_runtime::Limits,
@@ -44,6 +44,14 @@ pub struct Config {
     pub heartbeat: Duration,
     /// Whether built-in providers start in place of the classic images that they are equal to.
     pub stand_ins: bool,
+    /// How native providers are supervised.
+    pub provider_limits: ProviderLimits,
+    /// Whether native providers are asked to log in JSON.
+    pub structured_logging: bool,
+    /// Who must agree to starts and calls.
+    pub policy: Option<PolicyService>,
+    /// Whether to ask the lattice's configuration service for further settings.
+    pub config_service: bool,
 }
 
 impl Config {
@@ -67,6 +75,10 @@ impl Config {
             call_limits: CallLimits::default(),
             heartbeat: Duration::from_secs(30),
             stand_ins: true,
+            provider_limits: ProviderLimits::default(),
+            structured_logging: false,
+            policy: None,
+            config_service: false,
         }
     }
 }
@@ -75,7 +87,7 @@ impl Config {
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Trust {
-    /// The accounts whose actors may run. If it is empty, any account's may.
+    /// The accounts whose code may run. If it is empty, any account's actors may, and no native provider.
     pub issuers: Vec<String>,
     /// Whether a module without a token may run.
     pub allow_unsigned: bool,
@@ -102,5 +114,53 @@ pub struct CallLimits {
 impl Default for CallLimits {
     fn default() -> Self {
         Self { timeout: Duration::from_secs(10), rpc_timeout: None, depth: 32 }
+    }
+}
+
+/// The times that a native provider is given.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct ProviderLimits {
+    /// To answer its first health check.
+    pub start_timeout: Duration,
+    /// Between health checks. One that goes unanswered for three times as long means that it hangs.
+    pub health_interval: Duration,
+    /// To exit once it has been asked to.
+    pub shutdown_delay: Duration,
+}
+
+impl Default for ProviderLimits {
+    fn default() -> Self {
+        Self {
+            start_timeout: Duration::from_secs(30),
+            health_interval: Duration::from_secs(5),
+            shutdown_delay: Duration::from_millis(300),
+        }
+    }
+}
+
+/// Where a policy service listens, and how long its answers count.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct PolicyService {
+    /// The subject of requests.
+    pub topic: String,
+    /// The subject on which it changes earlier answers.
+    pub changes_topic: Option<String>,
+    /// How long it may take. No answer is a refusal.
+    pub timeout: Duration,
+    /// How long an answer is remembered.
+    pub max_age: Duration,
+}
+
+impl PolicyService {
+    /// The service on `topic`, with a second to answer and answers that count for ten minutes.
+    pub fn new(topic: String) -> Self {
+        Self {
+            topic,
+            changes_topic: None,
+            timeout: Duration::from_secs(1),
+            max_age: Duration::from_secs(600),
+        }
     }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_claims::{Cluster, KeyError, KeyKind};
-use espalier_client::{ConnectError, Connection, Listener};
-use espalier_protocol::{ControlSubject, HostSummary, Inventory};
+use espalier_client::{Bodies, ConnectError, Connection, Envelopes, Listener};
+use espalier_protocol::{ControlSubject, Entity, HostSummary, Inventory};
 use espalier_providers::Environment;
 use espalier_registry::Registries;
 use espalier_runtime::{LoadError, Runtime};
@@ -17,13 +17,14 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use crate::Config;
 use crate::control::Control;
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
+use crate::policy::Policy;
 use crate::router::Router;
-use crate::supervisor::{Loader, Providers, Supervisor};
+use crate::supervisor::{Loader, Starter, Supervisor};
+use crate::{Config, config_service};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -64,7 +65,10 @@ pub enum StartError {
 pub struct Host {
     control: Arc<Control>,
     rpc: Connection,
+    bodies: Bodies,
     listeners: Vec<Listener>,
+    /// Changes of policy apply to the last call.
+    _policy_changes: Option<Listener>,
     /// The watches and the heartbeat, which end when the host is dropped.
     tasks: JoinSet<()>,
     grace: Duration,
@@ -102,26 +106,46 @@ impl Host {
         })?;
         let cluster = Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers));
         let identity = Arc::new(Identity::new(id.clone(), &config, &cluster));
-        let registries = Arc::new(Registries::new(config.registry, config.cache_directory.join("oci")));
+        let registries = Registries::new(config.registry, config.cache_directory.join("oci"));
         for (authority, credential) in config.registry_credentials {
             registries.put_credential(&authority, credential);
         }
         let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
-        let loader =
-            Loader { registries: registries.clone(), runtime, lattice: lattice.clone(), trust: config.trust };
-        let router =
-            Router::new(lattice.clone(), rpc.clone(), subjects.clone(), cluster, id, config.call_limits);
+        let policy =
+            config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
+        let (policy, policy_changes) = futures::future::OptionFuture::from(policy).await.unzip();
+        let loader = Arc::new(Loader {
+            registries,
+            runtime,
+            lattice: lattice.clone(),
+            trust: config.trust,
+            policy: policy.clone(),
+            stand_ins: config.stand_ins,
+            executables: config.cache_directory.join("providers"),
+        });
+        let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref());
+        let envelopes = Envelopes::new(cluster, &id, bodies.clone());
+        let router = Router::new(
+            lattice.clone(),
+            rpc.clone(),
+            subjects.clone(),
+            envelopes,
+            policy,
+            config.call_limits,
+        );
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain);
-        let providers = Providers::new(
-            identity.facts.id.clone(),
-            router.clone(),
-            lattice.clone(),
+        let starter = Starter {
+            host_id: id,
+            router: router.clone(),
+            lattice: lattice.clone(),
+            events: events.clone(),
             environment,
-            config.stand_ins,
-        );
-        let supervisor =
-            Supervisor::start(identity.clone(), router.clone(), loader, providers, events.clone());
+            limits: config.provider_limits,
+            call_limits: config.call_limits,
+            structured_logging: config.structured_logging,
+        };
+        let supervisor = Supervisor::start(identity.clone(), loader.clone(), starter);
         tasks.spawn(beat(config.heartbeat, supervisor.clone(), events.clone(), connection.clone()));
 
         let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());
@@ -132,16 +156,21 @@ impl Host {
             lattice,
             router,
             supervisor,
-            registries,
+            loader,
             events,
             stop,
             requests,
         });
+        // Credentials must be in place before the first command can need them.
+        if config.config_service {
+            config_service::consult(&control, &mut tasks).await;
+        }
         let listeners = control.listen().await;
-        let HostSummary { friendly_name, labels, version, .. } = &control.identity.facts;
+        let HostSummary { friendly_name, labels, version, .. } = control.identity.summary();
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
         control.events.emit(("host_started", data));
-        Ok(Self { control, rpc, listeners, tasks, grace: config.call_limits.timeout + BRIEFLY })
+        let grace = config.call_limits.timeout + BRIEFLY;
+        Ok(Self { control, rpc, bodies, listeners, _policy_changes: policy_changes.flatten(), tasks, grace })
     }
 
     /// What the host answers to a ping.
@@ -166,9 +195,10 @@ impl Host {
         control.requests.close();
         let _ = tokio::time::timeout(BRIEFLY, control.requests.wait()).await;
         self.tasks.shutdown().await;
+        self.bodies.settled().await;
         // The last replies to calls must be out before anyone hears that the host is gone.
         let _ = self.rpc.round_trip(BRIEFLY).await;
-        control.events.emit(("host_stopped", json!({ "labels": control.identity.facts.labels })));
+        control.events.emit(("host_stopped", json!({ "labels": control.identity.labels() })));
         control.events.flush().await;
         let _ = control.connection.round_trip(BRIEFLY).await;
     }
@@ -182,6 +212,12 @@ async fn beat(interval: Duration, supervisor: Supervisor, events: Events, connec
             && connection.is_up()
         {
             events.emit(("host_heartbeat", heartbeat(&inventory)));
+            for provider in &inventory.providers {
+                let mut data =
+                    json!(Entity::provider(&provider.id, &provider.contract_id, &provider.link_name));
+                data["status"] = json!(provider.status);
+                events.emit(("health_check_status", data));
+            }
         }
     }
 }

@@ -1,13 +1,17 @@
 //! Who a host is, and how it says so.
 
 use std::env::consts::{ARCH, FAMILY, OS};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
-use espalier_protocol::{HostSummary, Inventory};
+use espalier_protocol::text::printable;
+use espalier_protocol::{HostSummary, Inventory, StringMap};
 
 use crate::Config;
 
+/// Labels are repeated in every heartbeat and inventory.
+const MAX_LABEL_BYTES: usize = 32 << 10;
 const QUALITIES: [&str; 16] = [
     "amber", "early", "frosty", "golden", "hardy", "late", "leafy", "mellow", "misty", "ripe", "rosy",
     "russet", "shady", "sunny", "tart", "wild",
@@ -18,8 +22,9 @@ const FRUITS: [&str; 16] = [
 ];
 
 pub(crate) struct Identity {
-    /// Everything but the uptime.
-    pub facts: HostSummary,
+    /// Everything but the labels and the uptime.
+    facts: HostSummary,
+    labels: Mutex<StringMap>,
     started: Instant,
 }
 
@@ -32,7 +37,6 @@ impl Identity {
             friendly_name: friendly_name(&id),
             id,
             issuer: cluster.public_key().to_owned(),
-            labels,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             cluster_issuers: cluster.issuers().join(","),
             js_domain: config.js_domain.clone(),
@@ -43,13 +47,48 @@ impl Identity {
             implementation: Some(espalier_protocol::IMPLEMENTATION.to_owned()),
             ..HostSummary::default()
         };
-        Self { facts, started: Instant::now() }
+        Self { facts, labels: Mutex::new(labels), started: Instant::now() }
+    }
+
+    pub fn id(&self) -> &str {
+        &self.facts.id
+    }
+
+    pub fn labels(&self) -> StringMap {
+        self.lock().clone()
+    }
+
+    /// Sets the label `name`, or with no value removes it.
+    pub fn set_label(&self, name: &str, value: Option<String>) -> Result<(), String> {
+        check_label(name)?;
+        let mut labels = self.lock();
+        let Some(value) = value else {
+            labels.remove(name);
+            tracing::info!("removed the label {}", printable(name));
+            return Ok(());
+        };
+        let others = labels.iter().filter(|(other, _)| *other != name);
+        let size = name.len()
+            + value.len()
+            + others.map(|(name, value)| name.len() + value.len() + 6).sum::<usize>();
+        if size > MAX_LABEL_BYTES {
+            return Err(format!(
+                "the host's labels would take {size} bytes, and the limit is {MAX_LABEL_BYTES}"
+            ));
+        }
+        tracing::info!("set the label {}={}", printable(name), printable(&value));
+        labels.insert(name.to_owned(), value);
+        Ok(())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, StringMap> {
+        self.labels.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn summary(&self) -> HostSummary {
         let uptime_seconds = self.started.elapsed().as_secs();
         let uptime_human = humantime::format_duration(Duration::from_secs(uptime_seconds)).to_string();
-        HostSummary { uptime_seconds, uptime_human, ..self.facts.clone() }
+        HostSummary { uptime_seconds, uptime_human, labels: self.labels(), ..self.facts.clone() }
     }
 
     /// The inventory of this host if it ran nothing.
@@ -67,6 +106,19 @@ impl Identity {
             ..Inventory::default()
         }
     }
+}
+
+/// Fails unless an operator may set a label called `name`.
+pub fn check_label(name: &str) -> Result<(), String> {
+    if name.is_empty() {
+        return Err("a label needs a name".to_owned());
+    }
+    if name.starts_with("hostcore.") {
+        return Err(format!(
+            "the label {name} cannot be set: those that start with hostcore. describe the machine"
+        ));
+    }
+    Ok(())
 }
 
 /// It follows from the id, so a host with a fixed seed keeps its name.

@@ -4,13 +4,16 @@
 //! which reads only snapshots, so no command can hold up a call.
 
 mod config;
+mod config_service;
 mod control;
 mod events;
 mod host;
 mod identity;
 mod lattice;
+mod policy;
 mod router;
 mod supervisor;
 
-pub use config::{CallLimits, Config, Trust};
+pub use config::{CallLimits, Config, PolicyService, ProviderLimits, Trust};
 pub use host::{Host, StartError};
+pub use identity::check_label;

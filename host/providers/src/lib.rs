@@ -1,4 +1,4 @@
-//! The capability providers that run inside a host.
+//! The capability providers that run inside a host, and the [`native`] ones that run beside it.
 //!
 //! A [`Builtin`] describes one. Starting it gives a [`Provider`], and each link to that provider
 //! gives a [`Binding`], which holds all that the provider keeps for that actor. The host decides
@@ -11,6 +11,7 @@ mod httpclient;
 mod httpserver;
 mod keyvalue;
 mod messaging;
+pub mod native;
 mod values;
 mod wire;
 

@@ -17,8 +17,9 @@ use bytes::Bytes;
 use espalier_protocol::{Call, CallResult};
 
 pub use engine::{LoadError, Runtime};
+pub use espalier_protocol::MAX_BODY;
 pub use guest::Guest;
-pub use limits::{Limits, MAX_BODY};
+pub use limits::Limits;
 
 /// A call that a guest makes, in the guest's own words.
 #[derive(Debug, Clone, PartialEq, Eq)]

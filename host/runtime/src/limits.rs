@@ -7,8 +7,6 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytesize::ByteSize;
 use espalier_protocol::{CallError, CallErrorKind};
 
-/// The largest body that a guest may take or give, in bytes.
-pub const MAX_BODY: usize = 128 << 20;
 pub(crate) const MAX_TABLE_ELEMENTS: usize = 100_000;
 
 /// The limits of one [`Runtime`](crate::Runtime).

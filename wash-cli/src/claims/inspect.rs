@@ -2,14 +2,15 @@
 
 use anyhow::{Context, Result};
 use clap::Args;
-use espalier_claims::{module, unix_now};
-use serde_json::json;
+use espalier_claims::archive::{self, Archive};
+use espalier_claims::{Claims, module, unix_now};
+use serde_json::{Value, json};
 
 use crate::args;
 use crate::output::{Report, table};
-use crate::registry::Access;
+use crate::registry::{Access, check_digest};
 
-/// Verify a module's claims, and show them
+/// Verify the claims of a module or a provider archive, and show them
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  wash claims inspect hello_s.wasm\n  wash inspect localhost:5000/hello:0.1.0 --insecure"
@@ -17,7 +18,10 @@ use crate::registry::Access;
 pub struct Inspect {
     /// A file, or an OCI reference
     module: String,
-    /// Print only the token, unverified
+    /// Fail unless the image's manifest, or the file, has this digest
+    #[arg(short, long)]
+    digest: Option<String>,
+    /// Print only the token. A module's is not verified
     #[arg(long)]
     jwt_only: bool,
     /// Accepted for old scripts; a tag is always looked up
@@ -30,7 +34,15 @@ pub struct Inspect {
 impl Inspect {
     pub async fn run(self) -> Result<Report> {
         let source = args::reference(&self.module)?.parse()?;
-        let report = async { self.describe(&self.access.fetch(&source).await?.bytes) };
+        let report = async {
+            let artifact = self.access.fetch(&source).await?;
+            check_digest("it", &artifact.digest, self.digest.as_deref())?;
+            if archive::is_archive(&artifact.bytes) {
+                self.describe_archive(&artifact.bytes)
+            } else {
+                self.describe(&artifact.bytes)
+            }
+        };
         report.await.with_context(|| format!("cannot inspect {}", self.module))
     }
 
@@ -41,7 +53,7 @@ impl Inspect {
             return Ok(Report::new(&token, json!({ "token": token })));
         }
         let claims = module::verify(wasm)?.context(UNSIGNED)?;
-        let (record, problem) = (claims.record(), claims.check_time(unix_now()).err());
+        let record = claims.record();
         let rows = [
             ("Name", record.name.clone()),
             ("Actor", record.subject.clone()),
@@ -51,20 +63,60 @@ impl Inspect {
             ("Tags", record.tags.join(", ")),
             ("Version", record.version.clone()),
             ("Revision", record.revision.clone()),
-            ("Valid from", claims.not_before_human()),
-            ("Expires", claims.expires_human()),
-            ("Valid now", problem.as_ref().map_or("yes".to_owned(), |problem| format!("no: {problem}"))),
         ];
-        let text =
-            table(rows.map(|(label, value)| {
-                [label.to_owned(), if value.is_empty() { "-".to_owned() } else { value }]
-            }));
         let json = json!({
-            "name": record.name, "module": record.subject, "account": record.issuer,
-            "call_alias": claims.details.call_alias, "capabilities": record.capabilities, "tags": record.tags,
-            "version": claims.details.ver, "revision": claims.details.rev, "hash": claims.details.hash,
-            "can_be_used": claims.not_before_human(), "expires": claims.expires_human(), "valid": problem.is_none(),
+        "name": record.name, "module": record.subject, "account": record.issuer,
+        "call_alias": claims.details.call_alias, "capabilities": record.capabilities, "tags": record.tags,
+        "version": claims.details.ver, "revision": claims.details.rev, "hash": claims.details.hash,
         });
-        Ok(Report::new(text, json))
+        Ok(with_validity(&claims, rows, json))
     }
+
+    fn describe_archive(&self, bytes: &[u8]) -> Result<Report> {
+        let Archive { claims, token, targets, .. } = Archive::read(bytes, |_| false)?;
+        if self.jwt_only {
+            return Ok(Report::new(&token, json!({ "token": token })));
+        }
+        let (record, details) = (claims.record(), &claims.details);
+        let rows = [
+            ("Name", record.name.clone()),
+            ("Provider", record.subject.clone()),
+            ("Account", record.issuer.clone()),
+            ("Contract", record.contract_id.clone()),
+            ("Vendor", details.vendor.clone()),
+            ("Version", record.version.clone()),
+            ("Revision", record.revision.clone()),
+            ("Targets", targets.join(", ")),
+            ("Schema", record.config_schema.clone()),
+        ];
+        // Classic `wash` gives these two as text, and says None for what is missing.
+        let text = |value: Option<String>| value.unwrap_or_else(|| "None".to_owned());
+        let json = json!({
+            "name": record.name, "service": record.subject, "issuer": record.issuer, "capability_contract_id": record.contract_id,
+            "vendor": details.vendor, "version": text(details.ver.clone()), "revision": text(details.rev.map(|rev| rev.to_string())),
+            "targets": targets, "schema": details.config_schema,
+        });
+        Ok(with_validity(&claims, rows, json))
+    }
+}
+
+fn with_validity<T>(
+    claims: &Claims<T>,
+    rows: impl IntoIterator<Item = (&'static str, String)>,
+    mut json: Value,
+) -> Report {
+    let (from, until, problem) =
+        (claims.not_before_human(), claims.expires_human(), claims.check_time(unix_now()).err());
+    (json["can_be_used"], json["expires"], json["valid"]) =
+        (json!(from), json!(until), json!(problem.is_none()));
+    let now = problem.map_or("yes".to_owned(), |problem| format!("no: {problem}"));
+    let rows = rows.into_iter().chain([("Valid from", from), ("Expires", until), ("Valid now", now)]);
+    Report::new(
+        table(
+            rows.map(|(label, value)| {
+                [label.to_owned(), if value.is_empty() { "-".to_owned() } else { value }]
+            }),
+        ),
+        json,
+    )
 }

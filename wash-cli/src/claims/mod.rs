@@ -1,6 +1,7 @@
 //! `wash claims`.
 
 mod inspect;
+mod par;
 mod sign;
 mod signer;
 mod token;
@@ -10,6 +11,7 @@ use clap::Subcommand;
 use serde_json::json;
 
 pub use self::inspect::Inspect;
+pub use self::par::Command as Par;
 use crate::ctl::{LatticeArgs, Names};
 use crate::output::{Report, note};
 

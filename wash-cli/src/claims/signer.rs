@@ -48,6 +48,15 @@ impl Signer {
             .public_key())
     }
 
+    pub fn has_given_issuer(&self) -> bool {
+        self.issuer.is_some()
+    }
+
+    /// The public key of the subject, if one was given.
+    pub fn given_subject(&self, kind: KeyKind) -> Result<Option<String>> {
+        self.subject.as_ref().map(|_| self.subject("", kind)).transpose()
+    }
+
     /// Whether the subject is left to the default, and the key directory has the key `subject`.
     pub fn keeps(&self, subject: &str) -> Result<bool> {
         let keys = home::keys(self.directory.as_deref())?;

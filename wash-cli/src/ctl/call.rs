@@ -7,19 +7,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::Args;
 use espalier_claims::{Cluster, KeyKind, KeyPair};
-use espalier_client::{Caller, Client, Connection};
+use espalier_client::{Bodies, Caller, Client, Connection, Envelopes, NatsOptions};
 use espalier_protocol::{Call, Entity};
 use serde_json::{Value, json};
 
 use super::payload::{self, Binary};
 use super::{LatticeArgs, Names};
 use crate::output::{Format, Report};
-use crate::{args, home};
+use crate::{args, ctx, home};
 
 /// A little longer than a host allows by default, so that the host's own reason arrives.
 const TIMEOUT: Duration = Duration::from_secs(11);
-/// The origin that classic `wash` gives its calls.
-const ORIGIN: &str = "__WASH__";
 
 /// Call an operation of an actor, and print its reply
 #[derive(Args)]
@@ -77,23 +75,33 @@ pub struct CallCommand {
 impl CallCommand {
     pub async fn run(self, format: Format) -> Result<Report> {
         let json = self.data.as_deref().map_or_else(|| Ok(self.json.join(" ")), args::json_file)?;
-        let (body, subjects) = (payload::from_json(&json)?, self.lattice.subjects()?);
-        let connection = self.connect().await?;
+        let context = self.lattice.context()?;
+        let (body, subjects) = (payload::from_json(&json)?, self.lattice.subjects(&context)?);
+        let connection = Connection::open(&self.nats(&context)?, "wash call").await?;
         // Names are asked of the control server, which is usually the same one.
-        let control = if espalier_protocol::is_key(&self.actor, 'M') {
-            None
-        } else {
-            self.lattice.connect().await.ok()
+        let control = self.lattice.connect_for(None).await;
+        let control = control.unwrap_or_else(|_| Client::new(connection.clone(), subjects.clone()));
+        let target = Arc::new(Entity::actor(&Names::new(&control).actor(&self.actor).await?));
+        let domain = match self.lattice.js_domain.clone().or(context.js_domain.clone()) {
+            Some(domain) => Some(domain),
+            None => domain_of_hosts(control).await,
         };
-        let control = control.unwrap_or_else(|| Client::new(connection.clone(), subjects.clone()));
-        let target = Entity::actor(&Names::new(&control).actor(&self.actor).await?);
+        let domain = domain.filter(|domain| !domain.is_empty());
+        domain.as_ref().map_or(Ok(()), |domain| espalier_protocol::check_token("--js-domain", domain))?;
 
-        let cluster = Arc::new(Cluster::new(self.cluster_key(subjects.lattice())?, &[]));
-        let caller = Caller::new(connection, subjects, cluster, KeyKind::Server.generate()?.public_key());
-        let deadline = Instant::now() + self.lattice.timeout().unwrap_or(TIMEOUT);
-        let call =
-            Call::new(Entity::actor(ORIGIN).into(), target.into(), self.operation, body.into(), deadline);
-        let reply = caller.call(&call).await?;
+        let cluster = Arc::new(Cluster::new(self.cluster_key(&context, subjects.lattice())?, &[]));
+        let bodies = Bodies::new(connection.clone(), &subjects, domain.as_deref());
+        let caller = Caller::new(
+            connection,
+            subjects,
+            Envelopes::new(cluster, &KeyKind::Server.generate()?.public_key(), bodies.clone()),
+        );
+        let deadline = Instant::now() + self.lattice.timeout(context.rpc_timeout).unwrap_or(TIMEOUT);
+        // The actor is its own origin, because a classic host refuses one that it has no claims for.
+        let reply =
+            caller.call(Call::new(target.clone(), target, self.operation, body.into(), deadline)).await;
+        bodies.settled().await;
+        let reply = reply?;
 
         if let Some(file) = self.save {
             home::write(&file, &reply, 0o666)?;
@@ -106,23 +114,38 @@ impl CallCommand {
         Ok(Report::new(text, json!({ "response": response })))
     }
 
-    async fn connect(&self) -> Result<Connection> {
-        let mut nats = self.lattice.nats()?;
-        nats.host = self.rpc_host.clone().unwrap_or(nats.host);
-        nats.port = self.rpc_port.unwrap_or(nats.port);
-        if self.rpc_seed.is_some() || self.rpc_jwt.is_some() || self.rpc_credsfile.is_some() {
-            (nats.jwt, nats.seed, nats.credentials_file) =
-                (self.rpc_jwt.clone(), self.rpc_seed.clone(), self.rpc_credsfile.clone());
-        }
-        Ok(Connection::open(&nats, "wash call").await?)
+    fn nats(&self, context: &ctx::Context) -> Result<NatsOptions> {
+        let control = self.lattice.nats(context)?;
+        let (host, port) = if context.has_one_server() {
+            (None, None)
+        } else {
+            (context.rpc_host.as_ref(), context.rpc_port)
+        };
+        let mut nats = NatsOptions::new(
+            self.rpc_host.as_ref().or(host).unwrap_or(&control.host),
+            self.rpc_port.or(port).unwrap_or(control.port),
+        );
+        nats.log_in(&self.rpc_jwt, &self.rpc_seed, &self.rpc_credsfile);
+        nats.log_in(&context.rpc_jwt, &context.rpc_seed, &context.rpc_credsfile);
+        nats.log_in(&control.jwt, &control.seed, &control.credentials_file);
+        (nats.tls, nats.tls_ca_file) = (control.tls, control.tls_ca_file);
+        Ok(nats)
     }
 
-    fn cluster_key(&self, lattice: &str) -> Result<KeyPair> {
-        match &self.cluster_seed {
+    fn cluster_key(&self, context: &ctx::Context, lattice: &str) -> Result<KeyPair> {
+        match self.cluster_seed.as_ref().or(context.cluster_seed.as_ref()) {
             Some(seed) => KeyKind::Cluster.load(seed).context("cannot use --cluster-seed"),
             None => (home::keys(None)?.get(&format!("{lattice}_cluster"))).context(
                 "a call must be signed with the lattice's cluster key; give its seed with --cluster-seed",
             ),
         }
     }
+}
+
+/// The JetStream domain of the first host to answer.
+async fn domain_of_hosts(control: Client) -> Option<String> {
+    let quick = control.with_timeouts(|timeouts| {
+        (timeouts.reply, timeouts.quiet) = (Duration::from_secs(1), Some(Duration::ZERO))
+    });
+    quick.hosts().await.ok()?.into_iter().find_map(|host| host.js_domain)
 }

@@ -10,10 +10,14 @@ use espalier_client::{Client, Connection, NatsOptions};
 use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects};
 
 use crate::args::{self, variable};
+use crate::ctx;
 
 #[derive(Args)]
 #[command(next_help_heading = "Lattice")]
 pub struct LatticeArgs {
+    /// The context to take the settings below from, by name or file [default: the default context]
+    #[arg(long, env = "WASH_CONTEXT")]
+    context: Option<String>,
     /// The lattice's name [default: default]
     #[arg(short = 'x', long, alias = "lattice-prefix", env = "WASMCLOUD_LATTICE")]
     lattice: Option<String>,
@@ -53,51 +57,68 @@ pub struct LatticeArgs {
     /// Where control subjects start
     #[arg(long, env = "WASMCLOUD_CTL_TOPIC_PREFIX", default_value = DEFAULT_CONTROL_PREFIX, value_name = "PREFIX", hide_short_help = true)]
     ctl_topic_prefix: String,
-    /// Accepted for old scripts; only hosts use JetStream
-    #[arg(long, hide = true)]
-    js_domain: Option<String>,
+    /// The JetStream domain that large bodies pass through [default: the hosts']
+    #[arg(long, env = "WASMCLOUD_JS_DOMAIN", value_name = "DOMAIN", hide_short_help = true)]
+    pub js_domain: Option<String>,
     /// How long to wait for replies. If it is given, a list of hosts waits this long for slow ones
     #[arg(short, long, alias = "rpc-timeout-ms", value_name = "MS")]
     timeout_ms: Option<u32>,
 }
 
 impl LatticeArgs {
-    pub fn subjects(&self) -> Result<Subjects> {
-        Ok(Subjects::new(&args::lattice(self.lattice.as_deref()), &self.ctl_topic_prefix)?)
+    pub fn context(&self) -> Result<ctx::Context> {
+        ctx::Context::chosen(self.context.as_deref().filter(|name| !name.is_empty()))
     }
 
-    pub fn timeout(&self) -> Option<Duration> {
-        self.timeout_ms.map(|milliseconds| Duration::from_millis(milliseconds.into()))
+    pub fn subjects(&self, context: &ctx::Context) -> Result<Subjects> {
+        Ok(Subjects::new(&args::lattice(self.lattice.as_deref(), context), &self.ctl_topic_prefix)?)
     }
 
-    pub fn nats(&self) -> Result<NatsOptions> {
-        let host = self
-            .ctl_host
-            .clone()
-            .or_else(|| variable(&["NATS_HOST"]))
-            .unwrap_or_else(|| "127.0.0.1".to_owned());
-        let port = match self.ctl_port {
+    /// The flag's, or else the one that a context has `stored`.
+    pub fn timeout(&self, stored: Option<u32>) -> Option<Duration> {
+        self.timeout_ms.or(stored).map(|milliseconds| Duration::from_millis(milliseconds.into()))
+    }
+
+    pub fn nats(&self, context: &ctx::Context) -> Result<NatsOptions> {
+        let host =
+            self.ctl_host.clone().or_else(|| context.ctl_host.clone()).or_else(|| variable(&["NATS_HOST"]));
+        let port = match self.ctl_port.or(context.ctl_port) {
             Some(port) => port,
             None => variable(&["NATS_PORT"])
                 .map_or(Ok(4222), |port| port.parse())
                 .context("NATS_PORT is not a port")?,
         };
-        let mut nats = NatsOptions::new(&host, port);
-        nats.jwt = self.ctl_jwt.clone().or_else(|| variable(&["WASMCLOUD_NATS_JWT"]));
-        nats.seed = self.ctl_seed.clone().or_else(|| variable(&["WASMCLOUD_NATS_SEED"]));
-        (nats.credentials_file, nats.tls, nats.tls_ca_file) =
-            (self.ctl_credsfile.clone(), self.ctl_tls, self.tls_ca_file.clone());
+        let mut nats = NatsOptions::new(host.as_deref().unwrap_or("127.0.0.1"), port);
+        nats.log_in(&self.ctl_jwt, &self.ctl_seed, &self.ctl_credsfile);
+        nats.log_in(&context.ctl_jwt, &context.ctl_seed, &context.ctl_credsfile);
+        nats.log_in(
+            &variable(&["WASMCLOUD_NATS_JWT"]),
+            &variable(&["WASMCLOUD_NATS_SEED"]),
+            &variable(&["WASMCLOUD_NATS_CREDSFILE"]).map(PathBuf::from),
+        );
+        nats.tls = self.ctl_tls || context.ctl_tls == Some(true);
+        nats.tls_ca_file = self.tls_ca_file.clone().or_else(|| context.tls_ca_file.clone());
         Ok(nats)
     }
 
     pub async fn connect(&self) -> Result<Client> {
-        let subjects = self.subjects()?;
-        let client = Client::new(Connection::open(&self.nats()?, "wash").await?, subjects);
+        let context = self.context()?;
+        let subjects = self.subjects(&context)?;
+        let client = Client::new(Connection::open(&self.nats(&context)?, "wash").await?, subjects);
         Ok(client.with_timeouts(|timeouts| {
-            if let Some(timeout) = self.timeout() {
-                (timeouts.reply, timeouts.quiet) = (timeout, None);
-            }
+            timeouts.reply = self.timeout(context.ctl_timeout).unwrap_or(timeouts.reply);
+            timeouts.quiet = timeouts.quiet.filter(|_| self.timeout_ms.is_none());
         }))
+    }
+
+    /// For a command that waits this long for its `outcome`.
+    pub async fn connect_for(&self, outcome: Option<Duration>) -> Result<Client> {
+        // Here, -t is only a limit: finding a host by name need not sit it out.
+        let quiet = espalier_client::Timeouts::default().quiet;
+        Ok(self
+            .connect()
+            .await?
+            .with_timeouts(|timeouts| (timeouts.outcome, timeouts.quiet) = (outcome, quiet)))
     }
 }
 
@@ -116,13 +137,8 @@ pub struct CommandArgs {
 
 impl CommandArgs {
     pub async fn connect(&self) -> Result<Client> {
-        let outcome = (!self.skip_wait).then(|| Duration::from_millis(self.wait_timeout_ms.into()));
-        // Here, -t is only a limit: finding a host by name need not sit it out.
-        let quiet = espalier_client::Timeouts::default().quiet;
-        Ok(self
-            .lattice
-            .connect()
-            .await?
-            .with_timeouts(|timeouts| (timeouts.outcome, timeouts.quiet) = (outcome, quiet)))
+        self.lattice
+            .connect_for((!self.skip_wait).then(|| Duration::from_millis(self.wait_timeout_ms.into())))
+            .await
     }
 }

@@ -4,13 +4,14 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::LinkQuery;
-use espalier_protocol::{DEFAULT_LINK_NAME, Link, LinkKey, LinkReport, LinkStatus};
+use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus};
 use espalier_providers::BUILTINS;
 use serde_json::{Value, json};
 
+use super::watch::Watch;
 use super::{LatticeArgs, Names};
 use crate::args;
-use crate::output::{Report, list, note, pairs};
+use crate::output::{Format, Report, list, note, pairs};
 
 /// Join actors to providers
 #[derive(Subcommand)]
@@ -55,7 +56,7 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self) -> Result<Report> {
+    pub async fn run(self, format: Format) -> Result<Report> {
         match self {
             Self::Put { actor, provider, contract, values, link_name, lattice } => {
                 anyhow::ensure!(
@@ -66,19 +67,26 @@ impl Command {
                 let client = lattice.connect().await?;
                 let names = Names::new(&client);
                 let (actor_id, provider_id) = (names.actor(&actor).await?, names.provider(&provider).await?);
-                put(&client, &Link { actor_id, provider_id, link_name, contract_id: contract, values }).await
+                put(
+                    &client,
+                    names.hosts().await?,
+                    &Link { actor_id, provider_id, link_name, contract_id: contract, values },
+                )
+                .await
             }
             Self::Del { actor, contract, link_name, lattice } => {
                 let client = lattice.connect().await?;
-                let key = LinkKey {
-                    actor_id: Names::new(&client).actor(&actor).await?,
-                    contract_id: contract,
-                    link_name,
-                };
+                let names = Names::new(&client);
+                let key = LinkKey { actor_id: names.actor(&actor).await?, contract_id: contract, link_name };
                 let existed = client.links().await?.iter().any(|link| link.key() == key);
                 let revision = client.delete_link(&key).await?;
                 // Hosts answer once they have let go of the link.
-                client.link_reports(&LinkQuery { revision, actor_id: Some(key.actor_id.clone()) }).await?;
+                client
+                    .link_reports(
+                        names.hosts().await?,
+                        &LinkQuery { revision, actor_id: Some(key.actor_id.clone()) },
+                    )
+                    .await?;
                 let outcome = if existed { "Removed the link" } else { "There was no link" };
                 let result = format!(
                     "{outcome} of {} for {} with the name {}",
@@ -90,7 +98,7 @@ impl Command {
                 });
                 Ok(Report::new(result, json))
             }
-            Self::Query(query) => query.run().await,
+            Self::Query(query) => query.run(format).await,
         }
     }
 }
@@ -103,11 +111,12 @@ pub fn check_contract(provider: &str, contract: &str) -> Result<()> {
     }
 }
 
-async fn put(client: &Client, link: &Link) -> Result<Report> {
+async fn put(client: &Client, hosts: &[HostSummary], link: &Link) -> Result<Report> {
     let Link { actor_id, provider_id, contract_id, link_name, .. } = link;
     check_contract(provider_id, contract_id)?;
     let revision = client.put_link(link).await?;
-    let reports = client.link_reports(&LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;
+    let reports =
+        client.link_reports(hosts, &LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;
     let claims = client.claims().await?;
     if claims.iter().any(|claims| claims.subject == *actor_id && !claims.capabilities.contains(contract_id)) {
         note(format!(
@@ -121,8 +130,11 @@ async fn put(client: &Client, link: &Link) -> Result<Report> {
     if states.iter().any(|(_, status)| !status.ready) {
         bail!("the link is stored, but not every provider serves it:{lines}");
     }
-    let lines =
-        if states.is_empty() { "\n  It takes effect when the provider starts.".to_owned() } else { lines };
+    let lines = match () {
+        () if !states.is_empty() => lines,
+        () if is_mixed(hosts) => "\n  It takes effect wherever the provider runs.".to_owned(),
+        () => "\n  It takes effect when the provider starts.".to_owned(),
+    };
     let result = format!("Linked {actor_id} to {provider_id} for {contract_id}{lines}");
     let json = json!({
         "result": result, "actor_id": actor_id, "provider_id": provider_id, "contract_id": contract_id,
@@ -137,14 +149,25 @@ pub struct Query {
     #[arg(long)]
     show_values: bool,
     #[command(flatten)]
+    watch: Watch,
+    #[command(flatten)]
     lattice: LatticeArgs,
 }
 
 impl Query {
-    pub async fn run(self) -> Result<Report> {
+    pub async fn run(self, format: Format) -> Result<Report> {
         let client = self.lattice.connect().await?;
-        let query = LinkQuery::default();
-        let (links, reports) = tokio::try_join!(client.links(), client.link_reports(&query))?;
+        self.watch.run(&client, format, async || self.ask(&client).await).await
+    }
+
+    async fn ask(&self, client: &Client) -> Result<Report> {
+        let (links, hosts) = tokio::try_join!(client.links(), client.hosts())?;
+        let reports = client.link_reports(&hosts, &LinkQuery::default()).await?;
+        let unserved = if is_mixed(&hosts) {
+            "unknown: only a classic host could be serving it"
+        } else {
+            "no provider is running"
+        };
         let (mut rows, mut entries) = (Vec::new(), Vec::new());
         for link in links {
             let states = states(&reports, &link.key());
@@ -158,8 +181,7 @@ impl Query {
                 })
                 .collect();
             details.dedup();
-            let status =
-                if details.is_empty() { "no provider is running".to_owned() } else { details.join("; ") };
+            let status = if details.is_empty() { unserved.to_owned() } else { details.join("; ") };
             let names = || link.values.keys().cloned().collect::<Vec<_>>().join(", ");
             let values = if self.show_values { pairs(&link.values) } else { names() };
             let mut entry = json!(link);
@@ -173,6 +195,11 @@ impl Query {
             json!({ "links": entries }),
         ))
     }
+}
+
+/// Whether any host is a classic one, which does not report on its links.
+fn is_mixed(hosts: &[HostSummary]) -> bool {
+    hosts.iter().any(|host| host.implementation.is_none())
 }
 
 /// What each host that runs a link's provider says of the link.

@@ -1,14 +1,19 @@
 //! The commands that control a lattice. Each is both `wash <command>` and `wash ctl <command>`.
 
 mod call;
+mod config;
 mod connect;
 mod get;
+mod hosts;
+mod label;
 mod link;
 mod names;
 mod payload;
 mod scale;
 mod start;
 mod stop;
+mod update;
+mod watch;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -28,18 +33,26 @@ pub enum Command {
     #[command(subcommand)]
     Scale(scale::Command),
     #[command(subcommand)]
+    Update(update::Command),
+    #[command(subcommand)]
     Link(link::Command),
+    Label(label::Label),
+    #[command(subcommand)]
+    Config(config::Command),
     Call(call::CallCommand),
 }
 
 impl Command {
     pub async fn run(self, format: Format) -> Result<Report> {
         match self {
-            Self::Get(command) => command.run().await,
+            Self::Get(command) => command.run(format).await,
             Self::Start(command) => command.run().await,
             Self::Stop(command) => command.run().await,
             Self::Scale(command) => command.run().await,
-            Self::Link(command) => command.run().await,
+            Self::Update(command) => command.run().await,
+            Self::Link(command) => command.run(format).await,
+            Self::Label(command) => command.run().await,
+            Self::Config(command) => command.run().await,
             Self::Call(command) => command.run(format).await,
         }
     }

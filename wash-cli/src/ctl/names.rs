@@ -86,7 +86,29 @@ impl<'a> Names<'a> {
                 .extend([builtin.name, builtin.reference].map(str::to_owned));
         }
         let builtins: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.name).collect();
-        pick("provider", given, &providers, &format!("the built-in ones are {}", builtins.join(", ")))
+        pick(
+            "provider",
+            given,
+            &providers,
+            &format!(
+                "one that was never started needs its whole key, and the built-in ones are {}",
+                builtins.join(", ")
+            ),
+        )
+    }
+
+    /// An actor or a provider.
+    pub async fn entity(&self, given: &str) -> Result<String> {
+        if is_key(given, 'V') || is_key(given, 'M') {
+            return Ok(given.to_owned());
+        }
+        match (self.actor(given).await, self.provider(given).await) {
+            (Ok(actor), Ok(provider)) => {
+                bail!("{given:?} could be the actor {actor} or the provider {provider}; give its key")
+            }
+            (Err(_), Ok(provider)) => Ok(provider),
+            (actor, _) => actor,
+        }
     }
 
     async fn with_claims(&self, prefix: char) -> Result<Candidates> {

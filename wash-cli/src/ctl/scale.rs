@@ -69,7 +69,7 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
         field("image_ref").filter(|running| count > 0 && !actor_ref.is_empty() && *running != actor_ref)
     {
         note(format!(
-            "warning: the actor still runs the code from {running}; to run {actor_ref}, stop it first"
+            "warning: the actor still runs the code from {running}; to run {actor_ref}, use `wash update actor`"
         ));
     }
     let number = |name: &str| {
@@ -82,7 +82,7 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
         note(format!("Counts with other annotations bring its total on that host to {}.", count_text(total)));
     }
     if count > 0 && !actor_ref.is_empty() && number("previous") == Some(count) {
-        note("It was running already, and was not fetched again. To run new code, stop it first.");
+        note("It was running already, and was not fetched again. To run new code, use `wash update actor`.");
     }
     let result = match &event {
         None => format!("Host {host_id} accepted the command"),

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
-use espalier_protocol::DEFAULT_LINK_NAME;
 use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider};
+use espalier_protocol::{DEFAULT_LINK_NAME, includes};
 use espalier_providers::BUILTINS;
 use serde_json::json;
 
@@ -39,7 +39,7 @@ pub enum Command {
     /// Start a provider, and wait until it serves its links
     #[command(after_help = "Example:\n  wash start provider builtin://httpserver --host-id ripe-quince-0412")]
     Provider {
-        /// Its reference
+        /// A built-in provider, an OCI reference, or an archive that the host can read
         reference: String,
         /// The link name that it serves
         #[arg(short, long, default_value = DEFAULT_LINK_NAME)]
@@ -78,18 +78,29 @@ impl Placement {
         };
         let auctioneer = client.clone().with_timeouts(|timeouts| {
             timeouts.reply = Duration::from_millis(self.auction_timeout_ms.into());
-            if chosen.is_none() {
+            if chosen.is_none() && auction.constraints.is_empty() {
                 timeouts.quiet = Some(Duration::ZERO);
             }
         });
-        let is_eligible = |host: &String| chosen.as_ref().is_none_or(|chosen| chosen == host);
+        let is_chosen = |host: &String| chosen.as_ref().is_none_or(|chosen| chosen == host);
+        // Classic hosts bid whatever the constraints, so the labels are checked here.
+        let mut labelled = Vec::new();
+        if !auction.constraints.is_empty() {
+            labelled.extend(
+                names
+                    .hosts()
+                    .await?
+                    .iter()
+                    .filter(|host| includes(&host.labels, &auction.constraints))
+                    .map(|host| &host.id),
+            );
+        }
+        let is_eligible =
+            |host: &String| (auction.constraints.is_empty() || labelled.contains(&host)) && is_chosen(host);
         if let Some(host) = auctioneer.auction(&auction).await?.into_iter().find(is_eligible) {
             return Ok(host);
         }
-        let qualifies =
-            names.hosts().await?.iter().filter(|host| is_eligible(&host.id)).any(|host| {
-                auction.constraints.iter().all(|(name, value)| host.labels.get(name) == Some(value))
-            });
+        let qualifies = names.hosts().await?.iter().any(|host| is_eligible(&host.id));
         match auction.provider_ref {
             _ if !qualifies => bail!(
                 "no eligible host has the labels {}; `wash get hosts` shows theirs",
@@ -145,7 +156,7 @@ async fn start_provider(client: &Client, command: StartProvider) -> Result<Repor
     };
     // The provider has started even if one of the links that waited for it does not work.
     if let Some(contract) = field("contract_id") {
-        let reports = client.link_reports(&LinkQuery::default()).await?;
+        let reports = client.link_reports(&client.hosts().await?, &LinkQuery::default()).await?;
         let links =
             reports.iter().filter(|report| report.host_id == host_id).flat_map(|report| &report.links);
         for link in links

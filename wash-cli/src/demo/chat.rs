@@ -92,7 +92,12 @@ pub async fn deploy(lattice: &Lattice, directory: &Path) -> Result<Chat> {
 async fn put(client: &Client, link: &Link, name: &str, value: &str) -> Result<String> {
     let link = Link { values: [(name.to_owned(), value.to_owned())].into(), ..link.clone() };
     let query = LinkQuery { revision: client.put_link(&link).await?, actor_id: Some(link.actor_id.clone()) };
-    let status = client.link_reports(&query).await?.into_iter().flat_map(|report| report.links).next();
+    let status = client
+        .link_reports(&client.hosts().await?, &query)
+        .await?
+        .into_iter()
+        .flat_map(|report| report.links)
+        .next();
     let status =
         status.with_context(|| format!("no provider has taken the link for {}", link.contract_id))?;
     ensure!(status.ready, "the link for {} is not served: {}", link.contract_id, status.detail);

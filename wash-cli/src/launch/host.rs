@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::host_args::HostArgs;
 use super::process::Signals;
+use crate::ctx::Context;
 use crate::output::{Format, Report};
 
 /// Run a host on a NATS server that is already there
@@ -24,7 +25,11 @@ pub struct HostCommand {
 impl HostCommand {
     pub async fn run(self, format: Format) -> Result<Report> {
         self.host.start_logging();
-        serve(self.host.config(false)?, &mut Signals::new()?, |host| format.print(&ready(host))).await
+        // A service must not change with what its user last chose at a terminal.
+        serve(self.host.config(&Context::default(), false)?, &mut Signals::new()?, |host| {
+            format.print(&ready(host))
+        })
+        .await
     }
 }
 

@@ -1,6 +1,5 @@
 //! The flags and variables of a host.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -8,14 +7,13 @@ use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use clap::{Args, value_parser};
 use espalier_claims::{KeyKind, KeyPair};
-use espalier_client::NatsOptions;
-use espalier_node::Config;
+use espalier_node::{Config, PolicyService};
 use espalier_protocol::command::RegistryCredential;
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{DEFAULT_CONTROL_PREFIX, StringMap, Subjects, check_key, check_token};
+use espalier_protocol::{StringMap, Subjects, check_key, check_token};
 
-use crate::args::{self, variable};
-use crate::{home, logging};
+use super::nats_args::NatsArgs;
+use crate::{args, ctx, home, logging};
 
 #[derive(Args)]
 pub struct HostArgs {
@@ -26,7 +24,13 @@ pub struct HostArgs {
     #[arg(short, long = "label", value_name = "NAME=VALUE")]
     labels: Vec<String>,
     /// The least important messages to log: error, warn, info, debug or trace
-    #[arg(long, env = "WASMCLOUD_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(
+        long,
+        alias = "structured-log-level",
+        env = "WASMCLOUD_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
     log_level: tracing::Level,
     /// Log in JSON
     #[arg(long, env = "WASMCLOUD_STRUCTURED_LOGGING_ENABLED", value_parser = BoolishValueParser::new())]
@@ -43,95 +47,16 @@ pub struct HostArgs {
     images: ImageArgs,
     #[command(flatten)]
     limits: LimitArgs,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "NATS")]
-struct NatsArgs {
-    /// The NATS server, usually a leaf node on this machine
-    #[arg(long, env = "NATS_HOST", default_value = "127.0.0.1", value_name = "HOST")]
-    nats_host: String,
-    /// Its port
-    #[arg(long, env = "NATS_PORT", default_value_t = 4222, value_name = "PORT")]
-    nats_port: u16,
-    /// A NATS user's JWT, or a file that holds it
-    #[arg(long, env = "WASMCLOUD_NATS_JWT", hide_env_values = true, value_name = "JWT")]
-    nats_jwt: Option<String>,
-    /// A NATS user's seed, or a file that holds it
-    #[arg(long, env = "WASMCLOUD_NATS_SEED", hide_env_values = true, value_name = "SEED")]
-    nats_seed: Option<String>,
-    /// A NATS credentials file
-    #[arg(long, env = "WASMCLOUD_NATS_CREDSFILE", value_name = "FILE")]
-    nats_credsfile: Option<PathBuf>,
-    /// The certificates to trust for NATS, in place of the system's
-    #[arg(long, env = "WASMCLOUD_TLS_CA_FILE", value_name = "FILE")]
-    tls_ca_file: Option<PathBuf>,
-    /// The JetStream domain that holds the lattice's data; behind a leaf node, the hub's
-    #[arg(long, env = "WASMCLOUD_JS_DOMAIN", value_name = "DOMAIN")]
-    js_domain: Option<String>,
-    /// Where control subjects start
-    #[arg(long, env = "WASMCLOUD_CTL_TOPIC_PREFIX", default_value = DEFAULT_CONTROL_PREFIX, value_name = "PREFIX", hide_short_help = true)]
-    ctl_topic_prefix: String,
-    /// Another server for control requests, events and JetStream
-    #[arg(long, env = "WASMCLOUD_CTL_HOST", value_name = "HOST", hide_short_help = true)]
-    ctl_host: Option<String>,
-    /// Another port for them
-    #[arg(long, env = "WASMCLOUD_CTL_PORT", value_name = "PORT", hide_short_help = true)]
-    ctl_port: Option<u16>,
-    /// Another JWT for them
-    #[arg(
-        long,
-        env = "WASMCLOUD_CTL_JWT",
-        hide_env_values = true,
-        value_name = "JWT",
-        hide_short_help = true
-    )]
-    ctl_jwt: Option<String>,
-    /// Another seed for them
-    #[arg(
-        long,
-        env = "WASMCLOUD_CTL_SEED",
-        hide_env_values = true,
-        value_name = "SEED",
-        hide_short_help = true
-    )]
-    ctl_seed: Option<String>,
-    /// Refuse to carry them without TLS
-    #[arg(long, env = "WASMCLOUD_CTL_TLS", value_parser = BoolishValueParser::new(), hide_short_help = true)]
-    ctl_tls: bool,
-    /// Another server for calls between hosts
-    #[arg(long, env = "WASMCLOUD_RPC_HOST", value_name = "HOST", hide_short_help = true)]
-    rpc_host: Option<String>,
-    /// Another port for calls
-    #[arg(long, env = "WASMCLOUD_RPC_PORT", value_name = "PORT", hide_short_help = true)]
-    rpc_port: Option<u16>,
-    /// Another JWT for calls
-    #[arg(
-        long,
-        env = "WASMCLOUD_RPC_JWT",
-        hide_env_values = true,
-        value_name = "JWT",
-        hide_short_help = true
-    )]
-    rpc_jwt: Option<String>,
-    /// Another seed for calls
-    #[arg(
-        long,
-        env = "WASMCLOUD_RPC_SEED",
-        hide_env_values = true,
-        value_name = "SEED",
-        hide_short_help = true
-    )]
-    rpc_seed: Option<String>,
-    /// Refuse to carry calls without TLS
-    #[arg(long, env = "WASMCLOUD_RPC_TLS", value_parser = BoolishValueParser::new(), hide_short_help = true)]
-    rpc_tls: bool,
+    #[command(flatten)]
+    providers: ProviderArgs,
+    #[command(flatten)]
+    services: ServiceArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Trust")]
 struct TrustArgs {
-    /// The accounts whose actors may run, joined by commas [default: any]
+    /// The accounts whose actors and native providers may run, joined by commas [default: any account's actors]
     #[arg(long, env = "WASMCLOUD_TRUSTED_ISSUERS", value_delimiter = ',', value_name = "KEYS")]
     trusted_issuers: Vec<String>,
     /// Run modules that are not signed. They may use only what they are linked to
@@ -204,26 +129,84 @@ struct LimitArgs {
     max_call_depth: u16,
 }
 
+#[derive(Args)]
+#[command(next_help_heading = "Native providers")]
+struct ProviderArgs {
+    /// How long one may take to answer its first health check
+    #[arg(long, env = "WASMCLOUD_PROV_START_TIMEOUT_MS", default_value_t = 30_000, value_name = "MS", value_parser = value_parser!(u32).range(1..))]
+    provider_start_timeout_ms: u32,
+    /// The time between health checks. One that is unanswered for three times as long restarts the provider
+    #[arg(long, env = "WASMCLOUD_PROV_HEALTH_INTERVAL_MS", default_value_t = 5000, value_name = "MS", value_parser = value_parser!(u32).range(100..))]
+    provider_health_interval_ms: u32,
+    /// How long one may take to exit once it has been asked to
+    #[arg(
+        long,
+        alias = "provider-delay",
+        env = "WASMCLOUD_PROV_SHUTDOWN_DELAY_MS",
+        default_value_t = 300,
+        value_name = "MS"
+    )]
+    provider_shutdown_delay: u32,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Policy and configuration services")]
+struct ServiceArgs {
+    /// The subject of a service that must permit every start, and every call to an actor
+    #[arg(long, env = "WASMCLOUD_POLICY_TOPIC", value_name = "SUBJECT")]
+    policy_topic: Option<String>,
+    /// The subject on which it changes earlier answers
+    #[arg(long, env = "WASMCLOUD_POLICY_CHANGES_TOPIC", requires = "policy_topic", value_name = "SUBJECT")]
+    policy_changes_topic: Option<String>,
+    /// How long it may take. No answer means no
+    #[arg(long, env = "WASMCLOUD_POLICY_TIMEOUT", default_value_t = 1000, value_name = "MS", value_parser = value_parser!(u32).range(1..))]
+    policy_timeout_ms: u32,
+    /// How long an answer is remembered
+    #[arg(long, env = "WASMCLOUD_POLICY_CACHE_MS", default_value_t = 600_000, value_name = "MS")]
+    policy_cache_ms: u32,
+    /// Ask the lattice's configuration service for registry credentials, and for things to start
+    #[arg(long, env = "WASMCLOUD_CONFIG_SERVICE", value_parser = BoolishValueParser::new())]
+    config_service_enabled: bool,
+}
+
+impl ServiceArgs {
+    fn policy(&self) -> Result<Option<PolicyService>> {
+        let Some(topic) = &self.policy_topic else { return Ok(None) };
+        // An empty one is refused, because ignoring it would permit everything.
+        topic.split('.').try_for_each(|part| check_token("a part of --policy-topic", part))?;
+        let changes = self.policy_changes_topic.iter().flat_map(|topic| topic.split('.'));
+        changes
+            .filter(|part| !matches!(*part, "*" | ">"))
+            .try_for_each(|part| check_token("a part of --policy-changes-topic", part))?;
+        let mut policy = PolicyService::new(topic.clone());
+        policy.changes_topic = self.policy_changes_topic.clone();
+        (policy.timeout, policy.max_age) =
+            (milliseconds(self.policy_timeout_ms), milliseconds(self.policy_cache_ms));
+        Ok(Some(policy))
+    }
+}
+
 impl HostArgs {
     pub fn start_logging(&self) {
         logging::for_host(self.log_level, self.enable_structured_logging);
     }
 
     /// `file_load` applies if neither the flag nor its variable is given.
-    pub fn config(&self, file_load: bool) -> Result<Config> {
-        let Self { nats, trust, images, limits, .. } = self;
-        let subjects = Subjects::new(&args::lattice(self.lattice.as_deref()), &nats.ctl_topic_prefix)?;
-        let cluster_key = trust.cluster_key(subjects.lattice())?;
+    pub fn config(&self, context: &ctx::Context, file_load: bool) -> Result<Config> {
+        let Self { nats, trust, images, limits, providers, services, .. } = self;
+        let subjects =
+            Subjects::new(&args::lattice(self.lattice.as_deref(), context), &nats.ctl_topic_prefix)?;
+        let cluster_key = trust.cluster_key(context, subjects.lattice())?;
         let mut config = Config::new(subjects, cluster_key, home::path("cache")?);
         config.labels = self.labels()?;
         config.heartbeat = milliseconds(self.heartbeat_interval_ms);
 
-        config.control =
-            nats.server(&nats.ctl_host, nats.ctl_port, (&nats.ctl_jwt, &nats.ctl_seed), nats.ctl_tls);
-        config.rpc =
-            nats.server(&nats.rpc_host, nats.rpc_port, (&nats.rpc_jwt, &nats.rpc_seed), nats.rpc_tls);
-        config.js_domain = nats.js_domain.clone().filter(|domain| !domain.is_empty());
-        config.js_domain.as_ref().map_or(Ok(()), |domain| check_token("--js-domain", domain))?;
+        config.structured_logging = self.enable_structured_logging;
+        nats.apply(context, &mut config)?;
+        (config.policy, config.config_service) = (services.policy()?, services.config_service_enabled);
+        config.provider_limits.start_timeout = milliseconds(providers.provider_start_timeout_ms);
+        config.provider_limits.health_interval = milliseconds(providers.provider_health_interval_ms);
+        config.provider_limits.shutdown_delay = milliseconds(providers.provider_shutdown_delay);
 
         let host_key = trust.host_seed.as_deref().map(|seed| KeyKind::Server.load(seed)).transpose();
         config.host_key = host_key.context("cannot use --host-seed")?;
@@ -263,40 +246,15 @@ impl HostArgs {
         };
         let mut labels: StringMap = std::env::vars_os().filter_map(from_variable).collect();
         labels.extend(args::pairs("label", &self.labels)?);
-        if let Some(name) = labels.keys().find(|name| name.starts_with("hostcore.")) {
-            anyhow::bail!(
-                "the label {name} cannot be set: those that start with hostcore. describe the machine"
-            );
-        }
+        labels.keys().try_for_each(|name| espalier_node::check_label(name)).map_err(anyhow::Error::msg)?;
         Ok(labels)
-    }
-}
-
-impl NatsArgs {
-    fn server(
-        &self,
-        host: &Option<String>,
-        port: Option<u16>,
-        login: (&Option<String>, &Option<String>),
-        tls: bool,
-    ) -> NatsOptions {
-        let mut server =
-            NatsOptions::new(host.as_ref().unwrap_or(&self.nats_host), port.unwrap_or(self.nats_port));
-        (server.jwt, server.seed, server.tls, server.tls_ca_file) =
-            (login.0.clone(), login.1.clone(), tls, self.tls_ca_file.clone());
-        if server.jwt.is_none() && server.seed.is_none() {
-            // wasmCloud 0.82 reads the variable under this spelling.
-            server.seed = self.nats_seed.clone().or_else(|| variable(&["WASMCOULD_NATS_SEED"]));
-            (server.jwt, server.credentials_file) = (self.nats_jwt.clone(), self.nats_credsfile.clone());
-        }
-        server
     }
 }
 
 impl TrustArgs {
     /// Without a seed, the hosts and `wash call` of one user on one machine share a stored key.
-    fn cluster_key(&self, lattice: &str) -> Result<KeyPair> {
-        if let Some(seed) = &self.cluster_seed {
+    fn cluster_key(&self, context: &ctx::Context, lattice: &str) -> Result<KeyPair> {
+        if let Some(seed) = self.cluster_seed.as_ref().or(context.cluster_seed.as_ref()) {
             return KeyKind::Cluster.load(seed).context("cannot use --cluster-seed");
         }
         let keys = home::keys(None)?;

@@ -3,6 +3,7 @@
 mod down;
 mod host;
 mod host_args;
+mod nats_args;
 pub mod nats_binary;
 pub mod nats_server;
 pub mod process;

@@ -15,6 +15,7 @@ use super::nats_binary::NatsBinary;
 use super::nats_server::{NatsServer, Role};
 use super::process::{Lifetime, Process, Signals};
 use super::records::Record;
+use crate::ctx::Context;
 use crate::home;
 use crate::output::{Format, Report};
 
@@ -28,6 +29,9 @@ pub struct Up {
     /// Go on in the background, until `wash down`
     #[arg(short, long, alias = "detach")]
     detached: bool,
+    /// The context to take the lattice and NATS settings from [default: the default context]
+    #[arg(long, env = "WASH_CONTEXT")]
+    context: Option<String>,
     /// Never start a NATS server
     #[arg(long)]
     nats_connect_only: bool,
@@ -45,7 +49,9 @@ impl Up {
         self.host.start_logging();
         let in_background = std::env::var_os(IN_BACKGROUND).is_some();
         let lifetime = if self.detached && !in_background { Lifetime::Detached } else { Lifetime::Attached };
-        let config = self.host.config(true)?;
+        let config = self
+            .host
+            .config(&Context::chosen(self.context.as_deref().filter(|name| !name.is_empty()))?, true)?;
         let nats = if self.nats_connect_only || in_background {
             None
         } else {

@@ -1,4 +1,4 @@
-//! What all hosts of a lattice share: its links, claims and owners, kept in JetStream.
+//! What all hosts of a lattice share: its links, claims, owners and configuration, kept in JetStream.
 //!
 //! Writes go to a bucket, and reach this host's [`Snapshot`] only through its watch, like anyone
 //! else's. Reads never wait.
@@ -35,6 +35,7 @@ pub(crate) struct Lattice {
     changed: watch::Sender<()>,
     data: Bucket,
     owners: Bucket,
+    config: Bucket,
 }
 
 impl Lattice {
@@ -45,7 +46,12 @@ impl Lattice {
         events: Events,
         tasks: &mut JoinSet<()>,
     ) -> Result<Arc<Self>, StoreError> {
-        let names = (subjects.lattice_bucket(), subjects.owners_bucket(), subjects.once_bucket());
+        let names = (
+            subjects.lattice_bucket(),
+            subjects.owners_bucket(),
+            subjects.once_bucket(),
+            subjects.config_bucket(),
+        );
         let started = Instant::now();
         while let Err(error) = jetstream.ping().await {
             if started.elapsed() > JETSTREAM_DELAY {
@@ -54,18 +60,26 @@ impl Lattice {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         let open = |name, max_age| Bucket::open(jetstream, name, max_age);
-        let (data, owners, once) = tokio::try_join!(
+        let (data, owners, once, config) = tokio::try_join!(
             open(&names.0, Duration::ZERO),
             open(&names.1, Duration::ZERO),
-            open(&names.2, ANNOUNCED)
+            open(&names.2, ANNOUNCED),
+            open(&names.3, Duration::ZERO)
         )?;
-        let ((stored_data, mut data_watcher), (stored_owners, mut owners_watcher)) =
-            tokio::try_join!(Watcher::start(data.clone()), Watcher::start(owners.clone()))?;
+        let watch = |bucket: &Bucket| Watcher::start(bucket.clone());
+        let ((stored_data, mut data_watcher), owners_watch, config_watch) =
+            tokio::try_join!(watch(&data), watch(&owners), watch(&config))?;
 
-        let lattice =
-            Arc::new(Self { snapshot: ArcSwap::default(), changed: watch::Sender::new(()), data, owners });
+        let lattice = Arc::new(Self {
+            snapshot: ArcSwap::default(),
+            changed: watch::Sender::new(()),
+            data,
+            owners,
+            config,
+        });
         lattice.apply(&stored_data);
-        lattice.apply_owners(&stored_owners);
+        lattice.follow(owners_watch, Self::apply_owners, tasks);
+        lattice.follow(config_watch, Self::apply_config, tasks);
 
         let (announce, announcements) = mpsc::channel(ANNOUNCEMENT_BACKLOG);
         tasks.spawn(announcer::announce(announcements, once, events));
@@ -78,13 +92,22 @@ impl Lattice {
                 }
             }
         });
-        let shared = lattice.clone();
+        Ok(lattice)
+    }
+
+    fn follow(
+        self: &Arc<Self>,
+        (stored, mut watcher): (Batch, Watcher),
+        apply: fn(&Self, &Batch),
+        tasks: &mut JoinSet<()>,
+    ) {
+        apply(self, &stored);
+        let lattice = self.clone();
         tasks.spawn(async move {
             loop {
-                shared.apply_owners(&owners_watcher.next().await);
+                apply(&lattice, &watcher.next().await);
             }
         });
-        Ok(lattice)
     }
 
     /// It must not be held across an await.
@@ -111,6 +134,15 @@ impl Lattice {
         self.applied(self.data.put(&format!("{CLAIMS_PREFIX}{}", claims.subject), json(claims)).await?).await
     }
 
+    pub async fn put_config(&self, entity: &str, key: &str, value: Bytes) -> Result<u64, StoreError> {
+        self.config_applied(self.config.put(&format!("{entity}_{key}"), value).await?).await
+    }
+
+    /// Classic hosts notice only a purge.
+    pub async fn delete_config(&self, entity: &str, key: &str) -> Result<u64, StoreError> {
+        self.config_applied(self.config.purge(&format!("{entity}_{key}")).await?).await
+    }
+
     /// Waits a little for the snapshot to meet `condition`.
     pub async fn seen(&self, condition: impl Fn(&Snapshot) -> bool) {
         let mut changes = self.changes();
@@ -122,6 +154,11 @@ impl Lattice {
 
     async fn applied(&self, revision: u64) -> Result<u64, StoreError> {
         self.seen(|snapshot| snapshot.revision >= revision).await;
+        Ok(revision)
+    }
+
+    async fn config_applied(&self, revision: u64) -> Result<u64, StoreError> {
+        self.seen(|snapshot| snapshot.config_revision >= revision).await;
         Ok(revision)
     }
 
@@ -142,6 +179,13 @@ impl Lattice {
         self.update(|snapshot| {
             snapshot.owners_revision = batch.revision;
             batch.changes.iter().for_each(|change| snapshot.apply_owner(change));
+        });
+    }
+
+    fn apply_config(&self, batch: &Batch) {
+        self.update(|snapshot| {
+            snapshot.config_revision = batch.revision;
+            batch.changes.iter().for_each(|change| snapshot.apply_config(change));
         });
     }
 

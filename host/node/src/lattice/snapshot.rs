@@ -1,7 +1,8 @@
-//! The lattice's links, claims and aliases at one moment. Copying one is cheap.
+//! The lattice's links, claims, aliases and configuration at one moment. Copying one is cheap.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use espalier_protocol::text::printable;
 use espalier_protocol::{ClaimsRecord, Entity, Link, LinkKey};
 use espalier_store::Change;
@@ -39,12 +40,22 @@ pub(crate) struct Snapshot {
     /// How far the lattice bucket has been applied.
     pub revision: u64,
     pub(super) owners_revision: u64,
+    /// Each value, by its actor or provider and then its key.
+    config: Map<String, Map<String, Bytes>>,
+    pub(super) config_revision: u64,
 }
 
 impl Snapshot {
     /// Every link, with the revision that last wrote it.
     pub fn links(&self) -> impl Iterator<Item = &(Arc<Route>, u64)> {
         self.links.values()
+    }
+
+    /// The links that name `provider` and its link name, whatever their contract.
+    pub fn links_to(&self, provider: &Entity) -> impl Iterator<Item = &(Arc<Route>, u64)> {
+        self.links().filter(|(route, _)| {
+            route.link.provider_id == provider.public_key && route.link.link_name == provider.link_name
+        })
     }
 
     pub fn links_of(&self, actor: &str) -> impl Iterator<Item = &Arc<Route>> + use<'_> {
@@ -62,6 +73,11 @@ impl Snapshot {
 
     pub fn claims(&self, key: &str) -> Option<&ClaimsRecord> {
         self.claims.get(key)
+    }
+
+    /// The keys and values of the actor or provider `entity`.
+    pub fn config(&self, entity: &str) -> impl Iterator<Item = (&str, &[u8])> + use<'_> {
+        self.config.get(entity).into_iter().flatten().map(|(key, value)| (key.as_str(), &value[..]))
     }
 
     pub(super) fn claimants(&self, alias: &str) -> &[Arc<Entity>] {
@@ -98,6 +114,33 @@ impl Snapshot {
         match read(change, |_: &Owner| true) {
             Some(owner) => self.owners.insert_mut(change.key.clone(), owner),
             None => drop(self.owners.remove_mut(&change.key)),
+        }
+    }
+
+    /// Applies a change to the configuration bucket.
+    pub(super) fn apply_config(&mut self, change: &Change) {
+        let parts = change
+            .key
+            .split_once('_')
+            .filter(|(entity, _)| espalier_protocol::check_entity("", entity).is_ok());
+        let Some((entity, key)) = parts else {
+            if change.value.is_some() {
+                tracing::warn!(
+                    "ignoring the stored configuration {}: it names no actor or provider",
+                    printable(&change.key)
+                );
+            }
+            return;
+        };
+        let mut values = self.config.get(entity).cloned().unwrap_or_default();
+        match &change.value {
+            // The copy lets go of the connection's read buffer.
+            Some(value) => values.insert_mut(key.to_owned(), Bytes::copy_from_slice(value)),
+            None => drop(values.remove_mut(key)),
+        }
+        match values.is_empty() {
+            true => drop(self.config.remove_mut(entity)),
+            false => self.config.insert_mut(entity.to_owned(), values),
         }
     }
 

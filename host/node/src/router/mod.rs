@@ -2,10 +2,12 @@
 //!
 //! A local call is a function call. It is never signed or wrapped, and works while NATS is down.
 
+mod actor;
 mod failure_log;
 mod gate;
 mod inbound;
 mod local;
+mod provider;
 mod replays;
 mod rules;
 mod waits;
@@ -16,26 +18,29 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use espalier_claims::Cluster;
-use espalier_client::{Caller, Connection};
+use espalier_client::{Caller, Connection, Envelopes};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, Subjects};
 use espalier_providers::LinkedActor;
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Semaphore;
 
+pub(crate) use self::actor::LocalActor;
 use self::failure_log::FailureLog;
-pub(crate) use self::local::{Bindings, Local, LocalActor, LocalProvider, Phase};
+pub(crate) use self::local::Local;
+pub(crate) use self::provider::{Bindings, LocalProvider, Phase};
 use self::replays::Replays;
 use crate::CallLimits;
 use crate::lattice::{Lattice, Route};
+use crate::policy::Policy;
 
 pub(crate) struct Router {
     lattice: Arc<Lattice>,
     locals: ArcSwap<Map<Entity, Local>>,
     connection: Connection,
     subjects: Subjects,
-    cluster: Arc<Cluster>,
+    envelopes: Envelopes,
     caller: Caller,
+    policy: Option<Arc<Policy>>,
     limits: CallLimits,
     inbound: Semaphore,
     replays: Replays,
@@ -47,17 +52,19 @@ impl Router {
         lattice: Arc<Lattice>,
         connection: Connection,
         subjects: Subjects,
-        cluster: Arc<Cluster>,
-        host_id: String,
+        envelopes: Envelopes,
+        policy: Option<Arc<Policy>>,
         limits: CallLimits,
     ) -> Arc<Self> {
         Arc::new(Self {
             lattice,
             locals: ArcSwap::default(),
-            caller: Caller::new(connection.clone(), subjects.clone(), cluster.clone(), host_id),
+            caller: Caller::new(connection.clone(), subjects.clone(), envelopes.clone())
+                .with_reply_timeout(limits.rpc_timeout),
             connection,
             subjects,
-            cluster,
+            envelopes,
+            policy,
             limits,
             inbound: Semaphore::new(inbound::MAX_INBOUND),
             replays: Replays::new(),
@@ -96,16 +103,37 @@ impl Router {
         Arc::new(OverLink { router: self.clone(), origin: route.provider.clone(), target })
     }
 
-    async fn route(&self, mut call: Call) -> CallResult {
-        let local = self.locals.load().get(&*call.target).filter(|local| local.takes(&call)).cloned();
-        if let Some(local) = local {
-            return local.deliver(self, call).await;
+    /// A call from the native provider `origin`, which names its actor by itself.
+    pub async fn call_actor(
+        &self,
+        origin: &Arc<Entity>,
+        actor: &str,
+        operation: String,
+        body: Bytes,
+    ) -> CallResult {
+        let target = Arc::new(Entity::actor(actor));
+        let work = async {
+            // A classic host that runs the actor would check neither the link nor the claim.
+            rules::admit_to_provider(&self.lattice.snapshot(), &target, origin)?;
+            rules::check_stored_claim(&self.lattice.snapshot(), &target, origin)?;
+            let deadline = Instant::now() + self.limits.timeout;
+            self.route(Call::new(origin.clone(), target.clone(), operation, body, deadline)).await
+        };
+        work.await.inspect_err(|error| self.failures.report(&target, error))
+    }
+
+    async fn route(&self, call: Call) -> CallResult {
+        let local = self.locals.load().get(&*call.target).cloned();
+        match local {
+            Some(local) if local.takes(&call) => local.deliver(self, call).await,
+            // Boxed, so that local calls do not carry the room that it needs.
+            local => Box::pin(self.caller.call(call)).await.map_err(|error| match (error.kind, local) {
+                (CallErrorKind::NobodyRunning, Some(Local::Provider(provider))) => {
+                    provider.absence().unwrap_or(error)
+                }
+                _ => error,
+            }),
         }
-        if let Some(timeout) = self.limits.rpc_timeout {
-            call.deadline = call.deadline.min(Instant::now() + timeout);
-        }
-        // Boxed, so that local calls do not carry the room that it needs.
-        Box::pin(self.caller.call(&call)).await
     }
 }
 

@@ -1,20 +1,21 @@
 //! The actors of this host, and the orders that wait to change them.
 //!
-//! An order for a running actor takes effect at once. One that needs a module waits for it, and so
-//! do later orders with the same key or reference, so that they take effect as they were sent.
+//! An order for a running actor takes effect at once. One that needs a module or a permission waits
+//! for it, and so do later orders with the same key or reference, so that they take effect as they
+//! were sent.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use espalier_client::Listener;
 use espalier_protocol::text::printable;
-use espalier_protocol::{ActorGroup, ActorSummary, StringMap};
+use espalier_protocol::{ActorGroup, ActorSummary, StringMap, includes};
 use espalier_runtime::Guest;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::task::{self, JoinError, JoinSet};
 
-use super::loader::{Loader, Module};
+use super::loader::{Freshness, Loader, Module};
 use super::notices;
 use super::order::{Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
@@ -23,8 +24,13 @@ use crate::router::{Local, LocalActor, Router};
 /// How many modules are fetched or compiled at once.
 const MAX_LOADS: usize = 16;
 
-/// The result of one of the two slow stages of a start.
+/// How many references an actor that has been updated is still known by.
+const MAX_FORMER_REFERENCES: usize = 64;
+
+/// The result of one of the slow stages of an order.
 pub(super) enum Loaded {
+    /// The policy service lets a running actor grow.
+    Permitted,
     Fetched(Module),
     Prepared(Module, Arc<Guest>),
 }
@@ -36,6 +42,7 @@ struct Waiting {
     ticket: Ticket,
     /// The task that works for it.
     load: Option<task::Id>,
+    is_permitted: bool,
 }
 
 struct Running {
@@ -43,6 +50,8 @@ struct Running {
     local: Arc<LocalActor>,
     listener: Listener,
     groups: Groups,
+    /// Where its code came from before updates. Whoever started it may go on calling it that.
+    former_references: Vec<String>,
 }
 
 pub(super) struct Actors {
@@ -55,8 +64,7 @@ pub(super) struct Actors {
 }
 
 impl Actors {
-    pub fn new(host_id: String, router: Arc<Router>, loader: Loader) -> Self {
-        let loader = Arc::new(loader);
+    pub fn new(host_id: String, router: Arc<Router>, loader: Arc<Loader>) -> Self {
         Self {
             host_id,
             router,
@@ -68,52 +76,86 @@ impl Actors {
     }
 
     pub fn order(&mut self, order: Order, ticket: Ticket, outbox: &mut Outbox) {
-        self.waiting.push_back(Waiting { order, ticket, load: None });
+        self.waiting.push_back(Waiting { order, ticket, load: None, is_permitted: false });
         self.advance(outbox);
     }
 
     /// Takes every waiting order as far as it can go.
     fn advance(&mut self, outbox: &mut Outbox) {
         let mut busy = HashSet::new();
-        for Waiting { order, ticket, mut load } in std::mem::take(&mut self.waiting) {
-            if load.is_none() && !busy.contains(&order.id) && !busy.contains(&order.reference) {
-                if let Some((key, reference)) = self.find(&order) {
-                    self.change(&key, &reference, &order, ticket, None, outbox);
-                    continue;
-                }
-                if !order.may_start() || order.reference.is_empty() {
-                    // An earlier start that has only a reference may turn out to be this actor's.
-                    if order.id.is_empty() || self.waiting.iter().all(|earlier| !earlier.order.id.is_empty())
-                    {
-                        self.not_running(&order, ticket, outbox);
-                        continue;
-                    }
-                } else if self.loads.len() < MAX_LOADS {
-                    let (loader, reference, id) =
-                        (self.loader.clone(), order.reference.clone(), order.id.clone());
-                    load = Some(
-                        self.loads
-                            .spawn(async move { loader.fetch(&reference, &id).await.map(Loaded::Fetched) })
-                            .id(),
-                    );
-                }
+        for waiting in std::mem::take(&mut self.waiting) {
+            let is_free = waiting.load.is_none()
+                && !busy.contains(&waiting.order.id)
+                && !busy.contains(&waiting.order.reference);
+            if let Some(waiting) = if is_free { self.step(waiting, outbox) } else { Some(waiting) } {
+                let names = [&waiting.order.id, &waiting.order.reference];
+                busy.extend(names.into_iter().filter(|name| !name.is_empty()).cloned());
+                self.waiting.push_back(waiting);
             }
-            busy.extend([&order.id, &order.reference].into_iter().filter(|name| !name.is_empty()).cloned());
-            self.waiting.push_back(Waiting { order, ticket, load });
         }
     }
 
-    /// The key of the running actor that `order` means, and the reference of its code.
-    fn find(&self, order: &Order) -> Option<(String, String)> {
+    /// Carries out an order, or starts what it needs and gives it back.
+    fn step(&mut self, mut waiting: Waiting, outbox: &mut Outbox) -> Option<Waiting> {
+        let (order, loader) = (&waiting.order, self.loader.clone());
+        let fetch = |freshness: Freshness| {
+            let (loader, reference, id) = (loader.clone(), order.reference.clone(), order.id.clone());
+            async move { loader.fetch(&reference, &id, freshness).await.map(Loaded::Fetched) }.boxed()
+        };
+        let work = match self.find(order) {
+            Some((actor, _)) if order.amount == Amount::Same => {
+                if !actor.groups.keys().any(|annotations| includes(annotations, &order.annotations)) {
+                    self.fail(order, unmatched(&order.id), waiting.ticket, outbox);
+                    return None;
+                }
+                fetch(Freshness::Current)
+            }
+            Some((actor, _))
+                if loader.policy.is_some() && !waiting.is_permitted && order.raises(&actor.groups) =>
+            {
+                let claims = actor.module.record.clone();
+                async move { loader.permit(&claims, None).await.map(|()| Loaded::Permitted) }.boxed()
+            }
+            Some((actor, reference)) => {
+                let (key, reference) = (actor.module.record.subject.clone(), reference.to_owned());
+                self.change(&key, &reference, order, waiting.ticket, None, outbox);
+                return None;
+            }
+            None if order.may_start() && !order.reference.is_empty() => fetch(Freshness::OrCached),
+            // An earlier start that has only a reference may turn out to be this actor's.
+            None if !order.id.is_empty()
+                && self.waiting.iter().any(|earlier| earlier.order.id.is_empty()) =>
+            {
+                return Some(waiting);
+            }
+            None => {
+                self.not_running(order, waiting.ticket, outbox);
+                return None;
+            }
+        };
+        if self.loads.len() < MAX_LOADS {
+            waiting.load = Some(self.loads.spawn(work).id());
+        }
+        Some(waiting)
+    }
+
+    /// The running actor that `order` means, and the reference of its code.
+    fn find<'a>(&'a self, order: &'a Order) -> Option<(&'a Running, &'a str)> {
         let has_reference =
-            |actor: &Running| actor.groups.values().any(|group| group.reference == order.reference);
+            |actor: &&Running| actor.groups.values().any(|group| group.reference == order.reference);
+        let had_reference = |actor: &&Running| actor.former_references.contains(&order.reference);
         let actor = match order.id.as_str() {
-            "" => self.running.values().find(|actor| has_reference(actor))?,
+            "" => self
+                .running
+                .values()
+                .find(has_reference)
+                .or_else(|| self.running.values().find(had_reference))?,
             id => self.running.get(id)?,
         };
-        let reference =
-            if has_reference(actor) { &order.reference } else { &actor.groups.values().next()?.reference };
-        Some((actor.module.record.subject.clone(), reference.clone()))
+        Some((
+            actor,
+            if has_reference(&actor) { &order.reference } else { &actor.groups.values().next()?.reference },
+        ))
     }
 
     fn not_running(&self, order: &Order, ticket: Ticket, outbox: &mut Outbox) {
@@ -130,7 +172,14 @@ impl Actors {
     }
 
     fn fail(&self, order: &Order, error: String, ticket: Ticket, outbox: &Outbox) {
-        outbox.fail(notices::scale_failed(&self.host_id, order, &error), error, ticket);
+        let notices = if order.amount == Amount::Same {
+            let running = (self.running.get(&order.id))
+                .and_then(|actor| Some((&actor.module, actor.groups.values().next()?.instance_id.as_str())));
+            vec![notices::update_failed(&self.host_id, order, running, &error)]
+        } else {
+            notices::scale_failed(&self.host_id, order, &error)
+        };
+        outbox.fail(notices, error, ticket);
     }
 
     pub fn loaded(&mut self, finished: Finished, outbox: &mut Outbox) {
@@ -140,38 +189,79 @@ impl Actors {
         if let Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)) = &outcome {
             order.id = module.record.subject.clone();
         }
-        let refuse = |why: &str| format!("cannot start {}: {why}", order.reference);
+        let is_update = order.amount == Amount::Same;
+        let refuse = |why: &str| match is_update {
+            true => format!("cannot update to {}, so nothing has changed: {why}", order.reference),
+            false => format!(
+                "cannot start {}: {why}",
+                if order.reference.is_empty() { &order.id } else { &order.reference }
+            ),
+        };
         match (outcome, self.running.get(&order.id)) {
             (Err(why), _) => self.fail(&order, refuse(&why), ticket, outbox),
-            (Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)), Some(running)) => {
+            (Ok(Loaded::Permitted), _) => {
+                self.waiting.insert(place, Waiting { order, ticket, load: None, is_permitted: true })
+            }
+            (Ok(_), None) if is_update => self.not_running(&order, ticket, outbox),
+            (Ok(Loaded::Prepared(module, guest)), Some(_)) if is_update => {
+                self.update(&order, module, guest, ticket, outbox)
+            }
+            (Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)), Some(running)) if !is_update => {
                 if running.module.digest == module.digest {
                     self.change(&order.id, &order.reference, &order, ticket, None, outbox);
                 } else {
                     let why = format!(
-                        "the actor {0} is running here with other code; stop it first with `wash stop actor {0}`",
-                        order.id
+                        "the actor {0} is running here with other code; replace that with `wash update actor {0} {1}`",
+                        order.id, order.reference
                     );
                     self.fail(&order, refuse(&why), ticket, outbox);
                 }
             }
-            (Ok(Loaded::Fetched(mut module)), None) => {
+            (Ok(Loaded::Fetched(mut module)), _) => {
                 let loader = self.loader.clone();
                 let prepare = async move {
                     loader.prepare(&mut module).await.map(|guest| Loaded::Prepared(module, guest))
                 };
                 let load = Some(self.loads.spawn(prepare).id());
-                self.waiting.insert(place, Waiting { order, ticket, load });
+                self.waiting.insert(place, Waiting { order, ticket, load, is_permitted: true });
             }
-            (Ok(Loaded::Prepared(module, guest)), None) => {
+            (Ok(Loaded::Prepared(module, guest)), _) => {
                 let local = Arc::new(LocalActor::new(self.router.clone(), module.record.clone(), guest));
                 self.router.add(&Local::Actor(local.clone()));
                 let (listener, listening) = self.router.listen(Local::Actor(local.clone()));
-                self.running
-                    .insert(order.id.clone(), Running { module, local, listener, groups: Groups::new() });
+                let running =
+                    Running { module, local, listener, groups: Groups::new(), former_references: Vec::new() };
+                self.running.insert(order.id.clone(), running);
                 self.change(&order.id, &order.reference, &order, ticket, Some(listening.boxed()), outbox);
             }
         }
         self.advance(outbox);
+    }
+
+    /// Swaps the code of the running actor that `order` names. Its queue and subscription stay.
+    fn update(
+        &mut self,
+        order: &Order,
+        module: Module,
+        guest: Arc<Guest>,
+        ticket: Ticket,
+        outbox: &mut Outbox,
+    ) {
+        let Some(actor) = self.running.get_mut(&order.id) else { return };
+        actor.local.replace(module.record.clone(), guest);
+        actor.module = module;
+        // The oldest are the likeliest to be in a manifest, so it is the newest that are not kept.
+        for group in actor.groups.values() {
+            if !actor.former_references.contains(&group.reference)
+                && actor.former_references.len() < MAX_FORMER_REFERENCES
+            {
+                actor.former_references.push(group.reference.clone());
+            }
+        }
+        let steps = order.apply(&mut actor.groups, &order.reference);
+        tracing::info!(actor = order.id, "updated to {}", printable(&order.reference));
+        let notices = steps.iter().map(|step| notices::updated(&self.host_id, &actor.module, step)).collect();
+        outbox.report(&order.id, None, notices, ticket);
     }
 
     /// Applies `order` to the running actor `key`, and reports it after `condition`.
@@ -187,12 +277,7 @@ impl Actors {
         let Some(actor) = self.running.get_mut(key) else { return };
         let steps = order.apply(&mut actor.groups, reference);
         if steps.is_empty() {
-            return self.fail(
-                order,
-                format!("no instances of the actor {key} have those annotations"),
-                ticket,
-                outbox,
-            );
+            return self.fail(order, unmatched(key), ticket, outbox);
         }
         let count = actor.groups.values().fold(0u32, |sum, group| sum.saturating_add(group.count));
         let notices = steps
@@ -214,8 +299,7 @@ impl Actors {
 
     pub fn summaries(&self) -> Vec<ActorSummary> {
         let summary = |actor: &Running| {
-            let revision =
-                actor.module.claims.as_ref().and_then(|claims| claims.details.rev).unwrap_or_default();
+            let revision = actor.module.revision();
             let instances: Vec<ActorGroup> = (actor.groups.iter())
                 .map(|(annotations, group)| ActorGroup {
                     instance_id: group.instance_id.clone(),
@@ -242,7 +326,7 @@ impl Actors {
         for Waiting { order, ticket, .. } in std::mem::take(&mut self.waiting) {
             self.fail(&order, "the host is stopping".to_owned(), ticket, outbox);
         }
-        let close = |(id, Running { module, local, listener, mut groups }): (String, Running)| {
+        let close = |(id, Running { module, local, listener, mut groups, .. }): (String, Running)| {
             let (reference, annotations) = (String::new(), StringMap::new());
             let order =
                 Order { id, reference, amount: Amount::Take(u32::MAX), annotations, request_id: None };
@@ -252,8 +336,17 @@ impl Actors {
                 .flat_map(|step| notices::scaled(&self.host_id, &module, &order, step, 0))
                 .collect();
             let local = Local::Actor(local);
-            super::Closing { drained: super::drain(local.clone(), listener).boxed(), local, notices }
+            super::Closing {
+                drained: super::drain(local.clone(), listener).boxed(),
+                finish: None,
+                local,
+                notices,
+            }
         };
         self.running.into_iter().map(close).collect()
     }
+}
+
+fn unmatched(key: &str) -> String {
+    format!("no instances of the actor {key} have those annotations")
 }

@@ -6,28 +6,90 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use espalier_client::Listener;
 use espalier_protocol::LinkKey;
 use espalier_protocol::text::printable;
 use espalier_providers::{Binding, LinkError, Provider};
 use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::lattice::{Lattice, Route};
-use crate::router::{LocalProvider, Phase, Router};
+use crate::router::{Bindings, Local, LocalProvider, Phase, Router};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(3);
+/// How long the report of a start waits for the provider to take on the links that exist.
+const FIRST_LINKS: Duration = Duration::from_secs(2);
 
-pub(super) struct Binder {
-    pub provider: Arc<dyn Provider>,
-    pub local: Arc<LocalProvider>,
-    pub router: Arc<Router>,
-    pub lattice: Arc<Lattice>,
+/// Whether the provider has seen `revision`, and each link, or each of `actor`, works or has failed.
+pub(crate) fn has_settled(bindings: &Bindings, revision: u64, actor: Option<&str>) -> bool {
+    let mut links = bindings.links.iter().filter(|(key, _)| actor.is_none_or(|actor| key.actor_id == actor));
+    bindings.revision >= revision && !links.any(|(_, (_, phase))| matches!(phase, Phase::Starting))
+}
+
+/// A provider whose links are being kept, and that other hosts can call.
+pub(super) struct Serving {
+    local: Local,
+    listener: Listener,
+    stop: DropGuard,
+    binder: JoinHandle<()>,
+}
+
+impl Serving {
+    /// The future is ready once calls can arrive, and the provider has tried the links that exist.
+    pub fn start(
+        provider: Arc<dyn Provider>,
+        local: Arc<LocalProvider>,
+        router: &Arc<Router>,
+        lattice: &Arc<Lattice>,
+    ) -> (Self, impl Future<Output = ()> + Send + 'static + use<>) {
+        let (stop, revision) = (CancellationToken::new(), lattice.snapshot().revision);
+        local.update(|bindings| *bindings = Bindings::default());
+        local.set_outage(None);
+        let binder = Binder {
+            provider,
+            local: local.clone(),
+            router: router.clone(),
+            lattice: lattice.clone(),
+            draining: TaskTracker::new(),
+        };
+        let binder = tokio::spawn(Arc::new(binder).run(stop.clone()));
+        let (listener, listening) = router.listen(Local::Provider(local.clone()));
+        let serving =
+            Self { local: Local::Provider(local.clone()), listener, stop: stop.drop_guard(), binder };
+        let ready = async move {
+            let settled = local.wait_for(Instant::now() + FIRST_LINKS, |bindings| {
+                has_settled(bindings, revision, None).then_some(())
+            });
+            tokio::join!(listening, settled);
+        };
+        (serving, ready)
+    }
+
+    /// Takes no more work from outside the host. The future is ready once the work that it had is done.
+    pub fn drain(self) -> impl Future<Output = ()> + Send + 'static {
+        drop(self.stop);
+        let calls = super::drain(self.local, self.listener);
+        async { drop(tokio::join!(calls, self.binder)) }
+    }
+
+    /// Like [`Self::drain`], without waiting for calls.
+    pub async fn abandon(self) {
+        drop((self.stop, self.listener));
+        let _ = self.binder.await;
+    }
+}
+
+struct Binder {
+    provider: Arc<dyn Provider>,
+    local: Arc<LocalProvider>,
+    router: Arc<Router>,
+    lattice: Arc<Lattice>,
     /// Bindings that are closed and still finishing their work.
-    pub draining: TaskTracker,
+    draining: TaskTracker,
 }
 
 struct Bound {
@@ -39,7 +101,7 @@ struct Bound {
 
 impl Binder {
     /// Returns after `stop`, once every binding is closed and has finished its work.
-    pub async fn run(self: Arc<Self>, stop: CancellationToken) {
+    async fn run(self: Arc<Self>, stop: CancellationToken) {
         let (mut bound, mut changes) = (HashMap::new(), self.lattice.changes());
         loop {
             self.reconcile(&mut bound, &stop).await;
@@ -56,12 +118,8 @@ impl Binder {
 
     async fn reconcile(self: &Arc<Self>, bound: &mut HashMap<LinkKey, Bound>, stop: &CancellationToken) {
         let (snapshot, me) = (Arc::clone(&self.lattice.snapshot()), self.local.entity());
-        let wanted: HashMap<&LinkKey, &(Arc<Route>, u64)> = (snapshot.links())
-            .filter(|(route, _)| {
-                route.link.provider_id == me.public_key && route.link.link_name == me.link_name
-            })
-            .map(|link| (&link.0.key, link))
-            .collect();
+        let wanted: HashMap<&LinkKey, &(Arc<Route>, u64)> =
+            snapshot.links_to(me).map(|link| (&link.0.key, link)).collect();
         let phases = self.local.bindings();
         // Putting a link again leaves it alone if it works, and tries it again at once if not.
         let is_current = |key: &LinkKey, link: &Bound| {

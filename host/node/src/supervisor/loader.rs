@@ -1,25 +1,55 @@
-//! From a reference to an actor that may run: fetch, verify, trust, compile, register.
+//! From a reference to an actor or provider that may run: fetch, verify, trust, ask, make ready.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use espalier_claims::{ActorClaims, Claims, module, unix_now};
+use bytes::Bytes;
+use espalier_claims::archive::{Archive, this_target};
+use espalier_claims::{ActorClaims, Claims, ProviderClaims, module, unix_now};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{ClaimsRecord, hex_sha256};
+use espalier_providers::native::Executable;
+use espalier_providers::{BUILTINS, Builtin};
 use espalier_registry::{Registries, Source};
 use espalier_runtime::{Guest, Runtime};
 
 use crate::Trust;
 use crate::lattice::{Lattice, UNSIGNED};
+use crate::policy::Policy;
 
 /// Later commands for an actor wait behind its fetch, so one that trickles must end too.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(600);
+/// What stands for the account of a provider that is part of the host.
+pub(super) const BUILTIN_ISSUER: &str = "builtin";
 
 pub(crate) struct Loader {
-    pub registries: Arc<Registries>,
+    pub registries: Registries,
     pub runtime: Runtime,
     pub lattice: Arc<Lattice>,
     pub trust: Trust,
+    pub policy: Option<Arc<Policy>>,
+    pub stand_ins: bool,
+    /// Where the executables of native providers go.
+    pub executables: PathBuf,
+}
+
+/// Whether a cached copy will do if a registry is unreachable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Freshness {
+    OrCached,
+    Current,
+}
+
+/// A provider that may run.
+pub(super) struct ProviderCode {
+    pub record: ClaimsRecord,
+    pub kind: ProviderKind,
+}
+
+pub(super) enum ProviderKind {
+    Builtin(&'static Builtin),
+    Native(Box<Claims<ProviderClaims>>, Executable),
 }
 
 /// Who a module is.
@@ -29,18 +59,25 @@ pub(super) struct Module {
     pub claims: Option<Claims<ActorClaims>>,
     /// Covers the code and its token.
     pub digest: String,
-    bytes: bytes::Bytes,
+    bytes: Bytes,
+}
+
+impl Module {
+    pub fn revision(&self) -> i32 {
+        self.claims.as_ref().and_then(|claims| claims.details.rev).unwrap_or_default()
+    }
 }
 
 impl Loader {
     /// The module at `reference`, if it may run here and has the key `expected` (unless that is empty).
-    pub(super) async fn fetch(&self, reference: &str, expected: &str) -> Result<Module, String> {
-        let source: Source = reference.parse().map_err(|error| with_causes(&error))?;
-        let fetched = tokio::time::timeout(FETCH_TIMEOUT, self.registries.fetch(&source, None)).await;
-        let fetched = fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?;
-        let bytes = fetched.map_err(|error| with_causes(&error))?.bytes;
-        let module =
-            tokio::task::spawn_blocking(|| identify(bytes)).await.map_err(|error| error.to_string())??;
+    pub(super) async fn fetch(
+        &self,
+        reference: &str,
+        expected: &str,
+        freshness: Freshness,
+    ) -> Result<Module, String> {
+        let bytes = self.download(reference, freshness).await?;
+        let module = off_thread(|| identify(bytes)).await?;
         let ClaimsRecord { subject, issuer, .. } = &module.record;
         if module.claims.is_none() && !self.trust.allow_unsigned {
             return Err(
@@ -54,9 +91,20 @@ impl Loader {
             ));
         }
         if !expected.is_empty() && expected != subject {
-            return Err(format!("it is the actor {subject}, not {expected} as the request says"));
+            return Err(format!(
+                "it is the actor {subject}, not {expected} as the request says; to be that actor, it must be signed with the same --subject key"
+            ));
         }
+        self.permit(&module.record, None).await?;
         Ok(module)
+    }
+
+    /// Asks the policy service, if there is one, whether this may start.
+    pub(super) async fn permit(&self, claims: &ClaimsRecord, link_name: Option<&str>) -> Result<(), String> {
+        match &self.policy {
+            Some(policy) => policy.permit_start(claims, link_name).await,
+            None => Ok(()),
+        }
     }
 
     /// Compiles `module` and then records it on the lattice, so that what cannot run owns nothing.
@@ -69,9 +117,86 @@ impl Loader {
         self.lattice.register(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
         Ok(guest)
     }
+
+    /// The built-in provider that `reference` starts on this host.
+    pub fn builtin(&self, reference: &str) -> Option<&'static Builtin> {
+        Builtin::find(reference).or_else(|| Builtin::standing_in_for(reference).filter(|_| self.stand_ins))
+    }
+
+    /// The provider at `reference`, if it may run here under `link_name`.
+    pub(super) async fn provider(&self, reference: &str, link_name: &str) -> Result<ProviderCode, String> {
+        if let Some(builtin) = self.builtin(reference) {
+            let record = builtin_record(builtin);
+            self.permit(&record, Some(link_name)).await?;
+            return Ok(ProviderCode { record, kind: ProviderKind::Builtin(builtin) });
+        }
+        if reference.starts_with("builtin://") {
+            let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
+            return Err(format!("this host has only these built-in providers: {}", known.join(", ")));
+        }
+        let bytes = self.download(reference, Freshness::OrCached).await?;
+        let (claims, program) = off_thread(move || unpack(&bytes)).await?;
+        let record = claims.record();
+        if !self.trust.issuers.contains(&record.issuer) {
+            return Err(format!(
+                "a native provider is not sandboxed, so it runs only if its account is listed; to trust this one, \
+                 start the host with {} among its --trusted-issuers",
+                record.issuer
+            ));
+        }
+        self.permit(&record, Some(link_name)).await?;
+        let (directory, name) = (self.executables.clone(), record.name.clone());
+        let install = move || {
+            let installed = Executable::install(&directory, &name, &program);
+            installed
+                .map_err(|error| format!("cannot write its executable into {}: {error}", directory.display()))
+        };
+        Ok(ProviderCode { record, kind: ProviderKind::Native(Box::new(claims), off_thread(install).await?) })
+    }
+
+    async fn download(&self, reference: &str, freshness: Freshness) -> Result<Bytes, String> {
+        let source: Source = reference.parse().map_err(|error| with_causes(&error))?;
+        let fetch = async {
+            match freshness {
+                Freshness::OrCached => self.registries.fetch(&source, None).await,
+                Freshness::Current => self.registries.fetch_current(&source, None).await,
+            }
+        };
+        let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetch).await;
+        let fetched = fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?;
+        Ok(fetched.map_err(|error| with_causes(&error))?.bytes)
+    }
 }
 
-fn identify(bytes: bytes::Bytes) -> Result<Module, String> {
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<T, String> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())?
+}
+
+/// An archive's claims, if they are valid now, and its executable for this machine.
+fn unpack(bytes: &[u8]) -> Result<(Claims<ProviderClaims>, Vec<u8>), String> {
+    let target = this_target();
+    let mut archive =
+        Archive::read(bytes, |present| present == target).map_err(|error| with_causes(&error))?;
+    archive.claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;
+    let program = archive.take(&target).map_err(|error| with_causes(&error))?;
+    Ok((archive.claims, program))
+}
+
+fn builtin_record(builtin: &Builtin) -> ClaimsRecord {
+    ClaimsRecord {
+        subject: builtin.key.to_owned(),
+        issuer: BUILTIN_ISSUER.to_owned(),
+        name: builtin.name.to_owned(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        revision: "0".to_owned(),
+        contract_id: builtin.contract.to_owned(),
+        ..ClaimsRecord::default()
+    }
+}
+
+fn identify(bytes: Bytes) -> Result<Module, String> {
     let claims = module::verify(&bytes).map_err(|error| with_causes(&error))?;
     let record = match &claims {
         Some(claims) => {

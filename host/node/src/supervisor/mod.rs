@@ -4,9 +4,11 @@
 mod actors;
 mod bindings;
 mod loader;
+mod native;
 mod notices;
 mod order;
 mod outbox;
+mod provider;
 mod providers;
 
 use std::sync::Arc;
@@ -19,12 +21,15 @@ use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use self::actors::Actors;
+pub(crate) use self::bindings::has_settled;
 pub(crate) use self::loader::Loader;
 pub(crate) use self::order::Order;
 use self::outbox::{Outbox, Ticket};
 
-pub(crate) use self::providers::{Providers, checked_start, checked_stop, has_settled};
-use crate::events::{Events, Notice};
+pub(crate) use self::provider::Starter;
+use self::providers::Providers;
+pub(crate) use self::providers::{checked_start, checked_stop};
+use crate::events::Notice;
 use crate::identity::Identity;
 use crate::router::{Local, Router};
 
@@ -53,15 +58,11 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn start(
-        identity: Arc<Identity>,
-        router: Arc<Router>,
-        loader: Loader,
-        providers: Providers,
-        events: Events,
-    ) -> Self {
+    pub fn start(identity: Arc<Identity>, loader: Arc<Loader>, starter: Starter) -> Self {
         let (mailbox, messages) = mpsc::channel(2 * MAX_COMMANDS);
-        let actors = Actors::new(identity.facts.id.clone(), router.clone(), loader);
+        let (router, events) = (starter.router.clone(), starter.events.clone());
+        let actors = Actors::new(identity.id().to_owned(), router.clone(), loader.clone());
+        let providers = Providers::new(loader, starter);
         tokio::spawn(
             State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages),
         );
@@ -109,6 +110,7 @@ impl State {
         let (timeout, stopped) = loop {
             tokio::select! {
                 Some(finished) = self.actors.loads.join_next_with_id() => self.actors.loaded(finished, &mut self.outbox),
+                Some(finished) = self.providers.loads.join_next_with_id() => self.providers.loaded(finished, &mut self.outbox),
                 message = messages.recv() => match message {
                     Some(Message::Command(command, ticket)) => self.obey(command, ticket),
                     Some(Message::Inventory(reply)) => drop(reply.send(self.inventory())),
@@ -126,7 +128,7 @@ impl State {
         match command {
             Command::Actor(order) => self.actors.order(order, ticket, &mut self.outbox),
             Command::StartProvider(command) => self.providers.start(command, ticket, &mut self.outbox),
-            Command::StopProvider(command) => self.providers.stop(&command, ticket, &mut self.outbox),
+            Command::StopProvider(command) => self.providers.stop(command, ticket, &mut self.outbox),
         }
     }
 
@@ -137,7 +139,7 @@ impl State {
 
     /// Everything stays routable until the end, because a call in flight may need any of it.
     async fn stop(mut self, timeout: Duration) {
-        let mut closing = self.providers.close();
+        let mut closing = self.providers.close(&self.outbox);
         closing.extend(self.actors.close(&self.outbox));
         let drained = join_all(closing.iter_mut().map(|closing| &mut closing.drained));
         if tokio::time::timeout(timeout, async { tokio::join!(drained, self.outbox.settled()) })
@@ -146,6 +148,7 @@ impl State {
         {
             tracing::warn!("abandoning the calls that are still running after {timeout:?}");
         }
+        join_all(closing.iter_mut().filter_map(|closing| closing.finish.take())).await;
         for Closing { local, notices, .. } in closing {
             self.router.remove(&local);
             notices.into_iter().for_each(|notice| self.outbox.events.emit(notice));
@@ -158,6 +161,8 @@ struct Closing {
     local: Local,
     /// Ready once the work that it had is done.
     drained: BoxFuture<'static, ()>,
+    /// Ends it, once nothing needs it any more.
+    finish: Option<BoxFuture<'static, ()>>,
     /// What to say then.
     notices: Vec<Notice>,
 }

@@ -3,11 +3,11 @@
 //! Each generation of classic clients waits for a different event, so a change is told in all
 //! three ways. `actor_scaled` and `actor_scale_failed` come last, and repeat the request's id.
 
-use espalier_protocol::ProviderSummary;
 use espalier_protocol::command::UNBOUNDED;
+use espalier_protocol::{Entity, ProviderSummary};
 use serde_json::{Value, json};
 
-use super::loader::Module;
+use super::loader::{Module, ProviderCode, ProviderKind};
 use super::order::{Amount, Order, Step};
 use crate::events::Notice;
 
@@ -53,6 +53,31 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
     notices
 }
 
+/// For one group of an actor whose code is now `module`.
+pub(super) fn updated(host_id: &str, module: &Module, step: &Step) -> Notice {
+    let data = json!({
+        "public_key": module.record.subject, "revision": module.revision(), "instance_id": step.group.instance_id,
+        "image_ref": step.group.reference, "annotations": step.annotations, "host_id": host_id, "claims": claims(module),
+    });
+    ("actor_updated", data)
+}
+
+/// `running` is the code that goes on serving.
+pub(super) fn update_failed(
+    host_id: &str,
+    order: &Order,
+    running: Option<(&Module, &str)>,
+    error: &str,
+) -> Notice {
+    let (revision, instance_id) =
+        running.map_or((0, ""), |(module, instance_id)| (module.revision(), instance_id));
+    let data = json!({
+        "public_key": order.id, "revision": revision, "instance_id": instance_id, "reason": error,
+        "image_ref": order.reference, "host_id": host_id,
+    });
+    ("actor_update_failed", data)
+}
+
 /// For an order to scale to zero what is not running.
 pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<Notice> {
     let data = json!({
@@ -72,7 +97,7 @@ pub(super) fn scale_failed(host_id: &str, order: &Order, error: &str) -> Vec<Not
     });
     let names: &[&'static str] = match order.may_start() {
         true => &["actor_start_failed", "actors_start_failed", "actor_scale_failed"],
-        false => &["actor_scale_failed"],
+        false => &["actor_stop_failed", "actor_scale_failed"],
     };
     names.iter().map(|name| (*name, data.clone())).collect()
 }
@@ -88,11 +113,15 @@ fn claims(module: &Module) -> Value {
     })
 }
 
-pub(super) fn provider_started(host_id: &str, provider: &ProviderSummary, issuer: &str) -> Notice {
+pub(super) fn provider_started(host_id: &str, provider: &ProviderSummary, code: &ProviderCode) -> Notice {
+    let (not_before, expires) = match &code.kind {
+        ProviderKind::Native(claims, _) => (claims.not_before_human(), claims.expires_human()),
+        ProviderKind::Builtin(_) => ("immediately".to_owned(), "never".to_owned()),
+    };
     let mut data = provider_data(host_id, provider);
     data["claims"] = json!({
-        "issuer": issuer, "name": provider.name, "version": env!("CARGO_PKG_VERSION"), "tags": null,
-        "not_before_human": "immediately", "expires_human": "never",
+        "issuer": code.record.issuer, "name": provider.name, "version": code.record.version, "tags": null,
+        "not_before_human": not_before, "expires_human": expires,
     });
     ("provider_started", data)
 }
@@ -103,8 +132,28 @@ pub(super) fn provider_stopped(host_id: &str, provider: &ProviderSummary) -> Not
     ("provider_stopped", data)
 }
 
-pub(super) fn provider_start_failed(reference: &str, link_name: &str, error: &str) -> Notice {
-    ("provider_start_failed", json!({ "provider_ref": reference, "link_name": link_name, "error": error }))
+/// The event, and the error that it holds.
+pub(super) fn provider_start_failed(reference: &str, link_name: &str, why: &str) -> (Notice, String) {
+    let error = format!("cannot start {reference}: {why}");
+    (
+        (
+            "provider_start_failed",
+            json!({ "provider_ref": reference, "link_name": link_name, "error": error }),
+        ),
+        error,
+    )
+}
+
+pub(super) fn provider_stop_failed(key: &str, link_name: &str, error: &str) -> Notice {
+    ("provider_stop_failed", json!({ "public_key": key, "link_name": link_name, "error": error }))
+}
+
+/// That `provider` has become healthy or, with a reason, that it no longer is.
+pub(super) fn health(provider: &Entity, trouble: Option<&str>) -> Notice {
+    let mut data = json!(provider);
+    let Some(reason) = trouble else { return ("health_check_passed", data) };
+    data["reason"] = reason.into();
+    ("health_check_failed", data)
 }
 
 fn provider_data(host_id: &str, provider: &ProviderSummary) -> Value {

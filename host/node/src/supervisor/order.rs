@@ -1,9 +1,9 @@
-//! `scale`, `la` and `sa` in one form, and what each does to an actor's groups.
+//! `scale`, `la`, `sa` and `upd` in one form, and what each does to an actor's groups.
 
 use std::collections::BTreeMap;
 
-use espalier_protocol::command::{Adjust, Scale};
-use espalier_protocol::{StringMap, check_key, is_key};
+use espalier_protocol::command::{Adjust, Scale, Update};
+use espalier_protocol::{StringMap, check_key, includes, is_key};
 use espalier_registry::Source;
 
 /// Annotations are repeated in every event and inventory, which must fit in a NATS message.
@@ -14,9 +14,11 @@ pub(super) enum Amount {
     Set(u32),
     Add(u32),
     Take(u32),
+    /// The counts stay, and the code changes.
+    Same,
 }
 
-/// A request to change an actor's count.
+/// A request to change an actor's count or code.
 #[derive(Debug)]
 pub(crate) struct Order {
     /// The actor's key, or empty.
@@ -69,6 +71,13 @@ impl Order {
         Self { id: String::new(), reference: actor_ref, amount, annotations, request_id: None }.checked()
     }
 
+    pub fn update(Update { actor_id, new_actor_ref, annotations, .. }: Update) -> Result<Self, String> {
+        check_key("actor_id", &actor_id, 'M').map_err(|error| error.to_string())?;
+        new_actor_ref.parse::<Source>().map_err(|error| format!("new_actor_ref: {error}"))?;
+        Self { id: actor_id, reference: new_actor_ref, amount: Amount::Same, annotations, request_id: None }
+            .checked()
+    }
+
     fn checked(mut self) -> Result<Self, String> {
         // Classic clients put a key in `actor_ref` for an actor that is running.
         if is_key(&self.reference, 'M') && (self.id.is_empty() || self.id == self.reference) {
@@ -101,6 +110,11 @@ impl Order {
         matches!(self.amount, Amount::Add(_) | Amount::Set(1..))
     }
 
+    /// Whether it would let the actor with `groups` run more calls at once.
+    pub(super) fn raises(&self, groups: &Groups) -> bool {
+        self.apply(&mut groups.clone(), "").iter().any(|step| step.group.count > step.before)
+    }
+
     /// Changes `groups`. A new group is said to come from `reference`.
     pub(super) fn apply(&self, groups: &mut Groups, reference: &str) -> Vec<Step> {
         let mut steps = Vec::new();
@@ -110,16 +124,20 @@ impl Order {
         };
         match self.amount {
             Amount::Take(mut left) => {
-                let includes = |annotations: &StringMap| {
-                    self.annotations.iter().all(|(k, v)| annotations.get(k) == Some(v))
-                };
-                for (annotations, group) in groups.iter_mut().filter(|(annotations, _)| includes(annotations))
+                for (annotations, group) in
+                    groups.iter_mut().filter(|(annotations, _)| includes(annotations, &self.annotations))
                 {
                     let taken = group.count.min(left);
                     if taken > 0 {
                         change(annotations, group, group.count - taken);
                     }
                     left -= if left == u32::MAX { 0 } else { taken };
+                }
+            }
+            Amount::Same => {
+                for (annotations, group) in groups.iter_mut() {
+                    reference.clone_into(&mut group.reference);
+                    change(annotations, group, group.count);
                 }
             }
             Amount::Set(count) | Amount::Add(count) => {

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use espalier_protocol::command::Ack;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::task::JoinHandle;
 
@@ -43,17 +43,28 @@ impl Outbox {
         notices: Vec<Notice>,
         ticket: Ticket,
     ) {
+        let outcome = async move {
+            OptionFuture::from(condition).await;
+            (notices, Ack::accepted())
+        };
+        self.report_outcome(subject, outcome, ticket);
+    }
+
+    /// Like [`Self::report`], where what there is to say is not known yet.
+    pub fn report_outcome(
+        &mut self,
+        subject: &str,
+        outcome: impl Future<Output = (Vec<Notice>, Ack)> + Send + 'static,
+        ticket: Ticket,
+    ) {
         if self.latest.len() == self.latest.capacity() {
             self.latest.retain(|_, report| !report.is_finished());
         }
         let (earlier, events) = (self.latest.remove(subject), self.events.clone());
         let report = tokio::spawn(async move {
-            tokio::join!(
-                futures::future::OptionFuture::from(earlier),
-                futures::future::OptionFuture::from(condition)
-            );
+            let (_, (notices, ack)) = tokio::join!(OptionFuture::from(earlier), outcome);
             notices.into_iter().for_each(|notice| events.emit(notice));
-            ticket.settle(Ack::accepted());
+            ticket.settle(ack);
         });
         self.latest.insert(subject.to_owned(), report);
     }

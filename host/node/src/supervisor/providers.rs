@@ -1,27 +1,23 @@
-//! The providers of this host.
+//! The providers of this host, and the commands that wait to change them.
+//!
+//! A start waits for its archive and its permission. A provider's key is not known until then, so a
+//! stop of one that is not running waits for earlier starts under its link name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use espalier_client::Listener;
 use espalier_protocol::command::{StartProvider, StopProvider};
-use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, ProviderSummary, check_key, check_token};
-use espalier_providers::{BUILTINS, Builtin, Environment};
-use futures::FutureExt;
-use tokio::task::JoinHandle;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use espalier_protocol::{ProviderSummary, check_key, check_token, link_name_or_default};
+use tokio::task::{self, JoinError, JoinSet};
+use tokio_util::sync::CancellationToken;
 
-use super::bindings::Binder;
+use super::loader::{Loader, ProviderCode};
 use super::outbox::{Outbox, Ticket};
+use super::provider::{Running, Starter};
 use super::{Closing, notices, order};
-use crate::lattice::Lattice;
-use crate::router::{Bindings, Local, LocalProvider, Phase, Router};
 
-/// What stands for the account of a provider that is part of the host.
-const BUILTIN_ISSUER: &str = "builtin";
-/// How long the report of a start waits for the provider to take on the links that exist.
-const FIRST_LINKS: Duration = Duration::from_secs(2);
+/// How many archives are fetched or unpacked at once.
+const MAX_LOADS: usize = 4;
 
 /// Fills in the default link name, and checks what can be checked before the ack.
 pub(crate) fn checked_start(mut command: StartProvider) -> Result<StartProvider, String> {
@@ -46,171 +42,202 @@ pub(crate) fn checked_stop(mut command: StopProvider) -> Result<StopProvider, St
 }
 
 fn link_name(given: String) -> Result<String, String> {
-    let name = if given.is_empty() { DEFAULT_LINK_NAME.to_owned() } else { given };
+    let name = link_name_or_default(&given).to_owned();
     check_token("link_name", &name).map_err(|error| error.to_string())?;
     Ok(name)
 }
 
-struct Running {
-    summary: ProviderSummary,
-    local: Local,
-    listener: Listener,
-    stop: DropGuard,
-    binder: JoinHandle<()>,
+enum Waiting {
+    Start(Box<StartProvider>, Load),
+    Stop(StopProvider),
 }
 
-pub(crate) struct Providers {
-    environment: Environment,
-    stand_ins: bool,
-    host_id: String,
-    router: Arc<Router>,
-    lattice: Arc<Lattice>,
+enum Load {
+    Wanted,
+    Running(task::Id),
+    Done(Box<Result<ProviderCode, String>>),
+}
+
+pub(super) struct Providers {
+    loader: Arc<Loader>,
+    starter: Starter,
     /// By `<key>.<link name>`.
     running: BTreeMap<String, Running>,
+    /// For each that is being stopped, what is cancelled once it is gone.
+    leaving: BTreeMap<String, CancellationToken>,
+    waiting: VecDeque<(Waiting, Ticket)>,
+    pub loads: JoinSet<Result<ProviderCode, String>>,
 }
 
 impl Providers {
-    pub fn new(
-        host_id: String,
-        router: Arc<Router>,
-        lattice: Arc<Lattice>,
-        environment: Environment,
-        stand_ins: bool,
-    ) -> Self {
-        Self { environment, stand_ins, host_id, router, lattice, running: BTreeMap::new() }
+    pub fn new(loader: Arc<Loader>, starter: Starter) -> Self {
+        Self {
+            loader,
+            starter,
+            running: BTreeMap::new(),
+            leaving: BTreeMap::new(),
+            waiting: VecDeque::new(),
+            loads: JoinSet::new(),
+        }
     }
 
-    pub(super) fn start(&mut self, command: StartProvider, ticket: Ticket, outbox: &mut Outbox) {
-        let StartProvider { provider_ref, link_name, annotations, configuration, .. } = command;
-        let refuse = |why: String, ticket: Ticket| {
-            let error = format!("cannot start {provider_ref}: {why}");
-            outbox.fail(
-                vec![notices::provider_start_failed(&provider_ref, &link_name, &error)],
-                error,
-                ticket,
-            );
-        };
-        let stand_in = Builtin::standing_in_for(&provider_ref);
-        if let Some(builtin) = stand_in.filter(|_| !self.stand_ins) {
-            let why = format!(
-                "this host runs only built-in providers, and --no-builtin-standins keeps {} from standing in",
-                builtin.reference
-            );
-            return refuse(why, ticket);
-        }
-        let Some(builtin) = Builtin::find(&provider_ref).or(stand_in) else {
-            let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
-            return refuse(format!("this host has only these providers: {}", known.join(", ")), ticket);
-        };
-        let name = format!("{}.{link_name}", builtin.key);
-        if self.running.contains_key(&name) {
-            return refuse(
-                format!("it is already running on this host with the link name {link_name:?}"),
-                ticket,
-            );
-        }
+    pub fn start(&mut self, command: StartProvider, ticket: Ticket, outbox: &mut Outbox) {
+        self.waiting.push_back((Waiting::Start(Box::new(command), Load::Wanted), ticket));
+        self.advance(outbox);
+    }
 
-        let mut environment = self.environment.clone();
-        (environment.configuration, environment.is_stand_in) = (configuration, stand_in.is_some());
-        let started = match builtin.start(environment) {
-            Ok(started) => started,
-            Err(why) => return refuse(why, ticket),
-        };
-        let provider =
-            Arc::new(LocalProvider::new(Entity::provider(builtin.key, builtin.contract, &link_name)));
-        let (local, stop) = (Local::Provider(provider.clone()), CancellationToken::new());
-        let binder = Binder {
-            provider: started,
-            local: provider.clone(),
-            router: self.router.clone(),
-            lattice: self.lattice.clone(),
-            draining: tokio_util::task::TaskTracker::new(),
-        };
-        let binder = tokio::spawn(Arc::new(binder).run(stop.clone()));
-        self.router.add(&local);
-        let (listener, listening) = self.router.listen(local.clone());
-        let (lattice, revision) = (self.lattice.clone(), self.lattice.snapshot().revision);
-        let ready = async move {
-            let settled = provider.wait_for(Instant::now() + FIRST_LINKS, |bindings| {
-                has_settled(bindings, revision, None).then_some(())
-            });
-            tokio::join!(listening, settled, record_claims(&lattice, builtin));
-        };
+    pub fn stop(&mut self, command: StopProvider, ticket: Ticket, outbox: &mut Outbox) {
+        self.waiting.push_back((Waiting::Stop(command), ticket));
+        self.advance(outbox);
+    }
 
-        match stand_in {
-            Some(builtin) => {
-                tracing::info!(link_name, "started {}, which stands in for {provider_ref}", builtin.reference)
+    pub fn loaded(
+        &mut self,
+        finished: Result<(task::Id, Result<ProviderCode, String>), JoinError>,
+        outbox: &mut Outbox,
+    ) {
+        let (id, outcome) = finished.unwrap_or_else(|error| (error.id(), Err(error.to_string())));
+        let load = self.waiting.iter_mut().find_map(|(waiting, _)| match waiting {
+            Waiting::Start(_, load) if matches!(*load, Load::Running(running) if running == id) => Some(load),
+            _ => None,
+        });
+        if let Some(load) = load {
+            *load = Load::Done(Box::new(outcome));
+        }
+        self.advance(outbox);
+    }
+
+    /// Takes every waiting command as far as it can go.
+    fn advance(&mut self, outbox: &mut Outbox) {
+        self.running.retain(|_, running| !running.has_failed());
+        self.leaving.retain(|_, gone| !gone.is_cancelled());
+        // The link name and reference of each start that waits, and the link name of each such stop.
+        let (mut starts, mut stops) = (HashSet::<(String, String)>::new(), HashSet::new());
+        for (waiting, ticket) in std::mem::take(&mut self.waiting) {
+            let waiting = match waiting {
+                Waiting::Stop(command) => {
+                    let is_running =
+                        self.running.contains_key(&name(&command.provider_ref, &command.link_name));
+                    if is_running || starts.iter().all(|(link_name, _)| *link_name != command.link_name) {
+                        self.stop_now(&command, ticket, outbox);
+                        continue;
+                    }
+                    stops.insert(command.link_name.clone());
+                    Waiting::Stop(command)
+                }
+                Waiting::Start(command, load) => {
+                    let wanted = (command.link_name.clone(), command.provider_ref.clone());
+                    let is_free = !stops.contains(&command.link_name) && !starts.contains(&wanted);
+                    let load = match load {
+                        Load::Done(code) if is_free => {
+                            self.start_now(*command, *code, ticket, outbox);
+                            continue;
+                        }
+                        Load::Wanted if is_free && self.runs(&command) => {
+                            refuse(&command, &already_running(&command), ticket, outbox);
+                            continue;
+                        }
+                        Load::Wanted if is_free => self.load(&command),
+                        load => load,
+                    };
+                    starts.insert(wanted);
+                    Waiting::Start(command, load)
+                }
+            };
+            self.waiting.push_back((waiting, ticket));
+        }
+    }
+
+    fn runs(&self, command: &StartProvider) -> bool {
+        (self.running.values().map(|running| &running.summary)).any(|running| {
+            running.image_ref == command.provider_ref && running.link_name == command.link_name
+        })
+    }
+
+    fn load(&mut self, command: &StartProvider) -> Load {
+        // A built-in provider has nothing to fetch, and does not queue behind those that have.
+        if self.loads.len() >= MAX_LOADS && self.loader.builtin(&command.provider_ref).is_none() {
+            return Load::Wanted;
+        }
+        let (loader, reference, link_name) =
+            (self.loader.clone(), command.provider_ref.clone(), command.link_name.clone());
+        Load::Running(self.loads.spawn(async move { loader.provider(&reference, &link_name).await }).id())
+    }
+
+    fn start_now(
+        &mut self,
+        command: StartProvider,
+        code: Result<ProviderCode, String>,
+        ticket: Ticket,
+        outbox: &mut Outbox,
+    ) {
+        let started = code.and_then(|code| {
+            let name = name(&code.record.subject, &command.link_name);
+            if self.running.contains_key(&name) {
+                return Err(already_running(&command));
             }
-            None => tracing::info!(link_name, "started {provider_ref}"),
+            Ok((self.starter.start(&command, code, self.leaving.get(&name).cloned())?, name))
+        });
+        match started {
+            Ok(((running, outcome), name)) => {
+                outbox.report_outcome(&name, outcome, ticket);
+                self.running.insert(name, running);
+            }
+            Err(why) => refuse(&command, &why, ticket, outbox),
         }
-        let summary = ProviderSummary {
-            id: builtin.key.to_owned(),
-            image_ref: provider_ref,
-            contract_id: builtin.contract.to_owned(),
-            link_name,
-            name: builtin.name.to_owned(),
-            revision: 0,
-            annotations,
-            instance_id: uuid::Uuid::new_v4().to_string(),
-            stand_in: stand_in.map(|builtin| builtin.reference.to_owned()),
-        };
-        let started = notices::provider_started(&self.host_id, &summary, BUILTIN_ISSUER);
-        outbox.report(&name, Some(ready.boxed()), vec![started], ticket);
-        self.running.insert(name, Running { summary, local, listener, stop: stop.drop_guard(), binder });
     }
 
-    pub(super) fn stop(&mut self, command: &StopProvider, ticket: Ticket, outbox: &mut Outbox) {
+    fn stop_now(&mut self, command: &StopProvider, ticket: Ticket, outbox: &mut Outbox) {
         let StopProvider { provider_ref: key, link_name, .. } = command;
-        let name = format!("{key}.{link_name}");
+        let name = name(key, link_name);
         let Some(running) = self.running.remove(&name) else {
             let error =
                 format!("the provider {key} is not running on this host with the link name {link_name:?}");
-            return outbox.fail(Vec::new(), error, ticket);
+            return outbox.fail(vec![notices::provider_stop_failed(key, link_name, &error)], error, ticket);
         };
-        tracing::info!(link_name, "stopping {}", running.summary.image_ref);
-        let Closing { local, drained, notices } = close(&self.host_id, running);
-        self.router.remove(&local);
-        outbox.report(&name, Some(drained), notices, ticket);
+        tracing::info!(
+            link_name,
+            "stopping {}",
+            espalier_protocol::text::printable(&running.summary.image_ref)
+        );
+        let (Closing { local, drained, finish, notices }, gone) =
+            (running.close(&self.starter.host_id), CancellationToken::new());
+        self.starter.router.remove(&local);
+        self.leaving.insert(name.clone(), gone.clone());
+        let stopped = async move {
+            let _gone = gone.drop_guard();
+            drained.await;
+            futures::future::OptionFuture::from(finish).await;
+        };
+        outbox.report(&name, Some(Box::pin(stopped)), notices, ticket);
     }
 
     pub fn summaries(&self) -> Vec<ProviderSummary> {
-        self.running.values().map(|running| running.summary.clone()).collect()
+        self.running.values().filter(|running| !running.has_failed()).map(Running::summary).collect()
     }
 
-    /// Stops every provider from taking new work from outside the host.
-    pub(super) fn close(self) -> Vec<Closing> {
-        self.running.into_values().map(|running| close(&self.host_id, running)).collect()
+    /// Fails the waiting commands, and stops every provider from taking new work from outside the host.
+    pub fn close(self, outbox: &Outbox) -> Vec<Closing> {
+        for (waiting, ticket) in self.waiting {
+            match waiting {
+                Waiting::Start(command, _) => refuse(&command, super::STOPPING, ticket, outbox),
+                Waiting::Stop(_) => outbox.fail(Vec::new(), super::STOPPING.to_owned(), ticket),
+            }
+        }
+        let running = self.running.into_values().filter(|running| !running.has_failed());
+        running.map(|running| running.close(&self.starter.host_id)).collect()
     }
 }
 
-/// Whether the provider has seen `revision`, and each link, or each of `actor`, works or has failed.
-pub(crate) fn has_settled(bindings: &Bindings, revision: u64, actor: Option<&str>) -> bool {
-    let mut links = bindings.links.iter().filter(|(key, _)| actor.is_none_or(|actor| key.actor_id == actor));
-    bindings.revision >= revision && !links.any(|(_, (_, phase))| matches!(phase, Phase::Starting))
+fn name(key: &str, link_name: &str) -> String {
+    format!("{key}.{link_name}")
 }
 
-fn close(host_id: &str, Running { summary, local, listener, stop, binder }: Running) -> Closing {
-    drop(stop);
-    let calls = super::drain(local.clone(), listener);
-    let drained = async { drop(tokio::join!(calls, binder)) }.boxed();
-    Closing { local, drained, notices: vec![notices::provider_stopped(host_id, &summary)] }
+fn already_running(command: &StartProvider) -> String {
+    format!("it is already running on this host with the link name {:?}", command.link_name)
 }
 
-/// The claims only give the provider a name in lists, so it runs even if they cannot be stored.
-async fn record_claims(lattice: &Lattice, builtin: &Builtin) {
-    if lattice.snapshot().claims(builtin.key).is_some() {
-        return;
-    }
-    let claims = ClaimsRecord {
-        subject: builtin.key.to_owned(),
-        issuer: BUILTIN_ISSUER.to_owned(),
-        name: builtin.name.to_owned(),
-        version: env!("CARGO_PKG_VERSION").to_owned(),
-        revision: "0".to_owned(),
-        contract_id: builtin.contract.to_owned(),
-        ..ClaimsRecord::default()
-    };
-    if let Err(error) = lattice.put_claims(&claims).await {
-        tracing::warn!("the claims of {} are not stored: {error}", builtin.reference);
-    }
+fn refuse(command: &StartProvider, why: &str, ticket: Ticket, outbox: &Outbox) {
+    let (notice, error) = notices::provider_start_failed(&command.provider_ref, &command.link_name, why);
+    outbox.fail(vec![notice], error, ticket);
 }

@@ -18,7 +18,7 @@ use reqwest::{Certificate, Client, Method};
 use url::Url;
 
 use self::rule::Rule;
-use crate::httpserver::{DEFAULT_BODY_LIMIT, MAX_BODY_LIMIT, contract_headers};
+use crate::httpserver::{DEFAULT_BODY_LIMIT, contract_headers};
 use crate::wire::{Msgpack, operations};
 use crate::{Binding, Builtin, LinkError, LinkedActor, Provider, values};
 
@@ -106,7 +106,7 @@ impl Provider for HttpClient {
         Ok(Arc::new(Pool {
             client: client.map_err(LinkError::unavailable)?,
             rule,
-            limit: limit.min(MAX_BODY_LIMIT),
+            limit: limit.min(espalier_protocol::MAX_BODY),
         }))
     }
 }

@@ -32,8 +32,6 @@ pub(crate) const BUILTIN: Builtin = Builtin {
 };
 
 pub(crate) const DEFAULT_BODY_LIMIT: usize = 32 << 20;
-/// No actor takes more.
-pub(crate) const MAX_BODY_LIMIT: usize = 128 << 20;
 
 struct HttpServer(Environment);
 

@@ -9,11 +9,11 @@ use hyper::header::HeaderValue;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::DEFAULT_BODY_LIMIT;
 use super::bearer::{self, Bearer};
 use super::cors::{Cors, CorsDocument};
 use super::scope::Scope;
 use super::tls::Identity;
-use super::{DEFAULT_BODY_LIMIT, MAX_BODY_LIMIT};
 use crate::{Environment, LinkError, values};
 
 const DEFAULT_PORT: u16 = 8000;
@@ -159,7 +159,7 @@ impl Settings {
             address: address.unwrap_or(loopback(DEFAULT_PORT)),
             scope: Scope::new(link.value("HOST"), link.value("PATH"))?,
             timeout: timeout.map(|milliseconds| Duration::from_millis(milliseconds.get().into())),
-            body_limit: body_limit.min(MAX_BODY_LIMIT),
+            body_limit: body_limit.min(espalier_protocol::MAX_BODY),
             cache_control: cache_control
                 .map_err(|_| LinkError::invalid("CACHE_CONTROL", "expected a header's value"))?,
             is_read_only,

@@ -57,6 +57,13 @@ fn obey(instruction: String) -> Result<String> {
         "say" => Ok(rest.to_owned()),
         "fail" => Err(Error::new(rest)),
         "count" => Ok((CALLS.fetch_add(1, Ordering::Relaxed) + 1).to_string()),
+        "version" => Ok(black_box("version-0000").to_owned()),
+        // send/<alias, key or contract>/<how many bytes it is to say back>
+        "send" => {
+            let (target, size) = rest.split_once('/').unwrap_or((rest, ""));
+            let text = "x".repeat(size.parse()?);
+            Ok((Actor::new(target).call(DO, &format!("say/{text}"))? == text).to_string())
+        }
         "repeat" => Ok("x".repeat(rest.parse()?)),
         "log" => {
             log::info(rest);

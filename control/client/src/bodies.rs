@@ -1,0 +1,197 @@
+//! Bodies that are too large for a NATS message, on their way through the lattice's object store.
+//!
+//! The sender stores a body before it sends the envelope, and the receiver removes it once it is
+//! read. The sender removes it too, when it is no longer wanted, in case no receiver did. If both
+//! are gone, the store's age limit does.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
+use async_nats::jetstream::{self, Context};
+use bytes::Bytes;
+use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::text::with_causes;
+use espalier_protocol::{CallError, CallResult, INLINE_BODY, MAX_BODY, Subjects};
+use tokio::io::AsyncReadExt;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinHandle;
+use tokio_util::task::TaskTracker;
+
+use crate::Connection;
+
+const MAX_AGE: Duration = Duration::from_secs(600);
+/// The most bytes of fetched bodies that are in memory at once.
+const MAX_HELD: usize = 4 * MAX_BODY;
+const CHUNK: usize = 512 << 10;
+/// Room in a message for an envelope and its token.
+const ENVELOPE: usize = 8 << 10;
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The object store of one lattice. Clones share a limit on memory.
+#[derive(Clone)]
+pub struct Bodies {
+    connection: Connection,
+    jetstream: Context,
+    bucket: Arc<str>,
+    room: Arc<Semaphore>,
+    removals: TaskTracker,
+}
+
+/// A body in the store, or on its way there. It is removed when this is dropped.
+pub struct Stored {
+    bodies: Bodies,
+    name: String,
+    /// It runs to its end even if the call is dropped, as half an object could not be found again.
+    upload: Option<JoinHandle<Result<(), CallError>>>,
+}
+
+/// A fetched body, which counts against [`MAX_HELD`] for as long as any part of it is in use.
+struct Held(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] OwnedSemaphorePermit);
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Bodies {
+    /// The store is made when it is first needed, in the JetStream `domain`.
+    pub fn new(connection: Connection, subjects: &Subjects, domain: Option<&str>) -> Self {
+        let nats = connection.nats().clone();
+        let mut jetstream = match domain {
+            Some(domain) => jetstream::with_domain(nats, domain),
+            None => jetstream::new(nats),
+        };
+        jetstream.set_timeout(STEP_TIMEOUT);
+        let (room, removals) = (Arc::new(Semaphore::new(MAX_HELD)), TaskTracker::new());
+        removals.close();
+        Self { connection, jetstream, bucket: subjects.lattice().into(), room, removals }
+    }
+
+    /// Waits a little for the removals that have begun. A program that is about to exit should.
+    pub async fn settled(&self) {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.removals.wait()).await;
+    }
+
+    /// The name under which the reply to the call `id` is stored.
+    pub fn reply_name(id: &str) -> String {
+        format!("{id}-r")
+    }
+
+    /// Whether `body` has to go through the store.
+    pub fn must_store(&self, body: &[u8]) -> bool {
+        body.len() > INLINE_BODY.min(self.connection.nats().max_payload().saturating_sub(ENVELOPE))
+    }
+
+    /// Returns once all of `body` is in the store.
+    pub async fn put(&self, name: String, body: Bytes, deadline: Instant) -> Result<Stored, CallError> {
+        self.check(body.len() as u64)?;
+        let (bodies, size) = (self.clone(), body.len());
+        let chunk_size = Some(CHUNK.min(self.connection.nats().max_payload()));
+        let object = ObjectMetadata { name: name.clone(), chunk_size, ..ObjectMetadata::default() };
+        let mut stored = Stored { bodies: self.clone(), name, upload: None };
+        let upload = stored.upload.insert(tokio::spawn(async move {
+            let store = bodies.open().await?;
+            store.put(object, &mut &body[..]).await.map(drop).map_err(|error| bodies.failed(&error))
+        }));
+        let outcome =
+            tokio::time::timeout_at(deadline.into(), upload).await.map_err(|_| late(size as u64))?;
+        stored.upload = None;
+        outcome.map_err(|error| self.failed(&error))?.map(|()| stored)
+    }
+
+    /// Reads the body `name`, which must have `size` bytes and its own digest, and removes it.
+    pub async fn take(&self, name: &str, size: u64, deadline: Instant) -> CallResult {
+        self.check(size)?;
+        let _removal = Stored { bodies: self.clone(), name: name.to_owned(), upload: None };
+        let room = self.room.clone().try_acquire_many_owned(size as u32).map_err(|_| {
+            Overloaded
+                .because(format!("the host is overloaded: it holds {} MiB of large bodies", MAX_HELD >> 20))
+        })?;
+        let read = async {
+            let store =
+                self.jetstream.get_object_store(&self.bucket).await.map_err(|error| self.failed(&error))?;
+            let object = store.get(name).await.map_err(|error| self.failed(&error))?;
+            let mut body = Vec::with_capacity(size as usize + 1);
+            object.take(size + 1).read_to_end(&mut body).await.map_err(|error| self.failed(&error))?;
+            if body.len() as u64 != size {
+                return Err(Failed.because(format!(
+                    "the stored body does not have the {size} bytes that its envelope says"
+                )));
+            }
+            Ok(Bytes::from_owner(Held(body, room)))
+        };
+        tokio::time::timeout_at(deadline.into(), read).await.map_err(|_| late(size))?
+    }
+
+    fn check(&self, size: u64) -> Result<(), CallError> {
+        if size > MAX_BODY as u64 {
+            return Err(TooLarge
+                .because(format!("a body of {size} bytes is over the limit of {} MiB", MAX_BODY >> 20)));
+        }
+        if !self.connection.is_up() {
+            return Err(
+                Unreachable.because("a large body cannot travel, because the connection to NATS is down")
+            );
+        }
+        Ok(())
+    }
+
+    /// The store as it is, or a new one.
+    async fn open(&self) -> Result<ObjectStore, CallError> {
+        let existing = || self.jetstream.get_object_store(&self.bucket);
+        if let Ok(store) = existing().await {
+            return Ok(store);
+        }
+        let config = Config { bucket: self.bucket.to_string(), max_age: MAX_AGE, ..Config::default() };
+        match self.jetstream.create_object_store(config).await {
+            Ok(store) => Ok(store),
+            // Someone else may have made it in the meantime.
+            Err(error) => existing().await.map_err(|_| self.failed(&error)),
+        }
+    }
+
+    /// The store's own removal would leave a marker behind for every call, for ever.
+    async fn purge(&self, name: &str) -> Result<(), async_nats::Error> {
+        let bucket = &self.bucket;
+        let nuid = self.jetstream.get_object_store(bucket).await?.info(name).await?.nuid;
+        espalier_protocol::check_token("nuid", &nuid)?;
+        let stream = self.jetstream.get_stream_no_info(format!("OBJ_{bucket}")).await?;
+        stream.purge().filter(format!("$O.{bucket}.C.{nuid}")).await?;
+        stream
+            .purge()
+            .filter(format!("$O.{bucket}.M.{}", data_encoding::BASE64URL.encode(name.as_bytes())))
+            .await?;
+        Ok(())
+    }
+
+    fn failed(&self, error: &(dyn std::error::Error + 'static)) -> CallError {
+        Unreachable.because(format!(
+            "a large body cannot travel through the object store {:?}: {}; the NATS server that carries calls must \
+             offer JetStream with room for it, in the same --js-domain at both ends",
+            self.bucket,
+            with_causes(error)
+        ))
+    }
+}
+
+fn late(size: u64) -> CallError {
+    TimedOut.because(format!("a call timed out moving a body of {size} bytes through the object store"))
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let (bodies, name, upload) =
+            (self.bodies.clone(), std::mem::take(&mut self.name), self.upload.take());
+        let removal = async move {
+            futures::future::OptionFuture::from(upload).await;
+            // Usually the other end has been first.
+            if let Err(error) = bodies.purge(&name).await {
+                tracing::trace!("the body {name:?} was not removed: {error}");
+            }
+        };
+        self.bodies.removals.spawn_on(removal, &runtime);
+    }
+}

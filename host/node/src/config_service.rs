@@ -1,0 +1,65 @@
+//! Asking the lattice's configuration service for registry credentials and things to start.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use espalier_protocol::command::{AutoStartProvider, HostSettings, Scale, StartProvider, parse};
+use espalier_protocol::text::printable;
+use serde_json::json;
+use tokio::task::JoinSet;
+
+use crate::control::Control;
+use crate::supervisor::{Command, Order, checked_start};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+/// Asks once. If that fails the host goes on without, and a task in `tasks` asks until it has an answer.
+pub(crate) async fn consult(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
+    let Err(error) = ask(control).await else { return };
+    let subject = control.subjects.config_service();
+    tracing::warn!(
+        "going on without the configuration service on {subject} until it answers: {}",
+        printable(&error)
+    );
+    let control = control.clone();
+    tasks.spawn(async move {
+        let mut pause = Duration::from_millis(250);
+        loop {
+            tokio::time::sleep(pause).await;
+            if ask(&control).await.is_ok() {
+                return;
+            }
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    });
+}
+
+async fn ask(control: &Control) -> Result<(), String> {
+    let (subject, labels) =
+        (control.subjects.config_service(), json!({ "labels": control.identity.labels() }));
+    let reply =
+        control.connection.request(subject, labels.to_string().into(), Instant::now() + TIMEOUT).await;
+    let settings: HostSettings = parse(&reply.map_err(|error| error.to_string())?)?;
+    tracing::info!("the configuration service has answered");
+    for (authority, credential) in settings.registry_credentials {
+        control.loader.registries.offer_credential(&authority, credential);
+    }
+    let actors = (settings.auto_start_actors.into_iter())
+        .map(|actor_ref| Order::scale(Scale { actor_ref, count: 1, ..Scale::default() }).map(Command::Actor));
+    let providers =
+        settings.auto_start_providers.into_iter().map(|AutoStartProvider { image_reference, link_name }| {
+            checked_start(StartProvider {
+                provider_ref: image_reference,
+                link_name,
+                ..StartProvider::default()
+            })
+            .map(Command::StartProvider)
+        });
+    for command in actors.chain(providers) {
+        if let Err(error) = command.and_then(|command| control.supervisor.submit(command)) {
+            tracing::warn!("cannot start what the configuration service names: {}", printable(&error));
+        }
+    }
+    Ok(())
+}

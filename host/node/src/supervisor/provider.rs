@@ -1,0 +1,185 @@
+//! One provider, built in or native, from its start to its stop.
+
+use std::sync::Arc;
+
+use espalier_protocol::command::{Ack, StartProvider};
+use espalier_protocol::text::printable;
+use espalier_protocol::{ClaimsRecord, Entity, ProviderState, ProviderStatus, ProviderSummary};
+use espalier_providers::Environment;
+use espalier_providers::native::Program;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio_util::sync::CancellationToken;
+
+use super::bindings::Serving;
+use super::loader::{BUILTIN_ISSUER, ProviderCode, ProviderKind};
+use super::native::{Keeper, Kept};
+use super::{Closing, notices};
+use crate::events::{Events, Notice};
+use crate::lattice::Lattice;
+use crate::router::{Local, LocalProvider, Router};
+use crate::{CallLimits, ProviderLimits};
+
+/// What every provider of this host is started with.
+#[derive(Clone)]
+pub(crate) struct Starter {
+    pub host_id: String,
+    pub router: Arc<Router>,
+    pub lattice: Arc<Lattice>,
+    pub events: Events,
+    pub environment: Environment,
+    pub limits: ProviderLimits,
+    pub call_limits: CallLimits,
+    pub structured_logging: bool,
+}
+
+pub(super) struct Running {
+    pub summary: ProviderSummary,
+    local: Local,
+    life: Life,
+}
+
+enum Life {
+    Builtin(Serving),
+    Native(Kept),
+}
+
+/// What to say once a start has succeeded or failed.
+type Outcome = BoxFuture<'static, (Vec<Notice>, Ack)>;
+
+impl Starter {
+    /// `predecessor` is cancelled once an earlier copy, which may hold ports that this one needs, is gone.
+    pub(super) fn start(
+        &self,
+        command: &StartProvider,
+        code: ProviderCode,
+        predecessor: Option<CancellationToken>,
+    ) -> Result<(Running, Outcome), String> {
+        let (summary, record) = (summary(command, &code), code.record.clone());
+        let entity = Entity::provider(&summary.id, &summary.contract_id, &summary.link_name);
+        let (started, local) = (
+            notices::provider_started(&self.host_id, &summary, &code),
+            Arc::new(LocalProvider::new(entity.clone())),
+        );
+        let mut environment = self.environment.clone();
+        (environment.configuration, environment.is_stand_in) =
+            (command.configuration.clone(), summary.stand_in.is_some());
+        let claims = record_claims(self.lattice.clone(), record);
+
+        let (life, ready) = match code.kind {
+            ProviderKind::Builtin(builtin) => {
+                let (serving, ready) =
+                    Serving::start(builtin.start(environment)?, local.clone(), &self.router, &self.lattice);
+                let ready = async move {
+                    tokio::join!(ready, claims);
+                    Ok(notices::health(&entity, None))
+                };
+                (Life::Builtin(serving), ready.boxed())
+            }
+            ProviderKind::Native(_, executable) => {
+                let mut program = Program::new(executable, &summary.name, entity, &self.host_id, environment);
+                (program.instance_id, program.structured_logging) =
+                    (summary.instance_id.clone(), self.structured_logging);
+                program.call_timeout = self.call_limits.timeout;
+                // Classic hosts refuse the calls of a provider whose claims they have not seen.
+                let before = async move {
+                    tokio::join!(
+                        claims,
+                        futures::future::OptionFuture::from(
+                            predecessor.map(CancellationToken::cancelled_owned)
+                        )
+                    );
+                };
+                let (kept, ready) = Keeper::start(program, local.clone(), self.clone(), before);
+                (Life::Native(kept), ready.boxed())
+            }
+        };
+        let local = Local::Provider(local);
+        self.router.add(&local);
+
+        let (router, failed, ProviderSummary { image_ref, link_name, stand_in, .. }) =
+            (self.router.clone(), local.clone(), summary.clone());
+        let outcome = ready.map(move |ready| match ready {
+            Ok(health) => {
+                let stand_in =
+                    stand_in.map(|builtin| format!("{builtin}, which stands in for ")).unwrap_or_default();
+                tracing::info!(link_name, "started {stand_in}{}", printable(&image_ref));
+                (vec![started, health], Ack::accepted())
+            }
+            Err::<_, String>(why) => {
+                router.remove(&failed);
+                let (notice, error) = notices::provider_start_failed(&image_ref, &link_name, &why);
+                tracing::warn!("{}", printable(&error));
+                (vec![notice], Ack::refused(error))
+            }
+        });
+        Ok((Running { summary, local, life }, outcome.boxed()))
+    }
+}
+
+impl Running {
+    /// Whether it never got as far as serving, and has been given up.
+    pub fn has_failed(&self) -> bool {
+        matches!(&self.life, Life::Native(kept) if kept.status().is_none())
+    }
+
+    pub fn summary(&self) -> ProviderSummary {
+        let status = match &self.life {
+            Life::Native(kept) => kept.status(),
+            Life::Builtin(_) => {
+                let mut status = ProviderStatus::default();
+                status.state = ProviderState::Healthy;
+                Some(status)
+            }
+        };
+        ProviderSummary { status, ..self.summary.clone() }
+    }
+
+    pub fn close(self, host_id: &str) -> Closing {
+        let (drained, finish) = match self.life {
+            Life::Builtin(serving) => (serving.drain().boxed(), None),
+            Life::Native(kept) => {
+                let (drained, finish) = kept.close();
+                (drained, Some(finish))
+            }
+        };
+        Closing {
+            local: self.local,
+            drained,
+            finish,
+            notices: vec![notices::provider_stopped(host_id, &self.summary)],
+        }
+    }
+}
+
+fn summary(command: &StartProvider, code: &ProviderCode) -> ProviderSummary {
+    let stand_in = match code.kind {
+        ProviderKind::Builtin(builtin) if builtin.reference != command.provider_ref => {
+            Some(builtin.reference.to_owned())
+        }
+        _ => None,
+    };
+    ProviderSummary {
+        id: code.record.subject.clone(),
+        image_ref: command.provider_ref.clone(),
+        contract_id: code.record.contract_id.clone(),
+        link_name: command.link_name.clone(),
+        name: code.record.name.clone(),
+        revision: code.record.revision.parse().unwrap_or_default(),
+        annotations: command.annotations.clone(),
+        instance_id: uuid::Uuid::new_v4().to_string(),
+        stand_in,
+        status: None,
+    }
+}
+
+/// A provider runs even if its claims cannot be stored. Those of an image outrank a built-in one's.
+async fn record_claims(lattice: Arc<Lattice>, claims: ClaimsRecord) {
+    let is_stored = lattice
+        .snapshot()
+        .claims(&claims.subject)
+        .is_some_and(|stored| *stored == claims || claims.issuer == BUILTIN_ISSUER);
+    if !is_stored && let Err(error) = lattice.put_claims(&claims).await {
+        tracing::warn!("the claims of the provider {} are not stored: {error}", claims.subject);
+    }
+}

@@ -1,0 +1,172 @@
+//! Giving links to a provider process, and finding out whether it took them.
+//!
+//! A provider answers no link notice, ignores a second one for the same actor, and may handle a put
+//! before the delete that was sent first. But it refuses a call from an actor that it has no link to,
+//! in words of its own. So a call of an operation that nobody serves shows how far it has got.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_protocol::provider::{self, DELETE_LINK, PUT_LINK, UNLINKED};
+use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link};
+
+use super::Session;
+use crate::{Binding, LinkError, LinkedActor, Provider};
+
+const CHECK: &str = "Espalier.LinkCheck";
+/// How long a provider may take to act on a notice before the link counts as failed, for now.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// A provider refuses an actor's calls before it begins to let go of that actor's resources.
+const RELEASE: Duration = Duration::from_millis(100);
+
+/// Whether a provider wrote `line` only because of a check.
+pub(super) fn is_about_a_check(line: &str) -> bool {
+    line.contains("LinkCheck") || says_unlinked(line)
+}
+
+/// The second wording is that of providers built for wasmCloud 0.81 and 0.82.
+fn says_unlinked(text: &str) -> bool {
+    text.contains(UNLINKED) || text.contains("is not linked to this provider")
+}
+
+/// What the process was last told about each actor.
+pub(super) struct Links(Mutex<HashMap<String, Told>>);
+
+#[derive(Clone)]
+struct Told {
+    link: Link,
+    is_withdrawn: bool,
+    /// Whether it has been seen to have a link since it was told.
+    is_confirmed: bool,
+    /// Whether that could be an earlier link, which it was still working on when this one came.
+    is_doubtful: bool,
+}
+
+impl Links {
+    pub fn new(links: Vec<Link>) -> Self {
+        let told = |link: Link| {
+            (
+                link.actor_id.clone(),
+                Told { link, is_withdrawn: false, is_confirmed: false, is_doubtful: false },
+            )
+        };
+        Self(Mutex::new(links.into_iter().map(told).collect()))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Told>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Session {
+    /// Takes away the link of every actor that is not `wanted`.
+    pub async fn keep_only(&self, wanted: impl Fn(&str) -> bool) {
+        let unwanted: Vec<String> = self
+            .0
+            .links
+            .lock()
+            .iter()
+            .filter(|(actor, told)| !told.is_withdrawn && !wanted(actor))
+            .map(|(actor, _)| actor.clone())
+            .collect();
+        for actor in unwanted.iter().filter(|actor| !wanted(actor)) {
+            self.withdraw(actor).await;
+        }
+    }
+
+    async fn withdraw(&self, actor: &str) {
+        let link = self.0.links.lock().get_mut(actor).map(|told| {
+            told.is_withdrawn = true;
+            provider::encode(&told.link)
+        });
+        if let Some(link) = link {
+            let _ = tokio::time::timeout(PATIENCE, self.0.endpoint.publish(DELETE_LINK, link)).await;
+        }
+    }
+
+    /// Returns once the process has `link`, with exactly its values.
+    async fn give(&self, link: &Link) -> Result<(), LinkError> {
+        let actor = &link.actor_id;
+        self.0.output.hide_values(link);
+        loop {
+            let known = self.0.links.lock().get(actor).cloned();
+            let is_current = known.as_ref().is_some_and(|told| told.link == *link && !told.is_withdrawn);
+            if !is_current || !self.is_linked(actor, Instant::now() + PATIENCE).await? {
+                if known.is_some() && !is_current {
+                    self.withdraw(actor).await;
+                    self.wait_until(actor, false, "the provider has not let go of the link's earlier values")
+                        .await?;
+                    tokio::time::sleep(RELEASE).await;
+                }
+                let is_doubtful =
+                    known.is_some_and(|told| told.is_doubtful || told.link != *link && !told.is_confirmed);
+                self.0.links.lock().insert(
+                    actor.clone(),
+                    Told { link: link.clone(), is_withdrawn: false, is_confirmed: false, is_doubtful },
+                );
+                let _ =
+                    tokio::time::timeout(PATIENCE, self.0.endpoint.publish(PUT_LINK, provider::encode(link)))
+                        .await;
+                self.wait_until(
+                    actor,
+                    true,
+                    "the provider has not accepted the link; its lines in the host's log may say why",
+                )
+                .await?;
+            }
+            let was_doubtful = self.0.links.lock().get_mut(actor).is_some_and(|told| {
+                told.is_confirmed = true;
+                std::mem::take(&mut told.is_doubtful)
+            });
+            if !was_doubtful {
+                return Ok(());
+            }
+            self.withdraw(actor).await;
+        }
+    }
+
+    async fn wait_until(&self, actor: &str, linked: bool, otherwise: &str) -> Result<(), LinkError> {
+        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(5));
+        while Instant::now() + pause < deadline {
+            tokio::time::sleep(pause).await;
+            if self.is_linked(actor, deadline + PATIENCE).await? == linked {
+                return Ok(());
+            }
+            pause = Duration::from_millis(250).min(pause * 2);
+        }
+        Err(LinkError::Unavailable(otherwise.to_owned()))
+    }
+
+    async fn is_linked(&self, actor: &str, deadline: Instant) -> Result<bool, LinkError> {
+        let call =
+            Call::new(Arc::new(Entity::actor(actor)), self.0.entity.clone(), CHECK, Bytes::new(), deadline);
+        match tokio::time::timeout_at(deadline.into(), self.call(call)).await {
+            Ok(Err(error)) if error.kind == CallErrorKind::Unreachable => {
+                Err(LinkError::Unavailable("the provider has ended".to_owned()))
+            }
+            Ok(answer) => Ok(!answer.is_err_and(|error| says_unlinked(&error.message))),
+            Err(_) => Err(LinkError::Unavailable("the provider does not answer calls".to_owned())),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Provider for Session {
+    async fn bind(&self, link: &Link, _: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
+        self.give(link).await.map(|()| Arc::new(self.clone()) as Arc<dyn Binding>)
+    }
+}
+
+/// Closing one does nothing: [`Session::keep_only`] and the next binding tell the process.
+#[async_trait::async_trait]
+impl Binding for Session {
+    fn status(&self) -> Result<String, String> {
+        Ok("accepted by the provider".to_owned())
+    }
+
+    async fn call(&self, call: Call) -> CallResult {
+        Session::call(self, call).await
+    }
+}

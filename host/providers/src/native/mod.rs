@@ -1,0 +1,145 @@
+//! Native providers: executables from signed archives, each run as a child of the host.
+//!
+//! A classic provider expects a NATS server. It is given an endpoint of its own inside the host,
+//! which plays that part. So the host can speak to this one copy alone, and its calls take the same
+//! path and the same checks as any other. It gets neither the cluster's seed nor the host's login.
+
+mod endpoint;
+mod executable;
+mod links;
+mod output;
+mod process;
+mod session;
+mod wire;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use espalier_claims::{Cluster, KeyKind};
+use espalier_client::{Bodies, Connection, Envelopes};
+use espalier_protocol::provider::HostData;
+use espalier_protocol::text::with_causes;
+use espalier_protocol::{CallResult, Entity, Link};
+use tokio::sync::OnceCell;
+
+use self::endpoint::{Endpoint, Routes};
+pub use self::executable::Executable;
+use self::output::Output;
+pub use self::process::Process;
+pub use self::session::Session;
+use crate::Environment;
+
+/// A provider's way to the actors that it is linked to.
+#[async_trait::async_trait]
+pub trait Actors: Send + Sync {
+    /// Calls the actor with the key `actor`, if the provider may.
+    async fn call(&self, actor: &str, operation: String, body: Bytes) -> CallResult;
+}
+
+/// Everything that it takes to start one provider, again and again.
+#[non_exhaustive]
+pub struct Program {
+    /// Its name in the log.
+    pub name: String,
+    /// Names this start of it.
+    pub instance_id: String,
+    /// How long it should wait for an actor.
+    pub call_timeout: Duration,
+    /// Whether it should log in JSON.
+    pub structured_logging: bool,
+    executable: Arc<Executable>,
+    entity: Entity,
+    host_id: String,
+    environment: Environment,
+    /// It outlives each process, so that one can be started again while NATS is down.
+    upstream: OnceCell<(Connection, Bodies)>,
+}
+
+impl Program {
+    /// `executable`, to run as `entity` on the host `host_id`.
+    pub fn new(
+        executable: Executable,
+        name: &str,
+        entity: Entity,
+        host_id: &str,
+        environment: Environment,
+    ) -> Self {
+        Self {
+            name: if name.is_empty() { entity.public_key.clone() } else { name.to_owned() },
+            instance_id: String::new(),
+            call_timeout: Duration::from_secs(10),
+            structured_logging: false,
+            executable: Arc::new(executable),
+            entity,
+            host_id: host_id.to_owned(),
+            environment,
+            upstream: OnceCell::new(),
+        }
+    }
+
+    /// Starts a process that is told of `links`, and calls its actors through `actors`.
+    pub async fn spawn(
+        &self,
+        links: Vec<Link>,
+        actors: Arc<dyn Actors>,
+    ) -> Result<(Session, Process), String> {
+        let Environment { subjects, js_domain, configuration, .. } = &self.environment;
+        let (upstream, bodies) = self.upstream().await?.clone();
+        // These keys mean something only between this process and its host.
+        let new_key = |kind: KeyKind| {
+            let key = kind.generate().map_err(|error| with_causes(&error))?;
+            Ok::<_, String>((key.seed().map_err(|error| error.to_string())?, key))
+        };
+        let ((invocation_seed, signer), (user_seed, _)) =
+            (new_key(KeyKind::Cluster)?, new_key(KeyKind::User)?);
+        // It stands in for a JWT, and clients know one by how it starts.
+        let (password, issuer) = (format!("eyJ{}", uuid::Uuid::new_v4().simple()), signer.public_key());
+        let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies);
+        let output = Arc::new(Output::new(&self.name, [&invocation_seed, &user_seed, &password]));
+        links.iter().for_each(|link| output.hide_values(link));
+
+        let routes = Routes {
+            subjects: subjects.clone(),
+            own_subject: subjects.rpc(&self.entity),
+            js_domain: js_domain.clone(),
+            upstream,
+            on_call: session::call_handler(envelopes.clone(), actors, self.call_timeout),
+        };
+        let endpoint = Endpoint::open(password.clone(), routes).await;
+        let endpoint = endpoint.map_err(|error| format!("cannot listen on loopback for it: {error}"))?;
+
+        let mut data = HostData::default();
+        (data.host_id, data.instance_id) = (self.host_id.clone(), self.instance_id.clone());
+        (data.provider_key, data.link_name) = (self.entity.public_key.clone(), self.entity.link_name.clone());
+        (data.lattice_rpc_prefix, data.lattice_rpc_url) =
+            (subjects.lattice().to_owned(), format!("nats://{}", endpoint.address()));
+        (data.lattice_rpc_user_jwt, data.lattice_rpc_user_seed) = (password, user_seed);
+        (data.invocation_seed, data.cluster_issuers) = (invocation_seed, vec![issuer]);
+        (data.link_definitions, data.config_json) = (links.clone(), configuration.clone());
+        // Longer than the host's own limit, so that the provider hears the reason.
+        data.default_rpc_timeout_ms = u64::try_from(self.call_timeout.as_millis() + 1000).ok();
+        data.structured_logging = self.structured_logging;
+
+        let executable = self.executable.clone();
+        let checked = tokio::task::spawn_blocking(move || executable.checked_path()).await;
+        let path = checked
+            .map_err(|error| error.to_string())?
+            .map_err(|error| format!("its executable cannot be used: {error}"))?;
+        let process = Process::spawn(&path, data.to_line(), output.clone()).await?;
+        Ok((
+            Session::new(endpoint, envelopes, self.entity.clone(), self.host_id.clone(), output, links),
+            process,
+        ))
+    }
+
+    async fn upstream(&self) -> Result<&(Connection, Bodies), String> {
+        let Environment { subjects, rpc, js_domain, .. } = &self.environment;
+        let open = async || {
+            let name = format!("espalier provider {}", self.entity.public_key);
+            let connection = Connection::open(rpc, &name).await.map_err(|error| with_causes(&error))?;
+            Ok((connection.clone(), Bodies::new(connection, subjects, js_domain.as_deref())))
+        };
+        self.upstream.get_or_try_init(open).await
+    }
+}

@@ -1,0 +1,157 @@
+//! What a provider prints, on its way into the host's log: bounded, harmless and without its secrets.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_protocol::Link;
+use espalier_protocol::text::{excerpt, printable};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::links::is_about_a_check;
+
+const MAX_LINE: usize = 8 << 10;
+const LINES_PER_SECOND: u32 = 200;
+const LAST_LINES: usize = 5;
+/// Shorter link values are ports and switches, and hiding them would garble every line.
+const SHORTEST_SECRET: usize = 8;
+const MAX_SECRETS: usize = 1024;
+/// The pause after each read of 64 KiB or less that is thrown away, so that a flood costs little.
+const FLOOD_PAUSE: Duration = Duration::from_millis(5);
+
+pub(super) struct Output {
+    name: String,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// Each secret and what stands for it, the oldest first.
+    secrets: VecDeque<(String, String)>,
+    last: VecDeque<String>,
+    second_began: Instant,
+    lines_this_second: u32,
+    dropped_bytes: usize,
+}
+
+impl Output {
+    pub fn new<'a>(name: &str, keys: impl IntoIterator<Item = &'a String>) -> Self {
+        let secrets = keys.into_iter().map(|key| (key.clone(), "<a key>".to_owned())).collect();
+        let state = State {
+            secrets,
+            last: VecDeque::new(),
+            second_began: Instant::now(),
+            lines_this_second: 0,
+            dropped_bytes: 0,
+        };
+        Self { name: printable(&excerpt(name, 80)).into_owned(), state: Mutex::new(state) }
+    }
+
+    /// Providers print the links that they cannot serve, values and all.
+    pub fn hide_values(&self, link: &Link) {
+        let mut state = self.lock();
+        for (name, value) in link.values.iter().filter(|(_, value)| value.len() >= SHORTEST_SECRET) {
+            for form in [value.clone(), value.escape_debug().to_string()] {
+                if state.secrets.iter().all(|(known, _)| *known != form) {
+                    state.secrets.push_back((form, format!("<link value {}>", excerpt(name, 40))));
+                }
+            }
+        }
+        // The keys come first, and stay.
+        while state.secrets.len() > MAX_SECRETS {
+            state.secrets.remove(3);
+        }
+    }
+
+    pub fn redact(&self, text: &str) -> String {
+        let state = self.lock();
+        let mut present: Vec<_> = state.secrets.iter().filter(|(secret, _)| text.contains(secret)).collect();
+        // One may be part of another.
+        present.sort_by_key(|(secret, _)| std::cmp::Reverse(secret.len()));
+        present.into_iter().fold(text.to_owned(), |text, (secret, name)| text.replace(secret, name))
+    }
+
+    /// The latest lines, each after a line break.
+    pub fn last_lines(&self) -> String {
+        self.lock().last.iter().map(|line| format!("\n  {line}")).collect()
+    }
+
+    /// Logs `stream` until it ends. It is always read, so that the provider never waits for long.
+    pub async fn read(self: Arc<Self>, mut stream: impl AsyncRead + Unpin) {
+        let (mut buffer, mut line, mut is_broken) = (vec![0; 64 << 10], Vec::new(), false);
+        while let Ok(count @ 1..) = stream.read(&mut buffer).await {
+            let mut rest = &buffer[..count];
+            while !rest.is_empty() && self.has_room() {
+                let end = rest.iter().position(|byte| *byte == b'\n');
+                let piece = rest.split_off(..end.map_or(rest.len(), |end| end + 1)).unwrap_or_default();
+                // What is left of a line whose start was dropped could be the end of a secret.
+                if !is_broken {
+                    line.extend_from_slice(&piece[..piece.len().min(2 * MAX_LINE - line.len())]);
+                }
+                if end.is_some() || line.len() == 2 * MAX_LINE || is_broken {
+                    self.log(&std::mem::take(&mut line));
+                    is_broken = end.is_none();
+                }
+            }
+            if !rest.is_empty() {
+                self.lock().dropped_bytes += line.len() + rest.len();
+                (line, is_broken) = (Vec::new(), !rest.ends_with(b"\n"));
+                tokio::time::sleep(FLOOD_PAUSE).await;
+            }
+        }
+        self.log(&line);
+    }
+
+    fn has_room(&self) -> bool {
+        let mut state = self.lock();
+        if state.second_began.elapsed() >= Duration::from_secs(1) {
+            (state.second_began, state.lines_this_second) = (Instant::now(), 0);
+            if let dropped @ 1.. = std::mem::take(&mut state.dropped_bytes) {
+                tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond {LINES_PER_SECOND} lines a second");
+            }
+        }
+        state.lines_this_second < LINES_PER_SECOND
+    }
+
+    fn log(&self, line: &[u8]) {
+        self.lock().lines_this_second += 1;
+        let line = excerpt(&self.redact(String::from_utf8_lossy(line).trim()), MAX_LINE);
+        let (line, provider) = (printable(&line), &self.name);
+        if line.is_empty() {
+            return;
+        }
+        if is_about_a_check(&line) {
+            return tracing::debug!(target: "provider", %provider, "{line}");
+        }
+        let start = &line[..line.floor_char_boundary(64)];
+        match () {
+            () if start.contains("ERROR") => tracing::error!(target: "provider", %provider, "{line}"),
+            () if start.contains("WARN") => tracing::warn!(target: "provider", %provider, "{line}"),
+            () => tracing::info!(target: "provider", %provider, "{line}"),
+        }
+        let mut state = self.lock();
+        state.last.push_back(excerpt(&line, 300));
+        if state.last.len() > LAST_LINES {
+            state.last.pop_front();
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[tokio::test]
+async fn lines_are_cut_escaped_and_without_secrets() {
+    let output = Arc::new(Output::new("test", [&"SCSEED".to_owned()]));
+    let values = [("URL".into(), "redis://me:\"hunter2\"@db".into()), ("PORT".into(), "80".into())].into();
+    let link = Link { values, ..Link::default() };
+    output.hide_values(&link);
+    let printed = format!("{}\n\r{:?}\r\n\n\x1b[2J SCSEED", "x".repeat(200_000), link.values);
+    output.clone().read(printed.as_bytes()).await;
+    let expected = format!(
+        "\n  {}…\n  {}\n  \\u{{1b}}[2J <a key>",
+        "x".repeat(300),
+        r#"{"PORT": "80", "URL": "<link value URL>"}"#
+    );
+    assert_eq!(output.last_lines(), expected);
+}

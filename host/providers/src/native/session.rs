@@ -1,0 +1,118 @@
+//! The host's conversation with one provider process.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_client::Envelopes;
+use espalier_protocol::CallErrorKind::{BadRequest, Overloaded, Unreachable};
+use espalier_protocol::provider::{self, HEALTH, Health, SHUTDOWN, Shutdown};
+use espalier_protocol::{Call, CallResult, Entity, Invocation, InvocationResponse, Link};
+use futures::FutureExt;
+use tokio::sync::Semaphore;
+
+use super::Actors;
+use super::endpoint::{CallHandler, Endpoint};
+use super::links::Links;
+use super::output::Output;
+
+/// How many of a provider's calls may be waiting or running at once.
+const MAX_CALLS: usize = 8192;
+
+/// One process, as a [`crate::Provider`]. Clones share it.
+#[derive(Clone)]
+pub struct Session(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub endpoint: Endpoint,
+    pub entity: Arc<Entity>,
+    pub output: Arc<Output>,
+    pub links: Links,
+    envelopes: Envelopes,
+    host_id: String,
+}
+
+impl Session {
+    pub(super) fn new(
+        endpoint: Endpoint,
+        envelopes: Envelopes,
+        entity: Entity,
+        host_id: String,
+        output: Arc<Output>,
+        links: Vec<Link>,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            endpoint,
+            entity: Arc::new(entity),
+            output,
+            links: Links::new(links),
+            envelopes,
+            host_id,
+        }))
+    }
+
+    /// Waits for the process to say how it is, for as long as that takes. `None` after [`Self::close`].
+    pub async fn health(&self) -> Option<Health> {
+        let answer = self.0.endpoint.request(HEALTH, Bytes::new()).await?;
+        let unreadable = || Health { healthy: false, message: Some("its answer cannot be read".to_owned()) };
+        Some(provider::decode(&answer).unwrap_or_else(unreadable))
+    }
+
+    /// Asks the process to exit, and waits for its answer.
+    pub async fn shut_down(&self) {
+        let request = serde_json::to_vec(&Shutdown { host_id: self.0.host_id.clone() })
+            .expect("a string always encodes");
+        self.0.endpoint.request(SHUTDOWN, request.into()).await;
+    }
+
+    /// Fails the calls that wait for the process, and all later ones.
+    pub fn close(&self) {
+        self.0.endpoint.close();
+    }
+
+    /// `text` of the provider's, without the secrets that it was given.
+    pub fn redact(&self, text: &str) -> String {
+        self.0.output.redact(text)
+    }
+
+    /// A body of any size goes in its envelope, as it need not pass a NATS server.
+    pub(super) async fn call(&self, call: Call) -> CallResult {
+        let (Shared { endpoint, envelopes, entity, .. }, deadline) = (&*self.0, call.deadline);
+        let invocation = envelopes.seal(uuid::Uuid::new_v4().to_string(), call).await?;
+        let reply = endpoint.request("", invocation.encode()).await;
+        let reply = reply.ok_or_else(|| {
+            Unreachable.because(format!("{entity} ended before it answered; the call may have run"))
+        })?;
+        envelopes.open_reply(&invocation, &reply, deadline).await
+    }
+}
+
+/// Serves a provider's calls to its actors. Whatever origin it names, it calls as itself.
+pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeout: Duration) -> CallHandler {
+    let places = Arc::new(Semaphore::new(MAX_CALLS));
+    Box::new(move |actor, message| {
+        let (envelopes, actors, place) =
+            (envelopes.clone(), actors.clone(), places.clone().try_acquire_owned());
+        async move {
+            let Ok(invocation) = Invocation::decode(&message) else {
+                return InvocationResponse::new(
+                    String::new(),
+                    Err(BadRequest.because("the message is not a msgpack Invocation")),
+                )
+                .encode();
+            };
+            let id = invocation.id.clone();
+            let result = async {
+                let _place = place.map_err(|_| {
+                    Overloaded
+                        .because(format!("the provider is overloaded: it has {MAX_CALLS} calls in flight"))
+                })?;
+                let (invocation, _) =
+                    envelopes.open(invocation, &Entity::actor(&actor), Instant::now() + timeout).await?;
+                actors.call(&actor, invocation.operation, invocation.msg).await
+            };
+            InvocationResponse::new(id, result.await).encode()
+        }
+        .boxed()
+    })
+}
