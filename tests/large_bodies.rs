@@ -87,6 +87,29 @@ async fn a_reply_that_nobody_collects_is_removed() {
 }
 
 #[tokio::test]
+async fn a_classic_peers_reply_that_comes_too_late_is_removed() {
+    let lattice = Lattice::start().await;
+    let (host, slow) =
+        (lattice.host("--rpc-timeout-ms 1").await, KeyKind::Module.generate().unwrap().public_key());
+    let mut calls = lattice.subscribe(&format!("wasmbus.rpc.default.{slow}")).await;
+    lattice.run(&host, "probe", "probe", "").await;
+    assert_has(lattice.fails(format!(r#"call probe Probe.Do "call/{slow}""#)).await, &["timed out"]);
+    let call = in_time(calls.next()).await.unwrap();
+    let invocation_id = Invocation::decode(&call.payload).unwrap().id;
+    let config =
+        async_nats::jetstream::object_store::Config { bucket: "default".into(), ..Default::default() };
+    let store = async_nats::jetstream::new(lattice.connection.nats().clone())
+        .create_object_store(config)
+        .await
+        .unwrap();
+    store.put(format!("{invocation_id}-r").as_str(), &mut &vec![0; 1 << 20][..]).await.unwrap();
+    let response =
+        InvocationResponse { invocation_id, content_length: 1 << 20, ..InvocationResponse::default() };
+    lattice.connection.publish(call.reply.unwrap().to_string(), None, response.encode()).await.unwrap();
+    store_is_empty(&lattice).await;
+}
+
+#[tokio::test]
 async fn a_stored_body_is_verified_like_any_other() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;

@@ -135,6 +135,31 @@ async fn changed_link_values_reach_a_running_provider() {
 }
 
 #[tokio::test]
+async fn a_link_that_goes_while_the_provider_is_taking_it_does_not_stay_there() {
+    let scene = Scene::new("--provider-health-interval-ms 1000").await;
+    let actor = KeyKind::Module.generate().unwrap().public_key();
+    let link = serde_json::json!({ "actor_id": actor, "provider_id": scene.archive.key, "contract_id": CONTRACT, "values": { "DELAY_MS": "1000" } });
+    scene.lattice.request("linkdefs.put", &link).await;
+    scene.host.process.prints("linking slowly").await;
+    scene.lattice.request("linkdefs.del", &link).await;
+    scene.host.process.prints(&format!("linked {actor}")).await;
+    eventually("the link to go", async || (scene.tell("links").await == "1").then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_call_in_flight_finishes_when_its_provider_is_stopped_even_if_it_calls_back() {
+    let scene = Scene::new("").await;
+    let (mut mock, mut events) = (MockActor::on(&scene.lattice).await, Events::of(&scene.lattice).await);
+    let in_flight = tokio::spawn(get(format!("{}/call/{CONTRACT}/twice/call/{}", scene.url, mock.key)));
+    let release = mock.hold().await;
+    scene.lattice.ok("stop provider classic --skip-wait").await;
+    release.await;
+    mock.hold().await.await;
+    assert_eq!(in_flight.await.unwrap(), (200, "releasedreleased".to_owned()));
+    events.next("provider_stopped").await;
+}
+
+#[tokio::test]
 async fn a_provider_that_is_killed_exits_or_hangs_serves_again_with_its_links() {
     let scene = Scene::new("--provider-health-interval-ms 1000").await;
     scene.lattice.ok("stop provider httpserver").await;

@@ -143,6 +143,45 @@ async fn an_answer_can_be_revoked_and_given_back() {
 }
 
 #[tokio::test]
+async fn a_stop_does_not_overtake_a_scale_that_waits_for_its_permission() {
+    let lattice = Lattice::start().await;
+    service(&lattice, "policy", |request| Some(verdict(request, true))).await;
+    let (host, mut events) =
+        (lattice.host(&format!("{POLICY} --policy-cache-ms 0")).await, Events::of(&lattice).await);
+    let probe = lattice.run(&host, "probe", "probe", "").await;
+    for (verb, body) in [
+        ("scale", json!({ "actor_ref": probe.reference(), "count": 5 })),
+        ("sa", json!({ "actor_ref": probe.key })),
+    ] {
+        lattice
+            .connection
+            .publish(format!("wasmbus.ctl.default.cmd.{}.{verb}", host.id), None, body.to_string().into())
+            .await
+            .unwrap();
+    }
+    for count in [1, 5, 0] {
+        assert_eq!(events.next("actor_scaled").await["max_instances"], count);
+    }
+}
+
+#[tokio::test]
+async fn no_actor_can_take_the_policy_services_place() {
+    let lattice = Lattice::start().await;
+    service(&lattice, "policy", |request| Some(verdict(request, true))).await;
+    let host = lattice.host("--policy-topic policy --policy-changes-topic changes.*").await;
+    lattice.run(&host, "probe", "probe", "-g").await;
+    lattice.ok("start provider messaging").await;
+    for subject in ["policy", "changes.mine"] {
+        assert_has(
+            lattice
+                .fails(format!("link put probe messaging wasmcloud:messaging SUBSCRIPTION={subject}"))
+                .await,
+            &["SUBSCRIPTION"],
+        );
+    }
+}
+
+#[tokio::test]
 async fn answers_last_through_an_outage_and_are_asked_again_after_it() {
     let mut lattice = Lattice::start().await;
     let asked = service(&lattice, "policy", |request| Some(verdict(request, true))).await;

@@ -72,6 +72,26 @@ async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
 }
 
 #[tokio::test]
+async fn writes_that_do_not_wait_for_their_acks_are_made_in_order() {
+    let lattice = Lattice::start().await;
+    let (_host, actor) = (lattice.host("").await, MockActor::on(&lattice).await.key);
+    let link = |port: u32| json!({ "actor_id": actor, "provider_id": HTTPSERVER, "contract_id": "a:b", "values": { "N": port.to_string() } });
+    for number in 0..50 {
+        let send = |subject: String, body: String| {
+            lattice.connection.publish(format!("wasmbus.ctl.default.{subject}"), None, body.into())
+        };
+        send(format!("config.put.{actor}.n"), number.to_string()).await.unwrap();
+        send(format!("linkdefs.{}", if number % 2 == 0 { "del" } else { "put" }), link(number).to_string())
+            .await
+            .unwrap();
+    }
+    lattice.request(&format!("config.put.{actor}.n"), "last").await;
+    lattice.request("linkdefs.put", link(50)).await;
+    assert_eq!(lattice.sees(format!("config get {actor} n")).await, "last\n");
+    assert_eq!(lattice.request("get.links", "").await["links"][0]["values"]["N"], "50");
+}
+
+#[tokio::test]
 async fn a_watch_prints_each_change_once_and_outlives_an_outage() {
     let mut lattice = Lattice::start().await;
     let host = lattice.host("").await;

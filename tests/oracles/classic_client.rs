@@ -156,7 +156,8 @@ async fn version_0_30(scene: Scene) {
         more: {
             // By the reference from before the update, which must not bring that code back.
             accepted!(client.scale_actor(&host, &scene.reference, None, mine()));
-            assert_eq!(event!(events, "actor_scaled")["image_ref"], scene.next_reference);
+            let scaled = event!(events, "actor_scaled");
+            assert_eq!((&scaled["image_ref"], &scaled["running_ref"]), (&json!(scene.reference), &json!(scene.next_reference)));
             let inventory = client.get_host_inventory(&host).await.unwrap();
             assert_eq!(inventory.actors[0].instances[0].max_concurrent, u16::MAX);
         },

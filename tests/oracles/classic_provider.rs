@@ -28,6 +28,7 @@ impl ProviderHandler for Classic {
             tokio::time::sleep(std::time::Duration::from_millis(delay.parse().unwrap())).await;
         }
         self.links.lock().unwrap().insert(link.actor_id.clone(), link.clone());
+        println!("linked {}", link.actor_id);
         Ok(true)
     }
 
@@ -67,6 +68,8 @@ impl MessageDispatch for Classic {
             "host-data" => serde_json::to_string(&load_host_data()?).unwrap(),
             "variables" => std::env::vars().map(|(name, _)| name).collect(),
             "back" => call(&link, rest).await?,
+            "twice" => call(&link, rest).await? + &call(&link, rest).await?,
+            "links" => self.links.lock().unwrap().len().to_string(),
             "send" => {
                 let text = "y".repeat(rest.parse().unwrap());
                 (call(&link, &format!("say/{text}")).await? == text).to_string()
@@ -85,7 +88,7 @@ impl MessageDispatch for Classic {
                 tokio::process::Command::new("/bin/sleep").arg("600").spawn()?.id().unwrap().to_string()
             }
             "flood" => {
-                std::thread::spawn(|| (0..).for_each(|line: u64| println!("flood {line}")));
+                std::thread::spawn(|| (0..u64::MAX).for_each(|line| println!("flood {line}")));
                 String::new()
             }
             "exit" => std::process::exit(7),

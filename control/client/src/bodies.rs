@@ -12,7 +12,7 @@ use async_nats::jetstream::{self, Context};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{CallError, CallResult, INLINE_BODY, MAX_BODY, Subjects};
+use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, MAX_BODY, Subjects};
 use tokio::io::AsyncReadExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinHandle;
@@ -90,7 +90,7 @@ impl Bodies {
         let (bodies, size) = (self.clone(), body.len());
         let chunk_size = Some(CHUNK.min(self.connection.nats().max_payload()));
         let object = ObjectMetadata { name: name.clone(), chunk_size, ..ObjectMetadata::default() };
-        let mut stored = Stored { bodies: self.clone(), name, upload: None };
+        let mut stored = self.stored(name);
         let upload = stored.upload.insert(tokio::spawn(async move {
             let store = bodies.open().await?;
             store.put(object, &mut &body[..]).await.map(drop).map_err(|error| bodies.failed(&error))
@@ -103,8 +103,8 @@ impl Bodies {
 
     /// Reads the body `name`, which must have `size` bytes and its own digest, and removes it.
     pub async fn take(&self, name: &str, size: u64, deadline: Instant) -> CallResult {
+        let _removal = self.stored(name.to_owned());
         self.check(size)?;
-        let _removal = Stored { bodies: self.clone(), name: name.to_owned(), upload: None };
         let room = self.room.clone().try_acquire_many_owned(size as u32).map_err(|_| {
             Overloaded
                 .because(format!("the host is overloaded: it holds {} MiB of large bodies", MAX_HELD >> 20))
@@ -123,6 +123,22 @@ impl Bodies {
             Ok(Bytes::from_owner(Held(body, room)))
         };
         tokio::time::timeout_at(deadline.into(), read).await.map_err(|_| late(size))?
+    }
+
+    /// Removes the body of a `reply` that nobody waits for, if it has one in the store.
+    pub fn discard_reply(&self, reply: &[u8]) {
+        if let Some(response) = InvocationResponse::decode(reply).ok().filter(InvocationResponse::is_stored) {
+            drop(self.stored(Self::reply_name(&response.invocation_id)));
+        }
+    }
+
+    /// Makes the store now, before a classic peer makes it with no limit on age.
+    pub async fn prepare(&self) -> Result<(), CallError> {
+        self.open().await.map(drop)
+    }
+
+    fn stored(&self, name: String) -> Stored {
+        Stored { bodies: self.clone(), name, upload: None }
     }
 
     fn check(&self, size: u64) -> Result<(), CallError> {

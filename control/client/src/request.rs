@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use async_nats::{HeaderMap, Message, StatusCode, SubscribeError};
 use bytes::Bytes;
 use futures::StreamExt;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 
 use crate::Connection;
@@ -57,6 +57,7 @@ pub(crate) struct Replies {
     inbox: String,
     next: AtomicU64,
     waiting: Waiting,
+    late: Arc<Mutex<Option<mpsc::Sender<Bytes>>>>,
     listener: AbortHandle,
 }
 
@@ -64,16 +65,25 @@ impl Replies {
     pub async fn listen(nats: &async_nats::Client) -> Result<Arc<Self>, SubscribeError> {
         let (inbox, waiting) = (nats.new_inbox(), Waiting::default());
         let mut replies = nats.subscribe(format!("{inbox}.*")).await?;
-        let shared = waiting.clone();
+        let late = Arc::<Mutex<Option<mpsc::Sender<Bytes>>>>::default();
+        let (shared, collector) = (waiting.clone(), late.clone());
         let listener = tokio::spawn(async move {
             while let Some(reply) = replies.next().await {
                 let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
                 if let Some(request) = number.and_then(|number: u64| lock(&shared).remove(&number)) {
                     let _ = request.send(reply);
+                } else if let Some(collector) = &*collector.lock().unwrap_or_else(PoisonError::into_inner) {
+                    let _ = collector.try_send(reply.payload);
                 }
             }
         });
-        Ok(Arc::new(Self { inbox, next: AtomicU64::new(0), waiting, listener: listener.abort_handle() }))
+        Ok(Arc::new(Self {
+            inbox,
+            next: AtomicU64::new(0),
+            waiting,
+            late,
+            listener: listener.abort_handle(),
+        }))
     }
 
     fn expect(&self) -> Expected<'_> {
@@ -128,6 +138,13 @@ impl Connection {
         deadline: Instant,
     ) -> Result<Message, RequestError> {
         self.send_and_wait(self.replies.expect(), subject, headers, body, deadline).await
+    }
+
+    /// The replies that come when nobody waits for them any more. Only the latest receiver gets them.
+    pub fn late_replies(&self) -> mpsc::Receiver<Bytes> {
+        let (sender, receiver) = mpsc::channel(64);
+        *self.replies.late.lock().unwrap_or_else(PoisonError::into_inner) = Some(sender);
+        receiver
     }
 
     /// Sends `body` and waits for nothing. An answer would go to `reply`.

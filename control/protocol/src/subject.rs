@@ -235,15 +235,19 @@ impl Subjects {
             (format!("{base}config.>"), Some(format!("{base}config"))),
             (format!("{base}get.config.>"), Some(format!("{base}get.config"))),
         ];
-        subscriptions.extend(LATTICE_WIDE.iter().map(|(tail, subject)| {
-            let group = match subject {
-                ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
-                ControlSubject::PutLink | ControlSubject::DeleteLink => Some("linkdefs"),
-                ControlSubject::ForgetClaims => Some("espalier"),
-                _ => None,
-            };
-            (format!("{base}{tail}"), group.map(|group| format!("{base}{group}")))
-        }));
+        // One subscription keeps a put and a delete in order.
+        subscriptions.push((format!("{base}linkdefs.*"), Some(format!("{base}linkdefs"))));
+        subscriptions.extend(LATTICE_WIDE.iter().filter(|(tail, _)| !tail.starts_with("linkdefs.")).map(
+            |(tail, subject)| {
+                let group = match subject {
+                    ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
+
+                    ControlSubject::ForgetClaims => Some("espalier"),
+                    _ => None,
+                };
+                (format!("{base}{tail}"), group.map(|group| format!("{base}{group}")))
+            },
+        ));
         subscriptions
     }
 

@@ -45,7 +45,12 @@ async fn ask(control: &Control) -> Result<(), String> {
     for (authority, credential) in settings.registry_credentials {
         control.loader.registries.offer_credential(&authority, credential);
     }
-    let actors = (settings.auto_start_actors.into_iter())
+    // After a late answer, an operator may have been first, and with a count of their own.
+    let running = control.supervisor.inventory().await?.actors;
+    let is_running = |reference: &String| {
+        running.iter().flat_map(|actor| &actor.instances).any(|group| group.image_ref == *reference)
+    };
+    let actors = (settings.auto_start_actors.into_iter().filter(|reference| !is_running(reference)))
         .map(|actor_ref| Order::scale(Scale { actor_ref, count: 1, ..Scale::default() }).map(Command::Actor));
     let providers =
         settings.auto_start_providers.into_iter().map(|AutoStartProvider { image_reference, link_name }| {

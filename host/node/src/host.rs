@@ -13,11 +13,11 @@ use espalier_runtime::{LoadError, Runtime};
 use espalier_store::JetStream;
 use futures::future::join_all;
 use serde_json::{Map, Value, json};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use crate::control::Control;
+use crate::control::{Control, Writes};
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
@@ -111,6 +111,12 @@ impl Host {
             registries.put_credential(&authority, credential);
         }
         let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
+        let topics = config
+            .policy
+            .iter()
+            .flat_map(|service| [&service.topic].into_iter().chain(&service.changes_topic))
+            .cloned()
+            .collect();
         let policy =
             config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
         let (policy, policy_changes) = futures::future::OptionFuture::from(policy).await.unzip();
@@ -125,6 +131,7 @@ impl Host {
         });
         let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref());
         let envelopes = Envelopes::new(cluster, &id, bodies.clone());
+        tasks.spawn(discard_late_replies(rpc.late_replies(), bodies.clone()));
         let router = Router::new(
             lattice.clone(),
             rpc.clone(),
@@ -135,6 +142,7 @@ impl Host {
         );
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain);
+        environment.reserved_subjects = topics;
         let starter = Starter {
             host_id: id,
             router: router.clone(),
@@ -160,8 +168,8 @@ impl Host {
             events,
             stop,
             requests,
-        });
-        // Credentials must be in place before the first command can need them.
+            writes: Writes::default(),
+        }); // Credentials must be in place before the first command can need them.
         if config.config_service {
             config_service::consult(&control, &mut tasks).await;
         }
@@ -201,6 +209,13 @@ impl Host {
         control.events.emit(("host_stopped", json!({ "labels": control.identity.labels() })));
         control.events.flush().await;
         let _ = control.connection.round_trip(BRIEFLY).await;
+    }
+}
+
+/// A classic peer leaves a large reply in the store for its caller, even one that has given up.
+async fn discard_late_replies(mut replies: mpsc::Receiver<Bytes>, bodies: Bodies) {
+    while let Some(reply) = replies.recv().await {
+        bodies.discard_reply(&reply);
     }
 }
 

@@ -27,7 +27,8 @@ pub(crate) struct Policy {
     connection: Connection,
     identity: Arc<Identity>,
     answers: Mutex<Answers>,
-    reconnects: Mutex<watch::Receiver<()>>,
+    /// With the time at which the latest was noticed.
+    reconnects: Mutex<(watch::Receiver<()>, Instant)>,
 }
 
 /// It is remembered before it is asked, so that a change cannot overtake its first answer.
@@ -57,13 +58,17 @@ impl Answers {
         if let Some(known) = self.0.get(question).filter(is_usable) {
             return known.clone();
         }
+        // A service may revoke an answer by the id that it first heard.
+        let request_id = self
+            .0
+            .remove(question)
+            .map_or_else(|| uuid::Uuid::new_v4().to_string(), |old| old.request_id.clone());
         if self.0.len() >= MAX_ANSWERS {
             let worth = |decision: &Decision| (decision.is_revoked(), decision.asked);
             let mut all: Vec<_> = self.0.values().map(|decision| worth(decision)).collect();
             let least = *all.select_nth_unstable(MAX_ANSWERS / 10).1;
             self.0.retain(|_, decision| worth(decision) > least);
         }
-        let request_id = uuid::Uuid::new_v4().to_string();
         let decision = Arc::new(Decision {
             request_id,
             asked: Instant::now(),
@@ -82,7 +87,7 @@ impl Policy {
         connection: Connection,
         identity: Arc<Identity>,
     ) -> (Arc<Self>, Option<Listener>) {
-        let reconnects = Mutex::new(connection.reconnects());
+        let reconnects = Mutex::new((connection.reconnects(), Instant::now()));
         let policy = Arc::new(Self { service, connection, identity, answers: Mutex::default(), reconnects });
         let Some(topic) = policy.service.changes_topic.clone() else { return (policy, None) };
         let hearer = policy.clone();
@@ -137,18 +142,21 @@ impl Policy {
             return Ok(());
         }
         let reason = answer.message.as_ref().map(|message| format!("\n{message}")).unwrap_or_default();
-        Err(format!("the policy service does not permit it (request {}){reason}", decision.request_id))
+        // Whoever knows the request's id can change its answer, and guests read this.
+        Err(format!("the policy service does not permit it{reason}"))
     }
 
     fn remembered(&self, question: &Question) -> Arc<Decision> {
-        let (mut answers, mut reconnects) = (lock(&self.answers), lock(&self.reconnects));
+        let mut reconnects = lock(&self.reconnects);
         // A change may have been sent while the host could not hear it.
-        if self.service.changes_topic.is_some() && reconnects.has_changed().unwrap_or(false) {
-            reconnects.mark_unchanged();
-            answers.0.retain(|_, decision| decision.is_revoked());
+        if self.service.changes_topic.is_some() && reconnects.0.has_changed().unwrap_or(false) {
+            reconnects.0.mark_unchanged();
+            reconnects.1 = Instant::now();
         }
+        let is_old =
+            |known: &Decision| known.asked < reconnects.1 || known.asked.elapsed() > self.service.max_age;
         // Calls within the host outlive an outage, during which nobody could be asked.
-        answers.get(question, |known| known.asked.elapsed() > self.service.max_age && self.connection.is_up())
+        lock(&self.answers).get(question, |known| is_old(known) && self.connection.is_up())
     }
 
     async fn ask(&self, request_id: String, question: Question) -> Result<Answer, String> {
@@ -244,5 +252,8 @@ fn a_flood_of_questions_pushes_out_old_answers_but_no_revocation() {
         assert!(answers.0.len() <= MAX_ANSWERS);
     }
     assert!(Arc::ptr_eq(&revoked, &answers.get(&question(0), |_| true)));
-    assert!(!Arc::ptr_eq(&old, &answers.get(&question(1), |_| false)));
+    let new = answers.get(&question(1), |_| false);
+    assert_ne!(old.request_id, new.request_id);
+    let renewed = answers.get(&question(1), |_| true);
+    assert!(!Arc::ptr_eq(&new, &renewed) && new.request_id == renewed.request_id);
 }

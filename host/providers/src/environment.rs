@@ -26,6 +26,8 @@ pub struct Environment {
     pub configuration: Option<String>,
     /// Whether the command named a classic image, whose defaults then apply.
     pub is_stand_in: bool,
+    /// Further subjects that belong to the lattice, and not to its actors.
+    pub reserved_subjects: Vec<String>,
 }
 
 impl Environment {
@@ -38,6 +40,7 @@ impl Environment {
             js_domain: None,
             configuration: None,
             is_stand_in: false,
+            reserved_subjects: Vec::new(),
         }
     }
 

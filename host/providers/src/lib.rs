@@ -29,6 +29,9 @@ pub use environment::Environment;
 pub trait Provider: Send + Sync {
     /// Starts serving `link`. The provider reaches the link's actor through `actor`.
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError>;
+
+    /// Hears that `link` has just been put, so that the next [`Self::bind`] is not a mere retry.
+    fn renew(&self, _link: &Link) {}
 }
 
 /// A provider at work for one link.

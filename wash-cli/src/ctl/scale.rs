@@ -52,21 +52,26 @@ impl Command {
             None if actor.contains(':') || Path::new(&actor).is_file() => {
                 (String::new(), args::reference(&actor)?)
             }
-            None => (names.actor(&actor).await?, String::new()),
+            None => {
+                // Classic hosts go by the reference alone.
+                let (key, inventory) = (names.actor(&actor).await?, client.inventory(&host_id).await?);
+                let running = inventory.actors.into_iter().find(|running| running.id == key);
+                (key, running.map(|running| running.image_ref).unwrap_or_default())
+            }
         };
         scale(&client, Scale { host_id, actor_id, actor_ref, count, annotations, request_id: None }).await
     }
 }
 
 pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
-    let Scale { host_id, actor_id, actor_ref, count, .. } = command.clone();
+    let Scale { host_id, actor_id: given_id, actor_ref, count, .. } = command.clone();
     let event = client.scale_actor(command).await?;
     let field =
         |name: &str| event.as_ref().and_then(|event| event.field(name)).filter(|value| !value.is_empty());
-    let actor_id = field("public_key").unwrap_or(&actor_id);
+    let actor_id = field("public_key").unwrap_or(&given_id);
     let actor = if actor_id.is_empty() { &actor_ref } else { actor_id };
     if let Some(running) =
-        field("image_ref").filter(|running| count > 0 && !actor_ref.is_empty() && *running != actor_ref)
+        field("running_ref").filter(|running| count > 0 && !actor_ref.is_empty() && *running != actor_ref)
     {
         note(format!(
             "warning: the actor still runs the code from {running}; to run {actor_ref}, use `wash update actor`"
@@ -81,7 +86,7 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
     if let Some(total) = number("total").filter(|total| *total != count) {
         note(format!("Counts with other annotations bring its total on that host to {}.", count_text(total)));
     }
-    if count > 0 && !actor_ref.is_empty() && number("previous") == Some(count) {
+    if count > 0 && given_id.is_empty() && number("previous") == Some(count) {
         note("It was running already, and was not fetched again. To run new code, use `wash update actor`.");
     }
     let result = match &event {

@@ -6,6 +6,7 @@
 mod auctions;
 mod links;
 mod settings;
+mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +25,7 @@ use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 
 use self::links::parse_link;
+pub(crate) use self::writes::Writes;
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
@@ -50,6 +52,7 @@ pub(crate) struct Control {
     /// Holds the request that the host should stop, once there is one.
     pub stop: watch::Sender<Option<StopHost>>,
     pub requests: TaskTracker,
+    pub writes: Writes,
 }
 
 impl Control {
@@ -106,8 +109,10 @@ impl Control {
             To::AuctionActor => now(self.bid_for_actor(parse(body)?)),
             To::AuctionProvider => self.bid_for_provider(parse(body)?).boxed(),
             To::GetLinks => now(self.links()),
-            To::PutLink => self.put_link(parse_link(body)?).boxed(),
-            To::DeleteLink => self.delete_link(parse_link(body)?).boxed(),
+            To::PutLink => parse_link(body)
+                .map(|link| self.writes.in_turn(link.key().id(), self.clone().put_link(link)))?,
+            To::DeleteLink => parse_link(body)
+                .map(|link| self.writes.in_turn(link.key().id(), self.clone().delete_link(link)))?,
             To::LinkStatus => self.link_status(parse(body)?).boxed(),
             To::GetClaims => now(self.claims()),
             To::ForgetClaims => self.forget(parse(body)?).boxed(),
@@ -115,8 +120,12 @@ impl Control {
             To::DeleteLabel(_) => now(self.delete_label(&parse(body)?)),
             To::PutRegistries => now(self.put_registries(parse(body)?)),
             To::GetConfig(entity, key) => now(self.get_config(&entity, key.as_deref())),
-            To::PutConfig(entity, key) => self.put_config(entity, key, body.clone()).boxed(),
-            To::DeleteConfig(entity, key) => self.delete_config(entity, key).boxed(),
+            To::PutConfig(entity, key) => {
+                self.writes.in_turn(entity.clone(), self.clone().put_config(entity, key, body.clone()))
+            }
+            To::DeleteConfig(entity, key) => {
+                self.writes.in_turn(entity.clone(), self.clone().delete_config(entity, key))
+            }
             _ => return Err(unknown_request(subject)),
         })
     }

@@ -37,6 +37,8 @@ pub(crate) struct LocalProvider {
     outage: ArcSwapOption<String>,
     changed: Notify,
     pub(super) calls: TaskTracker,
+    /// Those of its calls that are to it, and not from it.
+    requests: TaskTracker,
 }
 
 impl LocalProvider {
@@ -47,6 +49,7 @@ impl LocalProvider {
             outage: ArcSwapOption::empty(),
             changed: Notify::new(),
             calls: TaskTracker::new(),
+            requests: TaskTracker::new(),
         }
     }
 
@@ -62,6 +65,11 @@ impl LocalProvider {
     pub fn set_outage(&self, why: Option<String>) {
         self.outage.store(why.map(Arc::new));
         self.changed.notify_waiters();
+    }
+
+    /// Whether any actor is waiting for it.
+    pub fn is_awaited(&self) -> bool {
+        !self.requests.is_empty()
     }
 
     /// The error for a call during an outage.
@@ -94,6 +102,7 @@ impl LocalProvider {
     }
 
     pub(super) async fn run(&self, router: &Router, call: Call) -> CallResult {
+        let _request = self.requests.token();
         let (binding, deadline) = (self.binding(router, &call).await?, call.deadline);
         let late =
             |_| TimedOut.because(format!("{} timed out: it was not done by the deadline", self.entity));

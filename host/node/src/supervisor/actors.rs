@@ -84,12 +84,16 @@ impl Actors {
     fn advance(&mut self, outbox: &mut Outbox) {
         let mut busy = HashSet::new();
         for waiting in std::mem::take(&mut self.waiting) {
-            let is_free = waiting.load.is_none()
-                && !busy.contains(&waiting.order.id)
-                && !busy.contains(&waiting.order.reference);
+            // A running actor's key and its references are all names for it.
+            let key = self.find(&waiting.order).map(|(actor, _)| actor.module.record.subject.clone());
+            let names: Vec<String> = [waiting.order.id.clone(), waiting.order.reference.clone()]
+                .into_iter()
+                .chain(key)
+                .filter(|name| !name.is_empty())
+                .collect();
+            let is_free = waiting.load.is_none() && !names.iter().any(|name| busy.contains(name));
             if let Some(waiting) = if is_free { self.step(waiting, outbox) } else { Some(waiting) } {
-                let names = [&waiting.order.id, &waiting.order.reference];
-                busy.extend(names.into_iter().filter(|name| !name.is_empty()).cloned());
+                busy.extend(names);
                 self.waiting.push_back(waiting);
             }
         }

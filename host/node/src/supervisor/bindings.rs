@@ -180,6 +180,7 @@ impl Binder {
             ));
             return None;
         }
+        self.provider.renew(&route.link);
         loop {
             match self.provider.bind(&route.link, self.router.linked_actor(route)).await {
                 Ok(binding) => return Some(binding),

@@ -135,7 +135,9 @@ impl Loader {
             return Err(format!("this host has only these built-in providers: {}", known.join(", ")));
         }
         let bytes = self.download(reference, Freshness::OrCached).await?;
-        let (claims, program) = off_thread(move || unpack(&bytes)).await?;
+        // Nothing is unpacked into memory until the archive is known to be trusted.
+        let unchecked = bytes.clone();
+        let claims = off_thread(move || verify_archive(&unchecked)).await?;
         let record = claims.record();
         if !self.trust.issuers.contains(&record.issuer) {
             return Err(format!(
@@ -147,6 +149,10 @@ impl Loader {
         self.permit(&record, Some(link_name)).await?;
         let (directory, name) = (self.executables.clone(), record.name.clone());
         let install = move || {
+            let target = this_target();
+            let program = Archive::read(&bytes, |present| present == target)
+                .and_then(|mut archive| archive.take(&target));
+            let program = program.map_err(|error| with_causes(&error))?;
             let installed = Executable::install(&directory, &name, &program);
             installed
                 .map_err(|error| format!("cannot write its executable into {}: {error}", directory.display()))
@@ -174,14 +180,11 @@ async fn off_thread<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())?
 }
 
-/// An archive's claims, if they are valid now, and its executable for this machine.
-fn unpack(bytes: &[u8]) -> Result<(Claims<ProviderClaims>, Vec<u8>), String> {
-    let target = this_target();
-    let mut archive =
-        Archive::read(bytes, |present| present == target).map_err(|error| with_causes(&error))?;
-    archive.claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;
-    let program = archive.take(&target).map_err(|error| with_causes(&error))?;
-    Ok((archive.claims, program))
+/// An archive's claims, if it is whole and they are valid now.
+fn verify_archive(bytes: &[u8]) -> Result<Claims<ProviderClaims>, String> {
+    let claims = Archive::read(bytes, |_| false).map_err(|error| with_causes(&error))?.claims;
+    claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;
+    Ok(claims)
 }
 
 fn builtin_record(builtin: &Builtin) -> ClaimsRecord {

@@ -313,8 +313,9 @@ struct Calls {
 impl Actors for Calls {
     async fn call(&self, actor: &str, operation: String, body: Bytes) -> CallResult {
         let _in_flight = Local::Provider(self.local.clone()).calls().token();
-        // A provider that went on feeding actors would keep its host from ever being idle.
-        if self.closing.is_cancelled() {
+        // A provider that went on feeding actors would keep its host from ever being idle. But it
+        // may need to call an actor back, to finish a call that is in flight.
+        if self.closing.is_cancelled() && !self.local.is_awaited() {
             return Err(Unreachable.because(format!("{} is being stopped", self.local.entity())));
         }
         self.router.call_actor(self.local.entity(), actor, operation, body).await

@@ -28,6 +28,8 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
         }
         data
     };
+    // Classic `wash` waits for the reference that it sent, even one from before an update.
+    let asked = if order.reference.is_empty() { &group.reference } else { &order.reference };
     let (low, high) = (group.count.min(*before), group.count.max(*before));
     let (singular, plural) = if group.count > *before {
         ("actor_started", "actors_started")
@@ -39,14 +41,15 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
         .map(|index| {
             let id =
                 if index == 0 { group.instance_id.clone() } else { format!("{}-{index}", group.instance_id) };
-            (singular, with(json!({ "instance_id": id, "api_version": 1 })))
+            (singular, with(json!({ "instance_id": id, "api_version": 1, "image_ref": asked })))
         })
         .collect();
     if high > low {
         notices.push((plural, with(json!({ "count": high - low, "remaining": group.count }))));
     }
     let outcome = json!({
-        "max_instances": group.count, "previous": before, "total": total,
+        "max_instances": group.count, "previous": before, "total": total, "image_ref": asked,
+        "running_ref": group.reference,
         "actor_ref": order.reference, "request_id": order.request_id,
     });
     notices.push(("actor_scaled", with(outcome)));

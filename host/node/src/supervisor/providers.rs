@@ -48,7 +48,8 @@ fn link_name(given: String) -> Result<String, String> {
 }
 
 enum Waiting {
-    Start(Box<StartProvider>, Load),
+    /// With the keys that were running when it came, and have been stopped since.
+    Start(Box<StartProvider>, Load, Vec<String>),
     Stop(StopProvider),
 }
 
@@ -82,7 +83,7 @@ impl Providers {
     }
 
     pub fn start(&mut self, command: StartProvider, ticket: Ticket, outbox: &mut Outbox) {
-        self.waiting.push_back((Waiting::Start(Box::new(command), Load::Wanted), ticket));
+        self.waiting.push_back((Waiting::Start(Box::new(command), Load::Wanted, Vec::new()), ticket));
         self.advance(outbox);
     }
 
@@ -98,7 +99,9 @@ impl Providers {
     ) {
         let (id, outcome) = finished.unwrap_or_else(|error| (error.id(), Err(error.to_string())));
         let load = self.waiting.iter_mut().find_map(|(waiting, _)| match waiting {
-            Waiting::Start(_, load) if matches!(*load, Load::Running(running) if running == id) => Some(load),
+            Waiting::Start(_, load, _) if matches!(*load, Load::Running(running) if running == id) => {
+                Some(load)
+            }
             _ => None,
         });
         if let Some(load) = load {
@@ -125,12 +128,16 @@ impl Providers {
                     stops.insert(command.link_name.clone());
                     Waiting::Stop(command)
                 }
-                Waiting::Start(command, load) => {
+                Waiting::Start(command, load, outlived) => {
                     let wanted = (command.link_name.clone(), command.provider_ref.clone());
                     let is_free = !stops.contains(&command.link_name) && !starts.contains(&wanted);
                     let load = match load {
                         Load::Done(code) if is_free => {
-                            self.start_now(*command, *code, ticket, outbox);
+                            let code = code.and_then(|code| match outlived.contains(&code.record.subject) {
+                                true => Err("it was already running when this command came, and has been stopped since".to_owned()),
+                                false => Ok(code),
+                            });
+                            self.start_now(*command, code, ticket, outbox);
                             continue;
                         }
                         Load::Wanted if is_free && self.runs(&command) => {
@@ -141,7 +148,7 @@ impl Providers {
                         load => load,
                     };
                     starts.insert(wanted);
-                    Waiting::Start(command, load)
+                    Waiting::Start(command, load, outlived)
                 }
             };
             self.waiting.push_back((waiting, ticket));
@@ -203,6 +210,13 @@ impl Providers {
         let (Closing { local, drained, finish, notices }, gone) =
             (running.close(&self.starter.host_id), CancellationToken::new());
         self.starter.router.remove(&local);
+        for (waiting, _) in &mut self.waiting {
+            if let Waiting::Start(earlier, _, outlived) = waiting
+                && earlier.link_name == *link_name
+            {
+                outlived.push(key.clone());
+            }
+        }
         self.leaving.insert(name.clone(), gone.clone());
         let stopped = async move {
             let _gone = gone.drop_guard();
@@ -220,7 +234,7 @@ impl Providers {
     pub fn close(self, outbox: &Outbox) -> Vec<Closing> {
         for (waiting, ticket) in self.waiting {
             match waiting {
-                Waiting::Start(command, _) => refuse(&command, super::STOPPING, ticket, outbox),
+                Waiting::Start(command, ..) => refuse(&command, super::STOPPING, ticket, outbox),
                 Waiting::Stop(_) => outbox.fail(Vec::new(), super::STOPPING.to_owned(), ticket),
             }
         }

@@ -28,7 +28,7 @@ pub(crate) const BUILTIN: Builtin = Builtin {
     images: &["wasmcloud.azurecr.io/nats_messaging", "ghcr.io/wasmcloud/messaging-nats"],
     start: |environment| {
         Arc::new(Messaging {
-            guard: Guard::new(&environment.subjects),
+            guard: Guard::new(&environment.subjects, &environment.reserved_subjects),
             environment,
             lattice: OnceCell::new(),
         })

@@ -13,8 +13,9 @@ const MAX_LENGTH: usize = 1024;
 pub(super) struct Guard(Vec<String>);
 
 impl Guard {
-    pub fn new(subjects: &Subjects) -> Self {
-        Self(["wasmbus", "wadm", "_GR_", PRIVATE_INBOX, subjects.control_prefix()].map(str::to_owned).into())
+    pub fn new(subjects: &Subjects, more: &[String]) -> Self {
+        let usual = ["wasmbus", "wadm", "_GR_", PRIVATE_INBOX, subjects.control_prefix()];
+        Self([&usual.map(str::to_owned), more].concat())
     }
 
     /// Checks a subject to publish on, or to ask for a reply on.
@@ -65,7 +66,7 @@ fn check_apart<'a>(tokens: &[&str], mut reserved: impl Iterator<Item = &'a str>)
         let mut tokens = tokens.iter();
         let differs = |part: &str| match tokens.next() {
             Some(&">") => Some(false),
-            Some(token) if *token == "*" || *token == part => None,
+            Some(token) if *token == "*" || *token == part || matches!(part, "*" | ">") => None,
             _ => Some(true),
         };
         !prefix.split('.').find_map(differs).unwrap_or(false)
@@ -83,7 +84,7 @@ mod tests {
     use super::*;
 
     fn guard() -> Guard {
-        Guard::new(&Subjects::new("default", "my.ctl").unwrap())
+        Guard::new(&Subjects::new("default", "my.ctl").unwrap(), &[])
     }
 
     #[test]

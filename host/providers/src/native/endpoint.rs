@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use espalier_client::Connection;
+use espalier_client::{Bodies, Connection};
 use espalier_protocol::provider::{DELETE_LINK, PUT_LINK, SHUTDOWN};
 use espalier_protocol::{Subjects, hex_sha256};
 use futures::StreamExt;
@@ -41,6 +41,7 @@ pub(super) struct Routes {
     pub own_subject: String,
     pub js_domain: Option<String>,
     pub upstream: Connection,
+    pub bodies: Bodies,
     pub on_call: CallHandler,
 }
 
@@ -293,10 +294,10 @@ impl Shared {
 
     async fn route(self: &Arc<Self>, message: Publication) {
         if let Some(number) = message.subject.strip_prefix(INBOX) {
-            if let Some(request) =
-                number.parse().ok().and_then(|number: u64| lock(&self.waiting).remove(&number))
-            {
-                let _ = request.send(message.payload);
+            let request = number.parse().ok().and_then(|number: u64| lock(&self.waiting).remove(&number));
+            match request {
+                Some(request) => drop(request.send(message.payload)),
+                None => self.routes.bodies.discard_reply(&message.payload),
             }
         } else if let Some(actor) = self.routes.subjects.parse_actor(&message.subject) {
             let (answer, shared) = ((self.routes.on_call)(actor.to_owned(), message.payload), self.clone());

@@ -16,10 +16,14 @@ use super::Session;
 use crate::{Binding, LinkError, LinkedActor, Provider};
 
 const CHECK: &str = "Espalier.LinkCheck";
+const NOT_ACCEPTED: &str = "the provider has not accepted the link; its lines in the host's log may say why";
 /// How long a provider may take to act on a notice before the link counts as failed, for now.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// A provider refuses an actor's calls before it begins to let go of that actor's resources.
 const RELEASE: Duration = Duration::from_millis(100);
+/// A provider works on one link at a time, and may take minutes to give up on a backend. Offers of a
+/// link that it has not taken would pile up unless the pause between them grew that long.
+const LONGEST_PAUSE: Duration = Duration::from_secs(150);
 
 /// Whether a provider wrote `line` only because of a check.
 pub(super) fn is_about_a_check(line: &str) -> bool {
@@ -42,17 +46,32 @@ struct Told {
     is_confirmed: bool,
     /// Whether that could be an earlier link, which it was still working on when this one came.
     is_doubtful: bool,
+    at: Instant,
+    /// How long after that the same link may be offered again.
+    pause: Duration,
+}
+
+impl Told {
+    fn now(link: Link) -> Self {
+        Self {
+            link,
+            is_withdrawn: false,
+            is_confirmed: false,
+            is_doubtful: false,
+            at: Instant::now(),
+            pause: Duration::ZERO,
+        }
+    }
+
+    /// Whether the process may yet finish taking a link that has been withdrawn.
+    fn may_come_back(&self) -> bool {
+        self.is_withdrawn && (!self.is_confirmed || self.is_doubtful) && self.at.elapsed() < 4 * LONGEST_PAUSE
+    }
 }
 
 impl Links {
     pub fn new(links: Vec<Link>) -> Self {
-        let told = |link: Link| {
-            (
-                link.actor_id.clone(),
-                Told { link, is_withdrawn: false, is_confirmed: false, is_doubtful: false },
-            )
-        };
-        Self(Mutex::new(links.into_iter().map(told).collect()))
+        Self(Mutex::new(links.into_iter().map(|link| (link.actor_id.clone(), Told::now(link))).collect()))
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<String, Told>> {
@@ -63,16 +82,22 @@ impl Links {
 impl Session {
     /// Takes away the link of every actor that is not `wanted`.
     pub async fn keep_only(&self, wanted: impl Fn(&str) -> bool) {
-        let unwanted: Vec<String> = self
+        let is_unwanted =
+            |(actor, told): &(&String, &Told)| (!told.is_withdrawn || told.may_come_back()) && !wanted(actor);
+        let unwanted: Vec<(String, bool)> = self
             .0
             .links
             .lock()
             .iter()
-            .filter(|(actor, told)| !told.is_withdrawn && !wanted(actor))
-            .map(|(actor, _)| actor.clone())
+            .filter(is_unwanted)
+            .map(|(actor, told)| (actor.clone(), told.is_withdrawn))
             .collect();
-        for actor in unwanted.iter().filter(|actor| !wanted(actor)) {
-            self.withdraw(actor).await;
+        for (actor, is_withdrawn) in unwanted {
+            if (!is_withdrawn || self.is_linked(&actor, Instant::now() + PATIENCE).await == Ok(true))
+                && !wanted(&actor)
+            {
+                self.withdraw(&actor).await;
+            }
         }
     }
 
@@ -94,6 +119,12 @@ impl Session {
             let known = self.0.links.lock().get(actor).cloned();
             let is_current = known.as_ref().is_some_and(|told| told.link == *link && !told.is_withdrawn);
             if !is_current || !self.is_linked(actor, Instant::now() + PATIENCE).await? {
+                let earlier_offer = known.as_ref().filter(|_| is_current);
+                if earlier_offer.is_some_and(|told| told.at.elapsed() < told.pause) {
+                    return Err(LinkError::Unavailable(NOT_ACCEPTED.to_owned()));
+                }
+                let pause =
+                    earlier_offer.map_or(PATIENCE, |told| (told.pause * 2).clamp(PATIENCE, LONGEST_PAUSE));
                 if known.is_some() && !is_current {
                     self.withdraw(actor).await;
                     self.wait_until(actor, false, "the provider has not let go of the link's earlier values")
@@ -102,19 +133,14 @@ impl Session {
                 }
                 let is_doubtful =
                     known.is_some_and(|told| told.is_doubtful || told.link != *link && !told.is_confirmed);
-                self.0.links.lock().insert(
-                    actor.clone(),
-                    Told { link: link.clone(), is_withdrawn: false, is_confirmed: false, is_doubtful },
-                );
+                self.0
+                    .links
+                    .lock()
+                    .insert(actor.clone(), Told { is_doubtful, pause, ..Told::now(link.clone()) });
                 let _ =
                     tokio::time::timeout(PATIENCE, self.0.endpoint.publish(PUT_LINK, provider::encode(link)))
                         .await;
-                self.wait_until(
-                    actor,
-                    true,
-                    "the provider has not accepted the link; its lines in the host's log may say why",
-                )
-                .await?;
+                self.wait_until(actor, true, NOT_ACCEPTED).await?;
             }
             let was_doubtful = self.0.links.lock().get_mut(actor).is_some_and(|told| {
                 told.is_confirmed = true;
@@ -156,6 +182,12 @@ impl Session {
 impl Provider for Session {
     async fn bind(&self, link: &Link, _: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
         self.give(link).await.map(|()| Arc::new(self.clone()) as Arc<dyn Binding>)
+    }
+
+    fn renew(&self, link: &Link) {
+        if let Some(told) = self.0.links.lock().get_mut(&link.actor_id) {
+            told.pause = Duration::ZERO;
+        }
     }
 }
 

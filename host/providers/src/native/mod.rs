@@ -95,15 +95,17 @@ impl Program {
             (new_key(KeyKind::Cluster)?, new_key(KeyKind::User)?);
         // It stands in for a JWT, and clients know one by how it starts.
         let (password, issuer) = (format!("eyJ{}", uuid::Uuid::new_v4().simple()), signer.public_key());
-        let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies);
+        let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies.clone());
         let output = Arc::new(Output::new(&self.name, [&invocation_seed, &user_seed, &password]));
         links.iter().for_each(|link| output.hide_values(link));
+        configuration.iter().for_each(|text| output.hide_configuration(text));
 
         let routes = Routes {
             subjects: subjects.clone(),
             own_subject: subjects.rpc(&self.entity),
             js_domain: js_domain.clone(),
             upstream,
+            bodies,
             on_call: session::call_handler(envelopes.clone(), actors, self.call_timeout),
         };
         let endpoint = Endpoint::open(password.clone(), routes).await;
@@ -138,7 +140,10 @@ impl Program {
         let open = async || {
             let name = format!("espalier provider {}", self.entity.public_key);
             let connection = Connection::open(rpc, &name).await.map_err(|error| with_causes(&error))?;
-            Ok((connection.clone(), Bodies::new(connection, subjects, js_domain.as_deref())))
+            let bodies = Bodies::new(connection.clone(), subjects, js_domain.as_deref());
+            let early = bodies.clone();
+            tokio::spawn(async move { early.prepare().await });
+            Ok((connection, bodies))
         };
         self.upstream.get_or_try_init(open).await
     }

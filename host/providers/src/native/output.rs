@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use espalier_protocol::Link;
 use espalier_protocol::text::{excerpt, printable};
+use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::links::is_about_a_check;
@@ -15,7 +16,7 @@ const LINES_PER_SECOND: u32 = 200;
 const LAST_LINES: usize = 5;
 /// Shorter link values are ports and switches, and hiding them would garble every line.
 const SHORTEST_SECRET: usize = 8;
-const MAX_SECRETS: usize = 1024;
+const MAX_SECRETS: usize = 4096;
 /// The pause after each read of 64 KiB or less that is thrown away, so that a flood costs little.
 const FLOOD_PAUSE: Duration = Duration::from_millis(5);
 
@@ -25,7 +26,9 @@ pub(super) struct Output {
 }
 
 struct State {
-    /// Each secret and what stands for it, the oldest first.
+    /// Each key, and what stands for it.
+    keys: Vec<(String, String)>,
+    /// The same for other secrets, the oldest first.
     secrets: VecDeque<(String, String)>,
     last: VecDeque<String>,
     second_began: Instant,
@@ -35,9 +38,10 @@ struct State {
 
 impl Output {
     pub fn new<'a>(name: &str, keys: impl IntoIterator<Item = &'a String>) -> Self {
-        let secrets = keys.into_iter().map(|key| (key.clone(), "<a key>".to_owned())).collect();
+        let keys = keys.into_iter().map(|key| (key.clone(), "<a key>".to_owned())).collect();
         let state = State {
-            secrets,
+            keys,
+            secrets: VecDeque::new(),
             last: VecDeque::new(),
             second_began: Instant::now(),
             lines_this_second: 0,
@@ -48,23 +52,46 @@ impl Output {
 
     /// Providers print the links that they cannot serve, values and all.
     pub fn hide_values(&self, link: &Link) {
+        for (name, value) in &link.values {
+            self.hide(value, &format!("<link value {}>", excerpt(name, 40)));
+        }
+    }
+
+    pub fn hide_configuration(&self, text: &str) {
+        self.hide(text, "<its configuration>");
+    }
+
+    /// Hides `secret` as Rust and JSON loggers spell it and, if it is JSON itself, each string in it.
+    fn hide(&self, secret: &str, name: &str) {
+        let inner = |quoted: String| quoted[1..quoted.len() - 1].to_owned();
+        let (mut texts, mut parts) =
+            (vec![secret.to_owned()], Vec::from_iter(serde_json::from_str::<Value>(secret)));
+        while let Some(part) = parts.pop().filter(|_| texts.len() < MAX_SECRETS / 8) {
+            match part {
+                Value::String(text) => texts.push(text),
+                Value::Array(items) => parts.extend(items),
+                Value::Object(fields) => parts.extend(fields.into_values()),
+                _ => {}
+            }
+        }
         let mut state = self.lock();
-        for (name, value) in link.values.iter().filter(|(_, value)| value.len() >= SHORTEST_SECRET) {
-            for form in [value.clone(), value.escape_debug().to_string()] {
-                if state.secrets.iter().all(|(known, _)| *known != form) {
-                    state.secrets.push_back((form, format!("<link value {}>", excerpt(name, 40))));
+        for text in texts.into_iter().filter(|text| text.len() >= SHORTEST_SECRET) {
+            for form in [inner(format!("{text:?}")), text] {
+                for form in [inner(Value::from(form.as_str()).to_string()), form] {
+                    if state.keys.iter().chain(&state.secrets).all(|(known, _)| *known != form) {
+                        state.secrets.push_back((form, name.to_owned()));
+                    }
                 }
             }
         }
-        // The keys come first, and stay.
-        while state.secrets.len() > MAX_SECRETS {
-            state.secrets.remove(3);
-        }
+        let excess = state.secrets.len().saturating_sub(MAX_SECRETS);
+        state.secrets.drain(..excess);
     }
 
     pub fn redact(&self, text: &str) -> String {
         let state = self.lock();
-        let mut present: Vec<_> = state.secrets.iter().filter(|(secret, _)| text.contains(secret)).collect();
+        let mut present: Vec<_> =
+            state.keys.iter().chain(&state.secrets).filter(|(secret, _)| text.contains(secret)).collect();
         // One may be part of another.
         present.sort_by_key(|(secret, _)| std::cmp::Reverse(secret.len()));
         present.into_iter().fold(text.to_owned(), |text, (secret, name)| text.replace(secret, name))
@@ -154,4 +181,18 @@ async fn lines_are_cut_escaped_and_without_secrets() {
         r#"{"PORT": "80", "URL": "<link value URL>"}"#
     );
     assert_eq!(output.last_lines(), expected);
+}
+
+#[test]
+fn a_secret_is_hidden_however_a_logger_spells_it() {
+    let (output, secret) = (Output::new("test", []), "it's \"hunter2\"\\\n");
+    output.hide_configuration(&serde_json::json!({ "database": [{ "password": secret }] }).to_string());
+    for line in [
+        secret.to_owned(),
+        format!("{secret:?}"),
+        Value::from(secret).to_string(),
+        Value::from(format!("{secret:?}")).to_string(),
+    ] {
+        assert!(!output.redact(&line).contains("hunter2"), "{line}");
+    }
 }

@@ -83,7 +83,10 @@ impl Session {
         let reply = reply.ok_or_else(|| {
             Unreachable.because(format!("{entity} ended before it answered; the call may have run"))
         })?;
-        envelopes.open_reply(&invocation, &reply, deadline).await
+        envelopes
+            .open_reply(&invocation, &reply, deadline)
+            .await
+            .map_err(|error| error.kind.because(self.redact(&error.message)))
     }
 }
 
