@@ -269,7 +269,10 @@ async fn a_host_announces_its_start_its_heartbeats_and_its_end() {
 
     lattice.ok(format!("stop host {}", &host.id[..8])).await;
     events.next("host_stopped").await;
-    assert_eq!((events.count("provider_stopped"), events.count("actors_stopped")), (1, 1));
+    // Before that, wadm would answer them by starting things on a host that is going.
+    assert_eq!((events.count("provider_stopped"), events.count("actors_stopped")), (0, 0));
+    events.next("provider_stopped").await;
+    events.next("actors_stopped").await;
     assert!(events.seen.iter().all(|event| event.source() == host.id));
     assert!(host.process.exit().await.success());
 }

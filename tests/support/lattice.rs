@@ -117,6 +117,17 @@ impl Lattice {
         serde_json::from_slice(&reply.unwrap()).unwrap()
     }
 
+    /// Waits until the lines of `guest` hold all of `parts`, and gives them as `channel: text`.
+    pub async fn logs(&self, guest: &str, parts: &[&str]) -> String {
+        eventually(&format!("{parts:?} in the logs"), async || {
+            let line = |line: &Value| format!("{}: {}\n", text(&line["channel"]), text(&line["text"]));
+            let lines: String =
+                self.ok(format!("logs {guest}")).await["lines"].as_array()?.iter().map(line).collect();
+            parts.iter().all(|part| lines.contains(part)).then_some(lines)
+        })
+        .await
+    }
+
     pub async fn inventory(&self, host: &Host) -> Value {
         self.request(&format!("get.{}.inv", host.id), "").await
     }

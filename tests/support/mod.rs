@@ -49,8 +49,9 @@ pub fn program(name: &str) -> PathBuf {
 /// An unsigned example or test guest.
 pub fn guest(name: &str) -> Vec<u8> {
     let example = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("guests/{name}.wasm"));
+    let component = prepared("components").join(format!("{name}.wasm"));
     let built = || prepared(&format!("guests/wasm32-unknown-unknown/release/{name}.wasm"));
-    std::fs::read(if example.exists() { example } else { built() }).unwrap()
+    std::fs::read([example, component].into_iter().find(|file| file.exists()).unwrap_or_else(built)).unwrap()
 }
 
 /// Polls until `check` gives something.
@@ -77,6 +78,17 @@ pub fn http_client() -> reqwest::Client {
 pub async fn get(url: impl AsRef<str>) -> (u16, String) {
     let response = http_client().get(url.as_ref()).send().await.unwrap();
     (response.status().as_u16(), response.text().await.unwrap())
+}
+
+/// The status and body of a POST.
+pub async fn post(url: impl AsRef<str>, body: impl Into<Vec<u8>>) -> (u16, String) {
+    let response = http_client().post(url.as_ref()).body(body.into()).send().await.unwrap();
+    (response.status().as_u16(), response.text().await.unwrap())
+}
+
+/// Bytes in which a block that is lost, repeated or moved shows.
+pub fn noise(size: usize) -> Vec<u8> {
+    (0..size as u64).map(|place| (place.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8).collect()
 }
 
 /// Waits until a GET gives 200, and gives its body.

@@ -92,7 +92,16 @@ impl User {
 
     /// Signs the guest `kind` as the actor `name`.
     pub async fn sign(&self, kind: &str, name: &str, flags: &str) -> Actor {
-        self.write(&format!("{name}.wasm"), guest(kind));
+        self.sign_bytes(guest(kind), name, flags).await
+    }
+
+    /// Signs a module or component in the text format as the actor `name`.
+    pub async fn sign_text(&self, wat: &str, name: &str) -> Actor {
+        self.sign_bytes(wat::parse_str(wat).unwrap(), name, "").await
+    }
+
+    async fn sign_bytes(&self, wasm: Vec<u8>, name: &str, flags: &str) -> Actor {
+        self.write(&format!("{name}.wasm"), wasm);
         let signed = self.ok(format!("claims sign {name}.wasm {flags}")).await;
         Actor {
             key: text(&signed["module"]),

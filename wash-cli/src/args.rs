@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use espalier_protocol::program::Variables;
 use espalier_protocol::{StringMap, text};
 
 /// Files of settings or JSON that are larger than this are some other file.
@@ -24,11 +25,22 @@ pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
     Ok(map)
 }
 
+/// Reads `NAME=VALUE` words, of which the last for a name wins. A name alone takes this process's value, if it has one.
+pub fn variables(words: &[String]) -> Result<Variables> {
+    let read = |word: &String| match word.split_once('=') {
+        Some((name, value)) => Some((name.to_owned(), value.to_owned())),
+        None => Some((word.clone(), std::env::var(word).ok()?)),
+    };
+    let variables = Variables(words.iter().filter_map(read).collect());
+    variables.check().map(|()| variables).map_err(anyhow::Error::msg)
+}
+
 /// `given` as a reference that a host understands: the path of a file here becomes `file://…`.
 pub fn reference(given: &str) -> Result<String> {
     let path = Path::new(given);
     let looks_like_a_file = given.starts_with(['.', '/'])
-        || [".wasm", ".par", ".par.gz"].iter().any(|ending| given.ends_with(ending)) && !given.contains(':');
+        || [".wasm", ".wat", ".par", ".par.gz"].iter().any(|ending| given.ends_with(ending))
+            && !given.contains(':');
     if !looks_like_a_file && !path.is_file() {
         return Ok(given.to_owned());
     }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::output::{Format, Report};
-use crate::{claims, completions, ctl, ctx, demo, drain, keys, launch, logging, registry};
+use crate::{claims, completions, ctl, ctx, demo, dev, drain, keys, launch, logging, project, registry, run};
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
 #[derive(Parser)]
@@ -21,6 +21,12 @@ pub struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Demo(demo::Demo),
+    New(project::New),
+    Build(project::Build),
+    Dev(dev::Dev),
+    #[command(subcommand)]
+    Wit(project::Wit),
+    Run(run::Run),
     Up(Box<launch::Up>),
     Down(launch::Down),
     Host(Box<launch::HostCommand>),
@@ -47,11 +53,18 @@ enum Command {
 
 impl Cli {
     pub async fn run(self) -> Result<Report> {
-        if !matches!(self.command, Command::Up(_) | Command::Host(_)) {
-            logging::for_command();
+        match self.command {
+            Command::Up(_) | Command::Host(_) => {}
+            Command::Dev(_) | Command::Run(_) => logging::for_guests(),
+            _ => logging::for_command(),
         }
         match self.command {
             Command::Demo(demo) => demo.run(self.output).await,
+            Command::New(new) => new.run(),
+            Command::Build(build) => build.run().await,
+            Command::Dev(dev) => dev.run(self.output).await,
+            Command::Wit(wit) => wit.run().await,
+            Command::Run(run) => run.run(self.output).await,
             Command::Up(up) => up.run(self.output).await,
             Command::Down(down) => down.run().await,
             Command::Host(host) => host.run(self.output).await,

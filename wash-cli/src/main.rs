@@ -7,13 +7,16 @@ mod completions;
 mod ctl;
 mod ctx;
 mod demo;
+mod dev;
 mod drain;
 mod home;
 mod keys;
 mod launch;
 mod logging;
 mod output;
+mod project;
 mod registry;
+mod run;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -56,8 +59,8 @@ fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    match outcome.and_then(|report| format.print(&report)) {
-        Ok(()) => ExitCode::SUCCESS,
+    match outcome.and_then(|report| format.print(&report).map(|()| report.status)) {
+        Ok(status) => status.into(),
         Err(error) => {
             format.fail(&error);
             ExitCode::FAILURE

@@ -21,11 +21,18 @@ pub struct Report {
     text: String,
     /// An object, or null if the command has already said all that it has to.
     json: Value,
+    /// What `wash` exits with.
+    pub status: u8,
 }
 
 impl Report {
     pub fn new(text: impl Into<String>, json: Value) -> Self {
-        Self { text: text.into(), json }
+        Self { text: text.into(), json, status: 0 }
+    }
+
+    /// The same, ending `wash` with the exit status of a guest.
+    pub fn with_status(self, status: i32) -> Self {
+        Self { status: status.try_into().unwrap_or(1), ..self }
     }
 
     pub fn json(&self) -> &Value {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
 use espalier_claims::archive::{self, Archive};
-use espalier_claims::module::{self, ModuleError};
+use espalier_claims::module::{self, Interfaces, ModuleError};
 use espalier_protocol::command::RegistryCredential;
-use espalier_registry::{Artifact, Image, Options, Progress, Registries, Source, read_file};
+use espalier_registry::{Artifact, Image, Layout, Options, Progress, Registries, Source, read_file};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
@@ -46,7 +46,7 @@ impl Command {
 }
 
 /// How to reach a registry.
-#[derive(Args)]
+#[derive(Args, Default)]
 #[command(next_help_heading = "Registry")]
 pub struct Access {
     /// The user to log in as [default: from the Docker config]
@@ -81,19 +81,30 @@ impl Access {
     }
 }
 
-/// Publish a module or a provider archive as an OCI image
+/// Publish a module, a component or a provider archive as an OCI image
 #[derive(Args)]
 #[command(after_help = "Example:\n  wash push localhost:5000/hello:0.1.0 hello_s.wasm --insecure")]
 pub struct Push {
     /// The image, as registry/name:tag
     reference: String,
-    /// The signed module, or the archive
+    /// The signed module or component, or the archive
     module: PathBuf,
     /// An annotation for the manifest (repeats)
     #[arg(short, long = "annotation", alias = "annotations", value_name = "NAME=VALUE")]
     annotations: Vec<String>,
+    /// How the image says what it holds [default: wasm for a component, classic otherwise]
+    #[arg(long, value_enum)]
+    layout: Option<LayoutName>,
     #[command(flatten)]
     access: Access,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LayoutName {
+    /// The CNCF Wasm OCI layout
+    Wasm,
+    /// That of classic wasmCloud
+    Classic,
 }
 
 impl Push {
@@ -115,7 +126,13 @@ impl Push {
         }
         let (annotations, registries) =
             (args::pairs("annotation", &self.annotations)?, self.access.registries(Some(&image))?);
-        let pushed = registries.push(&image, bytes, annotations, Some(progress("Pushing"))).await;
+        let layout = match (self.layout, Interfaces::of(&bytes)) {
+            (Some(LayoutName::Classic), _) | (None, None) => Layout::Classic,
+            (_, Some(Interfaces { imports, exports })) => Layout::Component { imports, exports },
+            _ if archive::is_archive(&bytes) => bail!("a provider archive has only the classic layout"),
+            _ => Layout::Module,
+        };
+        let pushed = registries.push(&image, bytes, &layout, annotations, Some(progress("Pushing"))).await;
         let digest = pushed.with_context(|| format!("cannot push {image}"))?;
         Ok(Report::new(
             format!("Pushed {image}\nDigest: {digest}"),

@@ -40,7 +40,7 @@ fn fingerprint() -> Result<String> {
 fn collect(directory: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
     for entry in fs::read_dir(directory)? {
         let path = entry?.path();
-        if path.is_dir() && !path.ends_with("target") {
+        if path.is_dir() && !path.ends_with("target") && !path.ends_with(crate::components::DIRECTORY) {
             collect(&path, files)?;
         } else if path
             .extension()

@@ -32,6 +32,11 @@ pub fn lint(directory: &str, options: &[&str]) -> Result<()> {
     run(in_workspace(directory, "clippy")?.args(options).args(["--", "-D", "warnings"]))
 }
 
+/// Makes sure that some Rust on this machine can build guests.
+pub fn install_toolchain() -> Result<()> {
+    toolchain("build").map(drop)
+}
+
 fn in_workspace(directory: &str, subcommand: &str) -> Result<Command> {
     // A module holds the paths of its sources, for panic messages.
     let mut flags = vec![format!("--remap-path-prefix={}=", root().display())];

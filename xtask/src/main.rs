@@ -1,16 +1,19 @@
 //! The project's chores.
 
 mod bench;
+mod components;
 mod dist;
 mod examples;
 mod guests;
 mod shell;
 mod tools;
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use clap::Parser;
 
-use crate::shell::{cargo, run};
+use crate::shell::{cargo, run, target};
 
 const NATIVE_WORKSPACES: [&str; 3] = ["Cargo.toml", "examples/Cargo.toml", "tests/oracles/Cargo.toml"];
 
@@ -47,19 +50,10 @@ fn test(names: &[String]) -> Result<()> {
     tools::registry()?;
     tools::redis()?;
     tools::browser()?;
-    guests::build("tests/guests", &["--workspace", "--exclude=hello-component"])?;
-    // The end-to-end tests run these programs. Selecting the tests too keeps the features as they will be.
-    for (manifest, programs) in [("tests/oracles/Cargo.toml", "--bins"), ("Cargo.toml", "--examples")] {
-        run(cargo().args([
-            "build",
-            "--manifest-path",
-            manifest,
-            "--workspace",
-            "--locked",
-            "--tests",
-            programs,
-        ]))?;
-    }
+    tools::wasmtime()?;
+    guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
+    build("tests/oracles/Cargo.toml", "--bins")?;
+    components::build_all(&debug_wash()?)?;
     let test = |manifest: &str| {
         let options =
             ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];
@@ -68,8 +62,19 @@ fn test(names: &[String]) -> Result<()> {
     NATIVE_WORKSPACES.map(test).into_iter().collect()
 }
 
+/// Builds `programs`, which the end-to-end tests run. Selecting the tests too keeps the features as they will be.
+fn build(manifest: &str, programs: &str) -> Result<()> {
+    run(cargo().args(["build", "--manifest-path", manifest, "--workspace", "--locked", "--tests", programs]))
+}
+
+fn debug_wash() -> Result<PathBuf> {
+    build("Cargo.toml", "--examples").map(|()| target().join("debug/wash"))
+}
+
 fn lint() -> Result<()> {
-    for manifest in NATIVE_WORKSPACES.into_iter().chain(["tests/guests/Cargo.toml"]) {
+    for manifest in
+        NATIVE_WORKSPACES.into_iter().chain(["tests/guests/Cargo.toml", "examples/components/Cargo.toml"])
+    {
         run(cargo().args(["fmt", "--manifest-path", manifest, "--all", "--check"]))?;
     }
     for manifest in NATIVE_WORKSPACES {
@@ -78,5 +83,7 @@ fn lint() -> Result<()> {
     }
     // These have code that exists only in WebAssembly.
     guests::lint(".", &["--package=espalier-actor"])?;
-    guests::lint("tests/guests", &[])
+    guests::lint("tests/guests", &[])?;
+    components::fetch_wit(&debug_wash()?)?;
+    guests::lint(components::DIRECTORY, &[])
 }

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use espalier_protocol::{Call, Invocation};
+use data_encoding::BASE64URL_NOPAD;
+use espalier_protocol::{Call, Invocation, hex_sha256};
 use nkeys::KeyPair;
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +31,18 @@ pub struct CallContext {
     pub timeout_ms: Option<u64>,
     /// The keys of the actors that are waiting for this call, outermost first.
     pub callers: Vec<String>,
+    /// Where the caller takes the response of a streamed call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stream: Option<StreamOffer>,
+}
+
+/// How the target's host reaches the caller's ends of a streamed call.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StreamOffer {
+    /// Where the subjects of its requests start.
+    pub subject: String,
+    /// Whether there is a request's body to ask for.
+    pub has_request: bool,
 }
 
 /// Why a call is not believed.
@@ -99,11 +112,17 @@ impl Cluster {
 
     /// Wraps `call` for the way from `host_id` over NATS.
     pub fn sign(&self, call: &Call, host_id: &str) -> Result<Invocation, TokenError> {
-        self.sign_as(uuid::Uuid::new_v4().to_string(), call, host_id)
+        self.sign_as(uuid::Uuid::new_v4().to_string(), call, host_id, None)
     }
 
     /// Like [`Self::sign`], with an `id` that no other call has.
-    pub fn sign_as(&self, id: String, call: &Call, host_id: &str) -> Result<Invocation, TokenError> {
+    pub fn sign_as(
+        &self,
+        id: String,
+        call: &Call,
+        host_id: &str,
+        stream: Option<StreamOffer>,
+    ) -> Result<Invocation, TokenError> {
         let mut invocation = Invocation {
             origin: (*call.origin).clone(),
             target: (*call.target).clone(),
@@ -122,12 +141,30 @@ impl Cluster {
             context: CallContext {
                 timeout_ms: u64::try_from(remaining.as_millis()).ok(),
                 callers: call.callers.iter().map(|caller| caller.public_key.clone()).collect(),
+                stream,
             },
         };
         let mut claims = Claims::new(&self.key, invocation.id.clone(), details);
         claims.expires = Some(claims.issued_at + WINDOW_SECONDS);
         invocation.encoded_claims = claims.encode(&self.key)?;
         Ok(invocation)
+    }
+
+    /// Proves that `bytes` are piece `number` of the request's body that is streamed under `subject`.
+    pub fn sign_piece(&self, subject: &str, number: u64, bytes: &[u8]) -> Option<String> {
+        let signature = self.key.sign(piece(subject, number, bytes).as_bytes()).ok()?;
+        Some(format!("{}.{}", self.public_key(), BASE64URL_NOPAD.encode(&signature)))
+    }
+
+    /// Whether a believed key made `proof` with [`Self::sign_piece`], for exactly this.
+    pub fn believes_piece(&self, proof: &str, subject: &str, number: u64, bytes: &[u8]) -> bool {
+        let verify = || {
+            let (issuer, signature) = proof.split_once('.')?;
+            let key = KeyPair::from_public_key(self.issuers.iter().find(|known| *known == issuer)?).ok()?;
+            let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).ok()?;
+            key.verify(piece(subject, number, bytes).as_bytes(), &signature).ok()
+        };
+        verify().is_some()
     }
 
     /// Checks that a believed key signed exactly this call, recently.
@@ -160,6 +197,11 @@ impl Cluster {
             None => Ok(Proof { hash: claims.details.hash, context: claims.details.context }),
         }
     }
+}
+
+/// What is signed for a piece. It has spaces, so it can never pass for a token.
+fn piece(subject: &str, number: u64, bytes: &[u8]) -> String {
+    format!("espalier piece {subject} {number} {}", hex_sha256(&[bytes]))
 }
 
 #[cfg(test)]
@@ -214,6 +256,17 @@ mod tests {
         let stranger = Cluster::new(KeyPair::new_cluster(), &[]);
         assert!(matches!(stranger.verify(&invocation), Err(ProofError::ForeignCluster(_))));
         assert!(Cluster::new(KeyPair::new_cluster(), sender.issuers()).verify(&invocation).is_ok());
+    }
+
+    #[test]
+    fn a_streamed_piece_is_believed_only_in_its_place() {
+        let (cluster, _) = signed();
+        let proof = cluster.sign_piece("s", 1, b"body").unwrap();
+        assert!(cluster.believes_piece(&proof, "s", 1, b"body"));
+        for (subject, number, bytes) in [("t", 1, b"body"), ("s", 2, b"body"), ("s", 1, b"bodz")] {
+            assert!(!cluster.believes_piece(&proof, subject, number, bytes));
+        }
+        assert!(!signed().0.believes_piece(&proof, "s", 1, b"body"));
     }
 
     #[test]

@@ -22,7 +22,7 @@ mod keys;
 pub mod module;
 mod token;
 
-pub use cluster::{CallContext, Cluster, Proof, ProofError};
+pub use cluster::{CallContext, Cluster, Proof, ProofError, StreamOffer};
 pub use details::{ActorClaims, AuthorityClaims, ProviderClaims, normalise_alias};
 pub use key_dir::KeyDir;
 pub use keys::{KeyError, KeyKind};

@@ -1,4 +1,4 @@
-//! Tokens embedded in WebAssembly modules.
+//! Tokens embedded in WebAssembly modules and components.
 //!
 //! The hash in a token covers the module's header and every section but the tokens, each with its
 //! size in the shortest form. That rule is applied whatever revision a token names: skipping the
@@ -7,14 +7,16 @@
 
 use espalier_protocol::{hex_sha256, is_key};
 use nkeys::{KeyPair, KeyPairType};
+use wasmparser::{BinaryReader, ComponentExportSectionReader, ComponentImportSectionReader, Parser};
 
 use crate::{ActorClaims, Claims, TokenError};
 
 const TOKEN_SECTION: &str = "wasmcloud_jwt";
 const OLD_TOKEN_SECTION: &str = "jwt";
 const MAGIC: &[u8] = b"\0asm";
-const CORE_VERSION: &[u8] = &[1, 0, 0, 0];
 const CUSTOM_SECTION: u8 = 0;
+const IMPORT_SECTION: u8 = 10;
+const EXPORT_SECTION: u8 = 11;
 
 /// Why a module cannot be signed or trusted.
 #[derive(Debug, thiserror::Error)]
@@ -23,9 +25,6 @@ pub enum ModuleError {
     /// The bytes are something else.
     #[error("it is not a WebAssembly module: it does not start with \\0asm")]
     NotWasm,
-    /// The bytes are a component.
-    #[error("it is a WebAssembly component; this version runs only core modules")]
-    Component,
     /// A section runs past the end.
     #[error("it is not a whole WebAssembly module: the section at byte {0} is cut short")]
     Truncated(usize),
@@ -96,15 +95,50 @@ pub fn unsigned_key(wasm: &[u8]) -> String {
     key.public_key()
 }
 
+/// The names that a component imports and exports.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Interfaces {
+    /// Such as `wasi:io/streams@0.2.0`.
+    pub imports: Vec<String>,
+    /// Such as `wasi:cli/run@0.2.0`.
+    pub exports: Vec<String>,
+}
+
+impl Interfaces {
+    /// `None` unless `wasm` is a component that can be read.
+    pub fn of(wasm: &[u8]) -> Option<Self> {
+        let mut rest = wasm.get(8..).filter(|_| Parser::is_component(wasm))?;
+        let mut names = Self::default();
+        while let Some((&id, after_id)) = rest.split_first() {
+            let (contents, after) = read_sized(after_id)?;
+            let reader = BinaryReader::new(contents, 0);
+            if id == IMPORT_SECTION {
+                for import in ComponentImportSectionReader::new(reader).ok()? {
+                    names.imports.push(import.ok()?.name.name.to_owned());
+                }
+            } else if id == EXPORT_SECTION {
+                for export in ComponentExportSectionReader::new(reader).ok()? {
+                    names.exports.push(export.ok()?.name.name.to_owned());
+                }
+            }
+            rest = after;
+        }
+        Some(names)
+    }
+
+    /// The contracts that it needs claims and links for.
+    pub fn contracts(&self) -> Vec<&'static str> {
+        espalier_protocol::shape::contracts(self.imports.iter().chain(&self.exports))
+    }
+}
+
 fn split(wasm: &[u8]) -> Result<Parts<'_>, ModuleError> {
     let after_magic = wasm.strip_prefix(MAGIC).ok_or(ModuleError::NotWasm)?;
-    let mut rest = match after_magic.split_at_checked(CORE_VERSION.len()) {
-        Some((CORE_VERSION, rest)) => rest,
-        Some(([_, _, 1, 0], _)) => return Err(ModuleError::Component),
+    let (version, mut rest) = match after_magic.split_at_checked(4) {
+        Some(parts @ ([1, 0, 0, 0] | [_, _, 1, 0], _)) => parts,
         _ => return Err(ModuleError::Truncated(0)),
     };
-    let mut parts =
-        Parts { code: [MAGIC, CORE_VERSION].concat(), verbatim: vec![MAGIC, CORE_VERSION], token: None };
+    let mut parts = Parts { code: [MAGIC, version].concat(), verbatim: vec![MAGIC, version], token: None };
     while let Some((&id, after_id)) = rest.split_first() {
         let (contents, after) =
             read_sized(after_id).ok_or(ModuleError::Truncated(wasm.len() - rest.len()))?;

@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::command::{Ack, Auction, Forget, Label, LinkQuery, RegistryCredential};
+use espalier_protocol::logs::{LogPage, LogQuery};
+use espalier_protocol::shape::{Shape, ShapeQuery};
 use espalier_protocol::{
     ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
     LinkList, LinkReport, Subjects, check_key,
@@ -87,6 +89,16 @@ impl Client {
     /// The claims of everything that has been started on the lattice.
     pub async fn claims(&self) -> Result<Vec<ClaimsRecord>, Error> {
         Ok(self.request::<ClaimsList>(&ControlSubject::GetClaims, Bytes::new()).await?.claims)
+    }
+
+    /// What the actor `key` imports and exports, if it is a component that has been started.
+    pub async fn shape(&self, key: &str) -> Result<Option<Shape>, Error> {
+        self.request(&ControlSubject::GetShape, json(&ShapeQuery { actor_id: key.to_owned() })).await
+    }
+
+    /// Some of what a guest has printed on `host`.
+    pub async fn logs(&self, host: &str, query: &LogQuery) -> Result<LogPage, Error> {
+        self.request(&ControlSubject::Logs(host.to_owned()), json(query)).await
     }
 
     /// The ids of the hosts that bid, the quickest first.

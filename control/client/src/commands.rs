@@ -3,6 +3,7 @@
 //! Each gives the event that reports success, or `None` if the client does not wait for outcomes.
 
 use espalier_protocol::command::{Adjust, Scale, StartProvider, StopHost, StopProvider, Update};
+use espalier_protocol::program::{StartProgram, StopProgram};
 use espalier_protocol::{ControlSubject, Event, Verb, link_name_or_default};
 use futures::StreamExt;
 use serde::Serialize;
@@ -70,6 +71,21 @@ impl Client {
         };
         let outcomes = ("provider_stopped", "provider_stop_failed");
         self.command(&command.host_id, Verb::StopProvider, &command, outcomes, is_ours).await
+    }
+
+    /// Starts a program. The event says that it has begun, not that it has ended.
+    pub async fn start_program(&self, mut command: StartProgram) -> Result<Option<Event>, Error> {
+        let request_id = command.request_id.get_or_insert_with(|| uuid::Uuid::new_v4().to_string()).clone();
+        let is_ours = |event: &Event| event.field("request_id") == Some(&request_id);
+        let outcomes = ("program_started", "program_start_failed");
+        self.command(&command.host_id, Verb::StartProgram, &command, outcomes, is_ours).await
+    }
+
+    /// Stops a program, or forgets one that has ended.
+    pub async fn stop_program(&self, command: StopProgram) -> Result<Option<Event>, Error> {
+        let is_ours = |event: &Event| event.field("name") == Some(&command.name);
+        let outcomes = ("program_stopped", "program_stop_failed");
+        self.command(&command.host_id, Verb::StopProgram, &command, outcomes, is_ours).await
     }
 
     /// Stops a host.

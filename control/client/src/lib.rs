@@ -23,6 +23,7 @@ mod error;
 mod listener;
 mod request;
 mod rpc;
+mod streams;
 
 pub use bodies::{Bodies, Stored};
 pub use client::{Client, Timeouts};

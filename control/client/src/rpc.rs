@@ -4,13 +4,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_claims::{CallContext, Cluster, ProofError};
+use espalier_claims::{CallContext, Cluster, ProofError, TokenError};
 use espalier_protocol::CallErrorKind::{
     Failed, NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable,
 };
+use espalier_protocol::stream::Streams;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse, Subjects};
+use tokio::sync::OnceCell;
 
+use crate::streams::Offers;
 use crate::{Bodies, Connection, RequestError};
 
 /// The time that classic peers add to a call for a large body.
@@ -26,12 +29,13 @@ pub struct Caller {
     subjects: Subjects,
     envelopes: Envelopes,
     reply_timeout: Option<Duration>,
+    offers: Arc<OnceCell<Offers>>,
 }
 
 impl Caller {
     /// Calls go over `connection`, in `envelopes`.
     pub fn new(connection: Connection, subjects: Subjects, envelopes: Envelopes) -> Self {
-        Self { connection, subjects, envelopes, reply_timeout: None }
+        Self { connection, subjects, envelopes, reply_timeout: None, offers: Arc::default() }
     }
 
     /// The same, but waiting no longer than `timeout` for a reply, apart from the time for large bodies.
@@ -41,6 +45,9 @@ impl Caller {
 
     /// Sends `call` once, and waits for its result until its deadline.
     pub async fn call(&self, mut call: Call) -> CallResult {
+        if let Some(streams) = call.streams.take() {
+            return Box::pin(self.stream(call, streams)).await;
+        }
         let (id, bodies, deadline) =
             (uuid::Uuid::new_v4().to_string(), &self.envelopes.bodies, call.deadline);
         let stored = match bodies.must_store(&call.body) {
@@ -63,6 +70,39 @@ impl Caller {
             .open_reply(&invocation, &reply.map_err(|error| explain(&target, error))?, deadline)
             .await
     }
+
+    /// Waits for as long as the target's host shows that it is at work. That host keeps the deadline.
+    async fn stream(&self, call: Call, streams: Streams) -> CallResult {
+        let (target, deadline, envelopes) = (call.target.clone(), call.deadline, &self.envelopes);
+        let failed = |error: RequestError| explain(&target, error);
+        let offers = self.offers.get_or_try_init(|| Offers::listen(self.connection.clone()));
+        let mut offer = offers.await.map_err(failed)?.offer(streams);
+        let id = uuid::Uuid::new_v4().to_string();
+        let invocation = envelopes.cluster.sign_as(id, &call, &envelopes.host_id, Some(offer.describe()));
+        let invocation = invocation.map_err(unsigned)?;
+        let first_sign =
+            self.reply_timeout.map_or(deadline, |timeout| deadline.min(Instant::now() + timeout));
+        let reply = tokio::select! {
+            reply = self.connection.request(self.subjects.rpc(&target), invocation.encode(), far_future()) => reply,
+            was_heard = offer.serve(&envelopes.cluster, first_sign) => match was_heard {
+                true => return Err(Unreachable.because(format!("the host of {target} fell silent in the middle of a call"))),
+                false => Err(RequestError::TimedOut),
+            },
+        };
+        let last =
+            envelopes.open_reply(&invocation, &reply.map_err(failed)?, Instant::now() + TRANSFER).await?;
+        offer.finish(&last).await;
+        Ok(Bytes::new())
+    }
+}
+
+/// The deadline of a wait that something else ends.
+pub(crate) fn far_future() -> Instant {
+    Instant::now() + Duration::from_secs(365 * 24 * 3600)
+}
+
+fn unsigned(error: TokenError) -> CallError {
+    Failed.because(format!("cannot sign the call: {error}"))
 }
 
 fn explain(target: &Entity, error: RequestError) -> CallError {
@@ -85,7 +125,7 @@ fn explain(target: &Entity, error: RequestError) -> CallError {
 /// Wraps and unwraps calls and replies, with their proofs and large bodies.
 #[derive(Clone)]
 pub struct Envelopes {
-    cluster: Arc<Cluster>,
+    pub(crate) cluster: Arc<Cluster>,
     host_id: Arc<str>,
     bodies: Bodies,
 }
@@ -99,8 +139,7 @@ impl Envelopes {
     /// `call`, signed and with its whole body, under an `id` that no other call has.
     pub async fn seal(&self, id: String, call: Call) -> Result<Invocation, CallError> {
         let (cluster, host_id) = (self.cluster.clone(), self.host_id.clone());
-        let signed = hashing(call.body.len(), move || cluster.sign_as(id, &call, &host_id)).await?;
-        signed.map_err(|error| Failed.because(format!("cannot sign the call: {error}")))
+        hashing(call.body.len(), move || cluster.sign_as(id, &call, &host_id, None)).await?.map_err(unsigned)
     }
 
     /// `invocation` with its whole body, if the cluster signed exactly that for `receiver`.

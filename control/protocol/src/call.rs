@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::lenient::nullable;
+use crate::stream::Streams;
 
 /// The largest body of a call or reply, in bytes.
 pub const MAX_BODY: usize = 128 << 20;
@@ -70,7 +71,7 @@ impl fmt::Display for Entity {
 }
 
 /// A request from one entity to another, wherever either runs.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 #[non_exhaustive]
 pub struct Call {
     /// Who calls.
@@ -85,6 +86,8 @@ pub struct Call {
     pub deadline: Instant,
     /// The actors that are waiting for this call, outermost first. Their number is its depth.
     pub callers: Vec<Arc<Entity>>,
+    /// The bodies of a streamed call. While they move, its deadline does too.
+    pub streams: Option<Streams>,
 }
 
 impl Call {
@@ -96,7 +99,15 @@ impl Call {
         body: Bytes,
         deadline: Instant,
     ) -> Self {
-        Self { origin, target, operation: operation.into(), body, deadline, callers: Vec::new() }
+        Self {
+            origin,
+            target,
+            operation: operation.into(),
+            body,
+            deadline,
+            callers: Vec::new(),
+            streams: None,
+        }
     }
 }
 

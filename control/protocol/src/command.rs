@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use crate::StringMap;
 use crate::lenient::nullable;
+use crate::program::Variables;
 
 /// The count that stands for "no limit".
 pub const UNBOUNDED: u32 = u32::MAX;
@@ -90,6 +91,9 @@ pub struct Scale {
     /// Repeated in the events that report the outcome. Only Espalier hosts read it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
+    /// Replaces the actor's environment on this host. Only Espalier hosts read it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub env: Option<Variables>,
 }
 
 fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::StringMap;
 use crate::lenient::nullable;
+use crate::program::ProgramSummary;
 
 /// What Espalier hosts give as their [`HostSummary::implementation`].
 pub const IMPLEMENTATION: &str = "espalier";
@@ -68,6 +69,8 @@ pub struct Inventory {
     pub actors: Vec<ActorSummary>,
     /// Its providers.
     pub providers: Vec<ProviderSummary>,
+    /// Its programs, with those that ended last.
+    pub programs: Vec<ProgramSummary>,
     /// Its version, in semver.
     pub version: String,
     /// Time since it started, for people.

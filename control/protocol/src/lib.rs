@@ -21,9 +21,13 @@ mod inventory;
 mod invocation;
 mod lenient;
 mod link;
+pub mod logs;
 mod name;
 pub mod policy;
+pub mod program;
 pub mod provider;
+pub mod shape;
+pub mod stream;
 mod subject;
 pub mod text;
 

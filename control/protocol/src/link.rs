@@ -1,4 +1,4 @@
-//! Links, which join an actor to a provider.
+//! Links, which join an actor to a provider, or to the actor that serves one of its imports.
 
 use std::fmt;
 
@@ -22,13 +22,13 @@ pub struct Link {
     /// The actor's key.
     #[serde(deserialize_with = "nullable")]
     pub actor_id: String,
-    /// The provider's key.
+    /// The provider's key, or that of the actor that serves the import.
     #[serde(deserialize_with = "nullable")]
     pub provider_id: String,
     /// Tells apart links of one actor and contract.
     #[serde(deserialize_with = "nullable")]
     pub link_name: String,
-    /// Such as `wasmcloud:keyvalue`.
+    /// Such as `wasmcloud:keyvalue`. Between actors, it is an interface or a package, with no version.
     #[serde(deserialize_with = "nullable")]
     pub contract_id: String,
     /// The provider's settings. They may be secret, so `Debug` leaves them out.
@@ -66,13 +66,21 @@ impl Link {
 
     /// The provider's end of the link.
     pub fn provider(&self) -> Entity {
+        if self.joins_actors() {
+            return Entity::actor(&self.provider_id);
+        }
         Entity::provider(&self.provider_id, &self.contract_id, &self.link_name)
+    }
+
+    /// Whether an actor is in the provider's place.
+    pub fn joins_actors(&self) -> bool {
+        self.provider_id.starts_with('M')
     }
 
     /// Checks that the link names both ends, and is safe to build subjects from.
     pub fn check(&self) -> Result<(), InvalidName> {
         check_key("actor_id", &self.actor_id, 'M')?;
-        check_key("provider_id", &self.provider_id, 'V')?;
+        check_key("provider_id", &self.provider_id, if self.joins_actors() { 'M' } else { 'V' })?;
         check_token("link_name", &self.link_name)?;
         let contract = &self.contract_id;
         if contract.is_empty() || contract.len() > 256 || contract.contains(char::is_control) {
@@ -81,6 +89,14 @@ impl Link {
                 contract,
                 "expected a name such as wasmcloud:httpserver",
             ));
+        }
+        let is_served_by_hosts = |name: &str| {
+            name.starts_with("wasi:") || crate::shape::is_provided(name.split('/').next().unwrap_or(name))
+        };
+        if self.joins_actors() && (contract.contains('@') || is_served_by_hosts(contract)) {
+            let rule = "between actors, expected an interface of your own with no version, such as example:shop/prices; \
+                 hosts and providers serve the standard ones, whose resources a link cannot carry";
+            return Err(InvalidName::new("contract_id", contract, rule));
         }
         Ok(())
     }

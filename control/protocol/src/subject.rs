@@ -23,6 +23,10 @@ pub enum Verb {
     StopProvider,
     /// `stop`: stop the host.
     StopHost,
+    /// `run`: start a program.
+    StartProgram,
+    /// `end`: stop a program.
+    StopProgram,
 }
 
 impl Verb {
@@ -35,6 +39,8 @@ impl Verb {
         Self::StartProvider,
         Self::StopProvider,
         Self::StopHost,
+        Self::StartProgram,
+        Self::StopProgram,
     ];
 
     /// The verb as it appears in a subject.
@@ -47,6 +53,8 @@ impl Verb {
             Self::StartProvider => "lp",
             Self::StopProvider => "sp",
             Self::StopHost => "stop",
+            Self::StartProgram => "run",
+            Self::StopProgram => "end",
         }
     }
 }
@@ -59,6 +67,8 @@ pub enum ControlSubject {
     Command(String, Verb),
     /// The inventory of the host with this id.
     Inventory(String),
+    /// What a guest has printed on the host with this id.
+    Logs(String),
     /// The host with this id sets a label.
     PutLabel(String),
     /// The host with this id removes a label.
@@ -89,6 +99,8 @@ pub enum ControlSubject {
     LinkStatus,
     /// One Espalier host releases an actor's key and alias.
     ForgetClaims,
+    /// One Espalier host says what a component imports and exports.
+    GetShape,
 }
 
 impl ControlSubject {
@@ -97,6 +109,7 @@ impl ControlSubject {
         match self {
             Self::Command(host, _)
             | Self::Inventory(host)
+            | Self::Logs(host)
             | Self::PutLabel(host)
             | Self::DeleteLabel(host) => Some(host),
             _ => None,
@@ -143,6 +156,7 @@ const LATTICE_WIDE: &[(&str, ControlSubject)] = &[
     ("registries.put", ControlSubject::PutRegistries),
     ("espalier.links.status", ControlSubject::LinkStatus),
     ("espalier.claims.forget", ControlSubject::ForgetClaims),
+    ("espalier.shape", ControlSubject::GetShape),
 ];
 
 /// Prints and parses the subjects of one lattice.
@@ -180,6 +194,7 @@ impl Subjects {
         match subject {
             ControlSubject::Command(host, verb) => format!("{base}cmd.{host}.{}", verb.as_str()),
             ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
+            ControlSubject::Logs(host) => format!("{base}get.{host}.logs"),
             ControlSubject::PutLabel(host) => format!("{base}labels.{host}.put"),
             ControlSubject::DeleteLabel(host) => format!("{base}labels.{host}.del"),
             ControlSubject::PutConfig(entity, key) => format!("{base}config.put.{entity}.{key}"),
@@ -218,6 +233,7 @@ impl Subjects {
                 Some(ControlSubject::GetConfig(entity.to_owned(), Some(key.to_owned())))
             }
             ["get", "config", entity] => Some(ControlSubject::GetConfig(entity.to_owned(), None)),
+            ["get", host, "logs"] => Some(ControlSubject::Logs(host.to_owned())),
             ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
             _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),
         }
@@ -230,7 +246,7 @@ impl Subjects {
         let base = &self.control;
         let mut subscriptions = vec![
             (format!("{base}cmd.{host}.>"), None),
-            (format!("{base}get.{host}.inv"), None),
+            (format!("{base}get.{host}.*"), None),
             (format!("{base}labels.{host}.>"), None),
             (format!("{base}config.>"), Some(format!("{base}config"))),
             (format!("{base}get.config.>"), Some(format!("{base}get.config"))),
@@ -241,8 +257,7 @@ impl Subjects {
             |(tail, subject)| {
                 let group = match subject {
                     ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
-
-                    ControlSubject::ForgetClaims => Some("espalier"),
+                    ControlSubject::ForgetClaims | ControlSubject::GetShape => Some("espalier"),
                     _ => None,
                 };
                 (format!("{base}{tail}"), group.map(|group| format!("{base}{group}")))

@@ -20,6 +20,7 @@ mod source;
 pub use error::Error;
 pub use file::read_file;
 pub use pull::Artifact;
+pub use push::Layout;
 pub use registries::{Options, Progress, Registries};
 pub use source::{Image, Source};
 

@@ -9,12 +9,12 @@ use oci_client::manifest::{OciDescriptor, OciImageManifest};
 use tokio::time::timeout;
 
 use crate::cache::Resolution;
-use crate::push::{ACTOR_LAYER, PROVIDER_LAYER};
+use crate::push::{ACTOR_LAYER, PROVIDER_LAYER, WASM_LAYER};
 use crate::registries::Session;
 use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, Source, digest, off_thread, read_file};
 
 const LAYER_TYPES: [&str; 4] =
-    [ACTOR_LAYER, "application/wasm", PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
+    [ACTOR_LAYER, WASM_LAYER, PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
 /// How long a registry may stay silent before it counts as unreachable.
 const PATIENCE: Duration = Duration::from_secs(15);
 

@@ -199,7 +199,7 @@ impl Host {
     pub async fn stop(mut self, timeout: Option<Duration>) {
         let control = &self.control;
         let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
-        tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
+        let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
         control.requests.close();
         let _ = tokio::time::timeout(BRIEFLY, control.requests.wait()).await;
         self.tasks.shutdown().await;
@@ -207,6 +207,8 @@ impl Host {
         // The last replies to calls must be out before anyone hears that the host is gone.
         let _ = self.rpc.round_trip(BRIEFLY).await;
         control.events.emit(("host_stopped", json!({ "labels": control.identity.labels() })));
+        // Told any sooner, wadm would start it all again on this host, and then wait a minute or more.
+        stopped.into_iter().for_each(|notice| control.events.emit(notice));
         control.events.flush().await;
         let _ = control.connection.round_trip(BRIEFLY).await;
     }

@@ -10,6 +10,7 @@ mod events;
 mod host;
 mod identity;
 mod lattice;
+mod logs;
 mod policy;
 mod router;
 mod supervisor;

@@ -19,10 +19,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use espalier_protocol::{Call, CallResult, Link};
+use espalier_protocol::stream::Streams;
+use espalier_protocol::{Call, CallErrorKind, CallResult, Link};
 
 pub use catalogue::{BUILTINS, Builtin};
 pub use environment::Environment;
+pub use keyvalue::in_memory;
 
 /// A started provider.
 #[async_trait::async_trait]
@@ -40,7 +42,8 @@ pub trait Binding: Send + Sync {
     /// What it does, or why it cannot at this moment. Operators read it, so it holds no secret.
     fn status(&self) -> Result<String, String>;
 
-    /// Serves a call from the link's actor, also after [`Self::close`]. It is dropped at the call's deadline.
+    /// Serves a call from the link's actor, also after [`Self::close`]. It is dropped at the call's
+    /// deadline, unless it has streams: then it must end by itself once they stand still.
     async fn call(&self, call: Call) -> CallResult;
 
     /// Stops taking new work, and returns once another binding could take over its ports and names.
@@ -55,6 +58,16 @@ pub trait Binding: Send + Sync {
 pub trait LinkedActor: Send + Sync {
     /// Calls the actor, within `timeout` and the host's own limit. The call goes on if this future is dropped.
     async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult;
+
+    /// Like [`Self::call`], for a streamed HTTP request.
+    async fn stream(&self, _head: Bytes, _streams: Streams, _timeout: Option<Duration>) -> CallResult {
+        Err(CallErrorKind::BadRequest.because("the actor takes no streams"))
+    }
+
+    /// Whether the actor is known to take streams, as components do.
+    fn takes_streams(&self) -> bool {
+        false
+    }
 
     /// The actor's other links for this contract, whether or not any provider serves them.
     fn other_links(&self) -> Vec<Link>;

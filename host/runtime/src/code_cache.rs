@@ -10,7 +10,14 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
-use wasmtime::{Engine, Module};
+use wasmtime::component::Component;
+use wasmtime::{Engine, Module, Precompiled};
+
+/// Machine code.
+pub(crate) enum Compiled {
+    Module(Module),
+    Component(Component),
+}
 
 pub(crate) struct CodeCache {
     directory: PathBuf,
@@ -31,9 +38,9 @@ impl CodeCache {
         self.directory.join(format!("{digest}-{:016x}.code", self.engine_hash))
     }
 
-    /// The module that was stored under `digest`, if it is there and whole.
+    /// The code that was stored under `digest`, if it is there and whole.
     #[allow(unsafe_code)]
-    pub fn get(&self, engine: &Engine, digest: &str) -> Option<Module> {
+    pub fn get(&self, engine: &Engine, digest: &str) -> Option<Compiled> {
         let mut file = File::open(self.path(digest)).ok()?;
         check_private(&file.metadata().ok()?).ok()?;
         let mut bytes = Vec::new();
@@ -42,14 +49,23 @@ impl CodeCache {
         if Sha256::digest(code)[..] != checksum[..] {
             return None;
         }
-        // SAFETY: `put` wrote these bytes from `Module::serialize`. The open file belongs to this
+        // SAFETY: `put` wrote these bytes from `serialize`. The open file belongs to this
         // user and nobody else can write it, the checksum rules out damage, and the bytes are a
         // copy that later changes to the file cannot reach.
-        unsafe { Module::deserialize(engine, code) }.ok()
+        unsafe {
+            match Engine::detect_precompiled(code)? {
+                Precompiled::Module => Module::deserialize(engine, code).ok().map(Compiled::Module),
+                Precompiled::Component => Component::deserialize(engine, code).ok().map(Compiled::Component),
+            }
+        }
     }
 
-    pub fn put(&self, digest: &str, module: &Module) -> io::Result<()> {
-        let code = module.serialize().map_err(|error| io::Error::other(error.to_string()))?;
+    pub fn put(&self, digest: &str, compiled: &Compiled) -> io::Result<()> {
+        let code = match compiled {
+            Compiled::Module(module) => module.serialize(),
+            Compiled::Component(component) => component.serialize(),
+        };
+        let code = code.map_err(|error| io::Error::other(error.to_string()))?;
         let mut file = tempfile::NamedTempFile::new_in(&self.directory)?;
         file.write_all(&Sha256::digest(&code))?;
         file.write_all(&code)?;

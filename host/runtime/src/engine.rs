@@ -1,20 +1,27 @@
-//! The Wasmtime engine, its settings, and the one compiled copy of each module.
+//! The Wasmtime engine, its settings, and the one compiled copy of each guest.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bytes::Bytes;
+use espalier_claims::module::Interfaces;
 use espalier_protocol::hex_sha256;
 use espalier_protocol::text::{excerpt, printable};
+use wasmtime::component::Component;
 use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig};
 
-use crate::code_cache::CodeCache;
-use crate::limits::{Budget, MAX_TABLE_ELEMENTS};
-use crate::state::State;
+use crate::code_cache::{CodeCache, Compiled};
+use crate::component::{self, ComponentGuest};
+use crate::guest::Code;
+use crate::limits::{Budget, MAX_TABLE_ELEMENTS, over_memory_limit};
+use crate::module::{self, ModuleGuest};
 use crate::ticker::Ticker;
-use crate::{Guest, Limits, abi};
+use crate::{Guest, Limits};
 
+const PAGE: u64 = 64 << 10;
+/// How far compilers stand back from calls, as a process's niceness.
+const COMPILER_NICENESS: i32 = 10;
 /// How much of a used memory is reset by copying, not given back to the kernel and faulted in again.
 const KEEP_RESIDENT: usize = 2 << 20;
 
@@ -31,6 +38,9 @@ pub enum LoadError {
     /// The module imports something that hosts do not offer.
     #[error("{0}; an actor may import only from wasmbus, wapc and wasi_snapshot_preview1")]
     Import(String),
+    /// The component imports something that neither hosts nor links can serve, or misdeclares an export.
+    #[error("{0}")]
+    Interface(String),
     /// The module lacks an export that actors need.
     #[error("it is not an actor: it must export {0}; build it as a cdylib with an actor SDK")]
     Export(&'static str),
@@ -46,7 +56,8 @@ pub(crate) fn describe(error: &wasmtime::Error) -> String {
 
 /// What every guest of a runtime refers to.
 pub(crate) struct Shared {
-    pub linker: Linker<State>,
+    modules: Linker<module::State>,
+    components: component::Linker,
     pub budget: Arc<Budget>,
     pub ticker: Ticker,
     cache: Option<CodeCache>,
@@ -64,13 +75,27 @@ pub struct Runtime {
 impl Runtime {
     /// A runtime that keeps compiled code in `code_directory`, if one is given and is safe to use.
     pub fn new(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
-        let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
         let engine = Engine::new(config().allocation_strategy(pool(limits))).or_else(|error| {
             let cause = describe(&error);
             tracing::warn!("calls will be slower, because the instance pool cannot be reserved: {cause}");
             // Address space is what was short, so each instance reserves no more than it may use.
-            Engine::new(config().memory_reservation(limits.instance_memory as u64)).map_err(failed)
-        })?;
+            Engine::new(config().memory_reservation(limits.instance_memory as u64))
+        });
+        Self::on(engine, limits, code_directory)
+    }
+
+    /// Like [`Self::new`], with no pool of instances. It starts sooner, and suits a guest that runs once.
+    pub fn unpooled(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
+        Self::on(Engine::new(&config()), limits, code_directory)
+    }
+
+    fn on(
+        engine: wasmtime::Result<Engine>,
+        limits: Limits,
+        code_directory: Option<&Path>,
+    ) -> Result<Self, LoadError> {
+        let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
+        let engine = engine.map_err(failed)?;
         let cache = code_directory.and_then(|directory| {
             CodeCache::open(directory, &engine)
                 .inspect_err(|error| {
@@ -78,11 +103,10 @@ impl Runtime {
                 })
                 .ok()
         });
-        let mut linker = Linker::new(&engine);
-        abi::add_to_linker(&mut linker).map_err(failed)?;
-        wasmtime_wasi::p1::add_to_linker_async(&mut linker, State::wasi).map_err(failed)?;
+        let (modules, components) =
+            (module::linker(&engine).map_err(failed)?, component::linker(&engine).map_err(failed)?);
         let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
-        let shared = Arc::new(Shared { linker, budget: Budget::new(limits), ticker, cache });
+        let shared = Arc::new(Shared { modules, components, budget: Budget::new(limits), ticker, cache });
         Ok(Self { shared, guests: Mutex::default() })
     }
 
@@ -97,7 +121,7 @@ impl Runtime {
         }
         let shared = self.shared.clone();
         let guest =
-            Arc::new(off_thread(move || Guest::new(&compile(&shared, &digest, &wasm)?, shared)).await?);
+            Arc::new(off_thread(move || Ok(Guest::new(prepare(&shared, &digest, &wasm)?, shared))).await?);
         *slot = Arc::downgrade(&guest);
         Ok(guest)
     }
@@ -119,16 +143,53 @@ async fn off_thread<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.map_err(|error| LoadError::Compile(error.to_string()))?
 }
 
-fn compile(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Module, LoadError> {
-    let engine = shared.linker.engine();
-    if let Some(module) = shared.cache.as_ref().and_then(|cache| cache.get(engine, digest)) {
-        return Ok(module);
+fn prepare(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Code, LoadError> {
+    let interfaces = Interfaces::of(wasm);
+    // Compiling may take long, or fail on an interface without naming it.
+    interfaces.iter().flat_map(|names| &names.imports).try_for_each(|name| component::check_import(name))?;
+    let compiled = compile(shared, digest, wasm, interfaces.is_some())?;
+    let needs = match &compiled {
+        Compiled::Module(module) => Some(module.resources_required()),
+        Compiled::Component(component) => component.resources_required(),
+    };
+    let needed = needs.and_then(|needs| needs.max_initial_memory_size).unwrap_or(0).saturating_mul(PAGE);
+    let limit = shared.budget.limits.instance_memory;
+    if needed > limit as u64 {
+        return Err(LoadError::Memory(over_memory_limit(needed, limit)));
     }
-    let module = Module::from_binary(engine, wasm).map_err(|error| LoadError::Compile(describe(&error)))?;
-    if let Some(Err(error)) = shared.cache.as_ref().map(|cache| cache.put(digest, &module)) {
+    Ok(match compiled {
+        Compiled::Module(module) => Code::Module(ModuleGuest::new(&module, &shared.modules)?),
+        Compiled::Component(component) => {
+            Code::Component(ComponentGuest::new(&component, &shared.components)?.into())
+        }
+    })
+}
+
+fn compile(shared: &Shared, digest: &str, wasm: &[u8], is_component: bool) -> Result<Compiled, LoadError> {
+    let engine = shared.modules.engine();
+    if let Some(compiled) = shared.cache.as_ref().and_then(|cache| cache.get(engine, digest)) {
+        return Ok(compiled);
+    }
+    // Each guest has threads of its own, so that a small one does not wait for a large one.
+    let threads = rayon::ThreadPoolBuilder::new().thread_name(|_| "compiler".to_owned()).stack_size(8 << 20);
+    let threads = threads.start_handler(|_| stand_back()).build();
+    let compiled =
+        threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| match is_component {
+            true => Component::from_binary(engine, wasm).map(Compiled::Component),
+            false => Module::from_binary(engine, wasm).map(Compiled::Module),
+        });
+    let compiled = compiled.map_err(|error| LoadError::Compile(describe(&error)))?;
+    if let Some(Err(error)) = shared.cache.as_ref().map(|cache| cache.put(digest, &compiled)) {
         tracing::warn!("cannot keep compiled code for the next start: {error}");
     }
-    Ok(module)
+    Ok(compiled)
+}
+
+/// Only on Linux is niceness a thread's own.
+fn stand_back() {
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::nice(COMPILER_NICENESS);
+    }
 }
 
 fn config() -> Config {
@@ -139,9 +200,14 @@ fn config() -> Config {
 
 fn pool(limits: Limits) -> PoolingAllocationConfig {
     let mut pool = PoolingAllocationConfig::new();
-    pool.total_core_instances(limits.instances)
+    // A component is many core instances and a few tables, around one memory as a rule.
+    pool.total_component_instances(limits.instances)
+        .total_core_instances(u32::MAX)
+        .max_component_instance_size(16 << 20)
+        .max_core_instance_size(16 << 20)
         .total_memories(limits.instances)
-        .total_tables(limits.instances)
+        .total_tables(limits.instances.saturating_mul(4))
+        .max_tables_per_module(4)
         .total_stacks(limits.instances)
         .total_gc_heaps(limits.instances)
         .table_elements(MAX_TABLE_ELEMENTS)

@@ -1,38 +1,49 @@
-//! Compiles WebAssembly guests and runs calls in them, within limits. It knows nothing of NATS.
+//! Compiles WebAssembly guests and runs them, within limits. It knows nothing of NATS.
 //!
-//! A [`Runtime`] turns bytes into a [`Guest`], once per digest. Each [`Guest::call`] runs in a
-//! fresh instance, and whatever the guest calls in turn goes to the [`Host`] that it was given.
+//! A [`Runtime`] turns the bytes of a module or a component into a [`Guest`], once per digest. Each
+//! [`Guest::call`] and [`Guest::run`] has a fresh instance, and whatever the guest calls in turn goes to
+//! the [`Host`] that it was given.
 
-mod abi;
-mod builtins;
 mod code_cache;
+mod component;
+mod context;
 mod engine;
+mod exchange;
+mod failure;
 mod guest;
+mod launch;
 mod limits;
 mod log;
-mod state;
+mod module;
 mod ticker;
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use espalier_protocol::logs::Channel;
+use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallResult};
 
 pub use engine::{LoadError, Runtime};
 pub use espalier_protocol::MAX_BODY;
 pub use guest::Guest;
+pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;
 
 /// A call that a guest makes, in the guest's own words.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct HostCall {
     /// A link name, or empty.
     pub binding: String,
-    /// A contract, an actor's key or a call alias.
+    /// A contract, an interface with no version, an actor's key or a call alias.
     pub namespace: String,
     /// Such as `KeyValue.Get`.
     pub operation: String,
     /// Opaque to the host.
     pub body: Bytes,
+    /// The bodies of a streamed call.
+    pub streams: Option<Streams>,
 }
 
 /// The world outside a guest.
@@ -40,4 +51,35 @@ pub struct HostCall {
 pub trait Host: Send + Sync {
     /// Carries out `request`, which the guest makes while it serves `during`.
     async fn call(&self, during: &Call, request: HostCall) -> CallResult;
+
+    /// How long a call may take, or a streamed one may stand still.
+    fn timeout(&self) -> Duration;
+
+    /// Whether the guest is being stopped, so that a moving body earns it no more time.
+    fn is_stopping(&self) -> bool {
+        false
+    }
+
+    /// Whether the guest has a link of this name for `contract`.
+    fn has_link(&self, _contract: &str, _name: &str) -> bool {
+        false
+    }
+
+    /// Whether it is a classic actor that serves the guest's import `interface`.
+    fn is_classic(&self, _interface: &str) -> bool {
+        false
+    }
+
+    /// The guest's environment variables.
+    fn variables(&self) -> Vec<(String, String)> {
+        Vec::new()
+    }
+
+    /// The guest's configuration.
+    fn config(&self) -> Vec<(String, Bytes)> {
+        Vec::new()
+    }
+
+    /// Hears a line that the guest printed or logged.
+    fn hear(&self, _channel: Channel, _line: &str) {}
 }

@@ -75,7 +75,7 @@ fn take(used: &AtomicUsize, amount: usize, limit: usize) -> bool {
 
 /// One instance's part of the [`Budget`].
 pub(crate) struct Share {
-    budget: Arc<Budget>,
+    pub budget: Arc<Budget>,
     memory: usize,
     /// Why growth was last denied. A guest only sees -1, and usually traps without saying why.
     pub refusal: Option<CallError>,
@@ -129,6 +129,62 @@ impl Drop for Share {
     fn drop(&mut self) {
         self.budget.memory.fetch_sub(self.memory, Ordering::Relaxed);
         self.budget.instances.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+/// Memory that the host holds for one instance, outside it. It may be as much again as the instance's own.
+pub(crate) struct Room {
+    budget: Arc<Budget>,
+    used: AtomicUsize,
+}
+
+impl Room {
+    pub fn new(share: &Share) -> Self {
+        Self { budget: share.budget.clone(), used: AtomicUsize::new(0) }
+    }
+
+    /// `None` if `amount` more bytes cannot be held.
+    pub fn hold(self: Arc<Self>, amount: usize) -> Option<Held> {
+        let mut held = Held::nothing(self);
+        held.grow(amount).then_some(held)
+    }
+}
+
+/// A part of a [`Room`], until it is dropped.
+pub(crate) struct Held {
+    room: Arc<Room>,
+    amount: usize,
+}
+
+impl Held {
+    pub fn nothing(room: Arc<Room>) -> Self {
+        Self { room, amount: 0 }
+    }
+
+    /// Whether there was room.
+    pub fn grow(&mut self, amount: usize) -> bool {
+        let Room { budget, used } = &*self.room;
+        if !take(used, amount, budget.limits.instance_memory) {
+            return false;
+        }
+        let is_free = take(&budget.memory, amount, budget.limits.host_memory);
+        match is_free {
+            true => self.amount += amount,
+            false => drop(used.fetch_sub(amount, Ordering::Relaxed)),
+        }
+        is_free
+    }
+
+    pub fn shrink(&mut self, amount: usize) {
+        self.amount -= amount;
+        self.room.used.fetch_sub(amount, Ordering::Relaxed);
+        self.room.budget.memory.fetch_sub(amount, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.shrink(self.amount);
     }
 }
 

@@ -1,97 +1,112 @@
-//! What guests say, on its way into the host's log.
+//! What guests say, on its way to their host and into its log.
 
 use std::io;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Poll};
+use std::task::{self, Poll};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_protocol::Entity;
+use espalier_protocol::logs::Channel;
 use espalier_protocol::text::printable;
 use tokio::io::AsyncWrite;
-use tracing::Level;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
+use crate::context::Context;
+
 const MAX_LINE: usize = 8 << 10;
-const MAX_LINES_PER_CALL: u32 = 1000;
+/// How many lines of one instance go into the host's log in a [`PERIOD`].
+const MAX_LINES: u32 = 1000;
+const PERIOD: Duration = Duration::from_secs(10);
 
-/// The log of one call. It is bounded, and no guest can forge a line of the host's.
-#[derive(Clone)]
-pub(crate) struct GuestLog(Arc<(Arc<Entity>, AtomicU32)>);
+/// When the present period began, and how many lines it has had.
+#[derive(Default)]
+pub(crate) struct Allowance(Mutex<Option<(Instant, u32)>>);
 
-impl GuestLog {
-    pub fn new(actor: Arc<Entity>) -> Self {
-        Self(Arc::new((actor, AtomicU32::new(0))))
+impl Allowance {
+    /// Counts a line, and gives how many came before it.
+    fn count(&self) -> u32 {
+        let mut period = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (start, lines) =
+            period.filter(|(start, _)| start.elapsed() < PERIOD).unwrap_or((Instant::now(), 0));
+        *period = Some((start, lines.saturating_add(1)));
+        lines
     }
+}
 
-    pub fn write(&self, level: Level, text: &[u8]) {
-        if level > tracing::level_filters::LevelFilter::current() {
-            return;
-        }
-        let (entity, lines) = &*self.0;
-        let actor = entity.public_key.as_str();
-        let counted = |count: u32| (count <= MAX_LINES_PER_CALL).then_some(count + 1);
-        match lines.fetch_update(Ordering::Relaxed, Ordering::Relaxed, counted) {
-            Ok(MAX_LINES_PER_CALL) => {
-                tracing::warn!(actor, "dropping what this call logs after {MAX_LINES_PER_CALL} lines");
-                return;
-            }
-            Ok(_) => {}
-            Err(_) => return,
-        }
+impl Context {
+    /// What goes into the host's log is bounded, and no guest can forge a line of the host's.
+    pub fn say(&self, channel: Channel, text: &[u8]) {
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_LINE)]);
-        let text = printable(text.trim_end());
-        match level {
-            Level::ERROR => tracing::error!(target: "guest", actor, "{text}"),
-            Level::WARN => tracing::warn!(target: "guest", actor, "{text}"),
-            Level::INFO => tracing::info!(target: "guest", actor, "{text}"),
-            Level::DEBUG => tracing::debug!(target: "guest", actor, "{text}"),
-            _ => tracing::trace!(target: "guest", actor, "{text}"),
+        self.host.hear(channel, &text);
+        let (actor, text) = (self.call.target.public_key.as_str(), text.trim_end());
+        let is_wanted = match channel {
+            Channel::Trace => tracing::enabled!(target: "guest", tracing::Level::TRACE),
+            Channel::Debug => tracing::enabled!(target: "guest", tracing::Level::DEBUG),
+            _ => !text.is_empty(),
+        };
+        match is_wanted.then(|| self.lines.count()) {
+            Some(..MAX_LINES) => {}
+            Some(MAX_LINES) => {
+                return tracing::warn!(
+                    actor,
+                    "dropping what this call logs after {MAX_LINES} lines, for {PERIOD:?}"
+                );
+            }
+            _ => return,
         }
-    }
-
-    /// A standard output or error whose lines go to this log.
-    pub fn stream(&self) -> LogStream {
-        LogStream(Arc::new(Mutex::new(Lines { log: self.clone(), pending: Vec::new() })))
+        let text = printable(text);
+        match channel {
+            Channel::Error => tracing::error!(target: "guest", actor, "{text}"),
+            Channel::Warn => tracing::warn!(target: "guest", actor, "{text}"),
+            Channel::Debug => tracing::debug!(target: "guest", actor, "{text}"),
+            Channel::Trace => tracing::trace!(target: "guest", actor, "{text}"),
+            _ => tracing::info!(target: "guest", actor, "{text}"),
+        }
     }
 }
 
 /// Gathers writes into lines, as guests often print one line in pieces.
 struct Lines {
-    log: GuestLog,
+    context: Arc<Context>,
+    channel: Channel,
     pending: Vec<u8>,
 }
 
 impl Lines {
-    fn end_line(&mut self) {
-        if !self.pending.trim_ascii().is_empty() {
-            self.log.write(Level::INFO, &self.pending);
+    fn append(&mut self, bytes: &[u8]) {
+        for &byte in bytes {
+            // A long line is split, between characters if it is UTF-8.
+            let is_full = self.pending.len() >= MAX_LINE - if byte & 0xc0 == 0x80 { 0 } else { 4 };
+            if byte == b'\n' || is_full {
+                self.context.say(self.channel, &self.pending);
+                self.pending.clear();
+            }
+            self.pending.extend((byte != b'\n').then_some(byte));
         }
-        self.pending.clear();
     }
 }
 
 impl Drop for Lines {
     fn drop(&mut self) {
-        self.end_line();
+        if !self.pending.is_empty() {
+            self.context.say(self.channel, &self.pending);
+        }
     }
 }
 
+/// A standard output or error whose lines are logged.
 #[derive(Clone)]
 pub(crate) struct LogStream(Arc<Mutex<Lines>>);
 
 impl LogStream {
+    pub fn new(context: &Arc<Context>, channel: Channel) -> Self {
+        Self(Arc::new(Mutex::new(Lines { context: context.clone(), channel, pending: Vec::new() })))
+    }
+
     fn append(&self, bytes: &[u8]) {
-        let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
-            let room = MAX_LINE.saturating_sub(lines.pending.len());
-            lines.pending.extend_from_slice(&piece[..piece.len().min(room)]);
-            if piece.ends_with(b"\n") {
-                lines.end_line();
-            }
-        }
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).append(bytes);
     }
 }
 
@@ -135,16 +150,16 @@ impl Pollable for LogStream {
 }
 
 impl AsyncWrite for LogStream {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(self: Pin<&mut Self>, _: &mut task::Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.append(bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut task::Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 }

@@ -15,6 +15,10 @@ struct Parrot;
 
 #[async_trait::async_trait]
 impl Host for Parrot {
+    fn timeout(&self) -> Duration {
+        Duration::from_secs(600)
+    }
+
     async fn call(
         &self,
         _: &Call,
@@ -321,6 +325,7 @@ async fn a_module_that_could_never_run_is_refused_when_it_loads() {
         let error = runtime
             .load(wat::parse_str(format!("(module {fields})")).unwrap().into())
             .await
+            .and_then(|guest| guest.check_actor())
             .err()
             .unwrap()
             .to_string();

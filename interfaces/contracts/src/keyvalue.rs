@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+pub use serde_bytes::ByteBuf;
 
 use crate::Operation;
 
@@ -42,6 +43,35 @@ pub const SET_UNION: Operation<Vec<String>, Vec<String>> = Operation::new("KeyVa
 pub const SET_INTERSECTION: Operation<Vec<String>, Vec<String>> = Operation::new("KeyValue.SetIntersection");
 /// The same as [`DEL`].
 pub const SET_CLEAR: Operation<String, bool> = Operation::new("KeyValue.SetClear");
+
+/// Reads text or bytes. Only built-in providers serve this and the next three, which `wasi:keyvalue` needs.
+pub const GET_BYTES: Operation<String, Option<ByteBuf>> = Operation::new("KeyValue.GetBytes");
+/// Writes bytes, in place of whatever the key held. If they are UTF-8, [`GET`] reads them too.
+pub const SET_BYTES: Operation<(String, ByteBuf), ()> = Operation::new("KeyValue.SetBytes");
+/// Like [`INCREMENT`], for a number from 0 to [`i64::MAX`].
+pub const COUNT: Operation<(String, u64), u64> = Operation::new("KeyValue.Count");
+/// Gives some of the keys that hold text or bytes. A key that is written meanwhile may come twice.
+pub const KEYS: Operation<KeysRequest, KeyPage> = Operation::new("KeyValue.Keys");
+
+/// The argument of [`KEYS`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct KeysRequest {
+    /// What the keys start with.
+    pub prefix: String,
+    /// From the page before, or zero.
+    pub cursor: u64,
+}
+
+/// The result of [`KEYS`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct KeyPage {
+    /// The keys, which may be none although more follow.
+    pub keys: Vec<String>,
+    /// What asks for the next page, if there is one.
+    pub cursor: Option<u64>,
+}
 
 /// The result of [`GET`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

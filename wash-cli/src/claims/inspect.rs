@@ -64,11 +64,17 @@ impl Inspect {
             ("Version", record.version.clone()),
             ("Revision", record.revision.clone()),
         ];
-        let json = json!({
-        "name": record.name, "module": record.subject, "account": record.issuer,
-        "call_alias": claims.details.call_alias, "capabilities": record.capabilities, "tags": record.tags,
-        "version": claims.details.ver, "revision": claims.details.rev, "hash": claims.details.hash,
+        let mut json = json!({
+            "name": record.name, "module": record.subject, "account": record.issuer,
+            "call_alias": claims.details.call_alias, "capabilities": record.capabilities, "tags": record.tags,
+            "version": claims.details.ver, "revision": claims.details.rev, "hash": claims.details.hash,
         });
+        let mut rows = Vec::from(rows);
+        if let Some(module::Interfaces { imports, exports }) = module::Interfaces::of(wasm) {
+            rows.extend(exports.iter().map(|name| ("Exports", name.clone())));
+            rows.extend(imports.iter().map(|name| ("Imports", name.clone())));
+            (json["imports"], json["exports"]) = (json!(imports), json!(exports));
+        }
         Ok(with_validity(&claims, rows, json))
     }
 

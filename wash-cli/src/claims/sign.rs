@@ -13,13 +13,13 @@ use super::signer::Signer;
 use crate::home;
 use crate::output::{Report, note, table};
 
-/// Embed signed claims in a module, which makes it an actor that hosts will run
+/// Embed signed claims in a module or component, which makes it an actor that hosts will run
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  wash claims sign hello.wasm --http_server\n  wash claims sign greeter.wasm --call-alias greeter --ver 0.1.0"
 )]
 pub struct Sign {
-    /// The module
+    /// The module or component
     module: PathBuf,
     /// The file to write [default: beside the module, ending in _s.wasm]
     #[arg(short, long)]
@@ -115,6 +115,18 @@ impl ActorArgs {
     }
 }
 
+/// Tells the user if the component `wasm` uses more than `claimed`.
+pub fn warn_of_unclaimed(wasm: &[u8], claimed: &[String]) {
+    let mut missing = module::Interfaces::of(wasm).unwrap_or_default().contracts();
+    missing.retain(|contract| !claimed.iter().any(|claim| claim == contract));
+    if !missing.is_empty() {
+        note(format!(
+            "warning: the component uses contracts that it does not claim, so those calls will be refused; to claim them, sign with --cap {}",
+            missing.join(" --cap ")
+        ));
+    }
+}
+
 impl Sign {
     pub fn run(self) -> Result<Report> {
         let cannot = || format!("cannot sign {}", self.module.display());
@@ -140,6 +152,7 @@ impl Sign {
             self.destination.clone().unwrap_or_else(|| self.module.with_file_name(format!("{stem}_s.wasm")));
         home::write(&destination, &signed, 0o666)?;
 
+        warn_of_unclaimed(&wasm, &record.capabilities);
         let capabilities =
             if record.capabilities.is_empty() { "none".to_owned() } else { record.capabilities.join(", ") };
         let rows = [("Signed", destination.display().to_string()), ("Actor", record.subject.clone())]

@@ -1,6 +1,6 @@
 //! Who signs a token, what it is about, and when it is valid.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
@@ -11,7 +11,7 @@ use crate::{args, home};
 
 const DAY: u64 = 24 * 60 * 60;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Keys and validity")]
 pub struct Signer {
     /// The signer's seed, or a file that holds it [default: your own, made on first use]
@@ -46,6 +46,11 @@ impl Signer {
             .key(self.subject.as_deref(), owner, kind)
             .context("cannot use the subject's key")?
             .public_key())
+    }
+
+    /// The same, with keys in `directory` unless the user has named another.
+    pub fn or_in(&self, directory: Option<&Path>) -> Self {
+        Self { directory: self.directory.as_deref().or(directory).map(Path::to_owned), ..self.clone() }
     }
 
     pub fn has_given_issuer(&self) -> bool {

@@ -21,15 +21,18 @@ const TIMEOUT: Duration = Duration::from_secs(11);
 
 /// Call an operation of an actor, and print its reply
 #[derive(Args)]
-#[command(after_help = "Example:\n  wash call greeter Greeter.Greet '{\"name\":\"Ada\"}'")]
+#[command(
+    after_help = "Examples:\n  wash call greeter Greeter.Greet '{\"name\":\"Ada\"}'\n  wash call pricing 'quote(\"pear\",3)'"
+)]
 pub struct CallCommand {
     /// The actor's key, name or alias
     actor: String,
-    /// Such as HttpServer.HandleRequest
+    /// Such as HttpServer.HandleRequest; or a component's function, with or without its arguments in WAVE
     operation: String,
-    /// The argument as JSON, which is sent as msgpack
+    /// The argument as JSON, which is sent as msgpack; or a function's arguments in WAVE
+    #[arg(allow_negative_numbers = true)]
     json: Vec<String>,
-    /// Read the JSON from this file
+    /// Read the JSON or WAVE from this file
     #[arg(short, long, value_name = "FILE", conflicts_with = "json")]
     data: Option<PathBuf>,
     /// Write the reply's bytes to this file, and do not print them
@@ -74,14 +77,15 @@ pub struct CallCommand {
 
 impl CallCommand {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let json = self.data.as_deref().map_or_else(|| Ok(self.json.join(" ")), args::json_file)?;
         let context = self.lattice.context()?;
-        let (body, subjects) = (payload::from_json(&json)?, self.lattice.subjects(&context)?);
+        let subjects = self.lattice.subjects(&context)?;
         let connection = Connection::open(&self.nats(&context)?, "wash call").await?;
         // Names are asked of the control server, which is usually the same one.
         let control = self.lattice.connect_for(None).await;
         let control = control.unwrap_or_else(|_| Client::new(connection.clone(), subjects.clone()));
         let target = Arc::new(Entity::actor(&Names::new(&control).actor(&self.actor).await?));
+        let (operation, body) = self.request(&control, &target.public_key).await?;
+        let is_wave = operation.ends_with("()");
         let domain = match self.lattice.js_domain.clone().or(context.js_domain.clone()) {
             Some(domain) => Some(domain),
             None => domain_of_hosts(control).await,
@@ -98,8 +102,7 @@ impl CallCommand {
         );
         let deadline = Instant::now() + self.lattice.timeout(context.rpc_timeout).unwrap_or(TIMEOUT);
         // The actor is its own origin, because a classic host refuses one that it has no claims for.
-        let reply =
-            caller.call(Call::new(target.clone(), target, self.operation, body.into(), deadline)).await;
+        let reply = caller.call(Call::new(target.clone(), target, operation, body.into(), deadline)).await;
         bodies.settled().await;
         let reply = reply?;
 
@@ -108,10 +111,43 @@ impl CallCommand {
             let text = format!("Saved the reply of {} bytes in {}", reply.len(), file.display());
             return Ok(Report::new(text, json!({ "file": file.to_string_lossy() })));
         }
+        if is_wave {
+            let text = String::from_utf8_lossy(&reply);
+            return Ok(Report::new(&*text, json!({ "response": text })));
+        }
         let binary = self.bin.unwrap_or(if format == Format::Json { Binary::Numbers } else { Binary::Text });
         let response = payload::to_json(&reply, binary);
         let text = if let Value::String(text) = &response { text.clone() } else { format!("{response:#}") };
         Ok(Report::new(text, json!({ "response": response })))
+    }
+
+    /// The operation and the body. Those in WAVE have `()` after the function's name.
+    async fn request(&self, control: &Client, actor: &str) -> Result<(String, Vec<u8>)> {
+        let operation = self.operation.trim();
+        let is_component = async || control.shape(actor).await.is_ok_and(|shape| shape.is_some());
+        let (name, arguments) = match operation.strip_suffix(')').and_then(|call| call.split_once('(')) {
+            Some((name, arguments)) => {
+                anyhow::ensure!(
+                    self.json.is_empty() && self.data.is_none(),
+                    "give the arguments once: in the brackets, or after the name"
+                );
+                anyhow::ensure!(
+                    is_component().await,
+                    "no component is known by that key, so it takes no WAVE; give an operation, and then JSON"
+                );
+                (name.trim(), arguments.to_owned())
+            }
+            None if operation.starts_with(|first: char| first.is_ascii_lowercase())
+                && is_component().await =>
+            {
+                (operation, self.data.as_deref().map_or_else(|| Ok(self.json.join(", ")), args::text_file)?)
+            }
+            None => {
+                let json = self.data.as_deref().map_or_else(|| Ok(self.json.join(" ")), args::json_file)?;
+                return Ok((self.operation.clone(), payload::from_json(&json)?));
+            }
+        };
+        Ok((format!("{name}()"), arguments.into()))
     }
 
     fn nats(&self, context: &ctx::Context) -> Result<NatsOptions> {

@@ -143,7 +143,16 @@ fn describe(inventory: &Inventory) -> String {
         providers,
         "No providers.",
     );
-    format!("{heading}\n{actors}\n{providers}").replace('\n', "\n  ")
+    let programs = inventory.programs.iter().map(|program| {
+        [
+            program.name.clone(),
+            program.actor_id.clone(),
+            program.image_ref.clone(),
+            super::program::status_text(program),
+        ]
+    });
+    let programs = list(["PROGRAM", "ACTOR", "REFERENCE", "STATUS"], programs, "");
+    format!("{heading}\n{actors}\n{providers}\n{programs}").trim_end().replace('\n', "\n  ")
 }
 
 fn status_text(status: &ProviderStatus) -> String {

@@ -4,7 +4,8 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::LinkQuery;
-use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus};
+use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
 use espalier_providers::BUILTINS;
 use serde_json::{Value, json};
 
@@ -13,20 +14,20 @@ use super::{LatticeArgs, Names};
 use crate::args;
 use crate::output::{Format, Report, list, note, pairs};
 
-/// Join actors to providers
+/// Join actors to providers, and imports to exports
 #[derive(Subcommand)]
 #[command(after_help = "Example:\n  wash link put hello httpserver wasmcloud:httpserver PORT=8080")]
 pub enum Command {
     /// Make or replace a link, and wait until the providers that are running serve it
     #[command(
-        after_help = "Example:\n  wash link put hello httpserver wasmcloud:httpserver ADDRESS=0.0.0.0:8080"
+        after_help = "Examples:\n  wash link put hello httpserver wasmcloud:httpserver ADDRESS=0.0.0.0:8080\n  wash link put shop pricing example:pricing/prices"
     )]
     Put {
         /// The actor's key or name
         actor: String,
-        /// The provider's key or name
+        /// The key or name of the provider, or of the actor that serves an import
         provider: String,
-        /// The contract, such as wasmcloud:httpserver
+        /// The contract, such as wasmcloud:httpserver, or the imported interface
         contract: String,
         /// The provider's settings for this actor
         #[arg(value_name = "NAME=VALUE")]
@@ -66,7 +67,15 @@ impl Command {
                 let values = args::pairs("link value", &values)?;
                 let client = lattice.connect().await?;
                 let names = Names::new(&client);
-                let (actor_id, provider_id) = (names.actor(&actor).await?, names.provider(&provider).await?);
+                let actor_id = names.actor(&actor).await?;
+                let provider_id =
+                    match BUILTINS.iter().any(|builtin| builtin.contract == stored_contract(&contract, ""))
+                        || contract == "wasi:http"
+                    {
+                        true if !is_key(&provider, 'M') => names.provider(&provider).await?,
+                        _ => names.entity(&provider).await?,
+                    };
+                let contract = stored_contract(&contract, &provider_id);
                 put(
                     &client,
                     names.hosts().await?,
@@ -77,7 +86,11 @@ impl Command {
             Self::Del { actor, contract, link_name, lattice } => {
                 let client = lattice.connect().await?;
                 let names = Names::new(&client);
-                let key = LinkKey { actor_id: names.actor(&actor).await?, contract_id: contract, link_name };
+                let key = LinkKey {
+                    actor_id: names.actor(&actor).await?,
+                    contract_id: stored_contract(&contract, ""),
+                    link_name,
+                };
                 let existed = client.links().await?.iter().any(|link| link.key() == key);
                 let revision = client.delete_link(&key).await?;
                 // Hosts answer once they have let go of the link.
@@ -103,6 +116,21 @@ impl Command {
     }
 }
 
+/// The contract that a link is stored under. For a WASI interface or package, it is that of its providers.
+fn stored_contract(given: &str, provider: &str) -> String {
+    let name = Name::new(given);
+    let contract = name.contract().or(match name.path {
+        "wasi:keyvalue" => Some(espalier_contracts::keyvalue::CONTRACT),
+        "wasi:blobstore" => Some(espalier_contracts::blobstore::CONTRACT),
+        "wasi:http" => BUILTINS
+            .iter()
+            .find(|builtin| builtin.key == provider && builtin.name.starts_with("http"))
+            .map(|builtin| builtin.contract),
+        _ => None,
+    });
+    contract.unwrap_or(if provider.starts_with('V') { given } else { name.path }).to_owned()
+}
+
 /// Fails if `provider` is known to serve another contract.
 pub fn check_contract(provider: &str, contract: &str) -> Result<()> {
     match BUILTINS.iter().find(|builtin| builtin.key == provider && builtin.contract != contract) {
@@ -118,7 +146,11 @@ async fn put(client: &Client, hosts: &[HostSummary], link: &Link) -> Result<Repo
     let reports =
         client.link_reports(hosts, &LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;
     let claims = client.claims().await?;
-    if claims.iter().any(|claims| claims.subject == *actor_id && !claims.capabilities.contains(contract_id)) {
+    if !link.joins_actors()
+        && claims
+            .iter()
+            .any(|claims| claims.subject == *actor_id && !claims.capabilities.contains(contract_id))
+    {
         note(format!(
             "warning: the actor has no claim to {contract_id}, so calls over this link will be refused; sign it again \
              with `wash claims sign <module> --cap {contract_id}`"
@@ -132,6 +164,7 @@ async fn put(client: &Client, hosts: &[HostSummary], link: &Link) -> Result<Repo
     }
     let lines = match () {
         () if !states.is_empty() => lines,
+        () if link.joins_actors() => String::new(),
         () if is_mixed(hosts) => "\n  It takes effect wherever the provider runs.".to_owned(),
         () => "\n  It takes effect when the provider starts.".to_owned(),
     };
@@ -181,7 +214,11 @@ impl Query {
                 })
                 .collect();
             details.dedup();
-            let status = if details.is_empty() { unserved.to_owned() } else { details.join("; ") };
+            let status = match () {
+                () if link.joins_actors() => fit(client, &link).await,
+                () if details.is_empty() => unserved.to_owned(),
+                () => details.join("; "),
+            };
             let names = || link.values.keys().cloned().collect::<Vec<_>>().join(", ");
             let values = if self.show_values { pairs(&link.values) } else { names() };
             let mut entry = json!(link);
@@ -195,6 +232,14 @@ impl Query {
             json!({ "links": entries }),
         ))
     }
+}
+
+/// How a link between two actors stands.
+async fn fit(client: &Client, link: &Link) -> String {
+    let shapes = tokio::try_join!(client.shape(&link.actor_id), client.shape(&link.provider_id));
+    let (caller, callee) = shapes.unwrap_or_default();
+    let checked = Shape::check_link(&link.contract_id, caller.as_ref(), callee.as_ref());
+    checked.map_or_else(|why| format!("FAILED: {why}"), |()| "served by an actor".to_owned())
 }
 
 /// Whether any host is a classic one, which does not report on its links.

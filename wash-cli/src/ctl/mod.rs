@@ -7,8 +7,10 @@ mod get;
 mod hosts;
 mod label;
 mod link;
+mod logs;
 mod names;
 mod payload;
+mod program;
 mod scale;
 mod start;
 mod stop;
@@ -40,19 +42,21 @@ pub enum Command {
     #[command(subcommand)]
     Config(config::Command),
     Call(call::CallCommand),
+    Logs(logs::Logs),
 }
 
 impl Command {
     pub async fn run(self, format: Format) -> Result<Report> {
         match self {
             Self::Get(command) => command.run(format).await,
-            Self::Start(command) => command.run().await,
+            Self::Start(command) => command.run(format).await,
             Self::Stop(command) => command.run().await,
             Self::Scale(command) => command.run().await,
             Self::Update(command) => command.run().await,
             Self::Link(command) => command.run(format).await,
             Self::Label(command) => command.run().await,
             Self::Config(command) => command.run().await,
+            Self::Logs(command) => command.run(format).await,
             Self::Call(command) => command.run(format).await,
         }
     }

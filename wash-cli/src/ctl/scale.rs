@@ -34,6 +34,9 @@ pub enum Command {
         /// Keeps this count apart from those set with other annotations (repeats)
         #[arg(short, long = "annotations", alias = "annotation", value_name = "NAME=VALUE")]
         annotations: Vec<String>,
+        /// An environment variable, in place of all that it had on that host (repeats)
+        #[arg(short, long, value_name = "NAME=VALUE")]
+        env: Vec<String>,
         #[command(flatten)]
         command: CommandArgs,
     },
@@ -41,7 +44,8 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self) -> Result<Report> {
-        let Self::Actor { host, actor, reference, count, annotations, command } = self;
+        let Self::Actor { host, actor, reference, count, annotations, env, command } = self;
+        let env = (!env.is_empty()).then(|| args::variables(&env)).transpose()?;
         let annotations = args::pairs("annotation", &annotations)?;
         let client = command.connect().await?;
         let names = Names::new(&client);
@@ -59,7 +63,8 @@ impl Command {
                 (key, running.map(|running| running.image_ref).unwrap_or_default())
             }
         };
-        scale(&client, Scale { host_id, actor_id, actor_ref, count, annotations, request_id: None }).await
+        scale(&client, Scale { host_id, actor_id, actor_ref, count, annotations, request_id: None, env })
+            .await
     }
 }
 
@@ -88,6 +93,11 @@ pub async fn scale(client: &Client, command: Scale) -> Result<Report> {
     }
     if count > 0 && given_id.is_empty() && number("previous") == Some(count) {
         note("It was running already, and was not fetched again. To run new code, use `wash update actor`.");
+    }
+    if number("previous") == Some(0) && event.as_ref().is_some_and(|event| event.data["is_command"] == true) {
+        note(
+            "It is a WASI command, so it runs once for each call. To run it by itself, use `wash start job` or `wash start service`.",
+        );
     }
     let result = match &event {
         None => format!("Host {host_id} accepted the command"),

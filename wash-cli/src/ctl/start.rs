@@ -7,16 +7,18 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider};
+use espalier_protocol::program::Restart;
 use espalier_protocol::{DEFAULT_LINK_NAME, includes};
 use espalier_providers::BUILTINS;
 use serde_json::json;
 
 use super::connect::CommandArgs;
+use super::program::ProgramArgs;
 use super::{Names, scale};
 use crate::args;
-use crate::output::{Report, note, pairs};
+use crate::output::{Format, Report, note, pairs};
 
-/// Start an actor or a provider
+/// Start an actor, a program or a provider
 #[derive(Subcommand)]
 #[command(after_help = "Example:\n  wash start provider builtin://httpserver")]
 pub enum Command {
@@ -31,11 +33,31 @@ pub enum Command {
         #[arg(long, visible_alias = "max-instances", aliases = ["max", "max-concurrent"], default_value_t = 1)]
         #[arg(value_parser = clap::value_parser!(u32).range(1..))]
         count: u32,
+        /// An environment variable for it. A name alone passes on yours (repeats)
+        #[arg(short, long, value_name = "NAME=VALUE")]
+        env: Vec<String>,
         #[command(flatten)]
         placement: Placement,
         #[command(flatten)]
         command: CommandArgs,
     },
+    /// Run a WASI program once
+    #[command(
+        after_help = "Examples:\n  wash start job ./ticker_s.wasm --wait -- -count 3\n  wash start job localhost:5000/backup:1 --retry --env TARGET=north"
+    )]
+    Job {
+        /// Show its output until it ends, and exit with its status
+        #[arg(long, conflicts_with = "skip_wait")]
+        wait: bool,
+        /// Start it again until it exits with status 0
+        #[arg(long)]
+        retry: bool,
+        #[command(flatten)]
+        program: ProgramArgs,
+    },
+    /// Run a WASI program, and start it again whenever it ends
+    #[command(after_help = "Example:\n  wash start service ./ticker_s.wasm --env WORD=tock")]
+    Service(ProgramArgs),
     /// Start a provider, and wait until it serves its links
     #[command(after_help = "Example:\n  wash start provider builtin://httpserver --host-id ripe-quince-0412")]
     Provider {
@@ -68,7 +90,7 @@ pub struct Placement {
 }
 
 impl Placement {
-    async fn choose(&self, client: &Client, mut auction: Auction) -> Result<String> {
+    pub async fn choose(&self, client: &Client, mut auction: Auction) -> Result<String> {
         let names = Names::new(client);
         auction.constraints = args::pairs("constraint", &self.constraints)?;
         let chosen = match &self.host_id {
@@ -115,14 +137,21 @@ impl Placement {
 }
 
 impl Command {
-    pub async fn run(self) -> Result<Report> {
+    pub async fn run(self, format: Format) -> Result<Report> {
         match self {
-            Self::Actor { reference, count, placement, command } => {
+            Self::Job { wait, retry, program } => {
+                program
+                    .start(if retry { Restart::OnFailure } else { Restart::Never }, wait.then_some(format))
+                    .await
+            }
+            Self::Service(program) => program.start(Restart::Always, None).await,
+            Self::Actor { reference, count, env, placement, command } => {
+                let env = (!env.is_empty()).then(|| args::variables(&env)).transpose()?;
                 let actor_ref = args::reference(&reference)?;
                 let client = command.connect().await?;
                 let auction = Auction { actor_ref: Some(actor_ref.clone()), ..Auction::default() };
                 let host_id = placement.choose(&client, auction).await?;
-                scale::scale(&client, Scale { host_id, actor_ref, count, ..Scale::default() }).await
+                scale::scale(&client, Scale { host_id, actor_ref, count, env, ..Scale::default() }).await
             }
             Self::Provider { reference, link_name, config_json, placement, command } => {
                 let builtin = BUILTINS.iter().find(|builtin| builtin.name == reference);

@@ -3,6 +3,7 @@
 use anyhow::{Result, bail};
 use clap::Subcommand;
 use espalier_protocol::command::{Adjust, StopHost, StopProvider};
+use espalier_protocol::program::StopProgram;
 use espalier_protocol::{DEFAULT_LINK_NAME, Inventory};
 use serde_json::{Value, json};
 
@@ -11,7 +12,7 @@ use super::connect::CommandArgs;
 use super::hosts::Hosts;
 use crate::output::Report;
 
-/// Stop an actor, a provider or a host. Calls in flight finish first
+/// Stop an actor, a program, a provider or a host. Calls in flight finish first
 #[derive(Subcommand)]
 #[command(after_help = "Example:\n  wash stop actor hello")]
 pub enum Command {
@@ -29,6 +30,16 @@ pub enum Command {
         /// Lower its count by this many [default: stop it altogether]
         #[arg(long, default_value_t = 0, hide_default_value = true)]
         count: u32,
+        #[command(flatten)]
+        hosts: Hosts,
+        #[command(flatten)]
+        command: CommandArgs,
+    },
+    /// Stop a job or a service at once, or forget one that has ended
+    #[command(visible_aliases = ["job", "service"], after_help = "Example:\n  wash stop program ticker")]
+    Program {
+        /// Its name
+        name: String,
         #[command(flatten)]
         hosts: Hosts,
         #[command(flatten)]
@@ -68,8 +79,10 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self) -> Result<Report> {
-        let (Self::Actor { command, .. } | Self::Provider { command, .. } | Self::Host { command, .. }) =
-            &self;
+        let (Self::Actor { command, .. }
+        | Self::Program { command, .. }
+        | Self::Provider { command, .. }
+        | Self::Host { command, .. }) = &self;
         let client = command.connect().await?;
         let names = Names::new(&client);
         let mut lines = Vec::new();
@@ -96,6 +109,18 @@ impl Command {
                     );
                 }
                 (json!({ "actor_id": actor }), hosts)
+            }
+            Self::Program { name, hosts, .. } => {
+                let runs =
+                    |inventory: &Inventory| inventory.programs.iter().any(|program| program.name == name);
+                let hosts = hosts.find(&names, None, &format!("a program called {name}"), runs).await?;
+                for host in &hosts {
+                    let stopped = client
+                        .stop_program(StopProgram { host_id: host.clone(), name: name.clone() })
+                        .await?;
+                    done(stopped.is_some(), format!("Stopped program {name} on host {host}"), host);
+                }
+                (json!({ "name": name }), hosts)
             }
             Self::Provider { words, link_name, hosts, .. } => {
                 let (host, provider, contract, link_name) = match &words[..] {

@@ -10,7 +10,8 @@ use espalier_protocol::command::{LinkQuery, Scale, StartProvider};
 use espalier_protocol::{DEFAULT_LINK_NAME, Link};
 use espalier_providers::Builtin;
 
-use super::stage::{Lattice, if_free};
+use super::stage::Lattice;
+use crate::launch::nats_server::if_free;
 
 /// Each actor's alias, its module as `cargo xtask examples` builds it, its host, and its provider.
 const ACTORS: [(&str, &[u8], usize, Option<&str>); 4] = [

@@ -1,6 +1,5 @@
 //! The demo's servers and hosts, each a process of its own.
 
-use std::net::TcpListener;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -9,7 +8,7 @@ use espalier_protocol::{DEFAULT_CONTROL_PREFIX, HostSummary, Subjects};
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::launch::nats_server::{HUB_DOMAIN, NatsServer, Role};
+use crate::launch::nats_server::{HUB_DOMAIN, NatsServer, Role, if_free};
 use crate::launch::process::{Lifetime, Process};
 
 const LOOPBACK: &str = "127.0.0.1";
@@ -26,11 +25,6 @@ pub struct Lattice {
     pub hub_port: u16,
     /// Each host, and the port of its leaf node.
     pub hosts: [(HostSummary, u16); 2],
-}
-
-/// `port` if nothing listens on it.
-pub fn if_free(port: u16) -> Option<u16> {
-    TcpListener::bind((LOOPBACK, port)).ok().map(|_| port)
 }
 
 impl Stage {

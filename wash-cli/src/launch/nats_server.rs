@@ -72,6 +72,11 @@ impl NatsServer {
     }
 }
 
+/// `port` if nothing listens on it on loopback.
+pub fn if_free(port: u16) -> Option<u16> {
+    std::net::TcpListener::bind(("127.0.0.1", port)).ok().map(|_| port)
+}
+
 /// The port on which the server says that it takes connections of a `kind`.
 fn listening(log: &str, kind: &str) -> Option<u16> {
     let (address, _) =

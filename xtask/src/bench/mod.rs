@@ -67,7 +67,7 @@ impl Bench {
         let wasmtime = self.wasmtime.clone().map_or_else(tools::wasmtime, Ok)?;
         let script = scratch.path().join("summary.lua");
         fs::write(&script, SUMMARY)?;
-        guests::build("tests/guests", &["--package=probe", "--package=hello-component"])?;
+        guests::build("tests/guests", &["--package=probe"])?;
         let lattice = Lattice::start(scratch.path())?;
         let ours = lattice.deploy(&root().join("wash-cli/guests/hello.wasm"), "hello", self.connections)?;
         let (_server, theirs) = servers::wasmtime_serve(&wasmtime, scratch.path())?;

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 
 use crate::shell::{command, read, release_wash};
-use crate::{guests, tools};
+use crate::{components, tools};
 
-const BODY: &str = "Hello from Espalier!\n";
+const BODY: &str = "Hello from ";
 
 pub struct Server(Child);
 
@@ -76,9 +76,7 @@ impl Lattice {
 
 /// `wasmtime serve` with its default flags and the hello component, and its port.
 pub fn wasmtime_serve(wasmtime: &Path, scratch: &Path) -> Result<(Server, u16)> {
-    let (component, port) = (scratch.join("component.wasm"), free_port()?);
-    let mut wrap = command(tools::wasm_tools()?);
-    read(wrap.args(["component", "new"]).arg(guests::module("hello_component")).arg("-o").arg(&component))?;
+    let (component, port) = (components::build(&release_wash()?, "hello-rust")?, free_port()?);
     let mut serve = command(wasmtime);
     serve.args(["serve", "--addr", &format!("127.0.0.1:{port}")]).arg(component);
     Ok((Server::spawn(&mut serve, &scratch.join("serve.log"))?, port))
@@ -96,7 +94,7 @@ pub fn request(port: u16, path: &str) -> Result<TcpStream> {
     Ok(stream)
 }
 
-/// Fails unless `port` answers as the hello example does.
+/// Fails unless `port` answers as the hello examples do.
 pub fn check_hello(port: u16) -> Result<()> {
     let mut response = String::new();
     request(port, "/")?.read_to_string(&mut response)?;

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use espalier_client::Client;
 use espalier_protocol::command::{Ack, Forget, LinkQuery, parse};
+use espalier_protocol::program::ProgramState;
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{
-    ClaimsList, Link, LinkList, LinkReport, LinkStatus, check_key, link_name_or_default,
+    ClaimsList, Inventory, Link, LinkList, LinkReport, LinkStatus, check_key, link_name_or_default,
 };
 use futures::future::try_join_all;
 
@@ -39,6 +40,7 @@ impl Control {
 
     pub(super) async fn put_link(self: Arc<Self>, link: Link) -> Reply {
         link.check().map_err(|error| error.to_string())?;
+        self.lattice.snapshot().check_link(&link)?;
         stored(self.lattice.put_link(&link).await)
     }
 
@@ -100,6 +102,13 @@ impl Control {
         let client = Client::new(self.connection.clone(), self.subjects.clone());
         let hosts = client.hosts().await?;
         let inventories = try_join_all(hosts.iter().map(|host| client.inventory(&host.id))).await?;
-        Ok(inventories.iter().flat_map(|inventory| &inventory.actors).any(|running| running.id == actor))
+        let runs = |inventory: &Inventory| {
+            let programs = inventory.programs.iter().filter(|program| program.state != ProgramState::Exited);
+            programs
+                .map(|program| &program.actor_id)
+                .chain(inventory.actors.iter().map(|actor| &actor.id))
+                .any(|id| id == actor)
+        };
+        Ok(inventories.iter().any(runs))
     }
 }

@@ -15,6 +15,7 @@ use async_nats::Message;
 use bytes::Bytes;
 use espalier_client::{Connection, Listener};
 use espalier_protocol::command::{Ack, StopHost, parse};
+use espalier_protocol::shape::ShapeQuery;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{ControlSubject, Subjects, Verb};
 use espalier_store::StoreError;
@@ -105,6 +106,11 @@ impl Control {
         Ok(match request {
             To::Command(_, verb) => self.command(verb, body)?,
             To::Inventory(_) => async move { json(&self.supervisor.inventory().await?) }.boxed(),
+            To::Logs(_) => {
+                let query = parse(body)?;
+                async move { json(&self.router.logs.read(&query).await) }.boxed()
+            }
+            To::GetShape => now(json(&self.lattice.snapshot().shape(&parse::<ShapeQuery>(body)?.actor_id))),
             To::PingHosts => now(json(&self.identity.summary())),
             To::AuctionActor => now(self.bid_for_actor(parse(body)?)),
             To::AuctionProvider => self.bid_for_provider(parse(body)?).boxed(),
@@ -139,6 +145,8 @@ impl Control {
             Verb::UpdateActor => Command::Actor(Order::update(parse(body)?)?),
             Verb::StartProvider => Command::StartProvider(supervisor::checked_start(parse(body)?)?),
             Verb::StopProvider => Command::StopProvider(supervisor::checked_stop(parse(body)?)?),
+            Verb::StartProgram => Command::StartProgram(supervisor::checked_program(parse(body)?)?),
+            Verb::StopProgram => Command::StopProgram(parse(body)?),
             Verb::StopHost => {
                 self.stop.send_replace(Some(parse(body)?));
                 return accepted();

@@ -1,10 +1,11 @@
-//! What all hosts of a lattice share: its links, claims, owners and configuration, kept in JetStream.
+//! What all hosts of a lattice share: its links, claims, owners, shapes and configuration, kept in JetStream.
 //!
 //! Writes go to a bucket, and reach this host's [`Snapshot`] only through its watch, like anyone
 //! else's. Reads never wait.
 
 mod announcer;
 mod ownership;
+mod shapes;
 mod snapshot;
 
 use std::sync::Arc;

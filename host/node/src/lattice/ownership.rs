@@ -144,6 +144,7 @@ impl Lattice {
         if owned.is_empty() && snapshot.claims(actor).is_none() {
             return Ok(false);
         }
+        self.put_shape(actor, None).await?;
         let revision = self.data.delete(&format!("{CLAIMS_PREFIX}{actor}")).await?;
         let mut owners_revision = 0;
         for entry in owned {

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use espalier_protocol::shape::{Name, Shape};
 use espalier_protocol::text::printable;
-use espalier_protocol::{ClaimsRecord, Entity, Link, LinkKey};
+use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, Link, LinkKey};
 use espalier_store::Change;
 use rpds::HashTrieMapSync as Map;
 
 use super::ownership::Owner;
+use super::shapes::SHAPE_PREFIX;
 
 pub(super) const LINK_PREFIX: &str = "LINKDEF_";
 pub(super) const CLAIMS_PREFIX: &str = "CLAIMS_";
@@ -37,6 +39,7 @@ pub(crate) struct Snapshot {
     /// The actors whose claims name each alias, in the order of their keys.
     claimants: Map<String, Vec<Arc<Entity>>>,
     pub(super) owners: Map<String, Owner>,
+    pub(super) shapes: Map<String, Shape>,
     /// How far the lattice bucket has been applied.
     pub revision: u64,
     pub(super) owners_revision: u64,
@@ -65,6 +68,18 @@ impl Snapshot {
     pub fn link(&self, actor: &str, contract: &str, link_name: &str) -> Option<&Arc<Route>> {
         self.links_of(actor)
             .find(|route| route.key.contract_id == contract && route.key.link_name == link_name)
+    }
+
+    /// The link for the interface `path`, or else for its whole package.
+    pub fn link_for_import(&self, actor: &str, path: &str) -> Option<&Arc<Route>> {
+        [path, Name::new(path).package()]
+            .into_iter()
+            .find_map(|contract| self.link(actor, contract, DEFAULT_LINK_NAME))
+    }
+
+    /// `None` unless the actor is known as a component.
+    pub fn shape(&self, actor: &str) -> Option<&Shape> {
+        self.shapes.get(actor)
     }
 
     pub fn all_claims(&self) -> impl Iterator<Item = &ClaimsRecord> {
@@ -111,6 +126,12 @@ impl Snapshot {
 
     /// Applies a change to the owners bucket.
     pub(super) fn apply_owner(&mut self, change: &Change) {
+        if let Some(actor) = change.key.strip_prefix(SHAPE_PREFIX) {
+            return match read(change, Shape::is_readable) {
+                Some(shape) => self.shapes.insert_mut(actor.to_owned(), shape),
+                None => drop(self.shapes.remove_mut(actor)),
+            };
+        }
         match read(change, |_: &Owner| true) {
             Some(owner) => self.owners.insert_mut(change.key.clone(), owner),
             None => drop(self.owners.remove_mut(&change.key)),

@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::Message;
+use espalier_claims::StreamOffer;
 use espalier_client::Listener;
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
+use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation};
 
 use super::{Local, Router, rules};
@@ -49,20 +51,25 @@ impl Router {
                 "the host is overloaded: it has {MAX_INBOUND} calls from other hosts; add a host"
             ))
         })?;
-        let call = self.verify(local.entity(), invocation, deadline).await?;
+        let (mut call, offer) = self.verify(local.entity(), invocation, deadline).await?;
         if !call.target.is_actor() {
             rules::check_stored_claim(&self.lattice.snapshot(), &call.origin, &call.target)?;
         }
-        local.deliver(self, call).await
+        let Some(offer) = offer else { return local.deliver(self, call).await };
+        let deliver = |streams: Streams| {
+            call.streams = Some(streams);
+            local.deliver(self, call)
+        };
+        Box::pin(self.envelopes.serve_streams(&self.connection, &offer, deliver)).await
     }
 
-    /// The call in `invocation`, if the cluster signed it for `receiver`.
+    /// The call in `invocation`, and the way to its streams, if the cluster signed it for `receiver`.
     async fn verify(
         &self,
         receiver: &Arc<Entity>,
         invocation: Invocation,
         deadline: Instant,
-    ) -> Result<Call, CallError> {
+    ) -> Result<(Call, Option<StreamOffer>), CallError> {
         let arrived = Instant::now();
         let (invocation, context) = self.envelopes.open(invocation, receiver, deadline).await?;
         if !self.replays.is_first(&invocation.id, Instant::now()) {
@@ -74,6 +81,6 @@ impl Router {
         let Invocation { origin, operation, msg, .. } = invocation;
         let mut call = Call::new(Arc::new(origin), receiver.clone(), operation, msg, arrived + timeout);
         call.callers = context.callers.iter().map(|key| Arc::new(Entity::actor(key))).collect();
-        Ok(call)
+        Ok((call, context.stream))
     }
 }

@@ -3,6 +3,7 @@
 //! A local call is a function call. It is never signed or wrapped, and works while NATS is down.
 
 mod actor;
+mod code;
 mod failure_log;
 mod gate;
 mod inbound;
@@ -19,18 +20,21 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use espalier_client::{Caller, Connection, Envelopes};
+use espalier_protocol::stream::{INCOMING, Streams};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, Subjects};
 use espalier_providers::LinkedActor;
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::actor::LocalActor;
+pub(crate) use self::code::{Code, Standing};
 use self::failure_log::FailureLog;
 pub(crate) use self::local::Local;
 pub(crate) use self::provider::{Bindings, LocalProvider, Phase};
 use self::replays::Replays;
 use crate::CallLimits;
 use crate::lattice::{Lattice, Route};
+use crate::logs::Logs;
 use crate::policy::Policy;
 
 pub(crate) struct Router {
@@ -45,6 +49,7 @@ pub(crate) struct Router {
     inbound: Semaphore,
     replays: Replays,
     failures: FailureLog,
+    pub logs: Logs,
 }
 
 impl Router {
@@ -69,6 +74,7 @@ impl Router {
             inbound: Semaphore::new(inbound::MAX_INBOUND),
             replays: Replays::new(),
             failures: FailureLog::new(),
+            logs: Logs::default(),
         })
     }
 
@@ -153,10 +159,31 @@ impl LinkedActor for OverLink {
         snapshot.links_of(&self.target.public_key).filter(is_other).map(|route| route.link.clone()).collect()
     }
 
+    fn takes_streams(&self) -> bool {
+        self.router.lattice.snapshot().shape(&self.target.public_key).is_some()
+    }
+
     async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult {
+        self.send(operation, body, None, timeout).await
+    }
+
+    async fn stream(&self, head: Bytes, streams: Streams, timeout: Option<Duration>) -> CallResult {
+        self.send(INCOMING, head, Some(streams), timeout).await
+    }
+}
+
+impl OverLink {
+    async fn send(
+        &self,
+        operation: &'static str,
+        body: Bytes,
+        streams: Option<Streams>,
+        timeout: Option<Duration>,
+    ) -> CallResult {
         let (router, target) = (self.router.clone(), self.target.clone());
         let deadline = Instant::now() + timeout.unwrap_or(Duration::MAX).min(router.limits.timeout);
-        let call = Call::new(self.origin.clone(), target.clone(), operation, body, deadline);
+        let mut call = Call::new(self.origin.clone(), target.clone(), operation, body, deadline);
+        call.streams = streams;
         let mut work = Box::pin(async move {
             router.route(call).await.inspect_err(|error| router.failures.report(&target, error))
         });

@@ -104,6 +104,9 @@ impl LocalProvider {
     pub(super) async fn run(&self, router: &Router, call: Call) -> CallResult {
         let _request = self.requests.token();
         let (binding, deadline) = (self.binding(router, &call).await?, call.deadline);
+        if call.streams.is_some() {
+            return binding.call(call).await;
+        }
         let late =
             |_| TimedOut.because(format!("{} timed out: it was not done by the deadline", self.entity));
         tokio::time::timeout_at(deadline.into(), binding.call(call)).await.map_err(late)?

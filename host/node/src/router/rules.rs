@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use espalier_protocol::CallErrorKind::{NoLink, NoSuchAlias, NotPermitted};
+use espalier_protocol::CallErrorKind::{BadRequest, NoLink, NoSuchAlias, NotPermitted};
+use espalier_protocol::shape::Shape;
 use espalier_protocol::text::printable;
 use espalier_protocol::{CallError, ClaimsRecord, DEFAULT_LINK_NAME, Entity, is_key};
 
@@ -17,14 +18,22 @@ pub(super) fn resolve(
 ) -> Result<Arc<Entity>, CallError> {
     let actor = &claims.subject;
     let link_name = if binding.is_empty() { DEFAULT_LINK_NAME } else { binding };
-    if let Some(route) = snapshot.link(actor, namespace, link_name) {
-        check_claim(claims, namespace)?;
+    let is_interface = namespace.contains(':') && namespace.contains('/');
+    let of_package =
+        || snapshot.link_for_import(actor, namespace).filter(|_| is_interface && binding.is_empty());
+    if let Some(route) = snapshot.link(actor, namespace, link_name).or_else(of_package) {
+        // Actors need no claim to call each other.
+        if !route.link.joins_actors() {
+            check_claim(claims, &route.link.contract_id)?;
+        }
         return Ok(route.provider.clone());
     }
     let target = if is_key(namespace, 'M') {
         Arc::new(Entity::actor(namespace))
     } else if let Some(target) = snapshot.alias(namespace) {
         target.clone()
+    } else if is_interface {
+        return Err(no_link(actor, "<actor>", namespace, link_name));
     } else if namespace.contains(':') {
         check_claim(claims, namespace)?;
         return Err(no_link(actor, "<provider>", namespace, link_name));
@@ -37,6 +46,20 @@ pub(super) fn resolve(
         )));
     }
     Ok(target)
+}
+
+/// Checks that `target` still exports `interface` as the component `caller` imports it. An update may have changed that.
+pub(super) fn check_types(
+    snapshot: &Snapshot,
+    caller: Option<&Shape>,
+    interface: &str,
+    target: &Entity,
+) -> Result<(), CallError> {
+    if caller.is_none() || !target.is_actor() {
+        return Ok(());
+    }
+    Shape::check_link(interface, caller, snapshot.shape(&target.public_key))
+        .map_err(|why| BadRequest.because(format!("the link to {target} cannot be used: {why}")))
 }
 
 /// Checks a call to the actor with `claims`.
@@ -96,7 +119,7 @@ fn check_claim(claims: &ClaimsRecord, contract: &str) -> Result<(), CallError> {
 
 fn no_link(actor: &str, provider: &str, contract: &str, link_name: &str) -> CallError {
     let (actor, contract) = (word(actor), word(contract));
-    let provider = if is_key(provider, 'V') { provider } else { "<provider>" };
+    let provider = if is_key(provider, 'V') || provider == "<actor>" { provider } else { "<provider>" };
     let flag =
         if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };
     NoLink.because(format!(

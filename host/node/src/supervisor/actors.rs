@@ -15,7 +15,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::task::{self, JoinError, JoinSet};
 
-use super::loader::{Freshness, Loader, Module};
+use super::loader::{Freshness, Loader, Module, Role};
 use super::notices;
 use super::order::{Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
@@ -224,13 +224,17 @@ impl Actors {
             (Ok(Loaded::Fetched(mut module)), _) => {
                 let loader = self.loader.clone();
                 let prepare = async move {
-                    loader.prepare(&mut module).await.map(|guest| Loaded::Prepared(module, guest))
+                    loader
+                        .prepare(&mut module, Role::Actor)
+                        .await
+                        .map(|guest| Loaded::Prepared(module, guest))
                 };
                 let load = Some(self.loads.spawn(prepare).id());
                 self.waiting.insert(place, Waiting { order, ticket, load, is_permitted: true });
             }
             (Ok(Loaded::Prepared(module, guest)), _) => {
                 let local = Arc::new(LocalActor::new(self.router.clone(), module.record.clone(), guest));
+                local.set_variables(order.env.clone().unwrap_or_default());
                 self.router.add(&Local::Actor(local.clone()));
                 let (listener, listening) = self.router.listen(Local::Actor(local.clone()));
                 let running =
@@ -290,6 +294,7 @@ impl Actors {
             .collect();
         tracing::info!(actor = key, count, "scaled {}", printable(reference));
         if count > 0 {
+            order.env.iter().for_each(|variables| actor.local.set_variables(variables.clone()));
             actor.local.gate.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.
@@ -332,8 +337,14 @@ impl Actors {
         }
         let close = |(id, Running { module, local, listener, mut groups, .. }): (String, Running)| {
             let (reference, annotations) = (String::new(), StringMap::new());
-            let order =
-                Order { id, reference, amount: Amount::Take(u32::MAX), annotations, request_id: None };
+            let order = Order {
+                id,
+                reference,
+                amount: Amount::Take(u32::MAX),
+                annotations,
+                request_id: None,
+                env: None,
+            };
             let steps = order.apply(&mut groups, "");
             let notices = steps
                 .iter()

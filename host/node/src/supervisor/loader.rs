@@ -41,6 +41,13 @@ pub(super) enum Freshness {
     Current,
 }
 
+/// What a guest is started for.
+#[derive(Clone, Copy)]
+pub(super) enum Role {
+    Actor,
+    Program,
+}
+
 /// A provider that may run.
 pub(super) struct ProviderCode {
     pub record: ClaimsRecord,
@@ -59,6 +66,8 @@ pub(super) struct Module {
     pub claims: Option<Claims<ActorClaims>>,
     /// Covers the code and its token.
     pub digest: String,
+    /// Known once it has been prepared.
+    pub is_command: bool,
     bytes: Bytes,
 }
 
@@ -108,13 +117,25 @@ impl Loader {
     }
 
     /// Compiles `module` and then records it on the lattice, so that what cannot run owns nothing.
-    pub(super) async fn prepare(&self, module: &mut Module) -> Result<Arc<Guest>, String> {
+    pub(super) async fn prepare(&self, module: &mut Module, role: Role) -> Result<Arc<Guest>, String> {
         let guest = self
             .runtime
             .load(std::mem::take(&mut module.bytes))
             .await
             .map_err(|error| with_causes(&error))?;
+        match role {
+            Role::Actor => guest.check_actor().map_err(|error| error.to_string())?,
+            Role::Program if guest.is_command() => {}
+            Role::Program => {
+                return Err("it is not a program: it exports neither _start nor wasi:cli/run; to have it serve calls, \
+                     use `wash start actor`".to_owned());
+            }
+        }
+        module.is_command = guest.is_command();
+        let key = &module.record.subject;
+        guest.shape().map_or(Ok(()), |shape| self.lattice.snapshot().check_shape(key, shape))?;
         self.lattice.register(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
+        self.lattice.put_shape(key, guest.shape()).await.map_err(|error| with_causes(&error))?;
         Ok(guest)
     }
 
@@ -212,5 +233,5 @@ fn identify(bytes: Bytes) -> Result<Module, String> {
             ..ClaimsRecord::default()
         },
     };
-    Ok(Module { record, claims, digest: hex_sha256(&[&bytes]), bytes })
+    Ok(Module { record, claims, digest: hex_sha256(&[&bytes]), is_command: false, bytes })
 }

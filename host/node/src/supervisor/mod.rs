@@ -8,6 +8,8 @@ mod native;
 mod notices;
 mod order;
 mod outbox;
+mod program;
+mod programs;
 mod provider;
 mod providers;
 
@@ -17,6 +19,7 @@ use std::time::Duration;
 use espalier_client::Listener;
 use espalier_protocol::Inventory;
 use espalier_protocol::command::{Ack, StartProvider, StopProvider};
+use espalier_protocol::program::{StartProgram, StopProgram};
 use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
@@ -25,7 +28,8 @@ pub(crate) use self::bindings::has_settled;
 pub(crate) use self::loader::Loader;
 pub(crate) use self::order::Order;
 use self::outbox::{Outbox, Ticket};
-
+use self::programs::Programs;
+pub(crate) use self::programs::checked_program;
 pub(crate) use self::provider::Starter;
 use self::providers::Providers;
 pub(crate) use self::providers::{checked_start, checked_stop};
@@ -42,12 +46,14 @@ pub(crate) enum Command {
     Actor(Order),
     StartProvider(StartProvider),
     StopProvider(StopProvider),
+    StartProgram(StartProgram),
+    StopProgram(StopProgram),
 }
 
 enum Message {
     Command(Command, Ticket),
     Inventory(oneshot::Sender<Inventory>),
-    Stop(Duration, oneshot::Sender<()>),
+    Stop(Duration, oneshot::Sender<Vec<Notice>>),
 }
 
 /// The way to the supervisor.
@@ -62,9 +68,11 @@ impl Supervisor {
         let (mailbox, messages) = mpsc::channel(2 * MAX_COMMANDS);
         let (router, events) = (starter.router.clone(), starter.events.clone());
         let actors = Actors::new(identity.id().to_owned(), router.clone(), loader.clone());
+        let programs = Programs::new(router.clone(), loader.clone());
         let providers = Providers::new(loader, starter);
         tokio::spawn(
-            State { identity, router, actors, providers, outbox: Outbox::new(events) }.run(messages),
+            State { identity, router, actors, programs, providers, outbox: Outbox::new(events) }
+                .run(messages),
         );
         Self { mailbox, places: Arc::new(Semaphore::new(MAX_COMMANDS)) }
     }
@@ -89,11 +97,11 @@ impl Supervisor {
         inventory.await.map_err(|_| STOPPING.to_owned())
     }
 
-    /// Stops everything, giving calls in flight `timeout` to finish.
-    pub async fn stop(&self, timeout: Duration) {
+    /// Stops everything, giving calls in flight `timeout` to finish. It gives the events that say so.
+    pub async fn stop(&self, timeout: Duration) -> Vec<Notice> {
         let (reply, stopped) = oneshot::channel();
         let _ = self.mailbox.send(Message::Stop(timeout, reply)).await;
-        let _ = stopped.await;
+        stopped.await.unwrap_or_default()
     }
 }
 
@@ -101,6 +109,7 @@ struct State {
     identity: Arc<Identity>,
     router: Arc<Router>,
     actors: Actors,
+    programs: Programs,
     providers: Providers,
     outbox: Outbox,
 }
@@ -111,6 +120,7 @@ impl State {
             tokio::select! {
                 Some(finished) = self.actors.loads.join_next_with_id() => self.actors.loaded(finished, &mut self.outbox),
                 Some(finished) = self.providers.loads.join_next_with_id() => self.providers.loaded(finished, &mut self.outbox),
+                Some(finished) = self.programs.loads.join_next_with_id() => self.programs.loaded(finished, &mut self.outbox),
                 message = messages.recv() => match message {
                     Some(Message::Command(command, ticket)) => self.obey(command, ticket),
                     Some(Message::Inventory(reply)) => drop(reply.send(self.inventory())),
@@ -120,25 +130,35 @@ impl State {
             }
         };
         drop(messages);
-        self.stop(timeout).await;
-        drop(stopped);
+        let notices = self.stop(timeout).await;
+        if let Some(stopped) = stopped {
+            let _ = stopped.send(notices);
+        }
     }
 
     fn obey(&mut self, command: Command, ticket: Ticket) {
         match command {
             Command::Actor(order) => self.actors.order(order, ticket, &mut self.outbox),
             Command::StartProvider(command) => self.providers.start(command, ticket, &mut self.outbox),
+            Command::StartProgram(command) => self.programs.start(command, ticket, &mut self.outbox),
+            Command::StopProgram(command) => self.programs.stop(&command.name, ticket, &mut self.outbox),
             Command::StopProvider(command) => self.providers.stop(command, ticket, &mut self.outbox),
         }
     }
 
     fn inventory(&self) -> Inventory {
         let (actors, providers) = (self.actors.summaries(), self.providers.summaries());
-        Inventory { actors, providers, ..self.identity.empty_inventory() }
+        Inventory {
+            actors,
+            providers,
+            programs: self.programs.summaries(),
+            ..self.identity.empty_inventory()
+        }
     }
 
     /// Everything stays routable until the end, because a call in flight may need any of it.
-    async fn stop(mut self, timeout: Duration) {
+    async fn stop(mut self, timeout: Duration) -> Vec<Notice> {
+        let mut notices = self.programs.close(&self.outbox);
         let mut closing = self.providers.close(&self.outbox);
         closing.extend(self.actors.close(&self.outbox));
         let drained = join_all(closing.iter_mut().map(|closing| &mut closing.drained));
@@ -149,10 +169,11 @@ impl State {
             tracing::warn!("abandoning the calls that are still running after {timeout:?}");
         }
         join_all(closing.iter_mut().filter_map(|closing| closing.finish.take())).await;
-        for Closing { local, notices, .. } in closing {
-            self.router.remove(&local);
-            notices.into_iter().for_each(|notice| self.outbox.events.emit(notice));
+        for closed in closing {
+            self.router.remove(&closed.local);
+            notices.extend(closed.notices);
         }
+        notices
     }
 }
 

@@ -49,7 +49,7 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
     }
     let outcome = json!({
         "max_instances": group.count, "previous": before, "total": total, "image_ref": asked,
-        "running_ref": group.reference,
+        "running_ref": group.reference, "is_command": module.is_command,
         "actor_ref": order.reference, "request_id": order.request_id,
     });
     notices.push(("actor_scaled", with(outcome)));

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::command::{Adjust, Scale, Update};
+use espalier_protocol::program::Variables;
 use espalier_protocol::{StringMap, check_key, includes, is_key};
 use espalier_registry::Source;
 
@@ -28,6 +29,7 @@ pub(crate) struct Order {
     pub(super) amount: Amount,
     pub(super) annotations: StringMap,
     pub(super) request_id: Option<String>,
+    pub(super) env: Option<Variables>,
 }
 
 /// The share of an actor's count that was asked for under one set of annotations.
@@ -50,8 +52,8 @@ pub(super) struct Step {
 
 impl Order {
     pub fn scale(command: Scale) -> Result<Self, String> {
-        let Scale { actor_id, actor_ref, count, annotations, request_id, .. } = command;
-        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id }
+        let Scale { actor_id, actor_ref, count, annotations, request_id, env, .. } = command;
+        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id, env }
             .checked()
     }
 
@@ -62,20 +64,29 @@ impl Order {
             amount: Amount::Add(count.max(1)),
             annotations,
             request_id: None,
+            env: None,
         }
         .checked()
     }
 
     pub fn stop(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
         let amount = Amount::Take(if count == 0 { u32::MAX } else { count });
-        Self { id: String::new(), reference: actor_ref, amount, annotations, request_id: None }.checked()
+        Self { id: String::new(), reference: actor_ref, amount, annotations, request_id: None, env: None }
+            .checked()
     }
 
     pub fn update(Update { actor_id, new_actor_ref, annotations, .. }: Update) -> Result<Self, String> {
         check_key("actor_id", &actor_id, 'M').map_err(|error| error.to_string())?;
         new_actor_ref.parse::<Source>().map_err(|error| format!("new_actor_ref: {error}"))?;
-        Self { id: actor_id, reference: new_actor_ref, amount: Amount::Same, annotations, request_id: None }
-            .checked()
+        Self {
+            id: actor_id,
+            reference: new_actor_ref,
+            amount: Amount::Same,
+            annotations,
+            request_id: None,
+            env: None,
+        }
+        .checked()
     }
 
     fn checked(mut self) -> Result<Self, String> {
@@ -99,9 +110,8 @@ impl Order {
             Err(error) => return Err(error.to_string()),
         }
         check_annotations(&self.annotations)?;
-        if self.request_id.as_ref().is_some_and(|id| id.len() > 128) {
-            return Err("request_id is longer than 128 bytes".to_owned());
-        }
+        check_request_id(self.request_id.as_deref())?;
+        self.env.iter().try_for_each(Variables::check)?;
         Ok(self)
     }
 
@@ -153,6 +163,13 @@ impl Order {
     }
 }
 
+pub(super) fn check_request_id(id: Option<&str>) -> Result<(), String> {
+    match id.is_some_and(|id| id.len() > 128) {
+        true => Err("request_id is longer than 128 bytes".to_owned()),
+        false => Ok(()),
+    }
+}
+
 pub(super) fn check_annotations(annotations: &StringMap) -> Result<(), String> {
     let size: usize = annotations.iter().map(|(name, value)| name.len() + value.len() + 6).sum();
     if size > MAX_ANNOTATION_BYTES {
@@ -175,6 +192,7 @@ mod tests {
                 amount: *amount,
                 annotations,
                 request_id: None,
+                env: None,
             }
             .apply(&mut groups, "r");
         }

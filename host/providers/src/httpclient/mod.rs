@@ -1,6 +1,7 @@
 //! `builtin://httpclient`: HTTP requests for actors, with a pool of connections per link.
 
 mod rule;
+mod streamed;
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -10,11 +11,13 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use espalier_contracts::httpclient::{CONTRACT, HttpResponse, REQUEST, Request};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::stream::OUTGOING;
 use espalier_protocol::text::{excerpt, printable, with_causes};
 use espalier_protocol::{Call, CallError, CallResult, Link};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::redirect::Policy;
 use reqwest::{Certificate, Client, Method};
+use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use self::rule::Rule;
@@ -83,15 +86,14 @@ impl Provider for HttpClient {
             }
             Ok(()) => attempt.follow(),
         });
+        let timeout = values::parsed::<std::num::NonZeroU32>(link, "TIMEOUT_MS", "a number of milliseconds")?;
+        let timeout = timeout.map(|timeout| Duration::from_millis(timeout.get().into()));
         // A proxy would resolve names itself, out of the rule's sight.
-        let mut client =
-            Client::builder().no_proxy().dns_resolver(Resolver(rule.clone())).redirect(redirects);
-        client = client.referer(false).connect_timeout(CONNECT_TIMEOUT).pool_max_idle_per_host(32);
-        if let Some(timeout) =
-            values::parsed::<std::num::NonZeroU32>(link, "TIMEOUT_MS", "a number of milliseconds")?
-        {
-            client = client.timeout(Duration::from_millis(timeout.get().into()));
-        }
+        let mut clients = [redirects, Policy::none()].map(|redirects| {
+            let client =
+                Client::builder().no_proxy().dns_resolver(Resolver(rule.clone())).redirect(redirects);
+            client.referer(false).connect_timeout(CONNECT_TIMEOUT).pool_max_idle_per_host(32)
+        });
         if let Some(authority) = link.value("CA_FILE") {
             let certificates =
                 Certificate::from_pem_bundle(values::pem("CA_FILE", authority).await?.as_bytes())
@@ -99,32 +101,47 @@ impl Provider for HttpClient {
             if certificates.is_empty() {
                 return Err(LinkError::invalid("CA_FILE", "expected certificates in PEM"));
             }
-            client = client.tls_certs_only(certificates);
+            clients = clients.map(|client| client.tls_certs_only(certificates.clone()));
         }
-        // Building it reads the system's certificates.
-        let client = tokio::task::spawn_blocking(|| client.build()).await.map_err(LinkError::unavailable)?;
+        // Building one reads the system's certificates.
+        let clients = tokio::task::spawn_blocking(|| clients.map(reqwest::ClientBuilder::build)).await;
+        let [client, direct] =
+            clients.map_err(LinkError::unavailable)?.map(|built| built.map_err(LinkError::unavailable));
         Ok(Arc::new(Pool {
-            client: client.map_err(LinkError::unavailable)?,
+            client: client?,
+            direct: direct?,
             rule,
             limit: limit.min(espalier_protocol::MAX_BODY),
+            timeout,
+            closed: CancellationToken::new(),
         }))
     }
 }
 
 struct Pool {
     client: Client,
+    /// It follows no redirect, as `wasi:http` leaves that to the guest.
+    direct: Client,
     rule: Arc<Rule>,
+    /// For a response that is not streamed.
     limit: usize,
+    timeout: Option<Duration>,
+    closed: CancellationToken,
 }
 
 impl Pool {
-    async fn send(&self, Request { method, url, headers, body }: Request) -> Result<HttpResponse, CallError> {
+    fn permitted(&self, url: &str) -> Result<Url, CallError> {
         let url: Url = url
             .parse()
             .map_err(|error| BadRequest.because(format!("the request's URL is not valid: {error}")))?;
         self.rule
             .check(&url)
             .map_err(|why| NotPermitted.because(format!("the request is refused: {why}")))?;
+        Ok(url)
+    }
+
+    async fn send(&self, Request { method, url, headers, body }: Request) -> Result<HttpResponse, CallError> {
+        let url = self.permitted(&url)?;
         let method = if method.is_empty() { Ok(Method::GET) } else { method.to_ascii_uppercase().parse() };
         let method = method.map_err(|_| BadRequest.because("the request's method is not valid"))?;
         if headers.values().map(Vec::len).sum::<usize>() > MAX_HEADERS {
@@ -133,6 +150,9 @@ impl Pool {
         // The rest of a URL may hold a secret.
         let origin = url.origin().ascii_serialization();
         let mut request = self.client.request(method, url);
+        if let Some(timeout) = self.timeout {
+            request = request.timeout(timeout);
+        }
         for (name, values) in headers {
             // Framing is the client's to say, and another `host` would reach a site that the rule does not name.
             let is = |reserved: &str| name.eq_ignore_ascii_case(reserved);
@@ -179,7 +199,14 @@ impl Binding for Pool {
             .to_owned())
     }
 
-    async fn call(&self, call: Call) -> CallResult {
+    async fn close(&self) {
+        self.closed.cancel();
+    }
+
+    async fn call(&self, mut call: Call) -> CallResult {
+        if let Some(streams) = call.streams.take().filter(|_| call.operation == OUTGOING) {
+            return self.stream(&call, streams).await.map(|()| Default::default());
+        }
         operations! { call, Msgpack; REQUEST => |request| self.send(request).await? }
     }
 }

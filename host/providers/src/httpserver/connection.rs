@@ -19,6 +19,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::port::Sites;
+use super::socket::Socket;
+use super::streamed::Client;
 
 const MAX_CONNECTIONS: usize = 10_000;
 /// How long a client may take over a handshake or a request's headers, and how often a connection
@@ -57,16 +59,17 @@ pub(super) async fn accept(
             }
             Ok((stream, _)) => {
                 let _ = stream.set_nodelay(true);
-                let (sites, closing) = (sites.clone(), closing.child_token());
+                let (socket, sites, closing) = (Socket::new(stream), sites.clone(), closing.child_token());
                 match tls.clone() {
                     Some(tls) => connections.spawn(async move {
-                        if let Some(Ok(Ok(stream))) =
-                            closing.run_until_cancelled(timeout(IDLE_TIMEOUT, tls.accept(stream))).await
+                        if let Some(Ok(Ok(stream))) = closing
+                            .run_until_cancelled(timeout(IDLE_TIMEOUT, tls.accept(socket.clone())))
+                            .await
                         {
-                            serve(stream, sites, closing).await;
+                            serve(stream, socket, sites, closing).await;
                         }
                     }),
-                    None => connections.spawn(serve(stream, sites, closing)),
+                    None => connections.spawn(serve(socket.clone(), socket, sites, closing)),
                 };
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -82,6 +85,7 @@ pub(super) async fn accept(
 /// An error here is the client's: hyper has answered it, or it has gone.
 async fn serve(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    socket: Socket,
     sites: Arc<Sites>,
     closing: CancellationToken,
 ) {
@@ -89,8 +93,9 @@ async fn serve(
     let was_used = Arc::new(AtomicBool::new(false));
     let service = service_fn(|request| {
         let (sites, was_used) = (sites.clone(), was_used.clone());
+        let client = Client { socket: socket.clone(), _busy: was_used.clone() };
         async move {
-            let response = sites.respond(request).await;
+            let response = sites.respond(request, client).await;
             was_used.store(true, Relaxed);
             Ok::<_, Infallible>(response)
         }

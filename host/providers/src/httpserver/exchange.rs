@@ -7,13 +7,13 @@ use bytesize::ByteSize;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
 use espalier_protocol::{CallError, CallErrorKind};
-use http_body_util::{BodyExt, Full};
+use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::{Request, StatusCode};
-
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::streamed::Outgoing;
 use crate::LinkedActor;
 
 /// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
@@ -28,7 +28,7 @@ const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCOD
 /// What one request holds of [`BODY_ROOM`].
 type Room = Option<SemaphorePermit<'static>>;
 
-pub(super) type Response = hyper::Response<Full<Bytes>>;
+pub(super) type Response = hyper::Response<Outgoing>;
 
 /// A response that the server makes in the actor's place.
 #[derive(Debug)]
@@ -36,7 +36,7 @@ pub(super) struct Refusal(Box<Response>);
 
 impl Refusal {
     pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {
-        let mut response = Response::new(Full::from(reason.into() + "\n"));
+        let mut response = Response::new(Outgoing::whole(reason.into() + "\n"));
         *response.status_mut() = status;
         Self(response.into())
             .with(header::CONTENT_TYPE, "text/plain; charset=utf-8")
@@ -60,7 +60,7 @@ pub(super) async fn call(
     timeout: Option<Duration>,
 ) -> Result<Response, Refusal> {
     let (is_head, mut room) = (request.method() == hyper::Method::HEAD, None);
-    let request = encode(&read(request, body_limit, &mut room).await?);
+    let request = encode(&read(request, body_limit.min(espalier_protocol::MAX_BODY), &mut room).await?);
     let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
     let reply = actor.call(HANDLE_REQUEST.name(), request.into(), timeout).await.map_err(failed)?;
     write(&reply, is_head)
@@ -78,7 +78,7 @@ impl AsRef<[u8]> for Held {
     }
 }
 
-fn hold(body: Vec<u8>) -> Result<Bytes, Refusal> {
+pub(super) fn hold(body: Vec<u8>) -> Result<Bytes, Refusal> {
     if body.len() <= SMALL_RESPONSE {
         return Ok(body.into());
     }
@@ -129,25 +129,27 @@ async fn read(request: Request<Incoming>, limit: usize, room: &mut Room) -> Resu
     })
 }
 
-async fn read_body(mut body: Incoming, limit: usize, room: &mut Room) -> Result<Vec<u8>, Refusal> {
-    let too_large = || {
-        Refusal::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("the body is over the limit of {}", ByteSize(limit as u64)),
-        )
-    };
+pub(super) fn too_large(limit: usize) -> Refusal {
+    Refusal::new(
+        StatusCode::PAYLOAD_TOO_LARGE,
+        format!("the body is over the limit of {}", ByteSize(limit as u64)),
+    )
+}
+
+pub(super) fn unreadable(error: hyper::Error) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
+}
+
+pub(super) async fn read_body(mut body: Incoming, limit: usize, room: &mut Room) -> Result<Vec<u8>, Refusal> {
     if body.size_hint().lower() > limit as u64 {
-        return Err(too_large());
+        return Err(too_large(limit));
     }
     let collect = async {
         let mut bytes = Vec::new();
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|error| {
-                Refusal::new(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
-            })?;
-            let Ok(data) = frame.into_data() else { continue };
+            let Ok(data) = frame.map_err(unreadable)?.into_data() else { continue };
             if bytes.len() + data.len() > limit {
-                return Err(too_large());
+                return Err(too_large(limit));
             }
             let more = BODY_ROOM.try_acquire_many(data.len() as u32).map_err(|_| {
                 Refusal::new(
@@ -169,18 +171,20 @@ async fn read_body(mut body: Incoming, limit: usize, room: &mut Room) -> Result<
     tokio::time::timeout(BODY_TIMEOUT, collect).await.map_err(too_slow)?
 }
 
+fn invalid(problem: &str) -> Refusal {
+    Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, format!("the actor's response is not valid: {problem}"))
+}
+
+pub(super) fn status(code: u16) -> Result<StatusCode, Refusal> {
+    let status = StatusCode::from_u16(code).ok().filter(|status| !status.is_informational());
+    status.ok_or_else(|| invalid("its status code is not from 200 to 999"))
+}
+
 fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
-    let invalid = |problem: &str| {
-        Refusal::new(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            format!("the actor's response is not valid: {problem}"),
-        )
-    };
     let HttpResponse { status_code, header, body } =
         decode(reply).map_err(|_| invalid("it is not an HttpResponse"))?;
-    let mut response = Response::new(Full::new(hold(body)?));
-    let status = StatusCode::from_u16(status_code).ok().filter(|status| !status.is_informational());
-    *response.status_mut() = status.ok_or_else(|| invalid("its status code is not from 200 to 999"))?;
+    let mut response = Response::new(Outgoing::whole(hold(body)?));
+    *response.status_mut() = status(status_code)?;
     for (name, values) in header {
         let name = HeaderName::try_from(name)
             .map_err(|_| invalid("a header's name has a character that is not allowed"))?;
@@ -200,7 +204,7 @@ fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
 }
 
 /// Clients learn the cause in the host's words. What the guest said goes only to the log.
-fn failed(error: CallError) -> Refusal {
+pub(super) fn failed(error: CallError) -> Refusal {
     use CallErrorKind::*;
     let status = match error.kind {
         Failed => {

@@ -1,4 +1,5 @@
 //! `builtin://httpserver`: each request is a call to the actor of the link that it is for.
+//! It is streamed if that actor is a component, and whole otherwise.
 //!
 //! A link is a [`Site`]. Sites with one address share its port, and are told apart by host and path.
 
@@ -10,6 +11,8 @@ mod port;
 mod scope;
 mod settings;
 mod site;
+mod socket;
+mod streamed;
 mod tls;
 
 use std::sync::Arc;

@@ -16,6 +16,7 @@ use tokio_util::task::TaskTracker;
 
 use super::exchange::{Refusal, Response};
 use super::site::Site;
+use super::streamed::Client;
 use super::{connection, scope, tls};
 use crate::LinkError;
 
@@ -104,9 +105,9 @@ impl Sites {
         Ok(())
     }
 
-    pub async fn respond(&self, request: Request<Incoming>) -> Response {
+    pub async fn respond(&self, request: Request<Incoming>, client: Client) -> Response {
         match self.choose(&request) {
-            Ok(site) => site.respond(request).await,
+            Ok(site) => site.respond(request, client).await,
             Err(refusal) => refusal.into_response(),
         }
     }

@@ -159,7 +159,7 @@ impl Settings {
             address: address.unwrap_or(loopback(DEFAULT_PORT)),
             scope: Scope::new(link.value("HOST"), link.value("PATH"))?,
             timeout: timeout.map(|milliseconds| Duration::from_millis(milliseconds.get().into())),
-            body_limit: body_limit.min(espalier_protocol::MAX_BODY),
+            body_limit,
             cache_control: cache_control
                 .map_err(|_| LinkError::invalid("CACHE_CONTROL", "expected a header's value"))?,
             is_read_only,

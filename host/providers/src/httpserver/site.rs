@@ -13,6 +13,7 @@ use super::bearer;
 use super::exchange::{self, Refusal, Response};
 use super::scope::{self, Scope};
 use super::settings::Settings;
+use super::streamed::{self, Client};
 use crate::LinkedActor;
 
 pub(super) struct Site {
@@ -27,14 +28,14 @@ impl Site {
         Self { settings, actor_id: actor_id.to_owned(), requests: TaskTracker::new(), actor }
     }
 
-    pub async fn respond(&self, request: Request<Incoming>) -> Response {
+    pub async fn respond(&self, request: Request<Incoming>, client: Client) -> Response {
         let (_in_flight, Settings { cors, logs_requests, .. }) = (self.requests.token(), &self.settings);
         // The query is left out, as it may hold a secret.
         let logged = logs_requests.then(|| {
             (format!("{} {}", request.method(), excerpt(request.uri().path(), 200)), Instant::now())
         });
         let origin = cors.as_ref().and_then(|cors| cors.origin(request.headers()));
-        let mut response = self.admit(request).await.unwrap_or_else(Refusal::into_response);
+        let mut response = self.admit(request, client).await.unwrap_or_else(Refusal::into_response);
         if let Some(cors) = cors {
             cors.permit(origin, response.headers_mut());
         }
@@ -67,7 +68,7 @@ impl Site {
         Scope::new(link.value("HOST"), link.value("PATH")).map_or(true, is_closer)
     }
 
-    async fn admit(&self, request: Request<Incoming>) -> Result<Response, Refusal> {
+    async fn admit(&self, request: Request<Incoming>, client: Client) -> Result<Response, Refusal> {
         let Settings { cors, bearer, is_read_only, cache_control, body_limit, timeout, .. } = &self.settings;
         if self.actor.other_links().iter().any(|link| self.is_guarded_by(link, &request)) {
             let why =
@@ -86,7 +87,10 @@ impl Site {
             return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this site is read-only")
                 .with(header::ALLOW, "GET, HEAD"));
         }
-        let mut response = exchange::call(request, &*self.actor, *body_limit, *timeout).await?;
+        let mut response = match self.actor.takes_streams() {
+            true => streamed::call(request, &*self.actor, &self.settings, client).await?,
+            false => exchange::call(request, &*self.actor, *body_limit, *timeout).await?,
+        };
         if let Some(policy) = cache_control.as_ref().filter(|_| only_reads && response.status().is_success())
             && !response.headers().contains_key(header::CACHE_CONTROL)
         {

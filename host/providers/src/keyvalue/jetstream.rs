@@ -4,17 +4,18 @@
 //! A lost race starts over, until the call's deadline.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use espalier_contracts::keyvalue::{IncrementRequest, ListItem, ListRangeRequest, SetMember, SetRequest};
+use espalier_contracts::keyvalue::{KeyPage, KeysRequest, ListItem, ListRangeRequest, SetMember};
 use espalier_protocol::CallErrorKind::{TooLarge, Unreachable};
 use espalier_protocol::{Link, hex_sha256};
 use espalier_store::{Entry, Log, Write};
 
 use super::collection::{Collection, Copies, Spent};
 use super::record::{Content, Kind, Record, Step, Summary};
-use super::{KeyValue, Result, Store, not_a_number, wrong_kind};
+use super::{KEY_PAGE, KeyValue, Result, Store, not_a_number, sum, wrong_kind};
 use crate::environment::SharedLog;
 use crate::wire::{from_stored, to_stored, unreachable};
 use crate::{Binding, Environment, LinkError, LinkedActor, Provider, values};
@@ -25,6 +26,8 @@ const FEW: u64 = 8;
 const ERASED_AT_ONCE: usize = 8;
 /// How often a list or set may fail to add up before it counts as damaged.
 const READS: usize = 20;
+/// How much is read for one page of a listing, as a record has its value beside its key.
+const PAGE_BYTES: usize = 16 << 20;
 
 pub(super) struct JetStreamProvider {
     log: SharedLog,
@@ -106,7 +109,7 @@ impl Key<'_> {
                 write.lifetime = expires.map(|at| Duration::from_millis(at.saturating_sub(now())))
             }
             Content::Collection { after, .. } => write.replaces = after.steps == 1,
-            Content::Nothing => {}
+            Content::Nothing | Content::Bytes(_) => {}
         }
         let is_removal = content == Content::Nothing;
         let record = to_stored(&Record { key: self.name.to_owned(), content });
@@ -247,35 +250,59 @@ impl Store for Bucket {
         self.log.check_connection().map(|()| self.description.clone()).map_err(|error| error.to_string())
     }
 
-    async fn get(&self, key: &str) -> Result<Option<String>> {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         match self.key(key).last().await?.0 {
-            Content::Text { value, .. } => Ok(Some(value)),
+            Content::Text { value, .. } => Ok(Some(value.into())),
+            Content::Bytes(value) => Ok(Some(value.into_vec())),
             Content::Nothing => Ok(None),
             Content::Collection { .. } => Err(wrong_kind()),
         }
     }
 
-    async fn set(&self, SetRequest { key, value, expires }: SetRequest) -> Result<()> {
+    async fn set(&self, key: &str, value: Vec<u8>, expires: u32) -> Result<()> {
         let expires = (expires > 0).then(|| now() + u64::from(expires) * 1000);
-        self.key(&key).write(Content::Text { value, expires }, None).await.map(drop)
+        let content = String::from_utf8(value).map_or_else(
+            |other| Content::Bytes(other.into_bytes().into()),
+            |value| Content::Text { value, expires },
+        );
+        self.key(key).write(content, None).await.map(drop)
     }
 
-    async fn increment(&self, request: IncrementRequest) -> Result<i32> {
-        let key = self.key(&request.key);
+    async fn add(&self, key: &str, amount: i64, range: RangeInclusive<i64>) -> Result<i64> {
+        let key = self.key(key);
         let _turn = key.lock().await;
         loop {
-            let (sum, expires, sequence) = match key.last().await? {
-                (Content::Text { value, expires }, sequence) => {
-                    (request.added_to(Some(&value)), expires, sequence)
-                }
-                (Content::Nothing, sequence) => (request.added_to(None), None, sequence),
-                _ => return Err(wrong_kind()),
+            let (stored, expires, sequence) = match key.last().await? {
+                (Content::Text { value, expires }, sequence) => (Some(value), expires, sequence),
+                (Content::Nothing, sequence) => (None, None, sequence),
+                (Content::Bytes(_), _) => return Err(not_a_number()),
+                (Content::Collection { .. }, _) => return Err(wrong_kind()),
             };
-            let sum = sum.ok_or_else(not_a_number)?;
+            let sum = sum(stored.as_deref().map(str::as_bytes), amount, &range)?;
             if key.write(Content::Text { value: sum.to_string(), expires }, Some(sequence)).await?.is_some() {
                 return Ok(sum);
             }
         }
+    }
+
+    /// The cursor is a place in the stream.
+    async fn keys(&self, KeysRequest { prefix, cursor }: KeysRequest) -> Result<KeyPage> {
+        let filter = format!("{}.*", self.bucket);
+        let scan = self.log.scan(&filter, cursor.min(i64::MAX as u64)).await;
+        let (mut scan, mut page, mut size) = (scan.map_err(unreachable)?, KeyPage::default(), 0);
+        while let Some(Entry { sequence, payload, .. }) = scan.next().await.map_err(unreachable)? {
+            let Record { key, content } = from_stored(&payload)?;
+            let has_value = match content {
+                Content::Text { expires, .. } => expires.is_none_or(|expires| expires > now()),
+                other => matches!(other, Content::Bytes(_)),
+            };
+            page.keys.extend((has_value && key.starts_with(&prefix)).then_some(key));
+            size += payload.len().max(PAGE_BYTES / KEY_PAGE);
+            if size >= PAGE_BYTES {
+                return Ok(KeyPage { cursor: Some(sequence), ..page });
+            }
+        }
+        Ok(page)
     }
 
     async fn contains(&self, key: &str) -> Result<bool> {

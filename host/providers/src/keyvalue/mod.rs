@@ -2,16 +2,19 @@
 
 mod collection;
 mod jetstream;
+mod memory;
 mod record;
 mod redis;
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use espalier_contracts::keyvalue::*;
 use espalier_protocol::CallErrorKind::BadRequest;
 use espalier_protocol::{Call, CallError, CallResult};
 
+pub use self::memory::in_memory;
 use crate::wire::{Msgpack, operations};
 use crate::{Binding, Builtin};
 
@@ -33,15 +36,21 @@ pub(crate) const REDIS: Builtin = Builtin {
     start: |environment| Arc::new(redis::RedisProvider(environment)),
 };
 
+/// About how many keys are looked at for one page of a listing.
+const KEY_PAGE: usize = 1000;
+
 type Result<T> = std::result::Result<T, CallError>;
 
 /// A backend. Each method is atomic, and does what the Redis command of its kind does.
 #[async_trait::async_trait]
 trait Store: Send + Sync {
     fn status(&self) -> std::result::Result<String, String>;
-    async fn get(&self, key: &str) -> Result<Option<String>>;
-    async fn set(&self, request: SetRequest) -> Result<()>;
-    async fn increment(&self, request: IncrementRequest) -> Result<i32>;
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>>;
+    /// The key goes after `expires` seconds, unless that is zero.
+    async fn set(&self, key: &str, value: Vec<u8>, expires: u32) -> Result<()>;
+    /// Adds `amount`, unless the sum would be outside `range`.
+    async fn add(&self, key: &str, amount: i64, range: RangeInclusive<i64>) -> Result<i64>;
+    async fn keys(&self, request: KeysRequest) -> Result<KeyPage>;
     async fn contains(&self, key: &str) -> Result<bool>;
     async fn delete(&self, key: &str) -> Result<bool>;
     async fn list_add(&self, item: ListItem) -> Result<u32>;
@@ -64,9 +73,17 @@ impl<S: Store> Binding for KeyValue<S> {
     async fn call(&self, call: Call) -> CallResult {
         let store = &self.0;
         operations! { call, Msgpack;
-            GET => |key| store.get(&key).await?.into(),
-            SET => |request| store.set(request).await?,
-            INCREMENT => |request| store.increment(request).await?,
+            GET => |key| store.get(&key).await?.map(String::from_utf8).transpose().map_err(|_| not_text())?.into(),
+            SET => |SetRequest { key, value, expires }| store.set(&key, value.into(), expires).await?,
+            INCREMENT => |IncrementRequest { key, value }| {
+                store.add(&key, value.into(), i32::MIN.into()..=i32::MAX.into()).await? as i32
+            },
+            GET_BYTES => |key| store.get(&key).await?.map(ByteBuf::from),
+            SET_BYTES => |(key, value)| store.set(&key, value.into_vec(), 0).await?,
+            COUNT => |(key, amount)| {
+                store.add(&key, amount.try_into().map_err(|_| not_a_number())?, 0..=i64::MAX).await? as u64
+            },
+            KEYS => |request| store.keys(request).await?,
             CONTAINS => |key| store.contains(&key).await?,
             DEL => |key| store.delete(&key).await?,
             LIST_CLEAR => |key| store.delete(&key).await?,
@@ -100,6 +117,20 @@ fn wrong_kind() -> CallError {
     BadRequest.because("the key holds another kind of value; delete it first, or use another key")
 }
 
+fn not_text() -> CallError {
+    BadRequest.because("the key holds a value that is not UTF-8 text")
+}
+
+/// What [`Store::add`] gives for a key that holds `stored`, which must be a number in its shortest form.
+fn sum(stored: Option<&[u8]>, amount: i64, range: &RangeInclusive<i64>) -> Result<i64> {
+    let text = str::from_utf8(stored.unwrap_or(b"0")).unwrap_or_default();
+    let number = text.parse::<i64>().ok().filter(|number| number.to_string() == text);
+    number
+        .and_then(|number| number.checked_add(amount))
+        .filter(|sum| range.contains(sum))
+        .ok_or_else(not_a_number)
+}
+
 fn not_a_number() -> CallError {
-    BadRequest.because("the key does not hold a whole number, or the sum does not fit in 32 bits")
+    BadRequest.because("the key does not hold a whole number, or the sum does not fit in 32 bits (for a component, 0 to 2^63 - 1)")
 }

@@ -4,6 +4,7 @@
 //! replaces what was there. A list or set is the run of its changes, and each record sums up the
 //! state after it, so an append reads and writes one record at any length.
 
+use espalier_contracts::keyvalue::ByteBuf;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +24,8 @@ pub(super) enum Content {
         /// In milliseconds since 1970.
         expires: Option<u64>,
     },
+    /// A value that is not UTF-8.
+    Bytes(ByteBuf),
     Collection {
         after: Summary,
         step: Step,

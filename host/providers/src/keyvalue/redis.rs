@@ -1,10 +1,11 @@
 //! `builtin://redis`: the keys of a Redis server, under their own names.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use espalier_contracts::keyvalue::{IncrementRequest, ListItem, ListRangeRequest, SetMember, SetRequest};
+use espalier_contracts::keyvalue::{KeyPage, KeysRequest, ListItem, ListRangeRequest, SetMember};
 use espalier_protocol::CallErrorKind::{BadRequest, Unreachable};
 use espalier_protocol::text::{excerpt, printable};
 use espalier_protocol::{CallError, Link};
@@ -12,19 +13,21 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, Cmd, FromRedisValue, RedisError, TlsCertificates, cmd};
 use tokio::sync::watch;
 
-use super::{KeyValue, Result, Store, not_a_number, wrong_kind};
+use super::{KEY_PAGE, KeyValue, Result, Store, not_a_number, wrong_kind};
 use crate::{Binding, Environment, LinkError, LinkedActor, Provider, values};
 
 const DEFAULT_URL: &str = "redis://127.0.0.1:6379/";
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// How often a connection is tried, so that it is mended before an actor needs it.
 const PING: Duration = Duration::from_secs(1);
-/// Redis counts in 64 bits, and the contract in 32. A sum that does not fit must leave no trace.
-const INCREMENT: &str = "local sum = tonumber(redis.call('GET', KEYS[1]) or '0')
+/// A sum that does not fit must leave no trace. Lua's numbers are exact enough for the bounds of 32 bits, and
+/// Redis itself refuses to go beyond 64. The sum is read as text, which is exact.
+const ADD: &str = "local sum = tonumber(redis.call('GET', KEYS[1]) or '0')
     if not sum then return false end
     sum = sum + tonumber(ARGV[1])
-    if sum > 2147483647 or sum < -2147483648 then return false end
-    return redis.call('INCRBY', KEYS[1], ARGV[1])";
+    if sum < tonumber(ARGV[2]) or sum > tonumber(ARGV[3]) then return false end
+    redis.call('INCRBY', KEYS[1], ARGV[1])
+    return redis.call('GET', KEYS[1])";
 
 pub(super) struct RedisProvider(pub Environment);
 
@@ -99,7 +102,7 @@ fn explain(address: &str, error: &RedisError) -> CallError {
     // A script's error has the command's inside it.
     if text.contains("WRONGTYPE") {
         wrong_kind()
-    } else if text.contains("not an integer") {
+    } else if text.contains("not an integer") || text.contains("overflow") {
         not_a_number()
     } else if error.kind() == redis::ErrorKind::UnexpectedReturnType
         || error.kind() == redis::ErrorKind::Parse
@@ -133,18 +136,26 @@ impl Store for Redis {
         self.connection().map(|_| format!("Redis at {}", self.address)).map_err(|problem| problem.message)
     }
 
-    async fn get(&self, key: &str) -> Result<Option<String>> {
+    async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         self.run(cmd("GET").arg(key)).await
     }
 
-    async fn set(&self, SetRequest { key, value, expires }: SetRequest) -> Result<()> {
+    async fn set(&self, key: &str, value: Vec<u8>, expires: u32) -> Result<()> {
         self.run(cmd("SET").arg(key).arg(value).arg((expires > 0).then_some(("EX", expires)))).await
     }
 
-    async fn increment(&self, IncrementRequest { key, value }: IncrementRequest) -> Result<i32> {
-        self.run::<Option<i32>>(cmd("EVAL").arg(INCREMENT).arg(1).arg(key).arg(value))
-            .await?
-            .ok_or_else(not_a_number)
+    async fn add(&self, key: &str, amount: i64, range: RangeInclusive<i64>) -> Result<i64> {
+        let sum: Option<i64> =
+            self.run(cmd("EVAL").arg(ADD).arg(1).arg(key).arg((amount, range.start(), range.end()))).await?;
+        sum.ok_or_else(not_a_number)
+    }
+
+    async fn keys(&self, KeysRequest { prefix, cursor }: KeysRequest) -> Result<KeyPage> {
+        let literal: String = prefix.chars().flat_map(|letter| ['\\', letter]).collect();
+        let options = (("MATCH", literal + "*"), ("COUNT", KEY_PAGE), ("TYPE", "string"));
+        let (next, keys): (u64, Vec<Vec<u8>>) = self.run(cmd("SCAN").arg(cursor).arg(options)).await?;
+        let keys = keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect();
+        Ok(KeyPage { keys, cursor: (next != 0).then_some(next) })
     }
 
     async fn contains(&self, key: &str) -> Result<bool> {

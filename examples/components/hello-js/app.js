@@ -1,0 +1,14 @@
+// An HTTP component in JavaScript.
+
+/**
+ * @param {Request} request
+ * @returns {Response}
+ */
+function handle(request) {
+  const { pathname, search } = new URL(request.url);
+  return new Response(`Hello from JavaScript! You asked for ${pathname}${search}\n`, {
+    headers: { "content-type": "text/plain; charset=utf-8" },
+  });
+}
+
+addEventListener("fetch", (event) => event.respondWith(handle(event.request)));

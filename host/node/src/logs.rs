@@ -1,0 +1,136 @@
+//! The latest lines of each guest, for `wash logs`. They are kept in memory, and the oldest make room.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use espalier_protocol::logs::{Channel, Line, LogPage, LogQuery};
+use tokio::sync::Notify;
+
+const MAX_GUEST_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 32 << 20;
+/// A page must fit in a NATS message even if JSON escapes every byte of it.
+const MAX_PAGE_BYTES: usize = 128 << 10;
+const WAIT: Duration = Duration::from_secs(1);
+
+fn size(line: &Line) -> usize {
+    line.text.len() + 64
+}
+
+struct Ring {
+    lines: VecDeque<Line>,
+    /// The number of the first line, counting from the guest's first.
+    first: u64,
+    bytes: usize,
+    written: Instant,
+}
+
+#[derive(Default)]
+struct Rings {
+    by_guest: HashMap<String, Ring>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Logs {
+    rings: Mutex<Rings>,
+    grown: Notify,
+}
+
+impl Logs {
+    fn lock(&self) -> MutexGuard<'_, Rings> {
+        self.rings.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn write(&self, guest: &str, channel: Channel, text: &str) {
+        let time_ms =
+            SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
+        let (line, written) = (Line { time_ms, channel, text: text.to_owned() }, Instant::now());
+        let mut rings = self.lock();
+        let Rings { by_guest, bytes } = &mut *rings;
+        let ring = by_guest.entry(guest.to_owned()).or_insert(Ring {
+            lines: VecDeque::new(),
+            first: 0,
+            bytes: 0,
+            written,
+        });
+        *bytes -= ring.bytes;
+        (ring.bytes, ring.written) = (ring.bytes + size(&line), written);
+        ring.lines.push_back(line);
+        while ring.bytes > MAX_GUEST_BYTES
+            && let Some(oldest) = ring.lines.pop_front()
+        {
+            (ring.bytes, ring.first) = (ring.bytes - size(&oldest), ring.first + 1);
+        }
+        *bytes += ring.bytes;
+        if *bytes > MAX_BYTES {
+            rings.make_room();
+        }
+        drop(rings);
+        self.grown.notify_waiters();
+    }
+
+    pub async fn read(&self, query: &LogQuery) -> LogPage {
+        let end = tokio::time::Instant::now() + if query.wait { WAIT } else { Duration::ZERO };
+        loop {
+            let grown = self.grown.notified();
+            let page =
+                self.lock().by_guest.get(&query.guest).map(|ring| ring.page(query)).unwrap_or_default();
+            if !page.lines.is_empty() || tokio::time::Instant::now() >= end {
+                return page;
+            }
+            let _ = tokio::time::timeout_at(end, grown).await;
+            // Another guest's flood must not keep this busy, and this guest's lines come in batches.
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+}
+
+impl Rings {
+    /// Forgets the guests that have been quiet for longest, until a quarter of the room is free.
+    fn make_room(&mut self) {
+        let mut guests: Vec<_> =
+            self.by_guest.iter().map(|(guest, ring)| (ring.written, guest.clone())).collect();
+        guests.sort();
+        for (_, guest) in guests {
+            if self.bytes > MAX_BYTES / 4 * 3 {
+                self.bytes -= self.by_guest.remove(&guest).map_or(0, |ring| ring.bytes);
+            }
+        }
+    }
+}
+
+impl Ring {
+    fn page(&self, query: &LogQuery) -> LogPage {
+        let end = self.first + self.lines.len() as u64;
+        let tail = query.tail.map_or(0, |tail| end.saturating_sub(tail as u64)).max(self.first);
+        // A place beyond the end is from before this guest was forgotten.
+        let wanted = query.from.map_or(tail, |from| if from > end { 0 } else { from });
+        let (start, mut bytes) = (wanted.max(self.first), 0);
+        let fits = |line: &&Line| {
+            bytes += size(line);
+            bytes <= MAX_PAGE_BYTES
+        };
+        let lines: Vec<Line> =
+            self.lines.range((start - self.first) as usize..).take_while(fits).cloned().collect();
+        let next = start + lines.len() as u64;
+        LogPage { lines, missed: start - wanted, next, has_more: next < end }
+    }
+}
+
+#[tokio::test]
+async fn a_flood_is_bounded_and_a_reader_learns_what_it_missed() {
+    let (logs, line) = (Logs::default(), "x".repeat(960));
+    for guest in 0..40 {
+        (0..2000).for_each(|_| logs.write(&guest.to_string(), Channel::Stdout, &line));
+    }
+    assert!(logs.lock().bytes <= MAX_BYTES);
+    let read = async |guest: &str, from, tail| {
+        logs.read(&LogQuery { guest: guest.into(), from, tail, wait: false }).await
+    };
+    assert!(read("0", None, None).await.lines.is_empty());
+    let page = read("39", Some(0), None).await;
+    assert_eq!((page.missed, page.lines.len(), page.has_more), (2000 - 1024, 128, true));
+    let page = read("39", None, Some(3)).await;
+    assert_eq!((page.missed, page.lines.len(), page.next, page.has_more), (0, 3, 2000, false));
+}

@@ -1,0 +1,105 @@
+//! The lattice as a guest sees it, whether it serves calls or runs as a program.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use espalier_protocol::logs::Channel;
+use espalier_protocol::program::Variables;
+use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord};
+use espalier_runtime::{Guest, HostCall};
+
+use super::waits::Waits;
+use super::{Router, rules};
+
+/// What lasts through updates of a guest's code.
+pub(crate) struct Standing {
+    /// What its lines are kept under.
+    log: String,
+    pub variables: ArcSwap<Variables>,
+    pub(super) waits: Waits,
+    pub(super) is_retired: AtomicBool,
+}
+
+impl Standing {
+    pub fn new(log: String) -> Arc<Self> {
+        Arc::new(Self {
+            log,
+            variables: ArcSwap::default(),
+            waits: Waits::default(),
+            is_retired: false.into(),
+        })
+    }
+}
+
+/// One version of a guest. Its claims are those of the code itself, which the stored claims need not be.
+pub(crate) struct Code {
+    pub guest: Arc<Guest>,
+    pub claims: ClaimsRecord,
+    pub router: Arc<Router>,
+    pub standing: Arc<Standing>,
+}
+
+impl Code {
+    pub(super) async fn admit(&self, call: &Call) -> Result<(), CallError> {
+        let lattice = &self.router.lattice;
+        rules::admit_to_actor(&lattice.snapshot(), &call.origin, &self.claims)?;
+        let Some(policy) = &self.router.policy else { return Ok(()) };
+        let caller = lattice.snapshot().claims(&call.origin.public_key).cloned();
+        Box::pin(policy.permit_call(call, caller, &self.claims)).await
+    }
+}
+
+#[async_trait::async_trait]
+impl espalier_runtime::Host for Code {
+    async fn call(&self, during: &Call, request: HostCall) -> CallResult {
+        let target = {
+            let snapshot = self.router.lattice.snapshot();
+            let target = rules::resolve(&snapshot, &self.claims, &request.namespace, &request.binding)?;
+            rules::check_types(&snapshot, self.guest.shape(), &request.namespace, &target)?;
+            target
+        };
+        let _wait = target.is_actor().then(|| self.standing.waits.begin(&target));
+        let mut call =
+            Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
+        call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
+        call.streams = request.streams;
+        self.router.route(call).await
+    }
+
+    fn timeout(&self) -> Duration {
+        self.router.limits.timeout
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.standing.is_retired.load(Relaxed)
+    }
+
+    fn has_link(&self, contract: &str, name: &str) -> bool {
+        self.router.lattice.snapshot().link(&self.claims.subject, contract, name).is_some()
+    }
+
+    fn is_classic(&self, interface: &str) -> bool {
+        let snapshot = self.router.lattice.snapshot();
+        let route = snapshot.link_for_import(&self.claims.subject, interface);
+        route.is_some_and(|route| snapshot.shape(&route.link.provider_id).is_none())
+    }
+
+    fn variables(&self) -> Vec<(String, String)> {
+        self.standing.variables.load().0.clone().into_iter().collect()
+    }
+
+    fn config(&self) -> Vec<(String, Bytes)> {
+        let snapshot = self.router.lattice.snapshot();
+        snapshot
+            .config(&self.claims.subject)
+            .map(|(key, value)| (key.to_owned(), Bytes::copy_from_slice(value)))
+            .collect()
+    }
+
+    fn hear(&self, channel: Channel, line: &str) {
+        self.router.logs.write(&self.standing.log, channel, line);
+    }
+}

@@ -1,0 +1,61 @@
+//! One program, through all its runs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use espalier_protocol::Entity;
+use espalier_protocol::logs::Channel;
+use espalier_protocol::program::{ProgramState, ProgramSummary, Restart};
+use espalier_protocol::text::printable;
+use espalier_runtime::{Host, Launch, TRAPPED};
+use serde_json::json;
+use tokio::sync::watch;
+
+use crate::events::Events;
+use crate::router::Code;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// A run that lasts this long was no crash loop, so the pauses start over.
+const STEADY: Duration = Duration::from_secs(30);
+
+/// Runs the program until it has ended for good, and keeps `summary` true.
+pub(super) async fn run(
+    code: Arc<Code>,
+    launch: Launch,
+    summary: watch::Sender<ProgramSummary>,
+    events: Events,
+) {
+    let (entity, mut pause) = (Arc::new(Entity::actor(&code.claims.subject)), FIRST_PAUSE);
+    let (name, restart) = (summary.borrow().name.clone(), summary.borrow().restart);
+    loop {
+        let started = Instant::now();
+        let (status, error) = match code.guest.run(entity.clone(), &launch, code.clone()).await {
+            Ok(ending) => (ending.status, None),
+            Err(error) => {
+                error.message.lines().for_each(|line| code.hear(Channel::Error, line));
+                tracing::warn!(program = name, "{}", printable(&error.message));
+                (TRAPPED, error.message.lines().next().map(str::to_owned))
+            }
+        };
+        let goes_on = restart == Restart::Always || restart == Restart::OnFailure && status != 0;
+        if started.elapsed() >= STEADY {
+            pause = FIRST_PAUSE;
+        }
+        let sequel = if goes_on { format!(", and starts again in {pause:?}") } else { String::new() };
+        tracing::info!(program = name, "it exited with status {status}{sequel}");
+        summary.send_modify(|summary| {
+            summary.state = if goes_on { ProgramState::Restarting } else { ProgramState::Exited };
+            (summary.exit_status, summary.error) = (Some(status), error);
+        });
+        events.emit(("program_exited", json!(*summary.borrow())));
+        if !goes_on {
+            return;
+        }
+        tokio::time::sleep(pause).await;
+        pause = LONGEST_PAUSE.min(2 * pause);
+        summary.send_modify(|summary| {
+            (summary.state, summary.restarts) = (ProgramState::Running, summary.restarts.saturating_add(1));
+        });
+    }
+}

@@ -1,0 +1,194 @@
+//! Who serves each import of a component: WASI, a capability of ours, or another actor.
+
+use std::sync::Arc;
+
+use espalier_protocol::CallError;
+use espalier_protocol::CallErrorKind::Failed;
+use espalier_protocol::shape::{self, Name, Shape};
+use espalier_protocol::text::excerpt;
+use wasmtime::component::types::{ComponentFunc, ComponentItem};
+use wasmtime::component::{Component, HasSelf, InstancePre, LinkerInstance, Type, Val};
+use wasmtime::{Engine, Result};
+
+use super::bindings::wasi::{blobstore, config, keyvalue, logging};
+use super::bindings::wasmcloud::messaging;
+use super::{State, types, values};
+use crate::context::Context;
+use crate::engine::describe;
+use crate::{HostCall, LoadError};
+
+pub(crate) type Linker = wasmtime::component::Linker<State>;
+type Define = fn(&mut LinkerInstance<'_, State>) -> Result<()>;
+
+/// The packages that Wasmtime serves, in any version 0.2.
+const WASI: [&str; 7] =
+    ["wasi:cli", "wasi:clocks", "wasi:filesystem", "wasi:http", "wasi:io", "wasi:random", "wasi:sockets"];
+
+macro_rules! capabilities {
+    ($($name:literal => $($module:ident)::+),+ $(,)?) => {
+        [$(($name, |instance| $($module)::+::add_to_linker_instance::<State, HasSelf<State>>(instance, |state| state))),+]
+    };
+}
+
+/// Each is defined under the very name that a component imports it by, because drafts do not count as
+/// compatible by their versions. The types of the functions that it uses decide.
+const CAPABILITIES: [(&str, Define); 11] = capabilities! {
+    "wasi:blobstore/blobstore@0.2.0-draft" => blobstore::blobstore,
+    "wasi:blobstore/container@0.2.0-draft" => blobstore::container,
+    "wasi:blobstore/types@0.2.0-draft" => blobstore::types,
+    "wasi:config/runtime@0.2.0-draft" => config::store,
+    "wasi:config/store@0.2.0-rc.1" => config::store,
+    "wasi:keyvalue/atomics@0.2.0-draft" => keyvalue::atomics,
+    "wasi:keyvalue/batch@0.2.0-draft" => keyvalue::batch,
+    "wasi:keyvalue/store@0.2.0-draft" => keyvalue::store,
+    "wasi:logging/logging@0.1.0-draft" => logging::logging,
+    "wasmcloud:messaging/consumer@0.2.0" => messaging::consumer,
+    "wasmcloud:messaging/types@0.2.0" => messaging::types,
+};
+
+pub(crate) fn linker(engine: &Engine) -> Result<Linker> {
+    let mut linker = Linker::new(engine);
+    wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
+    wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
+    Ok(linker)
+}
+
+enum Server {
+    Wasmtime,
+    Capability(Define),
+    Actor,
+}
+
+fn server(import: &str) -> Result<Server, LoadError> {
+    let name = Name::new(import);
+    if WASI.contains(&name.package()) && name.version.starts_with("0.2.") && !name.version.contains('-') {
+        return Ok(Server::Wasmtime);
+    }
+    if let Some((_, define)) = CAPABILITIES.iter().find(|(known, _)| Name::new(known).fits(name)) {
+        return Ok(Server::Capability(*define));
+    }
+    if !import.starts_with("wasi:") && name.package() != "wasmcloud:messaging" {
+        return Ok(Server::Actor);
+    }
+    let of_package = CAPABILITIES
+        .iter()
+        .map(|(known, _)| *known)
+        .filter(|known| Name::new(known).package() == name.package());
+    let served = match of_package.collect::<Vec<_>>().join(", ") {
+        served if served.is_empty() => {
+            format!("version 0.2 of {}", WASI.join(", "))
+                + ", and drafts of wasi:blobstore, wasi:config, wasi:keyvalue and wasi:logging"
+        }
+        served => served,
+    };
+    Err(LoadError::Interface(format!(
+        "it imports {}, which hosts do not serve; they serve {served}",
+        excerpt(import, 200)
+    )))
+}
+
+/// Fails if the name alone shows that nobody can serve the import.
+pub(crate) fn check_import(name: &str) -> Result<(), LoadError> {
+    server(name).map(drop)
+}
+
+/// Serves every import of `component`, and notes in `shape` those that go to other actors.
+pub(super) fn link(
+    component: &Component,
+    base: &Linker,
+    shape: &mut Shape,
+) -> Result<InstancePre<State>, LoadError> {
+    let failed = |error: wasmtime::Error| {
+        LoadError::Interface(format!(
+            "it imports something that hosts do not serve in that form: {}",
+            describe(&error)
+        ))
+    };
+    let (mut linker, engine) = (base.clone(), component.engine());
+    for (name, import) in component.component_type().imports(engine) {
+        match (server(name)?, import.ty) {
+            (Server::Wasmtime, _) | (_, ComponentItem::Type(_)) => {}
+            (Server::Capability(define), _) => {
+                linker.instance(name).and_then(|mut it| define(&mut it)).map_err(failed)?
+            }
+            (Server::Actor, ComponentItem::ComponentInstance(instance)) if name.contains('/') => {
+                let interface =
+                    types::interface(instance.exports(engine).map(|(name, item)| (name, item.ty)));
+                // A resource that it only borrows from another import is no concern, unless a function passes it.
+                shape::check_resources(name, &interface).map_err(LoadError::Interface)?;
+                let mut defined = linker.instance(name).map_err(failed)?;
+                for function in interface.functions.keys() {
+                    define_link(&mut defined, name, function).map_err(failed)?;
+                }
+                shape.imports.extend((!interface.functions.is_empty()).then(|| (name.to_owned(), interface)));
+            }
+            (Server::Actor, _) => {
+                return Err(LoadError::Interface(format!(
+                    "it imports {name}, which no link can name; import it from an interface of a package"
+                )));
+            }
+        }
+    }
+    linker.instantiate_pre(component).map_err(failed)
+}
+
+/// An imported function that another actor serves.
+struct Linked {
+    interface: String,
+    /// Its operation, if that actor is a component.
+    typed: String,
+    /// Its operation, if that actor is a classic one.
+    classic: String,
+}
+
+fn define_link(instance: &mut LinkerInstance<'_, State>, interface: &str, function: &str) -> Result<()> {
+    let Name { path, version } = Name::new(interface);
+    let service = path.rsplit('/').next().unwrap_or(path);
+    let linked = Arc::new(Linked {
+        interface: path.to_owned(),
+        typed: format!("{path}.{function}{}{version}", if version.is_empty() { "" } else { "@" }),
+        classic: format!("{}.{}", values::joined(service, true), values::joined(function, true)),
+    });
+    instance.func_new_async(function, move |store, signature, arguments, results| {
+        let (linked, context) = (linked.clone(), store.data().context().clone());
+        Box::new(async move {
+            if let (Some(result), [slot]) = (linked.call(&context, &signature, arguments).await?, results) {
+                *slot = result;
+            }
+            Ok(())
+        })
+    })
+}
+
+impl Linked {
+    /// A failure is the function's own error if that is a string, and otherwise traps the guest.
+    async fn call(
+        &self,
+        context: &Context,
+        signature: &ComponentFunc,
+        arguments: &[Val],
+    ) -> Result<Option<Val>, CallError> {
+        let is_classic = context.host.is_classic(&self.interface);
+        let request = HostCall {
+            namespace: self.interface.clone(),
+            operation: if is_classic { &self.classic } else { &self.typed }.clone(),
+            body: values::write_arguments(arguments)?,
+            ..HostCall::default()
+        };
+        let read = |kind: Option<Type>, reply: &[u8]| {
+            kind.map(|kind| values::read(&kind, reply)).transpose().map_err(|why| {
+                Failed.because(format!("the reply to {} is not of the imported type: {why}", self.typed))
+            })
+        };
+        match (context.send(request).await, signature.results().next()) {
+            (Ok(reply), Some(Type::Result(kind))) if is_classic => {
+                Ok(Some(Val::Result(Ok(read(kind.ok(), &reply)?.map(Box::new)))))
+            }
+            (Ok(reply), kind) => read(kind, &reply),
+            (Err(error), Some(Type::Result(kind))) if matches!(kind.err(), Some(Type::String)) => {
+                Ok(Some(Val::Result(Err(Some(Val::String(error.message).into())))))
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+}

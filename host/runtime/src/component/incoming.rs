@@ -1,0 +1,209 @@
+//! `wasi:http/incoming-handler`: one request, with the response passed on while the guest still runs.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use espalier_protocol::CallErrorKind::{BadRequest, Failed, Trapped};
+use espalier_protocol::stream::{self, CutShort, Part, PartBody, RequestHead, Streams, Writer};
+use espalier_protocol::{CallError, CallResult};
+use http::{HeaderValue, Method, Request, Response, header};
+use http_body::Body;
+use http_body_util::BodyExt;
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::oneshot;
+use wasmtime::Store;
+use wasmtime_wasi_http::p2::bindings::http::types::{ErrorCode, Scheme};
+use wasmtime_wasi_http::{Error, WasiBody, WasiHttpView};
+
+use super::{ComponentGuest, State};
+use crate::context::{Common, Context};
+use crate::exchange;
+
+/// How long a guest may go on after its client has gone, so that a quick one finishes its work.
+const GRACE: Duration = Duration::from_millis(250);
+/// How long a client may keep the guest waiting, on top of a call's time.
+const SLOW_CLIENT: Duration = Duration::from_secs(60);
+/// How much of a request's body earns more time. A client that sends less cannot hold an instance for ever.
+const HEADWAY: usize = 16 << 10;
+
+type Outcome = Result<Response<WasiBody>, ErrorCode>;
+
+impl ComponentGuest {
+    pub(super) async fn serve_streamed(
+        &self,
+        common: Common,
+        Streams { request, response }: Streams,
+    ) -> CallResult {
+        let head = RequestHead::decode(&common.context.call.body)?;
+        self.serve(common, head, Streams { request, response }, true).await.map(|()| Bytes::new())
+    }
+
+    /// For a classic caller, who has the whole request and wants the whole response.
+    pub(super) async fn serve_whole(&self, common: Common) -> CallResult {
+        let (head, (response, reader)) =
+            (exchange::read_request(&common.context.call.body)?, stream::channel());
+        let serve = self.serve(common, head, Streams { request: None, response }, false);
+        let ((), whole) = tokio::try_join!(serve, exchange::collect(reader))?;
+        exchange::encoded(&whole.ok_or_else(|| Failed.because("the response was cut short"))?)
+    }
+
+    async fn serve(
+        &self,
+        common: Common,
+        mut head: RequestHead,
+        streams: Streams,
+        renews: bool,
+    ) -> Result<(), CallError> {
+        let context = common.context.clone();
+        if self.handler.is_none() {
+            let actor = &context.call.target;
+            return Err(BadRequest
+                .because(format!("{actor} serves no HTTP: it does not export wasi:http/incoming-handler")));
+        }
+        let scheme = if head.scheme == "https" { Scheme::Https } else { Scheme::Http };
+        let host = HeaderValue::try_from(std::mem::take(&mut head.authority))
+            .unwrap_or(HeaderValue::from_static(""));
+        let _ = head.headers.try_insert(header::HOST, host);
+        let request = head.into_request(streams.request)?;
+        let delivery = Delivery {
+            context: &context,
+            writer: streams.response,
+            renews,
+            is_head: request.method() == Method::HEAD,
+            is_whole: AtomicBool::new(false),
+        };
+        let (sender, outcome) = oneshot::channel();
+        let guest = async {
+            let request = request.map(|body| with_headway(body, context.clone()));
+            let mut store = self.store(common, None);
+            let result = self.handle(&mut store, scheme, request, sender).await;
+            result.map_err(|error| store.data().common.trapped(&error))
+        };
+        tokio::select! {
+            biased;
+            (ran, delivered) = async { tokio::join!(biased; guest, delivery.deliver(outcome)) } => ran.and(delivered),
+            () = delivery.abandoned() => {
+                tracing::debug!("{} was stopped, because its client has gone", context.call.target);
+                Ok(())
+            }
+        }
+    }
+
+    async fn handle(
+        &self,
+        store: &mut Store<State>,
+        scheme: Scheme,
+        request: Request<impl Body<Data = Bytes, Error = Error> + Send + 'static>,
+        sender: oneshot::Sender<Outcome>,
+    ) -> wasmtime::Result<()> {
+        let Some(handler) = &self.handler else { wasmtime::bail!("it has no handler") };
+        let request = store.data_mut().http().new_incoming_request(scheme, request)?;
+        let outparam = store.data_mut().http().new_response_outparam(sender)?;
+        let instance = self.pre.instantiate_async(&mut *store).await?;
+        handler
+            .load(&mut *store, &instance)?
+            .wasi_http_incoming_handler()
+            .call_handle(store, request, outparam)
+            .await
+    }
+}
+
+fn with_headway(
+    body: PartBody,
+    context: std::sync::Arc<Context>,
+) -> impl Body<Data = Bytes, Error = Error> + Send {
+    let mut unrewarded = 0;
+    body.map_err(|CutShort| Error::ConnectionTerminated).map_frame(move |frame| {
+        unrewarded += frame.data_ref().map_or(0, Bytes::len);
+        if unrewarded >= HEADWAY {
+            unrewarded = 0;
+            context.renew(Duration::ZERO);
+        }
+        frame
+    })
+}
+
+/// The way from the guest to its client.
+struct Delivery<'a> {
+    context: &'a Context,
+    writer: Writer,
+    /// Whether each part that the client takes gives the guest more time.
+    renews: bool,
+    is_head: bool,
+    /// Whether the client has been given all that it waits for.
+    is_whole: AtomicBool,
+}
+
+impl Delivery<'_> {
+    async fn deliver(&self, outcome: oneshot::Receiver<Outcome>) -> Result<(), CallError> {
+        let fault = |what: &str| {
+            let last_call =
+                self.context.last_failure().map(|error| format!("\nits last call failed: {error}"));
+            Trapped.because(format!("{} {what}{}", self.context.call.target, last_call.unwrap_or_default()))
+        };
+        let (head, mut body) = match outcome.await {
+            Ok(Ok(response)) => response.into_parts(),
+            Ok(Err(code)) => return Err(fault(&format!("set an error in place of a response\n{code}"))),
+            Err(_) => return Err(fault("returned without setting a response")),
+        };
+        let is_bodiless = self.is_head || matches!(head.status.as_u16(), 204 | 304);
+        let length =
+            head.headers.get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let mut left: u64 = length.unwrap_or(u64::MAX);
+        self.send(Part::Head(head.status.as_u16(), head.headers)).await;
+        if is_bodiless {
+            self.send(Part::end()).await;
+        }
+        let end = loop {
+            // A client that knows the length does not wait for the end.
+            self.is_whole.store(is_bodiless || left == 0, Relaxed);
+            match body.frame().await.map(|frame| frame.map(http_body::Frame::into_data)) {
+                Some(Ok(Ok(_))) if is_bodiless => {}
+                Some(Ok(Ok(bytes))) => {
+                    left = left.saturating_sub(bytes.len() as u64);
+                    self.send(Part::Data(bytes)).await;
+                }
+                Some(Ok(Err(last))) => break Part::End(last.into_trailers().unwrap_or_default()),
+                Some(Err(_)) if !is_bodiless => {
+                    return Err(fault(
+                        "did not finish its response's body, or gave it another length than it said",
+                    ));
+                }
+                Some(Err(_)) | None => break Part::end(),
+            }
+        };
+        self.is_whole.store(true, Relaxed);
+        if !is_bodiless {
+            self.send(end).await;
+        }
+        Ok(())
+    }
+
+    /// What a client that has gone would get is dropped.
+    async fn send(&self, part: Part) {
+        let renew = |more: Duration| {
+            if self.renews {
+                self.context.renew(more);
+            }
+        };
+        match self.writer.try_send(part) {
+            Ok(()) => {}
+            Err(TrySendError::Closed(_)) => return,
+            Err(TrySendError::Full(part)) => {
+                renew(SLOW_CLIENT);
+                let _ = self.writer.send(part).await;
+            }
+        }
+        renew(Duration::ZERO);
+    }
+
+    /// Returns if the client goes without its whole response, and the guest does not soon complete it.
+    async fn abandoned(&self) {
+        self.writer.closed().await;
+        tokio::time::sleep(GRACE).await;
+        if self.is_whole.load(Relaxed) {
+            std::future::pending::<()>().await;
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! One call or run of a guest, as everything that works for it sees it.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_contracts::{Operation, decode, encode};
+use espalier_protocol::CallErrorKind::Failed;
+use espalier_protocol::{Call, CallError, CallResult};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use wasmtime::{Engine, Store, UpdateDeadline};
+
+use crate::limits::Share;
+use crate::log::Allowance;
+use crate::{Host, HostCall};
+
+pub(crate) struct Context {
+    /// The call being served, without its streams.
+    pub call: Call,
+    pub host: Arc<dyn Host>,
+    pub lines: Allowance,
+    /// It starts as the call's, and moves with a streamed body.
+    deadline: Mutex<Instant>,
+    /// Why the guest's latest call out failed, if it did.
+    failure: Mutex<Option<CallError>>,
+}
+
+impl Context {
+    pub fn new(call: Call, host: Arc<dyn Host>) -> Arc<Self> {
+        let (deadline, failure) = (Mutex::new(call.deadline), Mutex::default());
+        Arc::new(Self { call, host, lines: Allowance::default(), deadline, failure })
+    }
+
+    fn deadline(&self) -> Instant {
+        *self.deadline.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives the guest a whole call's time from now, and `more`.
+    pub fn renew(&self, more: Duration) {
+        if !self.host.is_stopping() {
+            let deadline = Instant::now() + self.host.timeout() + more;
+            *self.deadline.lock().unwrap_or_else(PoisonError::into_inner) = deadline;
+        }
+    }
+
+    /// Returns at the deadline.
+    pub async fn expired(&self) {
+        // A renewal may bring the deadline nearer, but never nearer than a call's time.
+        while Instant::now() < self.deadline() {
+            tokio::time::sleep_until(self.next_deadline().into()).await;
+        }
+    }
+
+    /// The deadline of a call that begins now.
+    fn next_deadline(&self) -> Instant {
+        self.deadline().min(Instant::now() + self.host.timeout())
+    }
+
+    pub fn last_failure(&self) -> Option<CallError> {
+        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub async fn send(&self, request: HostCall) -> CallResult {
+        let Call { origin, target, callers, .. } = &self.call;
+        let mut during = Call::new(origin.clone(), target.clone(), "", Bytes::new(), self.next_deadline());
+        during.callers.clone_from(callers);
+        self.remember(self.host.call(&during, request).await)
+    }
+
+    /// Takes note of `result`, the outcome of the guest's latest call out.
+    pub fn remember(&self, result: CallResult) -> CallResult {
+        *self.failure.lock().unwrap_or_else(PoisonError::into_inner) = result.as_ref().err().cloned();
+        result
+    }
+
+    /// Calls the provider of the guest's link for `contract` that has the name `link`, or the default one.
+    pub async fn ask<A: Serialize, R: DeserializeOwned>(
+        &self,
+        (contract, link): (&str, &str),
+        operation: Operation<A, R>,
+        argument: A,
+    ) -> Result<R, CallError> {
+        let invalid =
+            |error| Failed.because(format!("a payload of {} is not valid: {error}", operation.name()));
+        let request = HostCall {
+            binding: link.to_owned(),
+            namespace: contract.to_owned(),
+            operation: operation.name().to_owned(),
+            body: encode(&argument).map_err(invalid)?.into(),
+            streams: None,
+        };
+        drop(argument);
+        decode(&self.send(request).await?).map_err(invalid)
+    }
+}
+
+/// What the host keeps beside any instance.
+pub(crate) struct Common {
+    pub context: Arc<Context>,
+    pub share: Share,
+}
+
+/// A store whose instance is held to its share, yields its thread, and stops at the deadline.
+pub(crate) fn limited_store<T: AsMut<Common> + Send>(engine: &Engine, state: T) -> Store<T> {
+    let mut store = Store::new(engine, state);
+    store.limiter(|state| &mut state.as_mut().share);
+    store.set_epoch_deadline(1);
+    store.epoch_deadline_callback(|mut store| {
+        if Instant::now() >= store.data_mut().as_mut().context.deadline() {
+            return Ok(UpdateDeadline::Interrupt);
+        }
+        // Tokio's own yield also lets the thread look at its sockets and timers.
+        Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
+    });
+    store
+}

@@ -1,0 +1,47 @@
+//! What the host keeps beside one instance of a module.
+
+use bytes::Bytes;
+use espalier_protocol::CallResult;
+use wasmtime::ModuleExport;
+use wasmtime_wasi::WasiCtxBuilder;
+use wasmtime_wasi::p1::WasiP1Ctx;
+
+use crate::context::Common;
+use crate::launch;
+
+pub(crate) struct State {
+    pub common: Common,
+    pub memory: Option<ModuleExport>,
+    /// What the guest has set as its result.
+    pub response: Bytes,
+    /// What the guest has set as its error.
+    pub error: String,
+    /// The outcome of the guest's latest call out.
+    pub host_result: CallResult,
+    wasi: Option<Box<WasiP1Ctx>>,
+}
+
+impl State {
+    /// Without `wasi`, a sandbox is built on first use, because most calls never touch it.
+    pub fn new(common: Common, memory: Option<ModuleExport>, wasi: Option<WasiCtxBuilder>) -> Self {
+        let (response, error, host_result) = (Bytes::new(), String::new(), Ok(Bytes::new()));
+        Self {
+            common,
+            memory,
+            response,
+            error,
+            host_result,
+            wasi: wasi.map(|mut wasi| wasi.build_p1().into()),
+        }
+    }
+
+    pub fn wasi(&mut self) -> &mut WasiP1Ctx {
+        self.wasi.get_or_insert_with(|| launch::sandbox(&self.common.context).build_p1().into())
+    }
+}
+
+impl AsMut<Common> for State {
+    fn as_mut(&mut self) -> &mut Common {
+        &mut self.common
+    }
+}

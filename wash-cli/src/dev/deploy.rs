@@ -1,0 +1,249 @@
+//! Making the lattice of `wash dev` run what was built, with a link for all that it uses.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use espalier_claims::module::Interfaces;
+use espalier_client::Client;
+use espalier_contracts::{blobstore, httpclient, httpserver, keyvalue, messaging};
+use espalier_protocol::command::{LinkQuery, Scale, StartProvider, UNBOUNDED, Update};
+use espalier_protocol::program::{StartProgram, StopProgram, Variables};
+use espalier_protocol::shape::Name;
+use espalier_protocol::{
+    ClaimsRecord, DEFAULT_LINK_NAME, HostSummary, IMPLEMENTATION, Link, LinkKey, StringMap,
+};
+use espalier_providers::Builtin;
+use serde_json::{Value, json};
+
+use crate::home;
+use crate::output::note;
+use crate::project::is_program;
+
+/// What a message handler hears unless its configuration has `subscriptions`.
+const SUBSCRIPTION: &str = "wasmcloud.dev";
+
+/// One guest, built and signed.
+pub struct Unit {
+    pub wasm: Vec<u8>,
+    pub signed: Vec<u8>,
+    pub record: ClaimsRecord,
+    pub variables: StringMap,
+    pub config: StringMap,
+    pub args: Vec<String>,
+}
+
+pub struct Deployment {
+    client: Client,
+    host_id: String,
+    directory: PathBuf,
+    providers: BTreeSet<&'static str>,
+    /// Each link that works, and what its provider said of it.
+    links: BTreeMap<LinkKey, (Link, String)>,
+    /// The code of each actor that runs, by its key.
+    running: BTreeMap<String, Vec<u8>>,
+    /// The configuration that each was last given.
+    configs: BTreeMap<String, StringMap>,
+}
+
+impl Deployment {
+    pub fn new(client: Client, host_id: String, directory: &Path) -> Self {
+        let (links, running, configs) = Default::default();
+        Self {
+            client,
+            host_id,
+            directory: directory.to_owned(),
+            providers: BTreeSet::new(),
+            links,
+            running,
+            configs,
+        }
+    }
+
+    /// The last of `units` is served at `address`. It gives what `wash dev` reports.
+    pub async fn apply(&mut self, units: Vec<Unit>, address: SocketAddr) -> Result<Value> {
+        let mut state = json!({});
+        let keys: Vec<&String> = units.iter().map(|unit| &unit.record.subject).collect();
+        for key in
+            self.running.extract_if(.., |key, _| !keys.contains(&key)).map(|(key, _)| key).collect::<Vec<_>>()
+        {
+            self.client
+                .scale_actor(Scale { host_id: self.host_id.clone(), actor_id: key, ..Scale::default() })
+                .await?;
+        }
+        for key in self
+            .links
+            .extract_if(.., |key, _| !keys.contains(&&key.actor_id))
+            .map(|(key, _)| key)
+            .collect::<Vec<_>>()
+        {
+            self.client.delete_link(&key).await?;
+        }
+        for (index, unit) in units.iter().enumerate() {
+            let address = if index + 1 == units.len() { address } else { SocketAddr::new(address.ip(), 0) };
+            let (served, others): (Vec<_>, Vec<_>) = links(unit, &units, address)
+                .into_iter()
+                .partition(|link| link.contract_id == httpserver::CONTRACT);
+            for link in others {
+                self.link(unit, link).await?;
+            }
+            self.configure(unit).await?;
+            self.start(unit).await?;
+            state = json!({ "actor_id": unit.record.subject, "name": unit.record.name });
+            // The port opens only once there is something to answer.
+            for link in served {
+                state["url"] = json!(self.link(unit, link).await?.trim_start_matches("listening on "));
+            }
+        }
+        Ok(state)
+    }
+
+    /// Gives what the link's provider says of it.
+    async fn link(&mut self, unit: &Unit, link: Link) -> Result<String> {
+        if let Some((_, detail)) = self.links.get(&link.key()).filter(|(present, _)| *present == link) {
+            return Ok(detail.clone());
+        }
+        let (host_id, contract) = (self.host_id.clone(), &link.contract_id);
+        if let Some(builtin) = provider(contract).filter(|builtin| !self.providers.contains(builtin.key)) {
+            let provider_ref = builtin.reference.to_owned();
+            self.client
+                .start_provider(StartProvider { host_id, provider_ref, ..StartProvider::default() })
+                .await?;
+            self.providers.insert(builtin.key);
+        }
+        let query =
+            LinkQuery { revision: self.client.put_link(&link).await?, actor_id: Some(link.actor_id.clone()) };
+        let host = HostSummary {
+            id: self.host_id.clone(),
+            implementation: Some(IMPLEMENTATION.into()),
+            ..HostSummary::default()
+        };
+        let reports = self.client.link_reports(&[host], &query).await?;
+        let detail =
+            match reports.into_iter().flat_map(|report| report.links).find(|status| status.key == link.key())
+            {
+                Some(status) if !status.ready && contract == httpserver::CONTRACT => {
+                    bail!("{} (--address sets it)", status.detail)
+                }
+                Some(status) if !status.ready => bail!("cannot link {contract}: {}", status.detail),
+                Some(status) => status.detail,
+                None => format!("actor {}", link.provider_id),
+            };
+        note(format!("Linked {} for {contract}: {detail}", unit.record.name));
+        self.links.insert(link.key(), (link, detail.clone()));
+        Ok(detail)
+    }
+
+    /// Values that were put by hand stay.
+    async fn configure(&mut self, unit: &Unit) -> Result<()> {
+        let (key, config) = (&unit.record.subject, &unit.config);
+        let before = self.configs.entry(key.clone()).or_default();
+        for name in before.keys().filter(|name| !config.contains_key(*name)) {
+            self.client.delete_config(key, Some(name)).await?;
+        }
+        for (name, value) in config.iter().filter(|(name, value)| before.get(*name) != Some(value)) {
+            self.client.put_config(key, name, value.clone().into()).await?;
+        }
+        before.clone_from(config);
+        Ok(())
+    }
+
+    async fn start(&mut self, unit: &Unit) -> Result<()> {
+        let (host_id, actor_id, env) =
+            (self.host_id.clone(), unit.record.subject.clone(), Variables(unit.variables.clone()));
+        let file = self.directory.join(format!("{actor_id}.wasm"));
+        home::write(&file, &unit.signed, 0o600)?;
+        let reference =
+            format!("file://{}", file.to_str().context("the temporary directory's path is not UTF-8")?);
+        let plainly = |error: espalier_client::Error| {
+            anyhow::Error::msg(error.to_string().replace(&reference, &unit.record.name))
+        };
+        if is_program(&unit.wasm) {
+            let name = unit.record.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+            if self.client.inventory(&host_id).await?.programs.iter().any(|program| program.name == name) {
+                self.client
+                    .stop_program(StopProgram { host_id: host_id.clone(), name: name.clone() })
+                    .await?;
+            }
+            let command = StartProgram {
+                host_id,
+                name,
+                reference: reference.clone(),
+                args: unit.args.clone(),
+                env,
+                ..Default::default()
+            };
+            return self.client.start_program(command).await.map(drop).map_err(plainly);
+        }
+        // Its claims are part of what runs.
+        let code = [&unit.wasm[..], &serde_json::to_vec(&unit.record)?].concat();
+        if self.running.get(&actor_id).is_some_and(|running| *running != code) {
+            let update = Update {
+                host_id: host_id.clone(),
+                actor_id: actor_id.clone(),
+                new_actor_ref: reference.clone(),
+                ..Default::default()
+            };
+            self.client.update_actor(update).await.map_err(plainly)?;
+        }
+        let scale = Scale {
+            host_id,
+            actor_id: actor_id.clone(),
+            actor_ref: reference.clone(),
+            count: UNBOUNDED,
+            env: Some(env),
+            ..Scale::default()
+        };
+        self.client.scale_actor(scale).await.map_err(plainly)?;
+        self.running.insert(actor_id, code);
+        Ok(())
+    }
+}
+
+fn provider(contract: &str) -> Option<&'static Builtin> {
+    Builtin::find(match contract {
+        httpserver::CONTRACT => "builtin://httpserver",
+        httpclient::CONTRACT => "builtin://httpclient",
+        keyvalue::CONTRACT => "builtin://keyvalue",
+        blobstore::CONTRACT => "builtin://blobstore",
+        messaging::CONTRACT => "builtin://messaging",
+        _ => return None,
+    })
+}
+
+/// A link to a built-in provider for each claim of `unit`, and to one of `units` for each import that it exports.
+fn links(unit: &Unit, units: &[Unit], address: SocketAddr) -> Vec<Link> {
+    let link = |provider_id: &str, contract: &str, value: Option<(&str, String)>| Link {
+        actor_id: unit.record.subject.clone(),
+        provider_id: provider_id.to_owned(),
+        link_name: DEFAULT_LINK_NAME.to_owned(),
+        contract_id: contract.to_owned(),
+        values: value.map(|(name, value)| (name.to_owned(), value)).into_iter().collect(),
+    };
+    let exports = |unit: &Unit, name: &str| {
+        Interfaces::of(&unit.wasm)
+            .map(|names| names.exports.iter().any(|export| Name::new(export).fits(Name::new(name))))
+    };
+    let provided = unit.record.capabilities.iter().filter_map(|contract| {
+        let value = match contract.as_str() {
+            httpserver::CONTRACT => Some(("ADDRESS", address.to_string())),
+            messaging::CONTRACT if exports(unit, "wasmcloud:messaging/handler") != Some(false) => Some((
+                "SUBSCRIPTION",
+                unit.config.get("subscriptions").map_or(SUBSCRIPTION, String::as_str).to_owned(),
+            )),
+            _ => None,
+        };
+        Some(link(provider(contract)?.key, contract, value))
+    });
+    let imports = Interfaces::of(&unit.wasm).unwrap_or_default().imports;
+    let is_own =
+        |import: &&String| !import.starts_with("wasi:") && !import.starts_with("wasmcloud:messaging/");
+    let joined = imports.iter().filter(is_own).filter_map(|import| {
+        let server = units.iter().find(|other| {
+            other.record.subject != unit.record.subject && exports(other, import) == Some(true)
+        })?;
+        Some(link(&server.record.subject, Name::new(import).path, None))
+    });
+    provided.chain(joined).collect()
+}

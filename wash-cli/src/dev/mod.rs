@@ -1,0 +1,191 @@
+//! `wash dev`: a private lattice that runs a project, and its new code after each save.
+
+mod deploy;
+mod sources;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use espalier_claims::KeyKind;
+use espalier_client::{Client, Connection, NatsOptions};
+use espalier_node::{Config, Host};
+use espalier_protocol::text::with_causes;
+use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects};
+use serde_json::json;
+
+use self::deploy::{Deployment, Unit};
+use self::sources::Sources;
+use crate::claims::Signer;
+use crate::launch::nats_binary::NatsBinary;
+use crate::launch::nats_server::{NatsServer, Role, if_free};
+use crate::launch::process::{Lifetime, Signals};
+use crate::output::{Format, Report, note};
+use crate::project::{self, Identity, Missing, Project};
+use crate::{args, home};
+
+const LOOPBACK: &str = "127.0.0.1";
+const DEFAULT_PORT: u16 = 8000;
+
+/// Build a project, run it with all that it imports, and reload it when a file is saved
+#[derive(Args)]
+#[command(after_help = "Examples:\n  wash dev\n  wash dev hello --address 127.0.0.1:8080")]
+pub struct Dev {
+    /// The project's directory, or its wasmcloud.toml or .wash/config.yaml
+    #[arg(default_value = ".")]
+    project: PathBuf,
+    /// Where to serve HTTP [default: 127.0.0.1:8000]
+    #[arg(long, alias = "addr")]
+    address: Option<SocketAddr>,
+    /// An environment variable. A name alone passes on yours (repeats)
+    #[arg(short, long, value_name = "NAME=VALUE")]
+    env: Vec<String>,
+    /// A value for wasi:config (repeats)
+    #[arg(long, value_name = "KEY=VALUE")]
+    config: Vec<String>,
+    /// The port for its own NATS server, if that is free
+    #[arg(long, env = "NATS_PORT", default_value_t = 4222, value_name = "PORT")]
+    nats_port: u16,
+    /// The arguments of a program
+    #[arg(last = true)]
+    args: Vec<String>,
+    #[command(flatten)]
+    binary: NatsBinary,
+    #[command(flatten)]
+    signer: Signer,
+}
+
+impl Dev {
+    pub async fn run(self, format: Format) -> Result<Report> {
+        let (mut signals, project) = (Signals::new()?, self.read()?);
+        let directory = tempfile::Builder::new()
+            .prefix("wash-dev-")
+            .tempdir()
+            .context("cannot make a temporary directory")?;
+        let (binary, address) = (self.binary.find().await?, (LOOPBACK, if_free(self.nats_port)));
+        let nats =
+            NatsServer::start(&binary, directory.path(), address, Role::Standalone(None), Lifetime::Attached)
+                .await?;
+        let outcome = async {
+            let (host, client) = start_host(nats.port).await?;
+            let deployment = Deployment::new(client, host.summary().id, directory.path());
+            let outcome = tokio::select! {
+                outcome = self.keep_running(project, deployment, nats.port, format) => outcome,
+                () = signals.next() => Ok(()),
+            };
+            host.stop(Some(std::time::Duration::from_millis(500))).await;
+            outcome
+        };
+        let outcome = outcome.await;
+        nats.process.stop().await;
+        outcome.map(|()| Report::default())
+    }
+
+    /// The project, with this command's flags over its own settings.
+    fn read(&self) -> Result<Project> {
+        let mut project = Project::read(&self.project)?;
+        project.dev.variables.extend(args::variables(&self.env)?.0);
+        project.dev.config.extend(args::pairs("value", &self.config)?);
+        Ok(project)
+    }
+
+    async fn keep_running(
+        &self,
+        project: Project,
+        mut deployment: Deployment,
+        nats_port: u16,
+        format: Format,
+    ) -> Result<()> {
+        let (mut sources, mut latest, mut has_run) = (Sources::default(), Ok(project), false);
+        loop {
+            let outcome = async {
+                let project = latest?;
+                // What is saved during the build counts as a change.
+                sources.watch(&project).await;
+                let units = self.build(&project).await?;
+                let built = std::time::Instant::now();
+                anyhow::Ok((deployment.apply(units, self.address(&project)?).await?, built.elapsed()))
+            };
+            match outcome.await {
+                Ok((mut state, took)) => {
+                    let mut text =
+                        if has_run { format!("Reloaded in {took:.0?}") } else { "It runs".to_owned() };
+                    text.extend(state["url"].as_str().map(|url| format!(": {url}")));
+                    if !std::mem::replace(&mut has_run, true) {
+                        let flag = if nats_port == 4222 { String::new() } else { format!(" -p {nats_port}") };
+                        text += &format!(
+                            "\nSave a file to reload it. `wash get inventory{flag}` shows its lattice, and Ctrl-C ends it."
+                        );
+                    }
+                    state["nats_port"] = json!(nats_port);
+                    format.print(&Report::new(text, state))?;
+                }
+                Err(error) if !has_run && error.chain().any(|cause| cause.is::<Missing>()) => {
+                    return Err(error);
+                }
+                Err(error) => {
+                    let sequel =
+                        if has_run { "The last good version goes on serving" } else { "Nothing runs yet" };
+                    note(format!(
+                        "error: {}\n{sequel}; save a file to try again.",
+                        with_causes(error.as_ref())
+                    ));
+                }
+            }
+            sources.changed().await;
+            latest = self.read();
+        }
+    }
+
+    fn address(&self, project: &Project) -> Result<SocketAddr> {
+        match (self.address, &project.dev.address) {
+            (None, Some(text)) => (text.replacen("localhost:", "127.0.0.1:", 1).parse())
+                .with_context(|| format!("dev.address is {text:?}, not an IP address and a port")),
+            (given, _) => Ok(given.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())),
+        }
+    }
+
+    /// The project's guest comes last, after those that it may import from.
+    async fn build(&self, project: &Project) -> Result<Vec<Unit>> {
+        let unit = |wasm: Vec<u8>, identity: &Identity, settings: &project::DevSettings| {
+            let (signed, record) = project::sign(&wasm, identity, &self.signer)?;
+            let (variables, config) = (settings.variables.clone(), settings.config.clone());
+            anyhow::Ok(Unit { wasm, signed, record, variables, config, args: Vec::new() })
+        };
+        let mut main = unit(project::build(project).await?.wasm, &project.identity, &project.dev)?;
+        main.args.clone_from(&self.args);
+        let mut units = Vec::new();
+        for companion in &project.dev.companions {
+            let mut built = if companion.path.is_dir() {
+                let other = Project::read(&companion.path)?;
+                unit(project::build(&other).await?.wasm, &other.identity, &other.dev)?
+            } else {
+                let stem = Path::new(&companion.path).file_stem().unwrap_or_default().to_string_lossy();
+                let identity = Identity::named(companion.name.as_deref().unwrap_or(&stem));
+                unit(espalier_registry::read_file(&companion.path)?.into(), &identity, &Default::default())?
+            };
+            built.config.extend(companion.config.clone());
+            if built.record.subject == main.record.subject {
+                bail!(
+                    "{} has the same name or key as the project; give each its own",
+                    companion.path.display()
+                );
+            }
+            units.push(built);
+        }
+        units.push(main);
+        Ok(units)
+    }
+}
+
+async fn start_host(nats_port: u16) -> Result<(Host, Client)> {
+    let (subjects, nats) =
+        (Subjects::new("default", DEFAULT_CONTROL_PREFIX)?, NatsOptions::new(LOOPBACK, nats_port));
+    // `wash call` signs with this key too.
+    let (cluster_key, _) = home::keys(None)?.get_or_create(subjects.lattice(), KeyKind::Cluster)?;
+    let mut config = Config::new(subjects.clone(), cluster_key, home::path("cache")?);
+    (config.control, config.rpc, config.registry.allow_file_load) = (nats.clone(), nats.clone(), true);
+    let host = Host::start(config).await?;
+    Ok((host, Client::new(Connection::open(&nats, "wash dev").await?, subjects)))
+}

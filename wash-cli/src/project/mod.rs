@@ -1,0 +1,104 @@
+//! Projects, which are directories that build into one guest: `wash new`, `wash build` and `wash wit`.
+
+mod build;
+mod compile;
+mod componentize;
+mod files;
+mod new;
+mod toolchain;
+mod wit;
+
+use std::path::PathBuf;
+
+use espalier_protocol::StringMap;
+use serde::Deserialize;
+
+pub use self::build::{Build, build, sign};
+pub use self::componentize::is_program;
+pub use self::new::New;
+pub use self::toolchain::Missing;
+pub use self::wit::Wit;
+
+/// What a project's file says, in either format. Every path is absolute.
+#[derive(Debug, Clone, Default)]
+pub struct Project {
+    pub directory: PathBuf,
+    /// Where results go.
+    pub output: PathBuf,
+    pub identity: Identity,
+    /// Whether it is a classic actor, and so stays a core module.
+    is_classic: bool,
+    recipe: Recipe,
+    /// Variables for the programs that build it.
+    variables: StringMap,
+    target: Option<Target>,
+    wit: PathBuf,
+    world: Option<String>,
+    /// Where WIT packages come from, by their namespace, name or whole name.
+    sources: StringMap,
+    skips_fetch: bool,
+    destination: Option<PathBuf>,
+    pub dev: DevSettings,
+}
+
+/// What goes into a guest's claims.
+#[derive(Debug, Clone, Default)]
+pub struct Identity {
+    pub name: String,
+    version: Option<String>,
+    revision: Option<i32>,
+    /// Without any, a component claims what it imports and exports.
+    claims: Option<Vec<String>>,
+    alias: Option<String>,
+    tags: Vec<String>,
+    key_directory: Option<PathBuf>,
+}
+
+impl Identity {
+    pub fn named(name: &str) -> Self {
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+}
+
+/// How sources become WebAssembly. A path is that of the compiler, if the project names one.
+#[derive(Debug, Clone)]
+enum Recipe {
+    Rust { cargo: Option<PathBuf>, target_directory: Option<PathBuf>, is_debug: bool },
+    Go(Option<PathBuf>),
+    TinyGo(Option<PathBuf>),
+    Command { line: String, artifact: PathBuf },
+}
+
+impl Default for Recipe {
+    fn default() -> Self {
+        Self::Rust { cargo: None, target_directory: None, is_debug: false }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+enum Target {
+    #[serde(rename = "wasm32-unknown-unknown")]
+    Bare,
+    #[serde(rename = "wasm32-wasip1", alias = "wasm32-wasi", alias = "wasm32-wasi-preview1")]
+    Preview1,
+    #[serde(rename = "wasm32-wasip2", alias = "wasm32-wasi-preview2", alias = "wasm32-preview2")]
+    Preview2,
+}
+
+/// What `wash dev` gives the guest.
+#[derive(Debug, Clone, Default)]
+pub struct DevSettings {
+    pub address: Option<String>,
+    pub variables: StringMap,
+    pub config: StringMap,
+    pub companions: Vec<Companion>,
+}
+
+/// A further guest that `wash dev` runs.
+#[derive(Debug, Clone)]
+pub struct Companion {
+    pub name: Option<String>,
+    /// A built file, or another project.
+    pub path: PathBuf,
+    pub config: StringMap,
+}
