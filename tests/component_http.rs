@@ -123,6 +123,7 @@ async fn a_faulty_handler_ends_in_an_error_for_the_client_and_the_log() {
         ("refuse", "set an error in place of a response"),
         ("dropped", "did not finish its response's body"),
         ("leaked", "did not finish its response's body"),
+        ("hollow", "another length than it said"),
         ("trap/0", "unreachable"),
         ("trap/200", "unreachable"),
     ];
@@ -139,6 +140,31 @@ async fn a_faulty_handler_ends_in_an_error_for_the_client_and_the_log() {
         site.hosts[0].process.prints(cause).await;
         site.lattice.logs("component", &[cause]).await;
     }
+}
+
+#[tokio::test]
+async fn a_cut_body_does_not_end_in_order_for_an_old_client() {
+    let site = site("", "").await;
+    let mut client = send(&site.urls[0], "GET /trap/200 HTTP/1.0\r\n\r\n").await;
+    assert!(in_time(client.read_to_end(&mut Vec::new())).await.is_err());
+}
+
+#[tokio::test]
+async fn the_links_timeout_holds_while_a_body_stands_still() {
+    let site = site("--call-timeout-ms 3000000", "TIMEOUT_MS=2000").await;
+    let still =
+        async { http_client().get(format!("{}/drip/2/3000000", site.urls[1])).send().await?.text().await };
+    assert!(!still.await.unwrap_err().is_timeout());
+}
+
+#[tokio::test]
+async fn cookies_arrive_as_one_header_over_http_2() {
+    let site = site("", "").await;
+    let client =
+        reqwest::Client::builder().no_proxy().tls_certs_only([]).http2_prior_knowledge().build().unwrap();
+    let request =
+        client.get(format!("{}/mirror", site.urls[0])).header("cookie", "a=1").header("cookie", "b=2");
+    assert_eq!(request.send().await.unwrap().headers()["cookie"], "a=1; b=2");
 }
 
 #[tokio::test]
@@ -161,8 +187,14 @@ async fn a_client_that_hangs_up_frees_its_instance() {
 async fn a_guest_goes_on_after_its_client_has_all() {
     let site = site("", "").await;
     for (round, url) in site.urls.iter().enumerate() {
+        let mut client =
+            send(url, "POST /early HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n").await;
+        read_until(&mut client, "\r\n0\r\n\r\n").await;
+        client.write_all(b"4\r\nlate\r\n0\r\n\r\n").await.unwrap();
         assert_eq!(get(format!("{url}/afterwards")).await, (200, "ok".into()));
-        site.lattice.logs("component", &["info: done afterwards\n".repeat(round + 1).as_str()]).await;
+        site.lattice
+            .logs("component", &["info: early: Ok(())\ninfo: done afterwards\n".repeat(round + 1).as_str()])
+            .await;
     }
 }
 
@@ -202,6 +234,8 @@ async fn a_classic_caller_gets_the_whole_response() {
         .write("request.json", json!({ "method": "POST", "path": "/mirror", "body": "hi" }).to_string());
     let reply = site.lattice.ok("call component HttpServer.HandleRequest --data request.json --bin s").await;
     assert_eq!((&reply["response"]["statusCode"], &reply["response"]["body"]), (&json!(202), &json!("hi")));
+    assert_eq!(site.lattice.ok("link del component wasi:http").await["existed"], true);
+    assert!(!is_listening(&site.urls[0]).await);
 }
 
 #[tokio::test]

@@ -85,6 +85,35 @@ async fn dev_reads_the_yaml_format_and_links_further_components() {
 }
 
 #[tokio::test]
+async fn dev_keeps_a_signed_companion_and_the_last_good_version_and_leaves_nothing_behind() {
+    let user = User::new();
+    user.sign("greeter", "friend", "--call-alias greeter").await;
+    for name in ["hello", "shop"] {
+        user.write(&format!("{name}.wasm"), guest(name));
+    }
+    // Each build writes something new beside the sources, which is no reason for another.
+    let project = "name = 'one'\nlanguage = 'x'\n[component]\nclaims = ['wasmcloud:httpserver']\nbuild_artifact = 'app.wasm'\n\
+        build_command = 'cp ../hello.wasm app.wasm && printf \"\\0\\12\\11%09d\" $$ >> app.wasm'\n[[dev.components]]\nfile = '../friend_s.wasm'";
+    let file = user.write("app/wasmcloud.toml", project);
+    let mut dev = Process::spawn(
+        user.wash("dev app --address 127.0.0.1:0").env("WASH_NATS_SERVER", tool("nats-server")),
+    );
+    let url = format!("{}/greet?name=Ada", dev.prints("It runs: ").await);
+    assert_has(get(&url).await.1, &["Hello, Ada!"]);
+
+    user.write("app/wasmcloud.toml", project.replace("'one'", "'two'").replace("hello.wasm", "shop.wasm"));
+    dev.prints("The last good version goes on serving").await;
+    assert_has(get(&url).await.1, &["Hello, Ada!"]);
+    assert!(!dev.log().contains("Reloaded"));
+
+    edit(&file, "cp ../shop.wasm", "sleep 600 & echo child $! ; wait ; cp");
+    let child = dev.prints("child ").await;
+    dev.signal(rustix::process::Signal::HUP);
+    assert!(dev.exit().await.success());
+    eventually("the build to end", async || is_gone(&child).then_some(())).await;
+}
+
+#[tokio::test]
 async fn build_signs_with_keys_made_on_demand_and_claims_what_is_used() {
     let user = User::new();
     user.write("counter.wasm", guest("counter"));
@@ -102,7 +131,7 @@ async fn build_signs_with_keys_made_on_demand_and_claims_what_is_used() {
     assert_eq!(user.ok("build a/wasmcloud.toml").await["actor_id"], built["actor_id"]);
 
     let actor = format!(
-        "claims = ['wasmcloud:messaging']\ncall_alias = 'two'\nkey_directory = 'keys'\ndestination = 'out/2.wasm'\n{command} = '../probe.wasm'"
+        "claims = ['wasmcloud:messaging']\ncall_alias = 'two'\nkey_directory = '~/keys'\ndestination = 'out/2.wasm'\n{command} = '../probe.wasm'"
     );
     user.write(
         "b/wasmcloud.toml",
@@ -114,7 +143,7 @@ async fn build_signs_with_keys_made_on_demand_and_claims_what_is_used() {
         (&claims["capabilities"], &claims["call_alias"]),
         (&json!(["wasmcloud:messaging"]), &json!("two"))
     );
-    assert!(user.path("b/keys/two_module.nk").exists());
+    assert!(user.path("keys/two_module.nk").exists());
 }
 
 #[tokio::test]
@@ -138,6 +167,8 @@ async fn a_missing_toolchain_gets_its_install_command() {
             );
         }
     }
+    edit(&user.path("my-python/wasmcloud.toml"), "\"componentize-py", "\"cd . && componentize-py");
+    assert_has(user.fails("build my-python").await, &["pip install componentize-py"]);
     edit(&user.path("my-go/wasmcloud.toml"), r#""go""#, r#""tinygo""#);
     assert_has(user.fails("build my-go").await, &["tinygo is not installed", "tinygo.org"]);
 }
@@ -193,4 +224,8 @@ async fn wit_comes_from_the_binary_a_path_or_a_registry() {
     edit(&near, "interface i {", "interface i { g: func();");
     assert_eq!(user.ok("wit fetch app").await["fetched"], json!(["acme:near"]));
     assert_eq!(user.ok("wit fetch app").await["fetched"], json!([]));
+
+    let mine = user.write("app/wit/deps/wasi-io-0.2.1/mine.wit", "a typo");
+    assert_has(user.fails("wit fetch app").await, &["mend or remove", "mine.wit"]);
+    assert!(mine.exists());
 }

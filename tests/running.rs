@@ -40,9 +40,10 @@ async fn a_program_has_the_same_output_and_status_as_under_wasmtime() {
     let cases = [
         ("", "-count 2 -every 30ms", "tick 2"),
         ("--env WORD=a=b --env USER --env UNSET ", "-count 1 -every 0 -status 3", "a=b 1"),
+        ("--env WORD=first --env WORD=second ", "-count 1 -every 0", " 1"),
         ("--argv0 other ", "-count 1 -every 0 -from -", "piped 1"),
         ("--dir data::/in ", "-count 1 -every 0 -from /in/word -to /in/out", "filed 1"),
-        ("--dir data ", "-count 1 -every 0 -from data/word", "filed 1"),
+        ("--dir data ", "-count 1 -every 0 -from word", "filed 1"),
         ("--dir data::/in ", "-from /in/../input.txt", ""),
         ("", "-from data/word", ""),
         ("", "--help -o json", ""),

@@ -104,7 +104,10 @@ async fn a_classic_actor_calls_a_component() {
     lattice.ok("claims sign greeter.wasm --call-alias greeter").await;
     lattice.ok("start actor greeter_s.wasm").await;
     let hello = lattice.run(&host, "hello", "hello", "-q").await;
-    assert_eq!(get(format!("{}/?name=Ada", lattice.serve(&host, &hello.key).await)).await.1.trim(), "Ada");
+    assert_eq!(
+        get(format!("{}/greet?name=Ada", lattice.serve(&host, &hello.key).await)).await.1.trim(),
+        "Ada"
+    );
 
     lattice.run(&host, "pricing", "pricing", "").await;
     let price = json!({ "item": "pear", "totalCents": 594, "discount": "dozen" });

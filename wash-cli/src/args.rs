@@ -25,13 +25,18 @@ pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
     Ok(map)
 }
 
-/// Reads `NAME=VALUE` words, of which the last for a name wins. A name alone takes this process's value, if it has one.
-pub fn variables(words: &[String]) -> Result<Variables> {
+/// Reads `NAME=VALUE` words, in their order. A name alone takes this process's value, if it has one.
+pub fn variable_list(words: &[String]) -> Vec<(String, String)> {
     let read = |word: &String| match word.split_once('=') {
         Some((name, value)) => Some((name.to_owned(), value.to_owned())),
         None => Some((word.clone(), std::env::var(word).ok()?)),
     };
-    let variables = Variables(words.iter().filter_map(read).collect());
+    words.iter().filter_map(read).collect()
+}
+
+/// The same for a lattice, where the last value for a name wins.
+pub fn variables(words: &[String]) -> Result<Variables> {
+    let variables = Variables(variable_list(words).into_iter().collect());
     variables.check().map(|()| variables).map_err(anyhow::Error::msg)
 }
 

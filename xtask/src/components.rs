@@ -46,7 +46,7 @@ fn build_with(mut wash: Command, project: &Path) -> Result<PathBuf> {
     let sources = script.map(|script| {
         let files = [script, "wasmcloud.toml", "wit/world.wit"]
             .map(|file| fs::read(project.join(file)).unwrap_or_default());
-        sha256(&files.concat())
+        sha256(&files.concat()) + &[tools::PYTHON_PACKAGES, tools::NODE_PACKAGES].concat().join(" ")
     });
     if sources.is_some() && fs::read_to_string(&mark).ok() == sources {
         return Ok(result);

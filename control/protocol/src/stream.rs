@@ -5,6 +5,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Request};
@@ -107,6 +108,8 @@ pub struct RequestHead {
     pub headers: HeaderMap,
     /// The whole body, if none is streamed.
     pub body: Bytes,
+    /// How long the bodies may stand still, if that is less than the target's host allows.
+    pub patience: Option<Duration>,
 }
 
 impl RequestHead {
@@ -117,10 +120,11 @@ impl RequestHead {
         Self {
             method: request.method.to_string(),
             scheme: request.uri.scheme_str().unwrap_or(scheme).to_owned(),
-            authority: authority.unwrap_or_default().to_owned(),
+            authority: authority.and_then(|whole| whole.rsplit('@').next()).unwrap_or_default().to_owned(),
             target: request.uri.path_and_query().map_or("/", |target| target.as_str()).to_owned(),
             headers: request.headers,
             body: Bytes::new(),
+            patience: None,
         }
     }
 

@@ -36,17 +36,23 @@ impl Context {
         *self.deadline.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Gives the guest a whole call's time from now, and `more`.
-    pub fn renew(&self, more: Duration) {
+    /// Makes the deadline `time` from now.
+    pub fn renew(&self, time: Duration) {
         if !self.host.is_stopping() {
-            let deadline = Instant::now() + self.host.timeout() + more;
-            *self.deadline.lock().unwrap_or_else(PoisonError::into_inner) = deadline;
+            *self.deadline.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now() + time;
+        }
+    }
+
+    /// The same, unless the deadline is later than that.
+    pub fn extend(&self, time: Duration) {
+        if self.deadline() < Instant::now() + time {
+            self.renew(time);
         }
     }
 
     /// Returns at the deadline.
     pub async fn expired(&self) {
-        // A renewal may bring the deadline nearer, but never nearer than a call's time.
+        // A renewal may bring the deadline nearer, so no sleep is longer than a call's time.
         while Instant::now() < self.deadline() {
             tokio::time::sleep_until(self.next_deadline().into()).await;
         }

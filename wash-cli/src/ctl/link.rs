@@ -86,12 +86,23 @@ impl Command {
             Self::Del { actor, contract, link_name, lattice } => {
                 let client = lattice.connect().await?;
                 let names = Names::new(&client);
-                let key = LinkKey {
-                    actor_id: names.actor(&actor).await?,
-                    contract_id: stored_contract(&contract, ""),
-                    link_name,
+                let (actor_id, contract_id) = (names.actor(&actor).await?, stored_contract(&contract, ""));
+                let (mut key, links) = (LinkKey { actor_id, contract_id, link_name }, client.links().await?);
+                let is_meant = |link: &&Link| {
+                    (&link.actor_id, &link.link_name) == (&key.actor_id, &key.link_name)
+                        && [&key.contract_id, &stored_contract(&contract, &link.provider_id)]
+                            .contains(&&link.contract_id)
                 };
-                let existed = client.links().await?.iter().any(|link| link.key() == key);
+                let meant: Vec<LinkKey> = links.iter().filter(is_meant).map(Link::key).collect();
+                if let [one, other, ..] = &meant[..] {
+                    bail!(
+                        "{contract} could be {} or {}; name one of them",
+                        one.contract_id,
+                        other.contract_id
+                    );
+                }
+                let existed = !meant.is_empty();
+                key = meant.into_iter().next().unwrap_or(key);
                 let revision = client.delete_link(&key).await?;
                 // Hosts answer once they have let go of the link.
                 client

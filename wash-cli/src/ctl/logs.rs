@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use espalier_client::{Client, Error};
 use espalier_protocol::IMPLEMENTATION;
@@ -21,6 +21,8 @@ use crate::output::{Format, Report, note};
 
 /// How often `--follow` looks for further hosts.
 const LOOK: Duration = Duration::from_secs(2);
+/// How long a follower waits for NATS to come back.
+const OUTAGE: Duration = Duration::from_secs(60);
 
 /// Show what an actor or a program has printed and logged, on any host
 #[derive(Args)]
@@ -121,10 +123,9 @@ impl Logs {
                 is_read = printer.print(&source, &line);
                 is_read
             });
-            if let Err(error) = outcome.await {
-                note(format!("warning: no more lines from host {}: {error}", source.host_name));
-            }
-            is_read
+            let outcome =
+                outcome.await.with_context(|| format!("no more lines from host {}", source.host_name));
+            outcome.map(|_| is_read)
         };
         let mut followers: FuturesUnordered<_> =
             known.iter().cloned().map(|source| follow(source, self.tail)).collect();
@@ -137,7 +138,12 @@ impl Logs {
         let mut found = look();
         loop {
             tokio::select! {
-                is_read = followers.next() => if is_read != Some(true) { return Ok(()) },
+                outcome = followers.next() => match outcome {
+                    Some(Ok(true)) => {}
+                    Some(Err(error)) if followers.is_empty() => return Err(error),
+                    Some(Err(error)) => note(format!("warning: {error:#}")),
+                    Some(Ok(false)) | None => return Ok(()),
+                },
                 sources = &mut found => {
                     followers.extend(sources.into_iter().filter(|source| known.insert(source.clone())).map(|source| follow(source, None)));
                     found = look();
@@ -171,16 +177,17 @@ impl Source {
         mut hear: impl FnMut(Line) -> bool,
     ) -> Result<Option<ProgramSummary>, Error> {
         let mut query = LogQuery { guest: self.guest.clone(), tail, ..LogQuery::default() };
-        let (mut program, mut has_ended) = (None, false);
+        let (mut program, mut has_ended, mut heard) = (None, false, Instant::now());
         loop {
             let page = match client.logs(&self.host, &query).await {
                 // The connection comes back by itself, and the host keeps the lines meanwhile.
-                Err(Error::Request(_)) if query.from.is_some() => {
+                Err(Error::Request(_)) if query.from.is_some() && heard.elapsed() < OUTAGE => {
                     tokio::time::sleep(LOOK).await;
                     continue;
                 }
                 page => page?,
             };
+            heard = Instant::now();
             if page.missed > 0 {
                 note(format!("warning: {} lines were dropped before they could be read", page.missed));
             }

@@ -25,6 +25,7 @@ use crate::project::is_program;
 const SUBSCRIPTION: &str = "wasmcloud.dev";
 
 /// One guest, built and signed.
+#[derive(Default)]
 pub struct Unit {
     pub wasm: Vec<u8>,
     pub signed: Vec<u8>,
@@ -43,13 +44,15 @@ pub struct Deployment {
     links: BTreeMap<LinkKey, (Link, String)>,
     /// The code of each actor that runs, by its key.
     running: BTreeMap<String, Vec<u8>>,
+    /// The name of each program that was started, by its key.
+    programs: BTreeMap<String, String>,
     /// The configuration that each was last given.
     configs: BTreeMap<String, StringMap>,
 }
 
 impl Deployment {
     pub fn new(client: Client, host_id: String, directory: &Path) -> Self {
-        let (links, running, configs) = Default::default();
+        let (links, running, programs, configs) = Default::default();
         Self {
             client,
             host_id,
@@ -57,32 +60,17 @@ impl Deployment {
             providers: BTreeSet::new(),
             links,
             running,
+            programs,
             configs,
         }
     }
 
     /// The last of `units` is served at `address`. It gives what `wash dev` reports.
     pub async fn apply(&mut self, units: Vec<Unit>, address: SocketAddr) -> Result<Value> {
-        let mut state = json!({});
-        let keys: Vec<&String> = units.iter().map(|unit| &unit.record.subject).collect();
-        for key in
-            self.running.extract_if(.., |key, _| !keys.contains(&key)).map(|(key, _)| key).collect::<Vec<_>>()
-        {
-            self.client
-                .scale_actor(Scale { host_id: self.host_id.clone(), actor_id: key, ..Scale::default() })
-                .await?;
-        }
-        for key in self
-            .links
-            .extract_if(.., |key, _| !keys.contains(&&key.actor_id))
-            .map(|(key, _)| key)
-            .collect::<Vec<_>>()
-        {
-            self.client.delete_link(&key).await?;
-        }
+        let (mut sites, mut state) = (Vec::new(), json!({}));
         for (index, unit) in units.iter().enumerate() {
             let address = if index + 1 == units.len() { address } else { SocketAddr::new(address.ip(), 0) };
-            let (served, others): (Vec<_>, Vec<_>) = links(unit, &units, address)
+            let (site, others): (Vec<_>, Vec<_>) = links(unit, &units, address)
                 .into_iter()
                 .partition(|link| link.contract_id == httpserver::CONTRACT);
             for link in others {
@@ -90,13 +78,33 @@ impl Deployment {
             }
             self.configure(unit).await?;
             self.start(unit).await?;
+            sites.push(site);
+        }
+        // A port changes hands, or opens, only once there is something to answer.
+        self.remove_all_but(&units).await?;
+        for (unit, site) in units.iter().zip(sites) {
             state = json!({ "actor_id": unit.record.subject, "name": unit.record.name });
-            // The port opens only once there is something to answer.
-            for link in served {
+            for link in site {
                 state["url"] = json!(self.link(unit, link).await?.trim_start_matches("listening on "));
             }
         }
         Ok(state)
+    }
+
+    async fn remove_all_but(&mut self, units: &[Unit]) -> Result<()> {
+        let (client, host_id) = (&self.client, &self.host_id);
+        let is_gone = |key: &String| units.iter().all(|unit| unit.record.subject != *key);
+        for (key, _) in self.links.extract_if(.., |key, _| is_gone(&key.actor_id)).collect::<Vec<_>>() {
+            client.delete_link(&key).await?;
+        }
+        for (actor_id, _) in self.running.extract_if(.., |key, _| is_gone(key)).collect::<Vec<_>>() {
+            client.scale_actor(Scale { host_id: host_id.clone(), actor_id, ..Scale::default() }).await?;
+        }
+        for (_, name) in self.programs.extract_if(.., |key, _| is_gone(key)).collect::<Vec<_>>() {
+            // It may have been stopped by hand.
+            let _ = client.stop_program(StopProgram { host_id: host_id.clone(), name }).await;
+        }
+        Ok(())
     }
 
     /// Gives what the link's provider says of it.
@@ -166,6 +174,7 @@ impl Deployment {
                     .stop_program(StopProgram { host_id: host_id.clone(), name: name.clone() })
                     .await?;
             }
+            self.programs.insert(actor_id, name.clone());
             let command = StartProgram {
                 host_id,
                 name,

@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use espalier_claims::KeyKind;
+use espalier_claims::{KeyKind, module};
 use espalier_client::{Client, Connection, NatsOptions};
 use espalier_node::{Config, Host};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects};
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::deploy::{Deployment, Unit};
 use self::sources::Sources;
@@ -58,22 +59,25 @@ pub struct Dev {
 
 impl Dev {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let (mut signals, project) = (Signals::new()?, self.read()?);
+        let (mut signals, mut hang_ups, project) =
+            (Signals::new()?, signal(SignalKind::hangup())?, self.read()?);
         let directory = tempfile::Builder::new()
             .prefix("wash-dev-")
             .tempdir()
             .context("cannot make a temporary directory")?;
         let (binary, address) = (self.binary.find().await?, (LOOPBACK, if_free(self.nats_port)));
-        let nats =
+        let mut nats =
             NatsServer::start(&binary, directory.path(), address, Role::Standalone(None), Lifetime::Attached)
                 .await?;
         let outcome = async {
             let (host, client) = start_host(nats.port).await?;
             let deployment = Deployment::new(client, host.summary().id, directory.path());
             let outcome = tokio::select! {
-                outcome = self.keep_running(project, deployment, nats.port, format) => outcome,
-                () = signals.next() => Ok(()),
-            };
+                           outcome = self.keep_running(project, deployment, nats.port, format) => outcome,
+                           () = signals.next() => Ok(()),
+            _ = hang_ups.recv() => Ok(()),
+            () = nats.process.ended() => Err(anyhow::anyhow!("its NATS server has ended; start `wash dev` again")),
+                       };
             host.stop(Some(std::time::Duration::from_millis(500))).await;
             outcome
         };
@@ -84,7 +88,7 @@ impl Dev {
 
     /// The project, with this command's flags over its own settings.
     fn read(&self) -> Result<Project> {
-        let mut project = Project::read(&self.project)?;
+        let mut project = read_project(&self.project)?;
         project.dev.variables.extend(args::variables(&self.env)?.0);
         project.dev.config.extend(args::pairs("value", &self.config)?);
         Ok(project)
@@ -102,8 +106,11 @@ impl Dev {
             let outcome = async {
                 let project = latest?;
                 // What is saved during the build counts as a change.
-                sources.watch(&project).await;
-                let units = self.build(&project).await?;
+                let directories = project.dev.companions.iter().filter(|companion| companion.path.is_dir());
+                let others: Result<Vec<Project>> =
+                    directories.map(|companion| read_project(&companion.path)).collect();
+                sources.watch(&project, others.as_deref().unwrap_or_default()).await;
+                let units = self.build(&project, &others?).await?;
                 let built = std::time::Instant::now();
                 anyhow::Ok((deployment.apply(units, self.address(&project)?).await?, built.elapsed()))
             };
@@ -147,7 +154,7 @@ impl Dev {
     }
 
     /// The project's guest comes last, after those that it may import from.
-    async fn build(&self, project: &Project) -> Result<Vec<Unit>> {
+    async fn build(&self, project: &Project, others: &[Project]) -> Result<Vec<Unit>> {
         let unit = |wasm: Vec<u8>, identity: &Identity, settings: &project::DevSettings| {
             let (signed, record) = project::sign(&wasm, identity, &self.signer)?;
             let (variables, config) = (settings.variables.clone(), settings.config.clone());
@@ -155,15 +162,25 @@ impl Dev {
         };
         let mut main = unit(project::build(project).await?.wasm, &project.identity, &project.dev)?;
         main.args.clone_from(&self.args);
-        let mut units = Vec::new();
+        let (mut units, mut others) = (Vec::new(), others.iter());
         for companion in &project.dev.companions {
-            let mut built = if companion.path.is_dir() {
-                let other = Project::read(&companion.path)?;
-                unit(project::build(&other).await?.wasm, &other.identity, &other.dev)?
+            let mut built = if let Some(other) = companion.path.is_dir().then(|| others.next()).flatten() {
+                unit(project::build(other).await?.wasm, &other.identity, &other.dev)?
             } else {
-                let stem = Path::new(&companion.path).file_stem().unwrap_or_default().to_string_lossy();
-                let identity = Identity::named(companion.name.as_deref().unwrap_or(&stem));
-                unit(espalier_registry::read_file(&companion.path)?.into(), &identity, &Default::default())?
+                let wasm: Vec<u8> = espalier_registry::read_file(&companion.path)?.into();
+                let stem = companion.path.file_stem().unwrap_or_default().to_string_lossy();
+                match module::verify(&wasm)
+                    .with_context(|| format!("cannot run {}", companion.path.display()))?
+                {
+                    Some(claims) => {
+                        Unit { signed: wasm.clone(), wasm, record: claims.record(), ..Unit::default() }
+                    }
+                    None => unit(
+                        wasm,
+                        &Identity::named(companion.name.as_deref().unwrap_or(&stem)),
+                        &Default::default(),
+                    )?,
+                }
             };
             built.config.extend(companion.config.clone());
             if built.record.subject == main.record.subject {
@@ -177,6 +194,12 @@ impl Dev {
         units.push(main);
         Ok(units)
     }
+}
+
+fn read_project(path: &Path) -> Result<Project> {
+    let mut project = Project::read(path)?;
+    project.builds_apart = true;
+    Ok(project)
 }
 
 async fn start_host(nats_port: u16) -> Result<(Host, Client)> {

@@ -25,22 +25,25 @@ type Files = BTreeMap<PathBuf, ((Option<SystemTime>, u64), String)>;
 #[derive(Default, Clone)]
 pub struct Sources {
     roots: Vec<PathBuf>,
-    /// Directories inside those that do not count.
+    /// What does not count inside those.
     outputs: Vec<PathBuf>,
     files: Files,
 }
 
 impl Sources {
     /// From now on, a change is a difference from how `project` and its companions are now.
-    pub async fn watch(&mut self, project: &Project) {
-        let companions =
-            project.dev.companions.iter().filter_map(|companion| companion.path.canonicalize().ok());
-        self.roots = companions
-            .filter(|path| !path.starts_with(&project.directory))
-            .chain([project.directory.clone()])
-            .collect();
-        self.outputs =
-            self.roots.iter().map(|root| root.join("wit/deps")).chain([project.output.clone()]).collect();
+    pub async fn watch(&mut self, project: &Project, companions: &[Project]) {
+        let projects = || companions.iter().chain([project]);
+        self.roots = projects().map(|project| project.directory.clone()).collect();
+        self.roots.extend(
+            project
+                .dev
+                .companions
+                .iter()
+                .filter_map(|companion| companion.path.canonicalize().ok())
+                .filter(|path| path.is_file() && !path.starts_with(&project.directory)),
+        );
+        self.outputs = projects().flat_map(Project::products).collect();
         self.look().await;
     }
 

@@ -114,6 +114,10 @@ impl Process {
         }
     }
 
+    pub async fn ended(&mut self) {
+        let _ = self.child.wait().await;
+    }
+
     pub async fn stop(mut self) {
         // Until it has been waited for, its id cannot pass to another process.
         if let Some(pid) = self.child.id() {

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::toolchain::{Missing, read, run};
@@ -42,11 +42,15 @@ impl Project {
                 run(tinygo.arg(".")).await?;
             }
             Recipe::Command { line, artifact } => {
-                let program = line.split_whitespace().next().unwrap_or_default();
-                if let Some(missing) = Missing::known(program).filter(|_| self.find(program).is_none()) {
-                    bail!(missing);
+                if let Err(error) = run(self.command("/bin/sh").arg("-c").arg(line)).await {
+                    let mut absent = line
+                        .split(|c: char| c.is_whitespace() || ";&|(".contains(c))
+                        .filter(|word| self.find(word).is_none());
+                    // That is the shell's status for a program that it cannot find.
+                    let missing =
+                        absent.find_map(Missing::known).filter(|_| error.to_string().ends_with(": 127)"));
+                    return Err(missing.map_or(error, Into::into));
                 }
-                run(self.command("/bin/sh").arg("-c").arg(line)).await?;
                 ensure!(
                     artifact.is_file(),
                     "its command did not make {}; name the file that it makes",

@@ -234,7 +234,11 @@ fn from_toml(file: TomlFile, directory: &Path) -> Result<Project> {
     ]);
     let mut project =
         Project::plain(&file.path.as_ref().map_or(directory.to_owned(), |path| directory.join(path)));
-    let within = |path: &Option<PathBuf>| path.as_ref().map(|path| project.directory.join(path));
+    let within = |path: &Option<PathBuf>| {
+        let path = path.as_ref()?;
+        let at_home = path.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+        Some(at_home.unwrap_or_else(|| project.directory.join(path)))
+    };
     // A lone word is looked for on the PATH.
     let program =
         |tool: &ToolSection| within(&tool.program).filter(|path| path.exists()).or(tool.program.clone());
@@ -244,8 +248,12 @@ fn from_toml(file: TomlFile, directory: &Path) -> Result<Project> {
         within(&component.build_artifact),
     ) {
         (_, Some(line), Some(artifact)) => Recipe::Command { line: line.clone(), artifact },
-        (_, Some(_), None) => {
-            bail!("component.build_command needs component.build_artifact, the file that it makes")
+        (_, Some(line), None) => {
+            let name = file.name.as_ref().unwrap_or(&project.identity.name);
+            Recipe::Command {
+                line: line.clone(),
+                artifact: project.directory.join(format!("build/{name}.wasm")),
+            }
         }
         ("rust", ..) => Recipe::Rust {
             cargo: program(rust),
@@ -254,9 +262,9 @@ fn from_toml(file: TomlFile, directory: &Path) -> Result<Project> {
         },
         ("go", ..) => Recipe::Go(program(go)),
         ("tinygo", ..) => Recipe::TinyGo(program(tinygo)),
-        (other, ..) => bail!(
-            "the language {other:?} needs component.build_command and component.build_artifact; only rust, go and tinygo do not"
-        ),
+        (other, ..) => {
+            bail!("the language {other:?} needs component.build_command; only rust, go and tinygo do not")
+        }
     };
     let (wit, output) = (within(&file.wit), within(&file.build));
     (project.destination, project.identity.key_directory) =

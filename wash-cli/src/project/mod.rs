@@ -24,7 +24,7 @@ pub use self::wit::Wit;
 pub struct Project {
     pub directory: PathBuf,
     /// Where results go.
-    pub output: PathBuf,
+    output: PathBuf,
     pub identity: Identity,
     /// Whether it is a classic actor, and so stays a core module.
     is_classic: bool,
@@ -39,6 +39,24 @@ pub struct Project {
     skips_fetch: bool,
     destination: Option<PathBuf>,
     pub dev: DevSettings,
+    /// Whether a build has a process group of its own, which ends with it and which Ctrl-C does not reach.
+    pub builds_apart: bool,
+}
+
+impl Project {
+    /// The files and directories that building it writes.
+    pub fn products(&self) -> Vec<PathBuf> {
+        let compiled = match &self.recipe {
+            Recipe::Rust { target_directory, .. } => target_directory.clone(),
+            Recipe::Command { artifact, .. } => Some(artifact.clone()),
+            Recipe::Go(_) | Recipe::TinyGo(_) => None,
+        };
+        [self.output.clone(), self.wit.join("deps")]
+            .into_iter()
+            .chain(compiled)
+            .chain(self.destination.clone())
+            .collect()
+    }
 }
 
 /// What goes into a guest's claims.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::process::Command;
 
 use super::{Project, Target};
@@ -60,6 +61,9 @@ impl Project {
         command
             .envs(std::env::join_paths(self.search_path()).map(|path| ("PATH", path)))
             .envs(&self.variables);
+        if self.builds_apart {
+            command.process_group(0);
+        }
         command
     }
 
@@ -111,6 +115,17 @@ impl Project {
     }
 }
 
+/// Ends the process group of a child that is still running, if it leads one.
+struct Group(Option<Pid>);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(leader) = self.0 {
+            let _ = kill_process_group(leader, Signal::TERM);
+        }
+    }
+}
+
 /// Runs `command`, and gives what it prints. Its errors go to standard error as they come.
 pub(super) async fn read(command: &mut Command) -> Result<String> {
     run(command.stdout(Stdio::piped())).await
@@ -120,9 +135,10 @@ pub(super) async fn read(command: &mut Command) -> Result<String> {
 pub(super) async fn run(command: &mut Command) -> Result<String> {
     let program =
         Path::new(command.as_std().get_program()).file_name().unwrap_or_default().display().to_string();
-    let output = async { command.spawn()?.wait_with_output().await }
-        .await
-        .with_context(|| format!("cannot run {program}"))?;
+    let child = command.spawn().with_context(|| format!("cannot run {program}"))?;
+    let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+    let output = child.wait_with_output().await?;
+    group.0 = None;
     let what = if program == "sh" { "its command" } else { &program };
     ensure!(output.status.success(), "{what} failed ({})", output.status);
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())

@@ -100,10 +100,24 @@ impl Project {
             {
                 Some((group, _)) => group.clone(),
                 None => {
-                    let files = match (path, embedded(&name).filter(|_| source.is_none())) {
-                        (Some(path), _) => read_files(&path),
-                        (_, Some(text)) => Ok(vec![("package.wit".to_owned(), text)]),
-                        _ => pull(&name, source, access).await,
+                    let files = {
+                        // An archive or a Git repository cannot be fetched, but may hold what is at hand.
+                        let is_foreign = source.is_some_and(|(_, source)| {
+                            source.starts_with("git+")
+                                || [".git", ".tar.gz", ".tgz"].iter().any(|ending| source.ends_with(ending))
+                        });
+                        match (path, embedded(&name).filter(|_| source.is_none() || is_foreign)) {
+                            (Some(path), _) => read_files(&path),
+                            _ if directory.exists() => read_files(&directory)
+                                .and_then(|files| parse(&files))
+                                .and_then(|other| bail!("it holds {}", other.main.name))
+                                .with_context(|| format!("mend or remove {}", directory.display())),
+                            (_, Some(text)) => Ok(vec![("package.wit".to_owned(), text)]),
+                            _ if is_foreign => Err(anyhow::anyhow!(
+                                "an archive or a Git repository cannot be its source; give a path or an OCI repository"
+                            )),
+                            _ => pull(&name, source, access).await,
+                        }
                     };
                     let files = files.with_context(|| format!("cannot fetch the WIT package {name}"))?;
                     let group = parse(&files)?;
@@ -212,12 +226,14 @@ fn needs(group: &UnresolvedPackageGroup) -> Vec<PackageName> {
     named.filter(|name| packages().all(|own| own.name != **name)).cloned().collect()
 }
 
-/// Makes `files` all that `directory` holds, and says whether that changed anything.
+/// Makes `files` all the WIT that `directory` holds, and says whether that changed anything.
 fn write_files(directory: &Path, files: &Files) -> Result<bool> {
     if read_files(directory).is_ok_and(|present| present == *files) {
         return Ok(false);
     }
-    let _ = fs::remove_dir_all(directory);
+    for (stale, _) in read_files(directory).unwrap_or_default() {
+        fs::remove_file(directory.join(stale))?;
+    }
     fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
     files
         .iter()

@@ -75,7 +75,7 @@ impl Run {
         let config: StringMap = args::pairs("value", &self.config)?;
         let allowed_hosts = self.allowed_hosts.as_deref().or(is_served.then_some("*"));
         let solo =
-            Arc::new(Solo::new(Entity::actor(&key), args::variables(&self.env)?, config, allowed_hosts));
+            Arc::new(Solo::new(Entity::actor(&key), args::variable_list(&self.env), config, allowed_hosts));
         if is_served {
             ensure!(
                 self.words.len() == 1,

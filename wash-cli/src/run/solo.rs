@@ -9,7 +9,6 @@ use bytes::Bytes;
 use espalier_contracts::{blobstore, httpclient, keyvalue};
 use espalier_node::CallLimits;
 use espalier_protocol::CallErrorKind::{Failed, NoLink, NotPermitted, Unreachable};
-use espalier_protocol::program::Variables;
 use espalier_protocol::stream::{INCOMING, Streams};
 use espalier_protocol::{
     Call, CallError, CallResult, DEFAULT_CONTROL_PREFIX, Entity, Link, StringMap, Subjects,
@@ -23,7 +22,7 @@ use crate::output::note;
 
 pub struct Solo {
     pub actor: Arc<Entity>,
-    variables: Variables,
+    variables: Vec<(String, String)>,
     config: StringMap,
     allowed_hosts: Option<String>,
     keys: Arc<dyn Binding>,
@@ -32,7 +31,12 @@ pub struct Solo {
 }
 
 impl Solo {
-    pub fn new(actor: Entity, variables: Variables, config: StringMap, allowed_hosts: Option<&str>) -> Self {
+    pub fn new(
+        actor: Entity,
+        variables: Vec<(String, String)>,
+        config: StringMap,
+        allowed_hosts: Option<&str>,
+    ) -> Self {
         Self {
             actor: actor.into(),
             variables,
@@ -107,7 +111,7 @@ impl Host for Solo {
     }
 
     fn variables(&self) -> Vec<(String, String)> {
-        self.variables.0.clone().into_iter().collect()
+        self.variables.clone()
     }
 
     fn config(&self) -> Vec<(String, Bytes)> {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use espalier_claims::{Cluster, StreamOffer};
 use espalier_protocol::stream::{Part, Reader, Streams, Writer};
 use futures::StreamExt;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{BEAT, Batch, GO_ON, PROOF, PULL, PUSH, SILENCE, WATCH};
@@ -84,8 +84,10 @@ impl Offer<'_> {
         let (connection, subject) = (&self.offers.connection, self.describe().subject);
         let (Streams { request, response }, [pushes, pulls, watches]) =
             (&mut self.streams, &mut self.requests);
+        let heard = Notify::new();
         let take = async {
             while let Some(push) = pushes.recv().await {
+                heard.notify_one();
                 let verdict = if deliver(response, &push.payload).await { GO_ON } else { b"" };
                 answer(connection, push, HeaderMap::new(), verdict.into()).await;
             }
@@ -95,8 +97,8 @@ impl Offer<'_> {
             give(connection, cluster, &subject, reader, pulls).await;
         };
         let watch = async {
-            let (mut end, mut was_heard) = (deadline, false);
-            while let Ok(Some(watch)) = tokio::time::timeout_at(end.into(), watches.recv()).await {
+            while let Some(watch) = watches.recv().await {
+                heard.notify_one();
                 // A caller who has gone says so at once, and from then on only shows that its host is there.
                 let is_news = watch.payload.is_empty();
                 let _ = tokio::time::timeout(BEAT, async {
@@ -105,13 +107,18 @@ impl Offer<'_> {
                 .await;
                 let verdict = if response.is_closed() { b"" } else { GO_ON };
                 answer(connection, watch, HeaderMap::new(), verdict.into()).await;
+            }
+        };
+        let silence = async {
+            let (mut end, mut was_heard) = (deadline, false);
+            while tokio::time::timeout_at(end.into(), heard.notified()).await.is_ok() {
                 (end, was_heard) = (Instant::now() + SILENCE, true);
             }
             was_heard
         };
         tokio::select! {
-            was_heard = watch => was_heard,
-            _ = async { tokio::join!(take, give) } => true,
+            was_heard = silence => was_heard,
+            _ = async { tokio::join!(take, give, watch) } => true,
         }
     }
 

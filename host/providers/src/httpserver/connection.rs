@@ -93,7 +93,7 @@ async fn serve(
     let was_used = Arc::new(AtomicBool::new(false));
     let service = service_fn(|request| {
         let (sites, was_used) = (sites.clone(), was_used.clone());
-        let client = Client { socket: socket.clone(), _busy: was_used.clone() };
+        let client = Client { socket: socket.clone(), busy: was_used.clone() };
         async move {
             let response = sites.respond(request, client).await;
             was_used.store(true, Relaxed);

@@ -82,16 +82,24 @@ pub(super) fn hold(body: Vec<u8>) -> Result<Bytes, Refusal> {
     if body.len() <= SMALL_RESPONSE {
         return Ok(body.into());
     }
-    let full = |_| {
+    Ok(Bytes::from_owner(Held { _room: response_room(body.len())?, body }))
+}
+
+pub(super) fn response_room(size: usize) -> Result<SemaphorePermit<'static>, Refusal> {
+    RESPONSE_ROOM.try_acquire_many(size as u32).map_err(|_| {
         Refusal::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "the request was served, but the host is overloaded with unread responses",
         )
-    };
-    Ok(Bytes::from_owner(Held {
-        _room: RESPONSE_ROOM.try_acquire_many(body.len() as u32).map_err(full)?,
-        body,
-    }))
+    })
+}
+
+/// HTTP/2 may send each cookie in a header of its own, and actors expect one.
+pub(super) fn join_cookies(headers: &mut HeaderMap) {
+    let cookies: Vec<&[u8]> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if let Some(Ok(joined)) = (cookies.len() > 1).then(|| HeaderValue::try_from(cookies.join(&b"; "[..]))) {
+        let _ = headers.try_insert(header::COOKIE, joined);
+    }
 }
 
 /// Every value of every header, as the contracts carry them.
@@ -109,16 +117,13 @@ pub(crate) fn contract_headers(headers: &HeaderMap) -> Headers {
 async fn read(request: Request<Incoming>, limit: usize, room: &mut Room) -> Result<HttpRequest, Refusal> {
     let (head, body) = request.into_parts();
     let mut header = contract_headers(&head.headers);
-    // The actor sees the host that its link was chosen by, and one cookie header, in either version of HTTP.
+    // The actor sees the host that its link was chosen by, in either version of HTTP.
     match head.uri.authority() {
         Some(authority) => drop(header.insert(
             "host".to_owned(),
             vec![authority.as_str().rsplit('@').next().unwrap_or_default().to_owned()],
         )),
         None => header.get_mut("host").into_iter().for_each(|hosts| hosts.truncate(1)),
-    }
-    if let Some(cookies) = header.get_mut("cookie").filter(|_| head.version == hyper::Version::HTTP_2) {
-        *cookies = vec![cookies.join("; ")];
     }
     Ok(HttpRequest {
         method: head.method.as_str().to_ascii_uppercase(),

@@ -68,7 +68,7 @@ impl Site {
         Scope::new(link.value("HOST"), link.value("PATH")).map_or(true, is_closer)
     }
 
-    async fn admit(&self, request: Request<Incoming>, client: Client) -> Result<Response, Refusal> {
+    async fn admit(&self, mut request: Request<Incoming>, client: Client) -> Result<Response, Refusal> {
         let Settings { cors, bearer, is_read_only, cache_control, body_limit, timeout, .. } = &self.settings;
         if self.actor.other_links().iter().any(|link| self.is_guarded_by(link, &request)) {
             let why =
@@ -87,8 +87,11 @@ impl Site {
             return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this site is read-only")
                 .with(header::ALLOW, "GET, HEAD"));
         }
+        if request.version() == hyper::Version::HTTP_2 {
+            exchange::join_cookies(request.headers_mut());
+        }
         let mut response = match self.actor.takes_streams() {
-            true => streamed::call(request, &*self.actor, &self.settings, client).await?,
+            true => streamed::call(request, self.actor.clone(), &self.settings, client).await?,
             false => exchange::call(request, &*self.actor, *body_limit, *timeout).await?,
         };
         if let Some(policy) = cache_control.as_ref().filter(|_| only_reads && response.status().is_success())

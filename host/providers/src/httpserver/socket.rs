@@ -33,6 +33,10 @@ impl Socket {
         }
     }
 
+    pub fn reset_on_close(&self) {
+        let _ = socket2::SockRef::from(&*self.0).set_linger(Some(Duration::ZERO));
+    }
+
     fn write<T>(
         &self,
         task: &mut Context<'_>,
@@ -56,9 +60,15 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         loop {
             ready!(self.0.poll_read_ready(task))?;
-            match self.0.try_read_buf(buffer) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                outcome => return Poll::Ready(outcome.map(drop)),
+            // A read that leaves room has emptied the socket. Saying so saves the next one, which would find nothing.
+            let mut outcome = Err(io::ErrorKind::WouldBlock.into());
+            let _ = self.0.try_io(Interest::READABLE, || {
+                outcome = self.0.try_read_buf(buffer);
+                let is_emptied = matches!(outcome, Ok(1..)) && buffer.remaining() > 0;
+                if is_emptied { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+            if !matches!(&outcome, Err(error) if error.kind() == io::ErrorKind::WouldBlock) {
+                return Poll::Ready(outcome.map(drop));
             }
         }
     }

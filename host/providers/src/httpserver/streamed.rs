@@ -1,6 +1,8 @@
 //! One request to a component, whose bodies flow while it runs.
 
-use std::pin::{Pin, pin};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -9,30 +11,33 @@ use espalier_protocol::stream::{self, CutShort, MAX_PART, Part, PartBody, Reader
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::{HeaderMap, Method, Request, StatusCode, header};
-use tokio_util::task::AbortOnDropHandle;
+use hyper::{HeaderMap, Method, Request, StatusCode, Version, header};
+use tokio::sync::oneshot;
 
 use super::exchange::{self, Refusal, Response};
 use super::settings::Settings;
 use super::socket::Socket;
 use crate::LinkedActor;
 
+/// What a response that flows counts for among the unread ones.
+const FLOWING: usize = 4 * MAX_PART;
+
 /// What a request knows of its connection.
 #[derive(Clone)]
 pub(super) struct Client {
     pub socket: Socket,
-    /// While a response holds this, its connection is not idle.
-    pub _busy: std::sync::Arc<std::sync::atomic::AtomicBool>,
+    /// While a call holds this, its connection is not idle.
+    pub busy: Arc<AtomicBool>,
 }
-
-type Upload = AbortOnDropHandle<Result<(), Refusal>>;
 
 /// The body of a response.
 #[derive(Default)]
 pub(super) struct Outgoing {
     body: PartBody,
-    /// Ready once the client has gone. It keeps alive what the rest of the body needs.
+    /// Ready once the client has gone. It holds the room of what is still to come.
     hung_up: Option<BoxFuture<'static, ()>>,
+    /// The connection, if its orderly end would pass for that of the body.
+    to_reset: Option<Socket>,
     is_failing: bool,
 }
 
@@ -59,6 +64,7 @@ impl Body for Outgoing {
         match Pin::new(&mut self.body).poll_frame(task) {
             // Hyper drops what it has not sent when a body fails, so it first gets a turn to send that.
             Poll::Ready(Some(Err(_))) if !std::mem::replace(&mut self.is_failing, true) => {
+                self.to_reset.iter().for_each(Socket::reset_on_close);
                 task.waker().wake_by_ref();
                 Poll::Pending
             }
@@ -83,74 +89,85 @@ impl Body for Outgoing {
 
 pub(super) async fn call(
     request: Request<Incoming>,
-    actor: &dyn LinkedActor,
+    actor: Arc<dyn LinkedActor>,
     settings: &Settings,
-    client: Client,
+    Client { socket, busy }: Client,
 ) -> Result<Response, Refusal> {
-    let (is_head, mut room, limit) = (request.method() == Method::HEAD, None, settings.body_limit);
-    let (head, body) = request.into_parts();
+    let (is_head, is_unframed) = (request.method() == Method::HEAD, request.version() == Version::HTTP_10);
+    let ((head, body), mut room, limit, timeout) =
+        (request.into_parts(), None, settings.body_limit, settings.timeout);
     let mut head = RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" });
-    let (mut upload, mut rest) = (None, None);
+    head.patience = timeout;
+    let (mut refused, mut request) = (None, None);
     match body.size_hint().exact() {
         Some(0) => {}
         // A small body arrives before the actor is called, and so a slow client holds no instance.
         Some(size) if size <= MAX_PART as u64 || size > limit as u64 => {
             head.body = exchange::read_body(body, limit, &mut room).await?.into();
         }
-        _ => (upload, rest) = Some(begin_upload(body, limit)).unzip(),
+        _ => (refused, request) = Some(upload(body, limit)).unzip(),
     }
     let (response, mut reader) = stream::channel();
-    let mut call = pin!(actor.stream(head.encode(), Streams { request: rest, response }, settings.timeout));
-    // The call goes on when it is dropped, and so does its response.
+    let mut call = Box::pin(async move {
+        let _busy = busy;
+        actor.stream(head.encode(), Streams { request, response }, timeout).await
+    });
     let (first, outcome) = tokio::select! {
         biased;
         outcome = &mut call => (reader.try_recv().ok(), Some(outcome)),
         Some(part) = reader.recv() => (Some(part), None),
-        Some(Ok(Err(refusal))) = OptionFuture::from(upload.as_mut()) => return Err(refusal),
-        () = client.socket.hung_up() => return Err(Refusal::new(StatusCode::BAD_REQUEST, "the client has hung up")),
+        Some(Ok(refusal)) = OptionFuture::from(refused.as_mut()) => return Err(refusal),
+        () = socket.hung_up() => return Err(Refusal::new(StatusCode::BAD_REQUEST, "the client has hung up")),
     };
     // An actor that fails or complains because the body was cut off has not found the cause.
-    if let Some(Ok(Err(refusal))) = OptionFuture::from(upload.take_if(|upload| upload.is_finished())).await {
+    if let Some(Ok(refusal)) = refused.as_mut().map(oneshot::Receiver::try_recv) {
         return Err(refusal);
     }
-    let no_response = || Failed.because("the actor gave no response");
-    let Some(Part::Head(status, mut headers)) = first else {
-        return Err(exchange::failed(outcome.and_then(Result::err).unwrap_or_else(no_response)));
+    let is_over = outcome.is_some();
+    let failure = || {
+        exchange::failed(
+            outcome.and_then(Result::err).unwrap_or_else(|| Failed.because("it gave no response")),
+        )
     };
-    let body = match outcome {
-        Some(outcome) if upload.is_none() || outcome.is_err() => match gather(&mut reader) {
-            Some((bytes, trailers)) if trailers.is_empty() => {
+    let Some(Part::Head(status, mut headers)) = first else { return Err(failure()) };
+    let body = if is_over {
+        match gather(&mut reader).ok_or_else(failure)? {
+            (bytes, trailers) if trailers.is_empty() => {
                 if !is_head {
                     headers.remove(header::CONTENT_LENGTH);
                 }
                 Outgoing::whole(exchange::hold(bytes)?)
             }
-            Some((bytes, trailers)) => Outgoing { body: replay(bytes, trailers), ..Outgoing::default() },
-            None => return Err(exchange::failed(outcome.err().unwrap_or_else(no_response))),
-        },
-        _ => {
-            let hung_up = async move {
-                let _upload = upload;
-                client.socket.hung_up().await;
-                drop(client);
-            };
-            Outgoing { body: PartBody::new(reader), hung_up: Some(hung_up.boxed()), is_failing: false }
+            (bytes, trailers) => {
+                Outgoing { body: replay(exchange::hold(bytes)?, trailers), ..Outgoing::default() }
+            }
         }
+    } else {
+        let (room, to_reset) = (exchange::response_room(FLOWING)?, is_unframed.then(|| socket.clone()));
+        tokio::spawn(call);
+        let hung_up = async move {
+            let _room = room;
+            socket.hung_up().await;
+        };
+        Outgoing { body: PartBody::new(reader), hung_up: Some(hung_up.boxed()), to_reset, is_failing: false }
     };
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (exchange::status(status)?, headers);
     Ok(response)
 }
 
-fn begin_upload(body: Incoming, limit: usize) -> (Upload, Reader) {
-    let ((writer, reader), mut left) = (stream::channel(), limit);
-    let upload = tokio::spawn(async move {
+/// Passes on `body` for as long as the actor holds its reader, which may be after the response.
+fn upload(body: Incoming, limit: usize) -> (oneshot::Receiver<Refusal>, Reader) {
+    let ((writer, reader), (refuse, refused), mut left) = (stream::channel(), oneshot::channel(), limit);
+    tokio::spawn(async move {
         let within_limit = |size: usize| {
             left.checked_sub(size).map(|rest| left = rest).ok_or_else(|| exchange::too_large(limit))
         };
-        stream::forward(body, &writer, exchange::unreadable, within_limit).await
+        if let Err(refusal) = stream::forward(body, &writer, exchange::unreadable, within_limit).await {
+            let _ = refuse.send(refusal);
+        }
     });
-    (AbortOnDropHandle::new(upload), reader)
+    (refused, reader)
 }
 
 /// The body and trailers of a call that is over, if they are whole.
@@ -165,8 +182,8 @@ fn gather(reader: &mut Reader) -> Option<(Vec<u8>, HeaderMap)> {
     }
 }
 
-fn replay(bytes: Vec<u8>, trailers: HeaderMap) -> PartBody {
+fn replay(bytes: Bytes, trailers: HeaderMap) -> PartBody {
     let (writer, reader) = stream::channel();
-    let _ = (writer.try_send(Part::Data(bytes.into())), writer.try_send(Part::End(trailers)));
+    let _ = (writer.try_send(Part::Data(bytes)), writer.try_send(Part::End(trailers)));
     PartBody::new(reader)
 }

@@ -1,5 +1,6 @@
 //! `wasi:http/incoming-handler`: one request, with the response passed on while the guest still runs.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{BadRequest, Failed, Trapped};
 use espalier_protocol::stream::{self, CutShort, Part, PartBody, RequestHead, Streams, Writer};
 use espalier_protocol::{CallError, CallResult};
-use http::{HeaderValue, Method, Request, Response, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
 use http_body::Body;
 use http_body_util::BodyExt;
 use tokio::sync::mpsc::error::TrySendError;
@@ -65,17 +66,18 @@ impl ComponentGuest {
         let host = HeaderValue::try_from(std::mem::take(&mut head.authority))
             .unwrap_or(HeaderValue::from_static(""));
         let _ = head.headers.try_insert(header::HOST, host);
+        let patience = head.patience.unwrap_or(Duration::MAX).min(context.host.timeout());
         let request = head.into_request(streams.request)?;
         let delivery = Delivery {
             context: &context,
             writer: streams.response,
-            renews,
+            patience: renews.then_some(patience),
             is_head: request.method() == Method::HEAD,
             is_whole: AtomicBool::new(false),
         };
         let (sender, outcome) = oneshot::channel();
         let guest = async {
-            let request = request.map(|body| with_headway(body, context.clone()));
+            let request = request.map(|body| with_headway(body, context.clone(), patience));
             let mut store = self.store(common, None);
             let result = self.handle(&mut store, scheme, request, sender).await;
             result.map_err(|error| store.data().common.trapped(&error))
@@ -111,14 +113,15 @@ impl ComponentGuest {
 
 fn with_headway(
     body: PartBody,
-    context: std::sync::Arc<Context>,
+    context: Arc<Context>,
+    patience: Duration,
 ) -> impl Body<Data = Bytes, Error = Error> + Send {
     let mut unrewarded = 0;
     body.map_err(|CutShort| Error::ConnectionTerminated).map_frame(move |frame| {
         unrewarded += frame.data_ref().map_or(0, Bytes::len);
         if unrewarded >= HEADWAY {
             unrewarded = 0;
-            context.renew(Duration::ZERO);
+            context.extend(patience);
         }
         frame
     })
@@ -128,8 +131,8 @@ fn with_headway(
 struct Delivery<'a> {
     context: &'a Context,
     writer: Writer,
-    /// Whether each part that the client takes gives the guest more time.
-    renews: bool,
+    /// The time that the guest gets with each part that the client takes.
+    patience: Option<Duration>,
     is_head: bool,
     /// Whether the client has been given all that it waits for.
     is_whole: AtomicBool,
@@ -155,27 +158,28 @@ impl Delivery<'_> {
         if is_bodiless {
             self.send(Part::end()).await;
         }
-        let end = loop {
+        let trailers = loop {
             // A client that knows the length does not wait for the end.
             self.is_whole.store(is_bodiless || left == 0, Relaxed);
             match body.frame().await.map(|frame| frame.map(http_body::Frame::into_data)) {
                 Some(Ok(Ok(_))) if is_bodiless => {}
                 Some(Ok(Ok(bytes))) => {
                     left = left.saturating_sub(bytes.len() as u64);
-                    self.send(Part::Data(bytes)).await;
+                    for part in Part::data(bytes) {
+                        self.send(part).await;
+                    }
                 }
-                Some(Ok(Err(last))) => break Part::End(last.into_trailers().unwrap_or_default()),
-                Some(Err(_)) if !is_bodiless => {
-                    return Err(fault(
-                        "did not finish its response's body, or gave it another length than it said",
-                    ));
-                }
-                Some(Err(_)) | None => break Part::end(),
+                Some(Ok(Err(last))) => break Some(last.into_trailers().unwrap_or_default()),
+                Some(Err(_)) => break None,
+                None => break Some(HeaderMap::new()),
             }
         };
-        self.is_whole.store(true, Relaxed);
         if !is_bodiless {
-            self.send(end).await;
+            let unfinished =
+                || fault("did not finish its response's body, or gave it another length than it said");
+            let trailers = trailers.filter(|_| length.is_none() || left == 0).ok_or_else(unfinished)?;
+            self.is_whole.store(true, Relaxed);
+            self.send(Part::End(trailers)).await;
         }
         Ok(())
     }
@@ -183,8 +187,8 @@ impl Delivery<'_> {
     /// What a client that has gone would get is dropped.
     async fn send(&self, part: Part) {
         let renew = |more: Duration| {
-            if self.renews {
-                self.context.renew(more);
+            if let Some(patience) = self.patience {
+                self.context.renew(patience + more);
             }
         };
         match self.writer.try_send(part) {

@@ -13,6 +13,7 @@ use futures::{FutureExt, StreamExt};
 use http::{Request, Response, StatusCode};
 use http_body::Body;
 use http_body_util::{BodyExt, BodyStream, StreamBody};
+use wasmtime_wasi_http::p2::DEFAULT_OUTGOING_BODY_CHUNK_SIZE;
 use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks};
 
 use crate::HostCall;
@@ -20,6 +21,8 @@ use crate::context::Context;
 
 /// How many requests one instance may have open.
 const MAX_REQUESTS: usize = 256;
+/// How many of an instance's bodies take as much before they are sent as guests know from Wasmtime.
+const ROOMY_BODIES: usize = 8;
 
 /// What has to run while a response's body is read.
 type Work = Box<dyn Future<Output = Result<()>> + Send>;
@@ -28,11 +31,12 @@ pub(super) struct Outgoing {
     context: Arc<Context>,
     /// Each open request holds a clone.
     open: Option<Arc<()>>,
+    bodies: usize,
 }
 
 impl Outgoing {
     pub fn new(context: Arc<Context>) -> Self {
-        Self { context, open: None }
+        Self { context, open: None, bodies: 0 }
     }
 }
 
@@ -51,7 +55,8 @@ impl WasiHttpHooks for Outgoing {
     }
 
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-        MAX_PART
+        self.bodies += 1;
+        if self.bodies <= ROOMY_BODIES { DEFAULT_OUTGOING_BODY_CHUNK_SIZE } else { MAX_PART }
     }
 }
 

@@ -11,8 +11,10 @@ use super::outgoing::Outgoing;
 use crate::context::{Common, Context};
 use crate::limits::Room;
 
-/// How many streams, headers, buckets and the like one instance may hold.
-const MAX_RESOURCES: usize = 10_000;
+/// How many streams, headers, buckets and the like one instance may hold, and the size of one set of headers.
+/// Together they keep what the host holds for it to about the default size of its memory.
+const MAX_RESOURCES: usize = 4096;
+const MAX_HEADER_BYTES: usize = 64 << 10;
 
 pub(crate) struct State {
     pub common: Common,
@@ -27,7 +29,9 @@ impl State {
     pub fn new(common: Common, mut wasi: WasiCtxBuilder) -> Self {
         let (mut table, outgoing) = (ResourceTable::new(), Outgoing::new(common.context.clone()));
         table.set_max_capacity(MAX_RESOURCES);
-        Self { common, table, wasi: wasi.build(), http: WasiHttpCtx::new(), outgoing, room: None }
+        let mut http = WasiHttpCtx::new();
+        http.set_field_size_limit(MAX_HEADER_BYTES);
+        Self { common, table, wasi: wasi.build(), http, outgoing, room: None }
     }
 
     pub fn context(&self) -> &Arc<Context> {

@@ -148,6 +148,16 @@ impl Handler for Component {
                 log(Level::Info, "", "done afterwards");
             }
             ["silent"] => {}
+            ["hollow"] => {
+                let headers =
+                    Fields::from_list(&[("content-length".into(), "9".into())]).expect("it is valid");
+                ResponseOutparam::set(out, Ok(OutgoingResponse::new(headers)));
+            }
+            ["early"] => {
+                reply(out, Ok(Vec::new()));
+                let body = request.consume().expect("it is taken once");
+                log(Level::Info, "early", &text(read(&body.stream().expect("it is taken once"), |_| Ok(()))));
+            }
             ["refuse"] => ResponseOutparam::set(out, Err(ErrorCode::ConfigurationError)),
             ["dropped"] => plain(out, &|to| write(to, b"half").and(Err(String::new()))),
             ["leaked"] => std::mem::forget(begin(out, 200, Fields::new())),

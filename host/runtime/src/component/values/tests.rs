@@ -14,11 +14,11 @@ fn everything() -> Type {
         (type $r (record (field "user-name" string) (field "numbers" (tuple u8 s16 u32 s64 f64 char bool))
             (field "raw" (list u8)) (field "maybe" (option (option u32))) (field "colours" (list $colour))
             (field "rights" $rights) (field "choice" $choice) (field "outcome" (result (error string)))))
-        (import "r" (type (eq $r))))"#;
+        (import "r" (type $all (eq $r))) (import "take" (func (param "all" $all))))"#;
     let engine = wasmtime::Engine::default();
     let component = Component::from_binary(&engine, &wat::parse_str(wat).unwrap()).unwrap();
-    match component.component_type().get_import(&engine, "r").unwrap().ty {
-        ComponentItem::Type(kind) => kind,
+    match component.component_type().get_import(&engine, "take").unwrap().ty {
+        ComponentItem::ComponentFunc(take) => take.params().next().unwrap().1,
         _ => unreachable!(),
     }
 }
