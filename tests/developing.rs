@@ -182,6 +182,10 @@ async fn a_bad_project_is_refused_with_its_cause() {
     assert_has(user.fails("build full").await, &["wasmcloud.toml", "wash new"]);
     let cases = [
         ("name = ", "line 1"),
+        (
+            "language = 'x'\n[component]\ncall_alias = 'é'\nbuild_command = 'printf \"\\0asm\\1\\0\\0\\0\" > build/full.wasm'",
+            "call alias",
+        ),
         ("language = 'cobol'", "build_command"),
         ("language = 'rust'\ntype = 'provider'", "wash par create"),
         ("name = '../x'\nlanguage = 'rust'", "cannot name a file"),

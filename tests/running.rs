@@ -36,14 +36,15 @@ async fn a_program_has_the_same_output_and_status_as_under_wasmtime() {
     user.write("bin/one.wasm", guest("ticker"));
     user.write("two/wasmcloud.toml", "language = 'x'\n[component]\nwasm_target = 'wasm32-wasip2'\nbuild_command = 'true'\nbuild_artifact = '../bin/one.wasm'");
     user.ok("build two").await;
-    user.write("data/word", "filed");
+    let from_there = format!("-count 1 -every 0 -from {}", user.write("data/word", "filed").display());
+    let same_path = format!("--dir {} ", user.path("data").display());
     let cases = [
         ("", "-count 2 -every 30ms", "tick 2"),
         ("--env WORD=a=b --env USER --env UNSET ", "-count 1 -every 0 -status 3", "a=b 1"),
         ("--env WORD=first --env WORD=second ", "-count 1 -every 0", " 1"),
         ("--argv0 other ", "-count 1 -every 0 -from -", "piped 1"),
         ("--dir data::/in ", "-count 1 -every 0 -from /in/word -to /in/out", "filed 1"),
-        ("--dir data ", "-count 1 -every 0 -from word", "filed 1"),
+        (&same_path, &from_there, "filed 1"),
         ("--dir data::/in ", "-from /in/../input.txt", ""),
         ("", "-from data/word", ""),
         ("", "--help -o json", ""),

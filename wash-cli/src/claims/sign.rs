@@ -92,16 +92,7 @@ impl ActorArgs {
         if let Some(item) = caps.iter().chain(&self.tags).find(|item| item.contains(',')) {
             bail!("{item:?} has a comma, which the lattice cannot store; repeat the flag for each item");
         }
-        let call_alias = self.call_alias.as_deref().map(normalise_alias);
-        if let Some((given, alias)) = self.call_alias.as_ref().zip(call_alias.as_ref()) {
-            anyhow::ensure!(
-                !alias.is_empty(),
-                "the call alias {given:?} has no ASCII characters, so nothing is left of it"
-            );
-            if given != alias {
-                note(format!("The call alias is stored as {alias:?}, and callers must spell it so."));
-            }
-        }
+        let call_alias = self.call_alias.as_deref().map(stored_alias).transpose()?;
         let (name, tags, ver) = (Some(name.to_owned()), Some(self.tags.clone()), self.ver.clone());
         Ok(ActorClaims {
             name,
@@ -113,6 +104,19 @@ impl ActorArgs {
             ..ActorClaims::default()
         })
     }
+}
+
+/// The call alias `given` as it goes into claims. The user hears if that differs.
+pub fn stored_alias(given: &str) -> Result<String> {
+    let alias = normalise_alias(given);
+    anyhow::ensure!(
+        !alias.is_empty(),
+        "the call alias {given:?} has no ASCII characters, so nothing is left of it"
+    );
+    if given != alias {
+        note(format!("The call alias is stored as {alias:?}, and callers must spell it so."));
+    }
+    Ok(alias)
 }
 
 /// Tells the user if the component `wasm` uses more than `claimed`.

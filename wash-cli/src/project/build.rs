@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Args;
 use espalier_claims::module::{self, Interfaces};
-use espalier_claims::{ActorClaims, KeyKind, normalise_alias};
+use espalier_claims::{ActorClaims, KeyKind};
 use espalier_protocol::ClaimsRecord;
 use serde_json::json;
 
 use super::{Identity, Project};
-use crate::claims::{Signer, warn_of_unclaimed};
+use crate::claims::{Signer, stored_alias, warn_of_unclaimed};
 use crate::home;
 use crate::output::{Report, table};
 use crate::registry::Access;
@@ -105,7 +105,7 @@ pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<(Vec<u8
         caps: Some(caps),
         rev: revision,
         ver: version,
-        call_alias: alias.as_deref().map(normalise_alias),
+        call_alias: alias.as_deref().map(stored_alias).transpose()?,
         ..ActorClaims::default()
     };
     let claims = signer.claims(&issuer, subject, details)?;

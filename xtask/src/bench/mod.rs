@@ -12,8 +12,8 @@ use clap::{Args, value_parser};
 use serde_json::Value;
 
 use self::servers::{Lattice, check_hello, request, until};
-use crate::shell::{command, read, root};
-use crate::{guests, tools};
+use crate::shell::{command, read, release_wash, root};
+use crate::{components, guests, tools};
 
 const SPINNERS: u16 = 16;
 const SAMPLES: usize = 50;
@@ -70,10 +70,14 @@ impl Bench {
         guests::build("tests/guests", &["--package=probe"])?;
         let lattice = Lattice::start(scratch.path())?;
         let ours = lattice.deploy(&root().join("wash-cli/guests/hello.wasm"), "hello", self.connections)?;
-        let (_server, theirs) = servers::wasmtime_serve(&wasmtime, scratch.path())?;
+        let component = components::build(&release_wash()?, "hello-rust")?;
+        let ours_too = lattice.deploy(&component, "component", self.connections)?;
+        let (_server, theirs) = servers::wasmtime_serve(&wasmtime, &component, scratch.path())?;
         let peer = read(command(&wasmtime).arg("--version"))?;
+        let version = read(&mut lattice.wash("--version"))?;
         let mut contenders = [
-            (format!("{}, actor", read(&mut lattice.wash("--version"))?), ours),
+            (format!("{version}, classic actor"), ours),
+            (format!("{version}, component"), ours_too),
             (format!("wasmtime {} serve, component", peer.split(' ').nth(1).unwrap_or_default()), theirs),
         ]
         .map(|(name, port)| Contender { name, port, runs: Vec::new() });
@@ -98,7 +102,7 @@ impl Bench {
         beside_spinners(&lattice, ours)
     }
 
-    fn report(&self, contenders: &[Contender; 2]) -> Result<()> {
+    fn report(&self, contenders: &[Contender; 3]) -> Result<()> {
         let (Self { rounds, seconds, connections, .. }, cores) =
             (self, std::thread::available_parallelism()?);
         println!(
@@ -115,9 +119,11 @@ impl Bench {
             let [rate, p50, p99] = ["rate", "p50", "p99"].map(|figure| contender.median(figure));
             println!("{name:38}{rate:>11.0}{range:>18}{:>9.2}{:>9.2}{errors:>8}", p50 / 1e3, p99 / 1e3);
         }
+        let [actor, component, peer] = contenders.each_ref().map(|contender| contender.median("rate"));
         println!(
-            "\nRatio: {:.2} (goal: at least 1)",
-            contenders[0].median("rate") / contenders[1].median("rate")
+            "\nRatios: {:.2} for the actor and {:.2} for the component (goal: at least 1)",
+            actor / peer,
+            component / peer
         );
         Ok(())
     }

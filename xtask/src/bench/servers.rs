@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 
 use crate::shell::{command, read, release_wash};
-use crate::{components, tools};
+use crate::tools;
 
 const BODY: &str = "Hello from ";
 
@@ -74,9 +74,9 @@ impl Lattice {
     }
 }
 
-/// `wasmtime serve` with its default flags and the hello component, and its port.
-pub fn wasmtime_serve(wasmtime: &Path, scratch: &Path) -> Result<(Server, u16)> {
-    let (component, port) = (components::build(&release_wash()?, "hello-rust")?, free_port()?);
+/// `wasmtime serve` with its default flags and `component`, and its port.
+pub fn wasmtime_serve(wasmtime: &Path, component: &Path, scratch: &Path) -> Result<(Server, u16)> {
+    let port = free_port()?;
     let mut serve = command(wasmtime);
     serve.args(["serve", "--addr", &format!("127.0.0.1:{port}")]).arg(component);
     Ok((Server::spawn(&mut serve, &scratch.join("serve.log"))?, port))
