@@ -164,7 +164,7 @@ async fn it_gets_only_the_variables_and_values_that_the_operator_gave() {
     lattice
         .ok(format!("scale actor {} component --env TOKEN=hunter2 --env USER --env UNSET", hosts[0].id))
         .await;
-    lattice.ok("config put component a=1 b=2").await;
+    lattice.ok("config put --entity component a=1 b=2").await;
     assert_eq!(says(&url, "env").await, r#"[("TOKEN", "hunter2"), ("USER", "tester")]"#);
     let all = r#"(Some(Some("1")), Some([("a", "1"), ("b", "2")]))"#;
     eventually("the values", async || (says(&url, "config").await == all).then_some(())).await;

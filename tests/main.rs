@@ -5,6 +5,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that cannot do its part fails the test")]
 
+mod applications;
 mod archives;
 mod blobstore;
 mod calls;
@@ -15,8 +16,10 @@ mod component_capabilities;
 mod component_examples;
 mod component_http;
 mod control;
+mod deployment;
 mod developing;
 mod draining;
+mod healing;
 mod hostile_guests;
 mod housekeeping;
 mod http;
@@ -26,11 +29,14 @@ mod keyvalue;
 mod large_bodies;
 mod launching;
 mod logins;
+mod manifests;
 mod messaging;
 mod native_providers;
 mod programs;
 mod proofs;
+mod rollouts;
 mod running;
+mod secrets;
 mod services;
 mod settings;
 mod signing;

@@ -34,8 +34,8 @@ async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
     let lattice = Lattice::start().await;
     let (mut first, mut events) = (lattice.host("").await, Events::of(&lattice).await);
     let probe = lattice.run(&first, "probe", "probe", "").await;
-    lattice.ok("config put probe db.main_url=correct-horse colour=red").await;
-    lattice.ok("config put httpserver colour=blue").await;
+    lattice.ok("config put -e probe db.main_url=correct-horse colour=red").await;
+    lattice.ok("config put -e httpserver colour=blue").await;
     assert_eq!(events.next("config_set").await, json!({ "entity_id": probe.key, "key": "colour" }));
     let bucket = async_nats::jetstream::new(lattice.connection.nats().clone())
         .get_key_value("CONFIGDATA_default")
@@ -50,24 +50,24 @@ async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
     let second = lattice.host("").await;
     second.process.prints("ignoring the stored configuration nobodys").await;
     assert_eq!(
-        lattice.ok("config get probe").await["config"],
+        lattice.ok("config get -e probe").await["config"],
         json!({ "db.main_url": "correct-horse", "colour": "red", "raw": [0, 255] })
     );
-    assert_eq!(lattice.sees("config get httpserver colour").await, "blue\n");
-    lattice.ok("config del probe colour").await;
+    assert_eq!(lattice.sees("config get -e httpserver colour").await, "blue\n");
+    lattice.ok("config del -e probe colour").await;
     assert_eq!(events.next("config_deleted").await["key"], "colour");
-    assert_has(lattice.fails("config get probe colour").await, &["has no value"]);
-    assert_has(lattice.fails("config put probe fine=1 a*=2").await, &["config key \"a*\" is not valid"]);
-    assert_eq!(lattice.ok("config get probe").await["config"].as_object().unwrap().len(), 2);
+    assert_has(lattice.fails("config get -e probe colour").await, &["has no value"]);
+    assert_has(lattice.fails("config put -e probe fine=1 a*=2").await, &["config key \"a*\" is not valid"]);
+    assert_eq!(lattice.ok("config get -e probe").await["config"].as_object().unwrap().len(), 2);
     assert_has(
         text(&lattice.request(&format!("config.put.{}.big", probe.key), "x".repeat(300_000)).await["error"]),
         &["could not be read back"],
     );
     assert_has(text(&lattice.request("config.put.nobody.key", "x").await["error"]), &["entity id"]);
 
-    lattice.ok("config clear probe").await;
+    lattice.ok("config clear -e probe").await;
     assert_eq!(lattice.request(&format!("get.config.{}", probe.key), "").await, json!({}));
-    assert_eq!(lattice.ok("config get httpserver").await["config"], json!({ "colour": "blue" }));
+    assert_eq!(lattice.ok("config get -e httpserver").await["config"], json!({ "colour": "blue" }));
     assert!(bucket.get("nobodys").await.unwrap().is_some());
 }
 

@@ -6,16 +6,6 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// The probe, signed as the actor `app`, with `number` as its answer to `version`.
-async fn version(user: &User, number: u32, flags: &str) -> String {
-    let mut module = guest("probe");
-    let place = module.windows(12).position(|window| window == b"version-0000").unwrap();
-    module[place + 8..place + 12].copy_from_slice(format!("{number:04}").as_bytes());
-    user.write("app.wasm", module);
-    user.ok(format!("claims sign app.wasm -q -r {number} -d v{number}.wasm {flags}")).await;
-    format!("file://{}", user.path(&format!("v{number}.wasm")).display())
-}
-
 #[tokio::test]
 async fn twenty_updates_under_load_fail_no_request() {
     let lattice = Lattice::start().await;

@@ -68,6 +68,7 @@ impl Bound {
             link_name: "default".into(),
             contract_id: builtin.contract.into(),
             values: values.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
+            ..Link::default()
         };
         let environment = Environment::new(
             Subjects::new("default", "wasmbus.ctl").unwrap(),

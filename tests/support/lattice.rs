@@ -22,14 +22,25 @@ pub struct Host {
 }
 
 impl Host {
-    pub async fn start(mut command: Command) -> Self {
+    pub async fn start(command: Command) -> Self {
+        let (process, id) = Self::launch(command).await;
+        Self { id: id.expect("the host has ended"), process }
+    }
+
+    /// `None` if it ends before it is ready.
+    pub async fn try_start(command: Command) -> Option<Self> {
+        let (process, id) = Self::launch(command).await;
+        Some(Self { process, id: id? })
+    }
+
+    async fn launch(mut command: Command) -> (Process, Option<String>) {
         let mut process = Process::spawn(&mut command);
-        let ready = async || {
-            assert!(process.is_running(), "the host has ended");
-            Some(process.log().split_once("Host ")?.1.get(..56)?.to_owned())
+        let outcome = async || match process.is_running() {
+            true => Some(Some(process.log().split_once("Host ")?.1.get(..56)?.to_owned())),
+            false => Some(None),
         };
-        let id = eventually("the host", ready).await;
-        Self { process, id }
+        let id = eventually("the host", outcome).await;
+        (process, id)
     }
 }
 

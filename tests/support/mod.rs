@@ -1,5 +1,6 @@
 //! What the tests stand on.
 
+mod apps;
 mod archive;
 mod bound;
 mod browser;
@@ -15,6 +16,7 @@ mod user;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use apps::{example_manifest, oam, version};
 pub use archive::{Archive, CONTRACT, is_gone};
 pub use bound::Bound;
 pub use browser::Browser;

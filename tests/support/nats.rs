@@ -10,6 +10,7 @@ pub struct Nats {
     pub process: Process,
     pub port: u16,
     directory: TempDir,
+    variables: Vec<(String, String)>,
 }
 
 impl Nats {
@@ -28,16 +29,23 @@ impl Nats {
     }
 
     pub async fn start(settings: &str) -> Self {
-        let (directory, port) = (tempfile::tempdir().unwrap(), free_port());
-        std::fs::write(directory.path().join("nats.conf"), format!("listen: 127.0.0.1:{port}\n{settings}"))
-            .unwrap();
-        Self { process: Self::spawn(&directory).await, port, directory }
+        let port = free_port();
+        Self::configured(&format!("listen: 127.0.0.1:{port}\n{settings}"), port, &[]).await
     }
 
-    async fn spawn(directory: &TempDir) -> Process {
-        let process = Process::spawn(
-            Command::new(tool("nats-server")).args(["-c", "nats.conf"]).current_dir(directory),
-        );
+    /// A server with this whole configuration, which has it listen on `port`.
+    pub async fn configured(settings: &str, port: u16, variables: &[(&str, String)]) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let variables: Vec<_> =
+            variables.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
+        std::fs::write(directory.path().join("nats.conf"), settings).unwrap();
+        Self { process: Self::spawn(&directory, &variables).await, port, directory, variables }
+    }
+
+    async fn spawn(directory: &TempDir, variables: &[(String, String)]) -> Process {
+        let mut server = Command::new(tool("nats-server"));
+        let process =
+            Process::spawn(server.args(["-c", "nats.conf"]).envs(variables.to_vec()).current_dir(directory));
         process.prints("Server is ready").await;
         process
     }
@@ -45,7 +53,7 @@ impl Nats {
     /// Kills the server if it is running, and starts it again on the same port.
     pub async fn restart(&mut self) {
         self.process.kill();
-        self.process = Self::spawn(&self.directory).await;
+        self.process = Self::spawn(&self.directory, &self.variables).await;
     }
 
     /// Kills the server, runs `script` beside its `data` directory, and starts it again.

@@ -25,6 +25,12 @@ pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
     Ok(map)
 }
 
+/// Fails if a value stands where a name should, without repeating it.
+pub fn check_not_a_pair(name: &str) -> Result<()> {
+    anyhow::ensure!(!name.contains('='), "the name is missing: it goes before the keys and values");
+    Ok(())
+}
+
 /// Reads `NAME=VALUE` words, in their order. A name alone takes this process's value, if it has one.
 pub fn variable_list(words: &[String]) -> Vec<(String, String)> {
     let read = |word: &String| match word.split_once('=') {

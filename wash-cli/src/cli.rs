@@ -4,7 +4,9 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::output::{Format, Report};
-use crate::{claims, completions, ctl, ctx, demo, dev, drain, keys, launch, logging, project, registry, run};
+use crate::{
+    app, claims, completions, ctl, ctx, demo, dev, drain, keys, launch, logging, project, registry, run,
+};
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
 #[derive(Parser)]
@@ -30,6 +32,8 @@ enum Command {
     Up(Box<launch::Up>),
     Down(launch::Down),
     Host(Box<launch::HostCommand>),
+    #[command(subcommand)]
+    App(app::Command),
     #[command(flatten)]
     Flat(ctl::Command),
     /// The commands that control a lattice, under their older spelling
@@ -68,6 +72,7 @@ impl Cli {
             Command::Up(up) => up.run(self.output).await,
             Command::Down(down) => down.run().await,
             Command::Host(host) => host.run(self.output).await,
+            Command::App(command) => command.run(self.output).await,
             Command::Flat(command) | Command::Ctl(command) => command.run(self.output).await,
             Command::Keys(command) => command.run(),
             Command::Claims(command) => command.run().await,

@@ -1,5 +1,6 @@
 //! `wash`: the host, and every command that builds, signs, publishes and controls actors.
 
+mod app;
 mod args;
 mod claims;
 mod cli;

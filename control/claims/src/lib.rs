@@ -20,6 +20,7 @@ mod details;
 mod key_dir;
 mod keys;
 pub mod module;
+mod sealing;
 mod token;
 
 pub use cluster::{CallContext, Cluster, Proof, ProofError, StreamOffer};
@@ -27,4 +28,5 @@ pub use details::{ActorClaims, AuthorityClaims, ProviderClaims, normalise_alias}
 pub use key_dir::KeyDir;
 pub use keys::{KeyError, KeyKind};
 pub use nkeys::KeyPair;
+pub use sealing::Sealer;
 pub use token::{Claims, TokenError, human_time, unix_now};

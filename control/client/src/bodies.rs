@@ -34,6 +34,7 @@ pub struct Bodies {
     connection: Connection,
     jetstream: Context,
     bucket: Arc<str>,
+    replicas: usize,
     room: Arc<Semaphore>,
     removals: TaskTracker,
 }
@@ -66,7 +67,12 @@ impl Bodies {
         jetstream.set_timeout(STEP_TIMEOUT);
         let (room, removals) = (Arc::new(Semaphore::new(MAX_HELD)), TaskTracker::new());
         removals.close();
-        Self { connection, jetstream, bucket: subjects.lattice().into(), room, removals }
+        Self { connection, jetstream, bucket: subjects.lattice().into(), replicas: 1, room, removals }
+    }
+
+    /// The same, where a store that it makes is kept by `replicas` servers.
+    pub fn with_replicas(self, replicas: usize) -> Self {
+        Self { replicas, ..self }
     }
 
     /// Waits a little for the removals that have begun. A program that is about to exit should.
@@ -160,7 +166,12 @@ impl Bodies {
         if let Ok(store) = existing().await {
             return Ok(store);
         }
-        let config = Config { bucket: self.bucket.to_string(), max_age: MAX_AGE, ..Config::default() };
+        let config = Config {
+            bucket: self.bucket.to_string(),
+            max_age: MAX_AGE,
+            num_replicas: self.replicas,
+            ..Config::default()
+        };
         match self.jetstream.create_object_store(config).await {
             Ok(store) => Ok(store),
             // Someone else may have made it in the meantime.

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_protocol::command::{Ack, Auction, Forget, Label, LinkQuery, RegistryCredential};
 use espalier_protocol::logs::{LogPage, LogQuery};
+use espalier_protocol::schedule::{Prepare, Prepared};
 use espalier_protocol::shape::{Shape, ShapeQuery};
 use espalier_protocol::{
     ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
@@ -99,6 +100,19 @@ impl Client {
     /// Some of what a guest has printed on `host`.
     pub async fn logs(&self, host: &str, query: &LogQuery) -> Result<LogPage, Error> {
         self.request(&ControlSubject::Logs(host.to_owned()), json(query)).await
+    }
+
+    /// Has `host` get an image ready, which may take as long as a start.
+    pub async fn prepare(&self, host: &str, request: &Prepare) -> Result<Prepared, Error> {
+        let patient = self
+            .clone()
+            .with_timeouts(|timeouts| timeouts.reply = timeouts.outcome.unwrap_or(timeouts.reply));
+        patient.request(&ControlSubject::Prepare(host.to_owned()), json(request)).await
+    }
+
+    /// Makes sure that the lattice has a store for artifacts, and gives the JetStream domain that holds it.
+    pub async fn open_artifacts(&self) -> Result<Option<String>, Error> {
+        Ok(self.request::<HostSummary>(&ControlSubject::OpenArtifacts, Bytes::new()).await?.js_domain)
     }
 
     /// The ids of the hosts that bid, the quickest first.
@@ -205,6 +219,6 @@ fn readable<T: DeserializeOwned>(replies: &[Bytes]) -> Vec<T> {
     replies.iter().filter_map(|reply| serde_json::from_slice(reply).ok()).collect()
 }
 
-fn json(body: &impl Serialize) -> Bytes {
+pub(crate) fn json(body: &impl Serialize) -> Bytes {
     serde_json::to_vec(body).expect("control requests hold only strings, numbers and maps of them").into()
 }

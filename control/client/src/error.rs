@@ -18,6 +18,11 @@ pub enum Error {
         "no host answers on the lattice {0:?}; start one with `wash up`, or name another lattice with -x"
     )]
     NoHosts(String),
+    /// Nothing serves requests about applications.
+    #[error(
+        "no scheduler answers on the lattice {0:?}; start a host without --disable-wadm, or name another lattice with -x"
+    )]
+    NoScheduler(String),
     /// The lattice has no host with this id.
     #[error("the host {0} is not on the lattice; `wash get hosts` lists those that are")]
     NoSuchHost(String),

@@ -14,6 +14,7 @@
 //! # }
 //! ```
 
+mod applications;
 mod bodies;
 mod client;
 mod commands;
@@ -24,6 +25,7 @@ mod listener;
 mod request;
 mod rpc;
 mod streams;
+mod values;
 
 pub use bodies::{Bodies, Stored};
 pub use client::{Client, Timeouts};

@@ -10,6 +10,7 @@ use serde_json::Value;
 use crate::StringMap;
 use crate::lenient::nullable;
 use crate::program::Variables;
+use crate::schedule::Assignment;
 
 /// The count that stands for "no limit".
 pub const UNBOUNDED: u32 = u32::MAX;
@@ -94,6 +95,9 @@ pub struct Scale {
     /// Replaces the actor's environment on this host. Only Espalier hosts read it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub env: Option<Variables>,
+    /// Replaces the actor's code and values on this host, if they differ. Only Espalier hosts read it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub assignment: Option<Assignment>,
 }
 
 fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
@@ -158,6 +162,9 @@ pub struct StartProvider {
     /// Settings for the provider, which may be secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub configuration: Option<String>,
+    /// The digest to fetch, whatever the reference's tag says now. Only Espalier hosts read it.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub digest: String,
     /// Who asks.
     #[serde(deserialize_with = "nullable")]
     pub annotations: StringMap,

@@ -93,6 +93,15 @@ pub struct ActorSummary {
     pub name: String,
     /// One entry per set of annotations.
     pub instances: Vec<ActorGroup>,
+    /// The digest of the image or file that its code is from. Classic hosts do not say.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub digest: String,
+    /// That of its assignment, if it has one.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub fingerprint: String,
+    /// Whether its code has trapped in each of its latest calls.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_trapping: bool,
 }
 
 impl ActorSummary {

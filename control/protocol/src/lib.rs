@@ -13,6 +13,7 @@
 //! # Ok::<(), espalier_protocol::InvalidName>(())
 //! ```
 
+pub mod app;
 mod call;
 mod claims_record;
 pub mod command;
@@ -26,10 +27,12 @@ mod name;
 pub mod policy;
 pub mod program;
 pub mod provider;
+pub mod schedule;
 pub mod shape;
 pub mod stream;
 mod subject;
 pub mod text;
+pub mod values;
 
 pub use call::{Call, CallError, CallErrorKind, CallResult, Entity, MAX_BODY};
 pub use claims_record::{ClaimsList, ClaimsRecord};
@@ -40,7 +43,7 @@ pub use inventory::{
 };
 pub use invocation::{INLINE_BODY, Invocation, InvocationResponse};
 pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus, link_name_or_default};
-pub use name::{InvalidName, check_entity, check_key, check_token, is_key};
+pub use name::{InvalidName, check_dotted, check_entity, check_key, check_token, is_key};
 pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
 
 /// Labels, annotations and link values. Ordered, so that equal maps print equally.

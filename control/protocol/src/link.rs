@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::lenient::nullable;
+use crate::values::Source;
 use crate::{Entity, InvalidName, StringMap, check_key, check_token, hex_sha256};
 
 /// The link name that applies when none is given.
@@ -34,6 +35,12 @@ pub struct Link {
     /// The provider's settings. They may be secret, so `Debug` leaves them out.
     #[serde(deserialize_with = "nullable")]
     pub values: StringMap,
+    /// Further settings, which `values` override. Only Espalier hosts read these.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<Source>,
+    /// The application for which the scheduler put it, or empty.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub application: String,
 }
 
 /// What makes a link unique: an actor has one provider per contract and link name.
@@ -82,6 +89,7 @@ impl Link {
         check_key("actor_id", &self.actor_id, 'M')?;
         check_key("provider_id", &self.provider_id, if self.joins_actors() { 'M' } else { 'V' })?;
         check_token("link_name", &self.link_name)?;
+        self.sources.iter().filter_map(Source::reference).try_for_each(|reference| reference.set.check())?;
         let contract = &self.contract_id;
         if contract.is_empty() || contract.len() > 256 || contract.contains(char::is_control) {
             return Err(InvalidName::new(

@@ -44,6 +44,20 @@ pub fn check_entity(what: &'static str, text: &str) -> Result<(), InvalidName> {
     check_key(what, text, if text.starts_with('V') { 'V' } else { 'M' })
 }
 
+/// Checks that `text` has only ASCII letters, digits, '-' and '_', with single dots between them.
+pub fn check_dotted(what: &'static str, text: &str) -> Result<(), InvalidName> {
+    let is_part = |part: &str| {
+        !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    if text.len() > MAX_TOKEN_LENGTH || !text.split('.').all(is_part) {
+        let rule = format!(
+            "use 1 to {MAX_TOKEN_LENGTH} ASCII letters, digits, '-' and '_', with single dots between them"
+        );
+        return Err(InvalidName::new(what, text, rule));
+    }
+    Ok(())
+}
+
 /// Checks that `text` is exactly one literal token of a subject.
 pub fn check_token(what: &'static str, text: &str) -> Result<(), InvalidName> {
     let reserved = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '.' | '*' | '>');

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::StringMap;
 use crate::lenient::nullable;
+use crate::schedule::Assignment;
 
 /// When a program that has ended is started again.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +62,9 @@ pub struct StartProgram {
     /// Its environment.
     #[serde(deserialize_with = "nullable")]
     pub env: Variables,
+    /// Its exact code, and further values, which `env` overrides.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub assignment: Option<Assignment>,
     /// What follows its end.
     pub restart: Restart,
     /// Who asks for it.
@@ -116,6 +120,8 @@ pub struct ProgramSummary {
     pub state: ProgramState,
     /// How often it has been started again.
     pub restarts: u32,
+    /// How many of its latest runs were short, counted no further than a crash loop.
+    pub failures: u32,
     /// The status of its latest end. A trap counts as 134.
     pub exit_status: Option<i32>,
     /// Why its latest run was cut short.

@@ -69,6 +69,8 @@ pub enum ControlSubject {
     Inventory(String),
     /// What a guest has printed on the host with this id.
     Logs(String),
+    /// The host with this id gets an image ready to start.
+    Prepare(String),
     /// The host with this id sets a label.
     PutLabel(String),
     /// The host with this id removes a label.
@@ -101,6 +103,16 @@ pub enum ControlSubject {
     ForgetClaims,
     /// One Espalier host says what a component imports and exports.
     GetShape,
+    /// One Espalier host changes a named configuration or secret.
+    PutValues,
+    /// One Espalier host reads one, or lists them.
+    GetValues,
+    /// One Espalier host removes one.
+    DeleteValues,
+    /// One Espalier host makes sure that the lattice has a store for artifacts, and describes itself.
+    OpenArtifacts,
+    /// Every Espalier host answers the scheduler's leader.
+    Survey,
 }
 
 impl ControlSubject {
@@ -110,6 +122,7 @@ impl ControlSubject {
             Self::Command(host, _)
             | Self::Inventory(host)
             | Self::Logs(host)
+            | Self::Prepare(host)
             | Self::PutLabel(host)
             | Self::DeleteLabel(host) => Some(host),
             _ => None,
@@ -157,6 +170,11 @@ const LATTICE_WIDE: &[(&str, ControlSubject)] = &[
     ("espalier.links.status", ControlSubject::LinkStatus),
     ("espalier.claims.forget", ControlSubject::ForgetClaims),
     ("espalier.shape", ControlSubject::GetShape),
+    ("espalier.values.put", ControlSubject::PutValues),
+    ("espalier.values.get", ControlSubject::GetValues),
+    ("espalier.values.del", ControlSubject::DeleteValues),
+    ("espalier.artifacts", ControlSubject::OpenArtifacts),
+    ("espalier.survey", ControlSubject::Survey),
 ];
 
 /// Prints and parses the subjects of one lattice.
@@ -195,6 +213,7 @@ impl Subjects {
             ControlSubject::Command(host, verb) => format!("{base}cmd.{host}.{}", verb.as_str()),
             ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
             ControlSubject::Logs(host) => format!("{base}get.{host}.logs"),
+            ControlSubject::Prepare(host) => format!("{base}get.{host}.prepare"),
             ControlSubject::PutLabel(host) => format!("{base}labels.{host}.put"),
             ControlSubject::DeleteLabel(host) => format!("{base}labels.{host}.del"),
             ControlSubject::PutConfig(entity, key) => format!("{base}config.put.{entity}.{key}"),
@@ -234,6 +253,7 @@ impl Subjects {
             }
             ["get", "config", entity] => Some(ControlSubject::GetConfig(entity.to_owned(), None)),
             ["get", host, "logs"] => Some(ControlSubject::Logs(host.to_owned())),
+            ["get", host, "prepare"] => Some(ControlSubject::Prepare(host.to_owned())),
             ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
             _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),
         }
@@ -257,7 +277,12 @@ impl Subjects {
             |(tail, subject)| {
                 let group = match subject {
                     ControlSubject::GetLinks | ControlSubject::GetClaims => Some("get"),
-                    ControlSubject::ForgetClaims | ControlSubject::GetShape => Some("espalier"),
+                    ControlSubject::ForgetClaims
+                    | ControlSubject::GetShape
+                    | ControlSubject::PutValues
+                    | ControlSubject::GetValues
+                    | ControlSubject::DeleteValues
+                    | ControlSubject::OpenArtifacts => Some("espalier"),
                     _ => None,
                 };
                 (format!("{base}{tail}"), group.map(|group| format!("{base}{group}")))
@@ -314,6 +339,26 @@ impl Subjects {
     /// The bucket that records which account owns each actor key and alias.
     pub fn owners_bucket(&self) -> String {
         format!("ESPALIEROWNERS_{}", self.lattice)
+    }
+
+    /// The bucket of named configuration and secrets.
+    pub fn values_bucket(&self) -> String {
+        format!("ESPALIERVALUES_{}", self.lattice)
+    }
+
+    /// The bucket of applications.
+    pub fn applications_bucket(&self) -> String {
+        format!("ESPALIERAPPS_{}", self.lattice)
+    }
+
+    /// The bucket that says which host leads the scheduler.
+    pub fn lease_bucket(&self) -> String {
+        format!("ESPALIERLEASE_{}", self.lattice)
+    }
+
+    /// The object store of uploaded modules and archives.
+    pub fn artifact_store(&self) -> String {
+        format!("ESPALIERARTIFACTS_{}", self.lattice)
     }
 
     /// The bucket of short-lived keys by which hosts agree who announces a change.

@@ -28,6 +28,11 @@ pub enum Error {
     /// Files are not allowed.
     #[error("this host does not load files; start it with --allow-file-load, or push the file to a registry")]
     FileLoad,
+    /// Only a host can get it.
+    #[error(
+        "it is in a lattice's own store, which only that lattice's hosts read; name the file that it came from"
+    )]
+    Stored,
     /// A file cannot be read.
     #[error("cannot read {}: {cause}", path.display())]
     File {

@@ -63,6 +63,10 @@ impl Registries {
                 })
                 .await;
             }
+            Source::Stored(digest) => {
+                let bytes = self.cache.blob(digest).await.ok_or(Error::Stored)?;
+                return Ok(Artifact { bytes, digest: digest.clone() });
+            }
             Source::Image(image) => image,
         };
         if image.0.digest().is_some()
@@ -71,6 +75,13 @@ impl Registries {
             return Ok(artifact);
         }
         self.pull(image, progress).await
+    }
+
+    /// Caches `bytes`, which came from the lattice's own store, so that [`Source::Stored`] finds them by their digest.
+    pub async fn keep(&self, bytes: Bytes) -> Artifact {
+        let artifact = off_thread(move || Artifact { digest: digest(&bytes), bytes }).await;
+        self.cache.put_blob(&artifact.digest, artifact.bytes.clone()).await;
+        artifact
     }
 
     /// The digest of the manifest that `image` names, which shows that the registry serves it.

@@ -10,6 +10,7 @@ use oci_client::Reference;
 use crate::Error;
 
 const MAX_LENGTH: usize = 4096;
+const STORED: &str = "lattice://";
 
 /// A parsed reference.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -19,6 +20,38 @@ pub enum Source {
     File(PathBuf),
     /// An image in an OCI registry.
     Image(Image),
+    /// `lattice://<name>@<digest>`, in the lattice's own store. Only the digest counts.
+    Stored(String),
+}
+
+impl Source {
+    /// The reference of what was uploaded from a file called `name`.
+    pub fn stored(name: &str, digest: &str) -> String {
+        let name = name
+            .chars()
+            .take(100)
+            .map(|c| if c.is_ascii_alphanumeric() || "._".contains(c) { c } else { '-' });
+        format!("{STORED}{}@{digest}", name.collect::<String>())
+    }
+
+    /// The same, where an image is the one with `digest`, unless that is empty.
+    pub fn pinned(self, digest: &str) -> Result<Self, Error> {
+        match self {
+            Self::Image(Image(image)) if is_digest(digest) => {
+                Ok(Self::Image(Image(image.clone_with_digest(digest.to_owned()))))
+            }
+            Self::Image(_) if !digest.is_empty() => {
+                Err(invalid(digest, "expected sha256: and 64 hex digits"))
+            }
+            other => Ok(other),
+        }
+    }
+}
+
+fn is_digest(text: &str) -> bool {
+    text.strip_prefix("sha256:").is_some_and(|hex| {
+        hex.len() == 64 && hex.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    })
 }
 
 /// A repository in a registry, with a tag or a digest.
@@ -51,6 +84,15 @@ impl FromStr for Source {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        if let Some(rest) = text.strip_prefix(STORED) {
+            let digest = rest
+                .split_once('@')
+                .map(|(_, digest)| digest)
+                .filter(|digest| is_digest(digest) && text.len() <= MAX_LENGTH);
+            return digest
+                .map(|digest| Self::Stored(digest.to_owned()))
+                .ok_or_else(|| invalid(text, "expected lattice://name@sha256:…"));
+        }
         match text.strip_prefix("file://") {
             Some(path) if path.starts_with('/') && path.len() <= MAX_LENGTH => Ok(Self::File(path.into())),
             Some(_) => Err(invalid(text, "file:// must be followed by an absolute path")),

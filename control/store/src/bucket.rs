@@ -22,7 +22,13 @@ impl Bucket {
     pub async fn open(jetstream: &JetStream, name: &str, max_age: Duration) -> Result<Self, StoreError> {
         jetstream.check_connection(name)?;
         let context = &jetstream.context;
-        let config = kv::Config { bucket: name.to_owned(), history: 1, max_age, ..kv::Config::default() };
+        let config = kv::Config {
+            bucket: name.to_owned(),
+            history: 1,
+            max_age,
+            num_replicas: jetstream.replicas,
+            ..kv::Config::default()
+        };
         let store = match context.get_key_value(name).await {
             Ok(store) => store,
             Err(_) => match context.create_key_value(config).await {

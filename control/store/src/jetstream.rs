@@ -29,6 +29,8 @@ pub struct JetStream {
     pub(crate) context: jetstream::Context,
     /// Where the subjects of its API start.
     pub(crate) api: String,
+    /// How many servers keep what it makes.
+    pub(crate) replicas: usize,
 }
 
 impl JetStream {
@@ -37,7 +39,12 @@ impl JetStream {
         let api = domain.map_or_else(|| "$JS.API".to_owned(), |domain| format!("$JS.{domain}.API"));
         let mut context = jetstream::with_prefix(connection.nats().clone(), &api);
         context.set_timeout(TIMEOUT);
-        Self { connection, context, api }
+        Self { connection, context, api, replicas: 1 }
+    }
+
+    /// The same, where each bucket or stream that it makes is kept by `replicas` servers.
+    pub fn with_replicas(self, replicas: usize) -> Self {
+        Self { replicas, ..self }
     }
 
     /// Fails unless the domain answers.

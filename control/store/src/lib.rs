@@ -4,12 +4,14 @@
 //! holds a run of entries per subject, and adds to it by compare-and-set. Nothing here waits for a
 //! connection that is down: a write that sat in the client would be made after it was said to fail.
 
+mod artifacts;
 mod bucket;
 mod jetstream;
 mod log;
 mod scan;
 mod watcher;
 
+pub use artifacts::Artifacts;
 pub use bucket::Bucket;
 pub use jetstream::{JetStream, StoreError};
 pub use log::{Log, Write};

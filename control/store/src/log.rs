@@ -173,6 +173,7 @@ impl Log {
         let config = json!({
             "name": self.name, "subjects": [self.whole(">")], "storage": "file", "discard": "new",
             "allow_rollup_hdrs": true, "allow_direct": true, "allow_msg_ttl": true,
+            "num_replicas": self.jetstream.replicas,
         });
         let mut info = self.api("STREAM.INFO", json!({})).await?;
         if info.get("error").is_some() {

@@ -20,12 +20,16 @@ pub struct Config {
     pub rpc: NatsOptions,
     /// The JetStream domain that holds the lattice's data.
     pub js_domain: Option<String>,
+    /// How many servers keep each bucket or stream that this host makes.
+    pub js_replicas: usize,
     /// The host's identity. Without one, each start is a new host.
     pub host_key: Option<KeyPair>,
     /// Signs the calls that this host sends.
     pub cluster_key: KeyPair,
     /// Further cluster keys whose calls are believed.
     pub cluster_issuers: Vec<String>,
+    /// The first seals secrets, and any opens them. Without one, the cluster key does.
+    pub secrets_keys: Vec<KeyPair>,
     /// What auctions match against.
     pub labels: StringMap,
     /// Whose code may run.
@@ -52,6 +56,8 @@ pub struct Config {
     pub policy: Option<PolicyService>,
     /// Whether to ask the lattice's configuration service for further settings.
     pub config_service: bool,
+    /// Whether it serves requests about applications, and may lead the scheduler.
+    pub scheduler: bool,
 }
 
 impl Config {
@@ -63,6 +69,8 @@ impl Config {
             control: nats.clone(),
             rpc: nats,
             js_domain: None,
+            js_replicas: 1,
+            secrets_keys: Vec::new(),
             host_key: None,
             cluster_key,
             cluster_issuers: Vec::new(),
@@ -79,6 +87,7 @@ impl Config {
             structured_logging: false,
             policy: None,
             config_service: false,
+            scheduler: true,
         }
     }
 }

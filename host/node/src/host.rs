@@ -4,30 +4,34 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_claims::{Cluster, KeyError, KeyKind};
+use espalier_claims::{Cluster, KeyError, KeyKind, Sealer};
 use espalier_client::{Bodies, ConnectError, Connection, Envelopes, Listener};
 use espalier_protocol::{ControlSubject, Entity, HostSummary, Inventory};
 use espalier_providers::Environment;
 use espalier_registry::Registries;
 use espalier_runtime::{LoadError, Runtime};
-use espalier_store::JetStream;
+use espalier_store::{Artifacts, JetStream, StoreError};
 use futures::future::join_all;
 use serde_json::{Map, Value, json};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use crate::control::{Control, Writes};
+use crate::control::{Attendance, Control, Writes};
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::policy::Policy;
 use crate::router::Router;
+use crate::scheduler::{Scheduler, Shelf};
 use crate::supervisor::{Loader, Starter, Supervisor};
 use crate::{Config, config_service};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
 const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// How many images are fetched and compiled ahead of a start at once.
+const REHEARSALS: usize = 4;
 
 /// Why a host cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +40,9 @@ pub enum StartError {
     /// It has no key.
     #[error(transparent)]
     Key(#[from] KeyError),
+    /// It has no key for secrets.
+    #[error("cannot derive the key for secrets: {0}")]
+    Secrets(String),
     /// It has no NATS.
     #[error(transparent)]
     Connect(#[from] ConnectError),
@@ -67,6 +74,7 @@ pub struct Host {
     rpc: Connection,
     bodies: Bodies,
     listeners: Vec<Listener>,
+    scheduler: Option<Scheduler>,
     /// Changes of policy apply to the last call.
     _policy_changes: Option<Listener>,
     /// The watches and the heartbeat, which end when the host is dropped.
@@ -97,13 +105,20 @@ impl Host {
 
         let mut tasks = JoinSet::new();
         let events = Events::start(connection.clone(), subjects.clone(), id.clone());
-        let jetstream = JetStream::new(connection.clone(), config.js_domain.as_deref());
-        let lattice = Lattice::join(&jetstream, &subjects, events.clone(), &mut tasks);
-        let lattice = lattice.await.map_err(|error| StartError::JetStream {
-            address: connection.address().to_owned(),
-            domain: config.js_domain.clone(),
+        let jetstream =
+            JetStream::new(connection.clone(), config.js_domain.as_deref()).with_replicas(config.js_replicas);
+        let (address, domain) = (connection.address().to_owned(), config.js_domain.clone());
+        let no_jetstream = |error: StoreError| StartError::JetStream {
+            address: address.clone(),
+            domain: domain.clone(),
             cause: error.to_string(),
-        })?;
+        };
+        let (current, former) = config.secrets_keys.split_first().unwrap_or((&config.cluster_key, &[]));
+        let sealer = Sealer::new(subjects.lattice(), current, former).map_err(StartError::Secrets)?;
+        let lattice = Lattice::join(&jetstream, &subjects, sealer, events.clone(), &mut tasks)
+            .await
+            .map_err(no_jetstream)?;
+        let shelf = Shelf::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
         let cluster = Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers));
         let identity = Arc::new(Identity::new(id.clone(), &config, &cluster));
         let registries = Registries::new(config.registry, config.cache_directory.join("oci"));
@@ -122,6 +137,8 @@ impl Host {
         let (policy, policy_changes) = futures::future::OptionFuture::from(policy).await.unzip();
         let loader = Arc::new(Loader {
             registries,
+            artifacts: Artifacts::new(jetstream.clone(), &subjects),
+            rehearsals: Semaphore::new(REHEARSALS),
             runtime,
             lattice: lattice.clone(),
             trust: config.trust,
@@ -129,7 +146,8 @@ impl Host {
             stand_ins: config.stand_ins,
             executables: config.cache_directory.join("providers"),
         });
-        let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref());
+        let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref())
+            .with_replicas(config.js_replicas);
         let envelopes = Envelopes::new(cluster, &id, bodies.clone());
         tasks.spawn(discard_late_replies(rpc.late_replies(), bodies.clone()));
         let router = Router::new(
@@ -142,7 +160,7 @@ impl Host {
         );
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain);
-        environment.reserved_subjects = topics;
+        (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
         let starter = Starter {
             host_id: id,
             router: router.clone(),
@@ -169,16 +187,31 @@ impl Host {
             stop,
             requests,
             writes: Writes::default(),
+            shelf,
+            attendance: Attendance::default(),
         }); // Credentials must be in place before the first command can need them.
         if config.config_service {
             config_service::consult(&control, &mut tasks).await;
         }
         let listeners = control.listen().await;
+        let scheduler = match config.scheduler {
+            true => Some(Scheduler::start(control.clone(), &jetstream).await.map_err(no_jetstream)?),
+            false => None,
+        };
         let HostSummary { friendly_name, labels, version, .. } = control.identity.summary();
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
         control.events.emit(("host_started", data));
         let grace = config.call_limits.timeout + BRIEFLY;
-        Ok(Self { control, rpc, bodies, listeners, _policy_changes: policy_changes.flatten(), tasks, grace })
+        Ok(Self {
+            control,
+            rpc,
+            bodies,
+            listeners,
+            scheduler,
+            _policy_changes: policy_changes.flatten(),
+            tasks,
+            grace,
+        })
     }
 
     /// What the host answers to a ping.
@@ -193,11 +226,13 @@ impl Host {
         request.as_ref()?.timeout.map(Duration::from_millis)
     }
 
-    /// Takes no new work, lets calls in flight finish, and says goodbye.
+    /// Hands its applications over, takes no new work, lets calls in flight finish, and says goodbye.
     ///
     /// Without a `timeout`, calls get as long as a call may take.
     pub async fn stop(mut self, timeout: Option<Duration>) {
         let control = &self.control;
+        control.hand_over().await;
+        futures::future::OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
         let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
         let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
         control.requests.close();

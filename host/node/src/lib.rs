@@ -13,8 +13,10 @@ mod lattice;
 mod logs;
 mod policy;
 mod router;
+mod scheduler;
 mod supervisor;
 
 pub use config::{CallLimits, Config, PolicyService, ProviderLimits, Trust};
 pub use host::{Host, StartError};
 pub use identity::check_label;
+pub use scheduler::builtin_facts;

@@ -29,6 +29,8 @@ pub struct Builtin {
     pub contract: &'static str,
     /// The repositories whose images it stands in for, at any tag.
     pub images: &'static [&'static str],
+    /// The link values that it reads.
+    pub values: &'static [&'static str],
     pub(crate) start: fn(Environment) -> Arc<dyn Provider>,
 }
 

@@ -22,6 +22,8 @@ pub struct Environment {
     pub rpc: NatsOptions,
     /// The JetStream domain.
     pub js_domain: Option<String>,
+    /// How many servers keep the streams that it makes.
+    pub js_replicas: usize,
     /// The text that came with the command to start. It may be secret.
     pub configuration: Option<String>,
     /// Whether the command named a classic image, whose defaults then apply.
@@ -38,6 +40,7 @@ impl Environment {
             control: nats.clone(),
             rpc: nats,
             js_domain: None,
+            js_replicas: 1,
             configuration: None,
             is_stand_in: false,
             reserved_subjects: Vec::new(),
@@ -67,12 +70,16 @@ impl SharedLog {
     }
 
     pub async fn get(&self) -> Result<Arc<Log>, LinkError> {
-        let (Environment { subjects, control, js_domain, .. }, kind) = (&self.environment, self.kind);
+        let (Environment { subjects, control, js_domain, js_replicas, .. }, kind) =
+            (&self.environment, self.kind);
         let open = async || {
             let connection = Connection::open(control, &format!("espalier {kind}"))
                 .await
                 .map_err(LinkError::unavailable)?;
-            let (jetstream, lattice) = (JetStream::new(connection, js_domain.as_deref()), subjects.lattice());
+            let (jetstream, lattice) = (
+                JetStream::new(connection, js_domain.as_deref()).with_replicas(*js_replicas),
+                subjects.lattice(),
+            );
             let log = Log::open(
                 jetstream,
                 format!("ESPALIER{kind}_{lattice}"),

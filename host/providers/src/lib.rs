@@ -34,6 +34,11 @@ pub trait Provider: Send + Sync {
 
     /// Hears that `link` has just been put, so that the next [`Self::bind`] is not a mere retry.
     fn renew(&self, _link: &Link) {}
+
+    /// Whether a link that has changed can be bound while its former binding is still open, so that there is no gap.
+    fn overlaps(&self) -> bool {
+        true
+    }
 }
 
 /// A provider at work for one link.
@@ -88,6 +93,9 @@ pub enum LinkError {
     /// Something that the link needs cannot be had now. The host tries again.
     #[error("{0}")]
     Unavailable(String),
+    /// The link's former binding has something that this one needs. The host closes that, and tries again.
+    #[error("its former settings are still in use")]
+    Displaces,
 }
 
 impl LinkError {

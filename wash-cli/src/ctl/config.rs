@@ -5,76 +5,91 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
-use espalier_protocol::ControlSubject;
+use espalier_protocol::values::{Kind, SetName};
+use espalier_protocol::{ControlSubject, check_entity};
 use serde_json::{Value, json};
 
+use super::sets::{self, Given};
 use super::{LatticeArgs, Names};
 use crate::args;
 use crate::output::{Report, list};
 
-/// Store values for an actor or a provider, where every host has them
+/// Store named configuration for manifests and links to use, or values for one actor or provider
 #[derive(Subcommand)]
-#[command(after_help = "Example:\n  wash config put hello greeting=Hi")]
+#[command(
+    after_help = "Examples:\n  wash config put settings greeting=Hi\n  wash config put --entity hello greeting=Hi"
+)]
 pub enum Command {
-    /// Set keys, and leave the others as they are
-    #[command(after_help = "Example:\n  wash config put hello greeting=Hi language=en")]
+    /// Set keys, and leave the others as they are. Running guests and links get the change
+    #[command(after_help = "Example:\n  wash config put settings greeting=Hi language=en")]
     Put {
         #[command(flatten)]
-        entity: Entity,
-        /// The keys and their values
-        #[arg(required = true, value_name = "KEY=VALUE")]
-        values: Vec<String>,
+        target: Target,
+        #[command(flatten)]
+        given: Given,
     },
     /// Show every key and its value, or the value of one
-    #[command(after_help = "Examples:\n  wash config get hello\n  wash config get hello greeting")]
+    #[command(after_help = "Examples:\n  wash config get settings\n  wash config get settings greeting")]
     Get {
         #[command(flatten)]
-        entity: Entity,
+        target: Target,
         /// The key [default: all]
         key: Option<String>,
     },
-    /// Remove keys
-    #[command(alias = "delete", after_help = "Example:\n  wash config del hello greeting")]
+    /// List the named configurations and their keys
+    #[command(after_help = "Example:\n  wash config list")]
+    List(LatticeArgs),
+    /// Remove keys or all of it, unless an application or a link needs it
+    #[command(
+        alias = "delete",
+        alias = "clear",
+        after_help = "Examples:\n  wash config del settings greeting\n  wash config del settings"
+    )]
     Del {
         #[command(flatten)]
-        entity: Entity,
-        /// The keys
-        #[arg(required = true)]
+        target: Target,
+        /// The keys [default: all]
         keys: Vec<String>,
     },
-    /// Remove every key
-    #[command(after_help = "Example:\n  wash config clear hello")]
-    Clear(Entity),
 }
 
 #[derive(Args)]
-pub struct Entity {
-    /// The actor's or provider's key or name
-    entity: String,
+pub struct Target {
+    /// The configuration's name, or the whole key of an actor or a provider
+    name: String,
+    /// NAME is that of an actor or a provider, which alone gets the values
+    #[arg(short, long)]
+    entity: bool,
     #[command(flatten)]
     lattice: LatticeArgs,
 }
 
-impl Entity {
-    async fn find(&self) -> Result<(Client, String)> {
-        let client = self.lattice.connect().await?;
-        let key = Names::new(&client).entity(&self.entity).await?;
-        Ok((client, key))
-    }
-}
-
 impl Command {
     pub async fn run(self) -> Result<Report> {
-        let (Self::Put { entity, .. }
-        | Self::Get { entity, .. }
-        | Self::Del { entity, .. }
-        | Self::Clear(entity)) = &self;
-        let (client, id) = entity.find().await?;
+        let target = match &self {
+            Self::List(lattice) => return sets::names(&lattice.connect().await?, Kind::Config).await,
+            Self::Put { target, .. } | Self::Get { target, .. } | Self::Del { target, .. } => target,
+        };
+        args::check_not_a_pair(&target.name)?;
+        let (client, set) = (target.lattice.connect().await?, SetName::new(Kind::Config, &target.name));
+        if target.entity || check_entity("", &target.name).is_ok() {
+            let id = Names::new(&client).entity(&target.name).await?;
+            return self.for_entity(&client, id).await;
+        }
+        match self {
+            Self::Put { given, .. } => sets::put(&client, set, given.read()?).await,
+            Self::Del { keys, .. } => sets::delete(&client, set, keys).await,
+            Self::Get { key, .. } => sets::show(&set, sets::fetch(&client, &set).await?, key, true),
+            Self::List(_) => sets::names(&client, Kind::Config).await,
+        }
+    }
+
+    async fn for_entity(self, client: &Client, id: String) -> Result<Report> {
         // One bad key must not leave the others half done.
         let check = |key: &String| ControlSubject::PutConfig(id.clone(), key.clone()).check();
         let result = match self {
-            Self::Put { values, .. } => {
-                let values = args::pairs("value", &values)?;
+            Self::Put { given, .. } => {
+                let values = given.read()?;
                 values.keys().try_for_each(check)?;
                 for (key, value) in &values {
                     client.put_config(&id, key, value.clone().into()).await?;
@@ -91,25 +106,28 @@ impl Command {
                     json!({ "entity_id": id, "key": key, "value": shown(&value) }),
                 ));
             }
-            Self::Get { key: None, .. } => {
+            Self::Get { key: None, .. } | Self::List(_) => {
                 let values = client.config(&id).await?;
                 let rows = values
                     .iter()
                     .map(|(key, value)| [key.clone(), String::from_utf8_lossy(value).into_owned()]);
-                let text =
-                    list(["KEY", "VALUE"], rows, "It has no configuration. `wash config put` gives it some.");
+                let text = list(
+                    ["KEY", "VALUE"],
+                    rows,
+                    "It has no configuration. `wash config put --entity` gives it some.",
+                );
                 let config: BTreeMap<&String, Value> =
                     values.iter().map(|(key, value)| (key, shown(value))).collect();
                 return Ok(Report::new(text, json!({ "entity_id": id, "config": config })));
             }
-            Self::Del { keys, .. } => {
+            Self::Del { keys, .. } if !keys.is_empty() => {
                 keys.iter().try_for_each(check)?;
                 for key in &keys {
                     client.delete_config(&id, Some(key)).await?;
                 }
                 format!("Removed {} for {id}", keys.join(", "))
             }
-            Self::Clear(_) => client
+            Self::Del { .. } => client
                 .delete_config(&id, None)
                 .await
                 .map(|()| format!("Removed all configuration of {id}"))?,

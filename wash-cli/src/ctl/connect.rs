@@ -132,13 +132,16 @@ pub struct CommandArgs {
     #[arg(long, default_value_t = 120_000, value_name = "MS")]
     wait_timeout_ms: u32,
     #[command(flatten)]
-    lattice: LatticeArgs,
+    pub lattice: LatticeArgs,
 }
 
 impl CommandArgs {
+    /// How long to wait for the outcome, if at all.
+    pub fn wait(&self) -> Option<Duration> {
+        (!self.skip_wait).then(|| Duration::from_millis(self.wait_timeout_ms.into()))
+    }
+
     pub async fn connect(&self) -> Result<Client> {
-        self.lattice
-            .connect_for((!self.skip_wait).then(|| Duration::from_millis(self.wait_timeout_ms.into())))
-            .await
+        self.lattice.connect_for(self.wait()).await
     }
 }

@@ -5,6 +5,7 @@ use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::LinkQuery;
 use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::values::{Kind, Source};
 use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
 use espalier_providers::BUILTINS;
 use serde_json::{Value, json};
@@ -32,6 +33,12 @@ pub enum Command {
         /// The provider's settings for this actor
         #[arg(value_name = "NAME=VALUE")]
         values: Vec<String>,
+        /// A named configuration to take settings from, now and as it changes (repeats)
+        #[arg(long = "config", value_name = "NAME")]
+        configs: Vec<String>,
+        /// The same for a secret, which overrides configurations. NAME=VALUE overrides both
+        #[arg(long = "secret", value_name = "NAME")]
+        secrets: Vec<String>,
         /// Tells apart links of one actor and contract
         #[arg(short, long, default_value = DEFAULT_LINK_NAME)]
         link_name: String,
@@ -59,7 +66,7 @@ pub enum Command {
 impl Command {
     pub async fn run(self, format: Format) -> Result<Report> {
         match self {
-            Self::Put { actor, provider, contract, values, link_name, lattice } => {
+            Self::Put { actor, provider, contract, values, configs, secrets, link_name, lattice } => {
                 anyhow::ensure!(
                     !contract.contains('='),
                     "the contract is missing: it goes between the provider and the values"
@@ -76,10 +83,23 @@ impl Command {
                         _ => names.entity(&provider).await?,
                     };
                 let contract = stored_contract(&contract, &provider_id);
+                let named = [(Kind::Config, configs), (Kind::Secret, secrets)];
+                let sources = named
+                    .iter()
+                    .flat_map(|(kind, names)| names.iter().map(|name| Source::named(*kind, name)))
+                    .collect();
                 put(
                     &client,
                     names.hosts().await?,
-                    &Link { actor_id, provider_id, link_name, contract_id: contract, values },
+                    &Link {
+                        actor_id,
+                        provider_id,
+                        link_name,
+                        contract_id: contract,
+                        values,
+                        sources,
+                        ..Link::default()
+                    },
                 )
                 .await
             }
@@ -230,8 +250,15 @@ impl Query {
                 () if details.is_empty() => unserved.to_owned(),
                 () => details.join("; "),
             };
-            let names = || link.values.keys().cloned().collect::<Vec<_>>().join(", ");
-            let values = if self.show_values { pairs(&link.values) } else { names() };
+
+            let source = |source: &Source| match source {
+                Source::Literal(values) if self.show_values => pairs(&values.0),
+                Source::Literal(values) => values.0.keys().cloned().collect::<Vec<_>>().join(", "),
+                Source::Named(reference) => reference.set.to_string(),
+            };
+            let values =
+                link.sources.iter().map(source).chain([source(&Source::literal(link.values.clone()))]);
+            let values = values.filter(|text| !text.is_empty()).collect::<Vec<_>>().join(", ");
             let mut entry = json!(link);
             entry["status"] = states_json(&states);
             entries.push(entry);

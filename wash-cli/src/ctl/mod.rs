@@ -1,5 +1,6 @@
 //! The commands that control a lattice. Each is both `wash <command>` and `wash ctl <command>`.
 
+pub mod apply;
 mod call;
 mod config;
 mod connect;
@@ -12,6 +13,8 @@ mod names;
 mod payload;
 mod program;
 mod scale;
+mod secrets;
+mod sets;
 mod start;
 mod stop;
 mod update;
@@ -20,8 +23,10 @@ mod watch;
 use anyhow::Result;
 use clap::Subcommand;
 
-pub use self::connect::LatticeArgs;
+pub use self::connect::{CommandArgs, LatticeArgs};
 pub use self::names::Names;
+pub use self::secrets::SealArgs;
+pub use self::watch::Watch;
 use crate::output::{Format, Report};
 
 #[derive(Subcommand)]
@@ -41,6 +46,9 @@ pub enum Command {
     Label(label::Label),
     #[command(subcommand)]
     Config(config::Command),
+    #[command(subcommand, alias = "secret")]
+    Secrets(secrets::Command),
+    Apply(apply::Apply),
     Call(call::CallCommand),
     Logs(logs::Logs),
 }
@@ -56,6 +64,8 @@ impl Command {
             Self::Link(command) => command.run(format).await,
             Self::Label(command) => command.run().await,
             Self::Config(command) => command.run().await,
+            Self::Secrets(command) => command.run().await,
+            Self::Apply(command) => command.run().await,
             Self::Logs(command) => command.run(format).await,
             Self::Call(command) => command.run(format).await,
         }

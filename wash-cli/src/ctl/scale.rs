@@ -63,7 +63,7 @@ impl Command {
                 (key, running.map(|running| running.image_ref).unwrap_or_default())
             }
         };
-        scale(&client, Scale { host_id, actor_id, actor_ref, count, annotations, request_id: None, env })
+        scale(&client, Scale { host_id, actor_id, actor_ref, count, annotations, env, ..Scale::default() })
             .await
     }
 }

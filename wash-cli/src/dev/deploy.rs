@@ -229,6 +229,7 @@ fn links(unit: &Unit, units: &[Unit], address: SocketAddr) -> Vec<Link> {
         link_name: DEFAULT_LINK_NAME.to_owned(),
         contract_id: contract.to_owned(),
         values: value.map(|(name, value)| (name.to_owned(), value)).into_iter().collect(),
+        ..Link::default()
     };
     let exports = |unit: &Unit, name: &str| {
         Interfaces::of(&unit.wasm)

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 use clap::Args;
+use espalier_client::{Client, Connection};
 use espalier_node::{Config, Host};
 use espalier_protocol::HostSummary;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -9,6 +10,7 @@ use serde_json::json;
 
 use super::host_args::HostArgs;
 use super::process::Signals;
+use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
 use crate::output::{Format, Report};
 
@@ -26,16 +28,20 @@ impl HostCommand {
     pub async fn run(self, format: Format) -> Result<Report> {
         self.host.start_logging();
         // A service must not change with what its user last chose at a terminal.
-        serve(self.host.config(&Context::default(), false)?, &mut Signals::new()?, |host| {
-            format.print(&ready(host))
-        })
+        serve(
+            self.host.config(&Context::default(), false)?,
+            self.host.manifest()?,
+            &mut Signals::new()?,
+            |host| format.print(&ready(host)),
+        )
         .await
     }
 }
 
-/// Runs a host until a signal or a command stops it. `on_ready` hears when it answers requests.
+/// Runs a host until a signal or a command stops it. `on_ready` hears when it answers requests, and runs its `manifest`.
 pub async fn serve(
     config: Config,
+    manifest: Option<HostManifest>,
     signals: &mut Signals,
     on_ready: impl FnOnce(&HostSummary) -> Result<()>,
 ) -> Result<Report> {
@@ -43,11 +49,25 @@ pub async fn serve(
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 
+    let (nats, subjects) = (config.control.clone(), config.subjects.clone());
     let host = tokio::select! {
         host = Host::start(config) => host?,
         () = signals.next() => bail!("interrupted before the host had started"),
     };
-    let announced = on_ready(&host.summary());
+    let announce = async {
+        if let Some(manifest) = manifest {
+            let client = Client::new(Connection::open(&nats, "espalier manifest").await?, subjects);
+            manifest
+                .apply(&client, &host.summary().id)
+                .await
+                .map_err(|error| error.context("cannot apply the manifest"))?;
+        }
+        on_ready(&host.summary())
+    };
+    let announced = tokio::select! {
+    announced = announce => announced,
+    () = signals.next() => Err(anyhow::anyhow!("interrupted before the manifest had been applied")),
+    };
     let timeout = tokio::select! {
         timeout = host.stop_requested() => timeout,
         () = signals.next() => None,

@@ -13,6 +13,9 @@ use espalier_protocol::text::with_causes;
 use espalier_protocol::{StringMap, Subjects, check_key, check_token};
 
 use super::nats_args::NatsArgs;
+use crate::app::Files;
+use crate::ctl::SealArgs;
+use crate::ctl::apply::HostManifest;
 use crate::{args, ctx, home, logging};
 
 #[derive(Args)]
@@ -39,6 +42,15 @@ pub struct HostArgs {
     #[arg(long, env = "WASMCLOUD_HEARTBEAT_INTERVAL_MS", default_value_t = 30_000, value_name = "MS")]
     #[arg(value_parser = value_parser!(u32).range(100..))]
     heartbeat_interval_ms: u32,
+    /// A host manifest to apply at the start, with ${NAME} replaced from the environment
+    #[arg(short, long, env = "WASMCLOUD_MANIFEST", value_name = "FILE")]
+    manifest: Option<std::path::PathBuf>,
+    /// Take no part in the scheduler, as beside a real wadm
+    #[arg(long, env = "WASMCLOUD_DISABLE_WADM", value_parser = BoolishValueParser::new())]
+    disable_wadm: bool,
+    /// How many JetStream servers keep each bucket or stream that this host is the first to need
+    #[arg(long, env = "WASMCLOUD_JS_REPLICAS", default_value_t = 1, value_name = "COUNT", value_parser = value_parser!(u8).range(1..=5))]
+    js_replicas: u8,
     #[command(flatten)]
     nats: NatsArgs,
     #[command(flatten)]
@@ -65,6 +77,15 @@ struct TrustArgs {
     /// The seed that signs calls to other hosts, or a file that holds it [default: one per lattice in the key directory]
     #[arg(long, env = "WASMCLOUD_CLUSTER_SEED", hide_env_values = true, value_name = "SEED")]
     cluster_seed: Option<String>,
+    /// Cluster seeds for secrets, or files that hold them, joined by commas. The first seals [default: the cluster seed]
+    #[arg(
+        long,
+        env = "WASMCLOUD_SECRETS_SEED",
+        hide_env_values = true,
+        value_delimiter = ',',
+        value_name = "SEEDS"
+    )]
+    secrets_seed: Vec<String>,
     /// Further cluster keys whose calls are accepted, joined by commas
     #[arg(long, env = "WASMCLOUD_CLUSTER_ISSUERS", value_delimiter = ',', value_name = "KEYS")]
     cluster_issuers: Vec<String>,
@@ -191,6 +212,10 @@ impl HostArgs {
         logging::for_host(self.log_level, self.enable_structured_logging);
     }
 
+    pub fn manifest(&self) -> Result<Option<HostManifest>> {
+        self.manifest.as_deref().map(|path| HostManifest::read(path, true, Files::Sent)).transpose()
+    }
+
     /// `file_load` applies if neither the flag nor its variable is given.
     pub fn config(&self, context: &ctx::Context, file_load: bool) -> Result<Config> {
         let Self { nats, trust, images, limits, providers, services, .. } = self;
@@ -199,6 +224,8 @@ impl HostArgs {
         let cluster_key = trust.cluster_key(context, subjects.lattice())?;
         let mut config = Config::new(subjects, cluster_key, home::path("cache")?);
         config.labels = self.labels()?;
+        (config.scheduler, config.js_replicas) = (!self.disable_wadm, self.js_replicas.into());
+        config.secrets_keys = SealArgs::load(&trust.secrets_seed)?;
         config.heartbeat = milliseconds(self.heartbeat_interval_ms);
 
         config.structured_logging = self.enable_structured_logging;

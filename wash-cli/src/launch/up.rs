@@ -15,6 +15,7 @@ use super::nats_binary::NatsBinary;
 use super::nats_server::{NatsServer, Role};
 use super::process::{Lifetime, Process, Signals};
 use super::records::Record;
+use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
 use crate::home;
 use crate::output::{Format, Report};
@@ -35,9 +36,6 @@ pub struct Up {
     /// Never start a NATS server
     #[arg(long)]
     nats_connect_only: bool,
-    /// Accepted for old scripts; no wadm is started in any case
-    #[arg(long, hide = true)]
-    disable_wadm: bool,
     #[command(flatten)]
     binary: NatsBinary,
     #[command(flatten)]
@@ -52,6 +50,7 @@ impl Up {
         let config = self
             .host
             .config(&Context::chosen(self.context.as_deref().filter(|name| !name.is_empty()))?, true)?;
+        let manifest = self.host.manifest()?;
         let nats = if self.nats_connect_only || in_background {
             None
         } else {
@@ -59,7 +58,7 @@ impl Up {
         };
         let outcome = match lifetime {
             Lifetime::Detached => detach(&config, nats.as_ref().map(|(server, _)| server)).await,
-            Lifetime::Attached => attend(config, format).await,
+            Lifetime::Attached => attend(config, manifest, format).await,
         };
         if let Some((server, record)) = nats.filter(|_| lifetime == Lifetime::Attached || outcome.is_err()) {
             server.process.stop().await;
@@ -93,9 +92,9 @@ impl Up {
     }
 }
 
-async fn attend(config: Config, format: Format) -> Result<Report> {
+async fn attend(config: Config, manifest: Option<HostManifest>, format: Format) -> Result<Report> {
     let (nats_port, mut record) = (config.control.port, None);
-    let outcome = host::serve(config, &mut Signals::new()?, |host| {
+    let outcome = host::serve(config, manifest, &mut Signals::new()?, |host| {
         record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()))?);
         format.print(&host::ready(host))
     })

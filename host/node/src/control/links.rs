@@ -7,13 +7,11 @@ use espalier_client::Client;
 use espalier_protocol::command::{Ack, Forget, LinkQuery, parse};
 use espalier_protocol::program::ProgramState;
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{
-    ClaimsList, Inventory, Link, LinkList, LinkReport, LinkStatus, check_key, link_name_or_default,
-};
+use espalier_protocol::{ClaimsList, Inventory, Link, LinkList, LinkReport, check_key, link_name_or_default};
 use futures::future::try_join_all;
 
 use super::{Control, Reply, json, stored};
-use crate::router::Phase;
+
 use crate::supervisor;
 
 /// How long a report on links waits for providers, which give a backend three seconds.
@@ -27,7 +25,7 @@ pub(super) fn parse_link(body: &[u8]) -> Result<Link, String> {
 impl Control {
     pub(super) fn links(&self) -> Reply {
         let mut links: Vec<Link> =
-            self.lattice.snapshot().links().map(|(route, _)| route.link.clone()).collect();
+            self.lattice.snapshot().links().map(|(route, _)| route.stored.clone()).collect();
         links.sort_by_cached_key(Link::key);
         json(&LinkList { links })
     }
@@ -41,6 +39,7 @@ impl Control {
     pub(super) async fn put_link(self: Arc<Self>, link: Link) -> Reply {
         link.check().map_err(|error| error.to_string())?;
         self.lattice.snapshot().check_link(&link)?;
+        self.lattice.check_sources(&link.sources).await?;
         stored(self.lattice.put_link(&link).await)
     }
 
@@ -64,18 +63,12 @@ impl Control {
                     (has_settled || provider.outage().is_some()).then_some(())
                 })
                 .await;
-            for (key, (_, phase)) in provider.bindings().links.iter() {
-                let (ready, detail) = match phase {
-                    _ if query.actor_id.as_ref().is_some_and(|actor| *actor != key.actor_id) => continue,
-                    _ if let Some(why) = provider.outage() => (false, why.to_string()),
-                    Phase::Starting => (false, "starting".to_owned()),
-                    Phase::Ready(binding) => {
-                        binding.status().map_or_else(|why| (false, why), |detail| (true, detail))
-                    }
-                    Phase::Failed(why) => (false, why.clone()),
-                };
-                links.push(LinkStatus { key: key.clone(), ready, detail });
-            }
+            let statuses = provider.link_statuses().into_iter().map(|(status, _)| status);
+            links.extend(
+                statuses.filter(|status| {
+                    query.actor_id.as_ref().is_none_or(|actor| *actor == status.key.actor_id)
+                }),
+            );
         }
         json(&LinkReport { host_id: self.identity.id().to_owned(), links })
     }

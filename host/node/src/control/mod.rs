@@ -6,6 +6,8 @@
 mod auctions;
 mod links;
 mod settings;
+mod surveys;
+mod values;
 mod writes;
 
 use std::sync::Arc;
@@ -15,6 +17,7 @@ use async_nats::Message;
 use bytes::Bytes;
 use espalier_client::{Connection, Listener};
 use espalier_protocol::command::{Ack, StopHost, parse};
+use espalier_protocol::schedule::Prepare;
 use espalier_protocol::shape::ShapeQuery;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{ControlSubject, Subjects, Verb};
@@ -26,11 +29,13 @@ use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 
 use self::links::parse_link;
+pub(crate) use self::surveys::Attendance;
 pub(crate) use self::writes::Writes;
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::router::Router;
+use crate::scheduler::Shelf;
 use crate::supervisor::{self, Command, Loader, Order, Supervisor};
 
 /// How many requests may wait for their replies at once.
@@ -54,6 +59,8 @@ pub(crate) struct Control {
     pub stop: watch::Sender<Option<StopHost>>,
     pub requests: TaskTracker,
     pub writes: Writes,
+    pub shelf: Arc<Shelf>,
+    pub attendance: Attendance,
 }
 
 impl Control {
@@ -111,6 +118,23 @@ impl Control {
                 async move { json(&self.router.logs.read(&query).await) }.boxed()
             }
             To::GetShape => now(json(&self.lattice.snapshot().shape(&parse::<ShapeQuery>(body)?.actor_id))),
+            To::Prepare(_) => {
+                let request: Prepare = parse(body)?;
+                let context = format!("cannot use {}", excerpt(&request.reference, 200));
+                async move {
+                    json(&self.loader.rehearse(request).await.map_err(|why| format!("{context}: {why}"))?)
+                }
+                .boxed()
+            }
+            To::Survey => self.answer(parse(body)?).boxed(),
+            To::GetValues => now(self.get_values(parse(body)?)),
+            To::PutValues => self.put_values(parse(body)?).boxed(),
+            To::DeleteValues => self.delete_values(parse(body)?).boxed(),
+            To::OpenArtifacts => async move {
+                self.loader.artifacts.create().await.map_err(|error| error.to_string())?;
+                json(&self.identity.summary())
+            }
+            .boxed(),
             To::PingHosts => now(json(&self.identity.summary())),
             To::AuctionActor => now(self.bid_for_actor(parse(body)?)),
             To::AuctionProvider => self.bid_for_provider(parse(body)?).boxed(),

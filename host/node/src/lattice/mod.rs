@@ -1,4 +1,4 @@
-//! What all hosts of a lattice share: its links, claims, owners, shapes and configuration, kept in JetStream.
+//! What all hosts of a lattice share: its links, claims, owners, shapes, configuration and secrets, kept in JetStream.
 //!
 //! Writes go to a bucket, and reach this host's [`Snapshot`] only through its watch, like anyone
 //! else's. Reads never wait.
@@ -7,18 +7,20 @@ mod announcer;
 mod ownership;
 mod shapes;
 mod snapshot;
+mod values;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 use bytes::Bytes;
+use espalier_claims::Sealer;
 use espalier_protocol::{ClaimsRecord, Link, LinkKey, Subjects};
 use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
-pub(crate) use self::ownership::UNSIGNED;
+pub(crate) use self::ownership::{Alias, UNSIGNED};
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
 pub(crate) use self::snapshot::{Route, Snapshot};
 use crate::events::Events;
@@ -37,6 +39,8 @@ pub(crate) struct Lattice {
     data: Bucket,
     owners: Bucket,
     config: Bucket,
+    values: Bucket,
+    pub sealer: Sealer,
 }
 
 impl Lattice {
@@ -44,6 +48,7 @@ impl Lattice {
     pub async fn join(
         jetstream: &JetStream,
         subjects: &Subjects,
+        sealer: Sealer,
         events: Events,
         tasks: &mut JoinSet<()>,
     ) -> Result<Arc<Self>, StoreError> {
@@ -52,6 +57,7 @@ impl Lattice {
             subjects.owners_bucket(),
             subjects.once_bucket(),
             subjects.config_bucket(),
+            subjects.values_bucket(),
         );
         let started = Instant::now();
         while let Err(error) = jetstream.ping().await {
@@ -61,15 +67,16 @@ impl Lattice {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
         let open = |name, max_age| Bucket::open(jetstream, name, max_age);
-        let (data, owners, once, config) = tokio::try_join!(
+        let (data, owners, once, config, values) = tokio::try_join!(
             open(&names.0, Duration::ZERO),
             open(&names.1, Duration::ZERO),
             open(&names.2, ANNOUNCED),
-            open(&names.3, Duration::ZERO)
+            open(&names.3, Duration::ZERO),
+            open(&names.4, Duration::ZERO)
         )?;
         let watch = |bucket: &Bucket| Watcher::start(bucket.clone());
-        let ((stored_data, mut data_watcher), owners_watch, config_watch) =
-            tokio::try_join!(watch(&data), watch(&owners), watch(&config))?;
+        let ((stored_data, mut data_watcher), owners_watch, config_watch, values_watch) =
+            tokio::try_join!(watch(&data), watch(&owners), watch(&config), watch(&values))?;
 
         let lattice = Arc::new(Self {
             snapshot: ArcSwap::default(),
@@ -77,7 +84,10 @@ impl Lattice {
             data,
             owners,
             config,
+            values,
+            sealer,
         });
+        lattice.follow(values_watch, Self::apply_values, tasks);
         lattice.apply(&stored_data);
         lattice.follow(owners_watch, Self::apply_owners, tasks);
         lattice.follow(config_watch, Self::apply_config, tasks);
@@ -190,6 +200,14 @@ impl Lattice {
         });
     }
 
+    fn apply_values(&self, batch: &Batch) {
+        self.update(|snapshot| {
+            snapshot.values_revision = batch.revision;
+            batch.changes.iter().for_each(|change| snapshot.apply_set(change, &self.sealer));
+            snapshot.resolve_links();
+        });
+    }
+
     fn update(&self, mut change: impl FnMut(&mut Snapshot)) {
         self.snapshot.rcu(|current| {
             let mut next = Snapshot::clone(current);
@@ -200,6 +218,6 @@ impl Lattice {
     }
 }
 
-fn json(record: &impl serde::Serialize) -> Bytes {
+pub(crate) fn json(record: &impl serde::Serialize) -> Bytes {
     serde_json::to_vec(record).expect("records hold only strings, numbers and maps of them").into()
 }

@@ -50,6 +50,14 @@ pub(crate) enum OwnershipError {
     Store(#[from] StoreError),
 }
 
+/// What a start does about a call alias that stands for another actor of the same account.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Alias {
+    Take,
+    /// The scheduler moves it once the new actor can take calls.
+    Leave,
+}
+
 /// One thing that an actor needs to own.
 struct Title {
     entry: String,
@@ -75,18 +83,37 @@ fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Title> {
 }
 
 impl Lattice {
-    /// Takes the key and alias in `claims` for their account, and stores the claims.
-    ///
-    /// An actor that the lattice already knows needs no write, so it starts while JetStream is down.
-    pub async fn register(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<(), OwnershipError> {
+    /// Fails if the key or alias in `claims` belongs to another account.
+    pub async fn check_owner(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<(), OwnershipError> {
+        self.lacking(claims, trust).await.map(drop)
+    }
+
+    /// The titles that `claims` may have, and does not have yet.
+    async fn lacking(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<Vec<Title>, OwnershipError> {
         let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
         let mut titles = titles(&snapshot, claims);
         titles.retain(|title| snapshot.owners.get(&title.entry) != Some(&wanted));
-
-        // Everything is checked before anything is written, so that a refused actor owns nothing.
         for title in &titles {
             self.check(title, &wanted, trust).await?;
         }
+        Ok(titles)
+    }
+
+    /// Takes the key and alias in `claims` for their account, and stores the claims.
+    ///
+    /// An actor that the lattice already knows needs no write, so it starts while JetStream is down.
+    pub async fn register(
+        &self,
+        claims: &ClaimsRecord,
+        trust: &Trust,
+        alias: Alias,
+    ) -> Result<(), OwnershipError> {
+        let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
+        // Everything is checked before anything is written, so that a refused actor owns nothing.
+        let mut titles = self.lacking(claims, trust).await?;
+        titles.retain(|title| {
+            alias == Alias::Take || title.by_claims.as_ref().is_none_or(|holder| holder.actor == wanted.actor)
+        });
         let mut owners_revision = 0;
         for title in &titles {
             owners_revision = loop {

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use espalier_protocol::shape::{Name, Shape};
 use espalier_protocol::text::printable;
+use espalier_protocol::values::SetName;
 use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, Link, LinkKey};
 use espalier_store::Change;
 use rpds::HashTrieMapSync as Map;
 
 use super::ownership::Owner;
 use super::shapes::SHAPE_PREFIX;
+use super::values::Set;
 
 pub(super) const LINK_PREFIX: &str = "LINKDEF_";
 pub(super) const CLAIMS_PREFIX: &str = "CLAIMS_";
@@ -19,7 +21,14 @@ pub(super) const CLAIMS_PREFIX: &str = "CLAIMS_";
 /// content changes.
 #[derive(Debug)]
 pub(crate) struct Route {
+    /// With the values of its sources, unless it is `unresolved`.
     pub link: Link,
+    /// As the bucket and clients have it.
+    pub stored: Link,
+    /// That of `stored`.
+    pub fingerprint: String,
+    /// Why its sources cannot be read.
+    pub unresolved: Option<String>,
     pub key: LinkKey,
     pub provider: Arc<Entity>,
 }
@@ -46,6 +55,10 @@ pub(crate) struct Snapshot {
     /// Each value, by its actor or provider and then its key.
     config: Map<String, Map<String, Bytes>>,
     pub(super) config_revision: u64,
+    pub(super) sets: Map<SetName, Arc<Set>>,
+    pub(super) values_revision: u64,
+    /// Grows with each change to a set, even if the bucket is lost.
+    pub values_epoch: u64,
 }
 
 impl Snapshot {
@@ -165,6 +178,15 @@ impl Snapshot {
         }
     }
 
+    /// Gives each link the values that its sources have now.
+    pub(super) fn resolve_links(&mut self) {
+        for (id, (route, revision)) in
+            self.links.clone().iter().filter(|(_, (route, _))| !route.stored.sources.is_empty())
+        {
+            self.set_link(id, Some(route.stored.clone()), *revision);
+        }
+    }
+
     fn set_link(&mut self, id: &str, link: Option<Link>, revision: u64) -> Option<LinkChange> {
         let old = self.links.get(id).map(|(route, _)| route.clone());
         if let Some(old) = &old {
@@ -174,9 +196,17 @@ impl Snapshot {
             });
         }
         let Some(link) = link else { return old.map(LinkChange::Deleted) };
-        let route = old.filter(|old| old.link == link).unwrap_or_else(|| {
-            Arc::new(Route { key: link.key(), provider: Arc::new(link.provider()), link })
-        });
+        let (resolved, unresolved) = match self.resolve(&link) {
+            Ok(resolved) => (resolved, None),
+            Err(why) => (link.clone(), Some(why)),
+        };
+        let route = old
+            .filter(|old| (&old.stored, &old.link, &old.unresolved) == (&link, &resolved, &unresolved))
+            .unwrap_or_else(|| {
+                let (key, provider, fingerprint) =
+                    (link.key(), Arc::new(link.provider()), espalier_protocol::schedule::fingerprint(&link));
+                Arc::new(Route { key, provider, fingerprint, link: resolved, stored: link, unresolved })
+            });
         self.links.insert_mut(id.to_owned(), (route.clone(), revision));
         edit(&mut self.links_by_actor, &route.key.actor_id, |routes| routes.push(route.clone()));
         Some(LinkChange::Set(route))

@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
+use espalier_protocol::schedule::{Assignment, CRASH_LOOP};
 use espalier_protocol::{Call, CallResult, ClaimsRecord, Entity};
 use espalier_runtime::Guest;
 use tokio::sync::SemaphorePermit;
@@ -25,21 +26,42 @@ pub(crate) struct LocalActor {
 }
 
 impl LocalActor {
-    pub fn new(router: Arc<Router>, claims: ClaimsRecord, guest: Arc<Guest>) -> Self {
+    pub fn new(
+        router: Arc<Router>,
+        claims: ClaimsRecord,
+        guest: Arc<Guest>,
+        assignment: Option<Assignment>,
+    ) -> Self {
         let standing = Standing::new(claims.subject.clone());
         Self {
             entity: Arc::new(Entity::actor(&claims.subject)),
             gate: Gate::new(),
-            code: ArcSwap::from_pointee(Code { guest, claims, router, standing: standing.clone() }),
+            code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
             standing,
             calls: TaskTracker::new(),
         }
     }
 
     /// Calls that are running finish in the old code. All others get the new, in the same queue.
-    pub fn replace(&self, claims: ClaimsRecord, guest: Arc<Guest>) {
+    pub fn replace(&self, claims: ClaimsRecord, guest: Arc<Guest>, assignment: Option<Assignment>) {
         let router = self.code.load().router.clone();
-        self.code.store(Arc::new(Code { guest, claims, router, standing: self.standing.clone() }));
+        self.code.store(Code::new(guest, claims, assignment, router, self.standing.clone()));
+    }
+
+    pub fn assignment(&self) -> Option<Assignment> {
+        self.code.load().values.as_ref().map(|values| values.assignment.clone())
+    }
+
+    /// It keeps its code, and loses the values that its application gave it.
+    pub fn unassign(&self) {
+        let code = self.code.load_full();
+        if code.values.is_some() {
+            self.replace(code.claims.clone(), code.guest.clone(), None);
+        }
+    }
+
+    pub fn is_trapping(&self) -> bool {
+        self.code.load().traps.load(Relaxed) >= CRASH_LOOP
     }
 
     /// Instances that start from now on get these.
@@ -77,7 +99,14 @@ impl LocalActor {
             code = self.code.load_full();
             code.admit(&call).await?;
         }
-        code.guest.call(call, code.clone()).await.inspect_err(|error| {
+        let outcome = code.guest.call(call, code.clone()).await;
+        // Only a change is written, so that calls on different cores share no cache line for this.
+        match (code.traps.load(Relaxed), &outcome) {
+            (..CRASH_LOOP, Err(error)) if error.kind == Trapped => drop(code.traps.fetch_add(1, Relaxed)),
+            (1.., Ok(_)) => code.traps.store(0, Relaxed),
+            _ => {}
+        }
+        outcome.inspect_err(|error| {
             if matches!(error.kind, Trapped | TimedOut) {
                 error
                     .message

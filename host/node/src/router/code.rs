@@ -1,16 +1,18 @@
 //! The lattice as a guest sees it, whether it serves calls or runs as a program.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
+use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord};
 use espalier_runtime::{Guest, HostCall};
 
+use super::values::Values;
 use super::waits::Waits;
 use super::{Router, rules};
 
@@ -40,9 +42,23 @@ pub(crate) struct Code {
     pub claims: ClaimsRecord,
     pub router: Arc<Router>,
     pub standing: Arc<Standing>,
+    pub(super) values: Option<Values>,
+    /// How many of its latest calls have trapped.
+    pub(super) traps: AtomicU32,
 }
 
 impl Code {
+    pub fn new(
+        guest: Arc<Guest>,
+        claims: ClaimsRecord,
+        assignment: Option<Assignment>,
+        router: Arc<Router>,
+        standing: Arc<Standing>,
+    ) -> Arc<Self> {
+        let values = assignment.map(|assignment| Values::new(assignment, &router.lattice.snapshot()));
+        Arc::new(Self { guest, claims, router, standing, values, traps: AtomicU32::new(0) })
+    }
+
     pub(super) async fn admit(&self, call: &Call) -> Result<(), CallError> {
         let lattice = &self.router.lattice;
         rules::admit_to_actor(&lattice.snapshot(), &call.origin, &self.claims)?;
@@ -88,15 +104,25 @@ impl espalier_runtime::Host for Code {
     }
 
     fn variables(&self) -> Vec<(String, String)> {
-        self.standing.variables.load().0.clone().into_iter().collect()
+        let mut variables = self
+            .values
+            .as_ref()
+            .map(|values| values.now(&self.router.lattice.snapshot()).env.clone())
+            .unwrap_or_default();
+        variables.extend(self.standing.variables.load().0.clone());
+        variables.into_iter().collect()
     }
 
     fn config(&self) -> Vec<(String, Bytes)> {
         let snapshot = self.router.lattice.snapshot();
-        snapshot
-            .config(&self.claims.subject)
-            .map(|(key, value)| (key.to_owned(), Bytes::copy_from_slice(value)))
-            .collect()
+        let assigned = self.values.as_ref().map(|values| values.now(&snapshot));
+        let assigned = assigned
+            .iter()
+            .flat_map(|assigned| &assigned.config)
+            .map(|(key, value)| (key.as_str(), value.as_bytes()));
+        let merged: std::collections::BTreeMap<&str, &[u8]> =
+            assigned.chain(snapshot.config(&self.claims.subject)).collect();
+        merged.into_iter().map(|(key, value)| (key.to_owned(), Bytes::copy_from_slice(value))).collect()
     }
 
     fn hear(&self, channel: Channel, line: &str) {

@@ -11,6 +11,7 @@ mod local;
 mod provider;
 mod replays;
 mod rules;
+mod values;
 mod waits;
 
 use std::sync::Arc;

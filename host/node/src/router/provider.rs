@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use espalier_protocol::CallErrorKind::{TimedOut, Unreachable};
-use espalier_protocol::{Call, CallError, CallResult, Entity, LinkKey};
+use espalier_protocol::{Call, CallError, CallResult, Entity, LinkKey, LinkStatus};
 use espalier_providers::Binding;
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Notify;
@@ -19,7 +19,8 @@ use crate::lattice::Route;
 pub(crate) enum Phase {
     Starting,
     Ready(Arc<dyn Binding>),
-    Failed(String),
+    /// With the binding that serves in its place, if an earlier form of the link has one that is kept.
+    Failed(String, Option<Arc<dyn Binding>>),
 }
 
 /// A provider's links, each with the content that its phase refers to.
@@ -81,6 +82,25 @@ impl LocalProvider {
         self.bindings.load_full()
     }
 
+    /// How it fares with each link. One that it has yet to try comes without its route.
+    pub fn link_statuses(&self) -> Vec<(LinkStatus, Option<Arc<Route>>)> {
+        let status = |(key, (route, phase)): (&LinkKey, &(Arc<Route>, Phase))| {
+            let outcome = match (self.outage(), phase) {
+                (Some(why), _) => Some(Err(why.to_string())),
+                (None, Phase::Starting) => None,
+                (None, Phase::Ready(binding)) => Some(binding.status()),
+                (None, Phase::Failed(why, None)) => Some(Err(why.clone())),
+                (None, Phase::Failed(why, Some(_))) => {
+                    Some(Err(format!("{why}; its former values still apply")))
+                }
+            };
+            let (ready, route) = (matches!(outcome, Some(Ok(_))), outcome.as_ref().map(|_| route.clone()));
+            let (Ok(detail) | Err(detail)) = outcome.unwrap_or(Err("starting".to_owned()));
+            (LinkStatus { key: key.clone(), ready, detail }, route)
+        };
+        self.bindings().links.iter().map(status).collect()
+    }
+
     pub fn update(&self, change: impl Fn(&mut Bindings)) {
         self.bindings.rcu(|current| {
             let mut next = Bindings::clone(current);
@@ -126,8 +146,8 @@ impl LocalProvider {
             };
             match bindings.links.get(&route.key).filter(|(bound, _)| Arc::ptr_eq(bound, &route))? {
                 (_, Phase::Starting) => None,
-                (_, Phase::Ready(binding)) => Some(Ok(binding.clone())),
-                (_, Phase::Failed(why)) => {
+                (_, Phase::Ready(binding) | Phase::Failed(_, Some(binding))) => Some(Ok(binding.clone())),
+                (_, Phase::Failed(why, None)) => {
                     Some(Err(Unreachable.because(format!("{provider} cannot serve the link: {why}"))))
                 }
             }

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use espalier_client::Listener;
+use espalier_protocol::schedule::{self, Assignment};
 use espalier_protocol::text::printable;
 use espalier_protocol::{ActorGroup, ActorSummary, StringMap, includes};
 use espalier_runtime::Guest;
@@ -17,8 +18,9 @@ use tokio::task::{self, JoinError, JoinSet};
 
 use super::loader::{Freshness, Loader, Module, Role};
 use super::notices;
-use super::order::{Amount, Groups, Order};
+use super::order::{self, Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
+use crate::events::Notice;
 use crate::router::{Local, LocalActor, Router};
 
 /// How many modules are fetched or compiled at once.
@@ -106,6 +108,7 @@ impl Actors {
             let (loader, reference, id) = (loader.clone(), order.reference.clone(), order.id.clone());
             async move { loader.fetch(&reference, &id, freshness).await.map(Loaded::Fetched) }.boxed()
         };
+        let wanted = Freshness::of(order.assignment.as_ref().map_or("", |assignment| &assignment.digest));
         let work = match self.find(order) {
             Some((actor, _)) if order.amount == Amount::Same => {
                 if !actor.groups.keys().any(|annotations| includes(annotations, &order.annotations)) {
@@ -114,6 +117,7 @@ impl Actors {
                 }
                 fetch(Freshness::Current)
             }
+            Some((actor, _)) if order.is_reassignment(actor.local.assignment()) => fetch(wanted),
             Some((actor, _))
                 if loader.policy.is_some() && !waiting.is_permitted && order.raises(&actor.groups) =>
             {
@@ -125,7 +129,7 @@ impl Actors {
                 self.change(&key, &reference, order, waiting.ticket, None, outbox);
                 return None;
             }
-            None if order.may_start() && !order.reference.is_empty() => fetch(Freshness::OrCached),
+            None if order.may_start() && !order.reference.is_empty() => fetch(wanted),
             // An earlier start that has only a reference may turn out to be this actor's.
             None if !order.id.is_empty()
                 && self.waiting.iter().any(|earlier| earlier.order.id.is_empty()) =>
@@ -207,10 +211,35 @@ impl Actors {
                 self.waiting.insert(place, Waiting { order, ticket, load: None, is_permitted: true })
             }
             (Ok(_), None) if is_update => self.not_running(&order, ticket, outbox),
-            (Ok(Loaded::Prepared(module, guest)), Some(_)) if is_update => {
-                self.update(&order, module, guest, ticket, outbox)
+            (Ok(Loaded::Prepared(module, guest)), Some(running)) if is_update => {
+                // Its values stay, and the digest tells the scheduler that this is not the code that it asked for.
+                let assignment = running
+                    .local
+                    .assignment()
+                    .map(|assignment| Assignment { digest: module.source_digest.clone(), ..assignment });
+                let notices = self.swap(&order, module, guest, assignment);
+                outbox.report(&order.id, None, notices, ticket);
             }
-            (Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)), Some(running)) if !is_update => {
+            (Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)), Some(running))
+                if order.assignment.is_some()
+                    && running.module.digest != module.digest
+                    && running.groups.keys().any(|annotations| *annotations != order.annotations) =>
+            {
+                let why = format!(
+                    "someone else runs the actor {0} here with other code; stop that with `wash stop actor {0}`",
+                    order.id
+                );
+                self.fail(&order, refuse(&why), ticket, outbox);
+            }
+            (Ok(Loaded::Prepared(module, guest)), Some(_)) if order.assignment.is_some() => {
+                self.swap(&order, module, guest, order.assignment.clone())
+                    .into_iter()
+                    .for_each(|notice| outbox.events.emit(notice));
+                self.change(&order.id, &order.reference, &order, ticket, None, outbox);
+            }
+            (Ok(Loaded::Fetched(module) | Loaded::Prepared(module, _)), Some(running))
+                if !is_update && order.assignment.is_none() =>
+            {
                 if running.module.digest == module.digest {
                     self.change(&order.id, &order.reference, &order, ticket, None, outbox);
                 } else {
@@ -222,10 +251,10 @@ impl Actors {
                 }
             }
             (Ok(Loaded::Fetched(mut module)), _) => {
-                let loader = self.loader.clone();
+                let (loader, assignment) = (self.loader.clone(), order.assignment.clone());
                 let prepare = async move {
                     loader
-                        .prepare(&mut module, Role::Actor)
+                        .prepare(&mut module, Role::Actor, assignment.as_ref())
                         .await
                         .map(|guest| Loaded::Prepared(module, guest))
                 };
@@ -233,7 +262,12 @@ impl Actors {
                 self.waiting.insert(place, Waiting { order, ticket, load, is_permitted: true });
             }
             (Ok(Loaded::Prepared(module, guest)), _) => {
-                let local = Arc::new(LocalActor::new(self.router.clone(), module.record.clone(), guest));
+                let local = Arc::new(LocalActor::new(
+                    self.router.clone(),
+                    module.record.clone(),
+                    guest,
+                    order.assignment.clone(),
+                ));
                 local.set_variables(order.env.clone().unwrap_or_default());
                 self.router.add(&Local::Actor(local.clone()));
                 let (listener, listening) = self.router.listen(Local::Actor(local.clone()));
@@ -247,16 +281,15 @@ impl Actors {
     }
 
     /// Swaps the code of the running actor that `order` names. Its queue and subscription stay.
-    fn update(
+    fn swap(
         &mut self,
         order: &Order,
         module: Module,
         guest: Arc<Guest>,
-        ticket: Ticket,
-        outbox: &mut Outbox,
-    ) {
-        let Some(actor) = self.running.get_mut(&order.id) else { return };
-        actor.local.replace(module.record.clone(), guest);
+        assignment: Option<Assignment>,
+    ) -> Vec<Notice> {
+        let Some(actor) = self.running.get_mut(&order.id) else { return Vec::new() };
+        actor.local.replace(module.record.clone(), guest, assignment);
         actor.module = module;
         // The oldest are the likeliest to be in a manifest, so it is the newest that are not kept.
         for group in actor.groups.values() {
@@ -266,10 +299,9 @@ impl Actors {
                 actor.former_references.push(group.reference.clone());
             }
         }
-        let steps = order.apply(&mut actor.groups, &order.reference);
+        let steps = order::repoint(&mut actor.groups, &order.reference);
         tracing::info!(actor = order.id, "updated to {}", printable(&order.reference));
-        let notices = steps.iter().map(|step| notices::updated(&self.host_id, &actor.module, step)).collect();
-        outbox.report(&order.id, None, notices, ticket);
+        steps.iter().map(|step| notices::updated(&self.host_id, &actor.module, step)).collect()
     }
 
     /// Applies `order` to the running actor `key`, and reports it after `condition`.
@@ -295,6 +327,11 @@ impl Actors {
         tracing::info!(actor = key, count, "scaled {}", printable(reference));
         if count > 0 {
             order.env.iter().for_each(|variables| actor.local.set_variables(variables.clone()));
+            if order.assignment.is_none()
+                && actor.groups.keys().all(|annotations| schedule::application(annotations).is_none())
+            {
+                actor.local.unassign();
+            }
             actor.local.gate.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.
@@ -325,6 +362,9 @@ impl Actors {
                 image_ref,
                 name: actor.module.record.name.clone(),
                 instances,
+                digest: actor.module.source_digest.clone(),
+                fingerprint: actor.local.assignment().as_ref().map(schedule::fingerprint).unwrap_or_default(),
+                is_trapping: actor.local.is_trapping(),
             }
         };
         self.running.values().map(summary).collect()
@@ -344,6 +384,7 @@ impl Actors {
                 annotations,
                 request_id: None,
                 env: None,
+                assignment: None,
             };
             let steps = order.apply(&mut groups, "");
             let notices = steps

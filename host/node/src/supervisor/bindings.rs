@@ -12,6 +12,7 @@ use espalier_client::Listener;
 use espalier_protocol::LinkKey;
 use espalier_protocol::text::printable;
 use espalier_providers::{Binding, LinkError, Provider};
+use futures::future::join_all;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -96,8 +97,11 @@ struct Bound {
     route: Arc<Route>,
     revision: u64,
     stop: CancellationToken,
-    task: JoinHandle<()>,
+    /// Ends after `stop`, with the binding that is still open.
+    task: JoinHandle<Open>,
 }
+
+type Open = Option<Arc<dyn Binding>>;
 
 impl Binder {
     /// Returns after `stop`, once every binding is closed and has finished its work.
@@ -109,9 +113,12 @@ impl Binder {
                 break;
             }
         }
-        for link in bound.into_values() {
-            let _ = link.task.await;
-        }
+        join_all(
+            bound
+                .into_values()
+                .map(|link| async { self.close(&mut link.task.await.unwrap_or_default()).await }),
+        )
+        .await;
         self.draining.close();
         self.draining.wait().await;
     }
@@ -123,32 +130,44 @@ impl Binder {
         let phases = self.local.bindings();
         // Putting a link again leaves it alone if it works, and tries it again at once if not.
         let is_current = |key: &LinkKey, link: &Bound| {
-            let has_failed = matches!(phases.links.get(key), Some((_, Phase::Failed(_))));
+            let has_failed = matches!(phases.links.get(key), Some((_, Phase::Failed(..))));
             wanted.get(key).is_some_and(|(route, revision)| {
                 Arc::ptr_eq(route, &link.route) && (*revision == link.revision || !has_failed)
             })
         };
-        // Old bindings close before new ones start, as they may want the same port.
+        // Bindings that nothing replaces close before new ones start, as those may want the same port.
         let outdated: Vec<(LinkKey, Bound)> = bound.extract_if(|key, link| !is_current(key, link)).collect();
-        outdated.iter().for_each(|(_, link)| link.stop.cancel());
-        for (key, link) in outdated {
-            let _ = link.task.await;
-            self.local.update(|bindings| bindings.links = bindings.links.remove(&key));
-        }
+        let end = async |(key, link): (LinkKey, Bound)| {
+            link.stop.cancel();
+            let mut open = link.task.await.unwrap_or_default();
+            if !wanted.contains_key(&key) || !self.provider.overlaps() {
+                self.close(&mut open).await;
+                self.local.update(|bindings| bindings.links = bindings.links.remove(&key));
+            }
+            (key, open)
+        };
+        let mut former: HashMap<LinkKey, Open> =
+            join_all(outdated.into_iter().map(end)).await.into_iter().collect();
         for (key, (route, revision)) in wanted {
             if !bound.contains_key(key) {
                 self.set(route, Phase::Starting);
                 let stop = stop.child_token();
-                let task = tokio::spawn(self.clone().serve(route.clone(), stop.clone()));
+                let task = tokio::spawn(self.clone().serve(
+                    route.clone(),
+                    former.remove(key).flatten(),
+                    stop.clone(),
+                ));
                 bound.insert(key.clone(), Bound { route: route.clone(), revision: *revision, stop, task });
             }
         }
         self.local.update(|bindings| bindings.revision = snapshot.revision);
     }
 
-    /// Serves one link until `stop`. Its binding stays callable, for actors that are still running.
-    async fn serve(self: Arc<Self>, route: Arc<Route>, stop: CancellationToken) {
-        let Some(Some(binding)) = stop.run_until_cancelled(self.bind(&route)).await else { return };
+    /// Serves one link until `stop`, in place of its `former` binding.
+    async fn serve(self: Arc<Self>, route: Arc<Route>, mut former: Open, stop: CancellationToken) -> Open {
+        let Some(Some(binding)) = stop.run_until_cancelled(self.bind(&route, &mut former)).await else {
+            return former;
+        };
         let (Ok(status) | Err(status)) = binding.status();
         tracing::info!(
             actor = route.key.actor_id,
@@ -157,38 +176,57 @@ impl Binder {
             printable(&status)
         );
         self.set(&route, Phase::Ready(binding.clone()));
+        self.close(&mut former).await;
         stop.cancelled().await;
-        binding.close().await;
-        self.draining.spawn(async move { binding.drained().await });
+        Some(binding)
+    }
+
+    /// The binding stays callable, for actors that are still running.
+    async fn close(&self, open: &mut Open) {
+        if let Some(binding) = open.clone() {
+            binding.close().await;
+            *open = None;
+            self.draining.spawn(async move { binding.drained().await });
+        }
     }
 
     /// Tries until it has a binding, or `None` if only another link can help.
-    async fn bind(&self, route: &Arc<Route>) -> Option<Arc<dyn Binding>> {
+    async fn bind(&self, route: &Arc<Route>, former: &mut Open) -> Open {
         let (contract, mut reported, mut pause) =
             (&self.local.entity().contract_id, String::new(), FIRST_RETRY);
-        let mut report = |why: String| {
-            if why != reported {
-                tracing::warn!(actor = route.key.actor_id, "{contract}: {}", printable(&why));
-                self.set(route, Phase::Failed(why.clone()));
-                reported = why;
-            }
-        };
-        if route.key.contract_id != *contract {
-            report(format!(
+        let mismatch = (route.key.contract_id != *contract).then(|| {
+            format!(
                 "the provider serves {contract}, not {}; put the link with that contract",
                 route.key.contract_id
-            ));
-            return None;
+            )
+        });
+        let flaw = mismatch.or_else(|| route.unresolved.clone());
+        if flaw.is_none() {
+            self.provider.renew(&route.link);
         }
-        self.provider.renew(&route.link);
         loop {
-            match self.provider.bind(&route.link, self.router.linked_actor(route)).await {
-                Ok(binding) => return Some(binding),
-                Err(LinkError::Unavailable(why)) => report(why),
-                Err(error) => {
-                    report(error.to_string());
-                    return None;
-                }
+            let (why, is_final) = match &flaw {
+                Some(why) => (why.clone(), true),
+                None => match self.provider.bind(&route.link, self.router.linked_actor(route)).await {
+                    Ok(binding) => return Some(binding),
+                    Err(LinkError::Displaces) if former.is_some() => {
+                        self.close(former).await;
+                        continue;
+                    }
+                    Err(error) => (error.to_string(), matches!(error, LinkError::Value { .. })),
+                },
+            };
+            // An application's former version goes on serving, but a link that a person puts means what it says.
+            if route.link.application.is_empty() {
+                self.close(former).await;
+            }
+            if why != reported {
+                tracing::warn!(actor = route.key.actor_id, "{contract}: {}", printable(&why));
+                self.set(route, Phase::Failed(why.clone(), former.clone()));
+                reported = why;
+            }
+            if is_final {
+                return None;
             }
             tokio::time::sleep(pause).await;
             pause = LONGEST_RETRY.min(pause * 2);

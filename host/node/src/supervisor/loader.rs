@@ -7,15 +7,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use espalier_claims::archive::{Archive, this_target};
 use espalier_claims::{ActorClaims, Claims, ProviderClaims, module, unix_now};
+use espalier_protocol::schedule::{self, Assignment, Prepare, Prepared};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{ClaimsRecord, hex_sha256};
 use espalier_providers::native::Executable;
 use espalier_providers::{BUILTINS, Builtin};
-use espalier_registry::{Registries, Source};
+use espalier_registry::{Artifact, MAX_ARTIFACT, Registries, Source};
 use espalier_runtime::{Guest, Runtime};
+use espalier_store::Artifacts;
+use tokio::sync::Semaphore;
 
 use crate::Trust;
-use crate::lattice::{Lattice, UNSIGNED};
+use crate::lattice::{Alias, Lattice, UNSIGNED};
 use crate::policy::Policy;
 
 /// Later commands for an actor wait behind its fetch, so one that trickles must end too.
@@ -25,6 +28,7 @@ pub(super) const BUILTIN_ISSUER: &str = "builtin";
 
 pub(crate) struct Loader {
     pub registries: Registries,
+    pub artifacts: Artifacts,
     pub runtime: Runtime,
     pub lattice: Arc<Lattice>,
     pub trust: Trust,
@@ -32,13 +36,24 @@ pub(crate) struct Loader {
     pub stand_ins: bool,
     /// Where the executables of native providers go.
     pub executables: PathBuf,
+    /// Limits how many images are made ready ahead of a start at once.
+    pub rehearsals: Semaphore,
 }
 
-/// Whether a cached copy will do if a registry is unreachable.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Which code a reference stands for.
+#[derive(Clone, PartialEq, Eq)]
 pub(super) enum Freshness {
+    /// What it names now or, if its registry is unreachable, what it named last.
     OrCached,
     Current,
+    /// What it named when it had this digest.
+    Pinned(String),
+}
+
+impl Freshness {
+    pub fn of(digest: &str) -> Self {
+        if digest.is_empty() { Self::OrCached } else { Self::Pinned(digest.to_owned()) }
+    }
 }
 
 /// What a guest is started for.
@@ -52,6 +67,8 @@ pub(super) enum Role {
 pub(super) struct ProviderCode {
     pub record: ClaimsRecord,
     pub kind: ProviderKind,
+    /// That of its image or file, or empty.
+    digest: String,
 }
 
 pub(super) enum ProviderKind {
@@ -66,6 +83,8 @@ pub(super) struct Module {
     pub claims: Option<Claims<ActorClaims>>,
     /// Covers the code and its token.
     pub digest: String,
+    /// That of the image or file that it came from.
+    pub source_digest: String,
     /// Known once it has been prepared.
     pub is_command: bool,
     bytes: Bytes,
@@ -85,8 +104,8 @@ impl Loader {
         expected: &str,
         freshness: Freshness,
     ) -> Result<Module, String> {
-        let bytes = self.download(reference, freshness).await?;
-        let module = off_thread(|| identify(bytes)).await?;
+        let artifact = self.download(reference, freshness).await?;
+        let module = off_thread(|| identify(artifact)).await?;
         let ClaimsRecord { subject, issuer, .. } = &module.record;
         if module.claims.is_none() && !self.trust.allow_unsigned {
             return Err(
@@ -117,7 +136,65 @@ impl Loader {
     }
 
     /// Compiles `module` and then records it on the lattice, so that what cannot run owns nothing.
-    pub(super) async fn prepare(&self, module: &mut Module, role: Role) -> Result<Arc<Guest>, String> {
+    pub(super) async fn prepare(
+        &self,
+        module: &mut Module,
+        role: Role,
+        assignment: Option<&Assignment>,
+    ) -> Result<Arc<Guest>, String> {
+        let guest = self.compile(module, role).await?;
+        if let Some(assignment) = assignment {
+            self.lattice.check_assignment(assignment).await?;
+        }
+        let (key, alias) =
+            (&module.record.subject, if assignment.is_some() { Alias::Leave } else { Alias::Take });
+        guest.shape().map_or(Ok(()), |shape| self.lattice.snapshot().check_shape(key, shape))?;
+        self.lattice
+            .register(&module.record, &self.trust, alias)
+            .await
+            .map_err(|error| with_causes(&error))?;
+        self.lattice.put_shape(key, guest.shape()).await.map_err(|error| with_causes(&error))?;
+        Ok(guest)
+    }
+
+    /// Does all that a start would, short of changing the lattice. The caches then make the start quick.
+    pub async fn rehearse(
+        &self,
+        Prepare { reference, role, assignment }: Prepare,
+    ) -> Result<Prepared, String> {
+        let (_turn, freshness) = (self.rehearsals.acquire().await, Freshness::of(&assignment.digest));
+        let role = match role {
+            schedule::Role::Actor => Role::Actor,
+            schedule::Role::Program => Role::Program,
+            schedule::Role::Provider(link_name) => {
+                let ProviderCode { record, digest, .. } =
+                    self.provider(&reference, &link_name, freshness).await?;
+                return Ok(Prepared {
+                    key: record.subject,
+                    digest,
+                    contracts: Some(vec![record.contract_id]),
+                    ..Prepared::default()
+                });
+            }
+        };
+        let mut module = self.fetch(&reference, "", freshness).await?;
+        let module::Interfaces { imports, exports } =
+            module::Interfaces::of(&module.bytes).unwrap_or_default();
+        self.compile(&mut module, role).await?;
+        self.lattice.check_owner(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
+        self.lattice.check_assignment(&assignment).await?;
+        let Module { record, claims, source_digest: digest, .. } = module;
+        Ok(Prepared {
+            key: record.subject,
+            digest,
+            contracts: claims.map(|_| record.capabilities),
+            alias: record.call_alias,
+            imports,
+            exports,
+        })
+    }
+
+    async fn compile(&self, module: &mut Module, role: Role) -> Result<Arc<Guest>, String> {
         let guest = self
             .runtime
             .load(std::mem::take(&mut module.bytes))
@@ -132,10 +209,6 @@ impl Loader {
             }
         }
         module.is_command = guest.is_command();
-        let key = &module.record.subject;
-        guest.shape().map_or(Ok(()), |shape| self.lattice.snapshot().check_shape(key, shape))?;
-        self.lattice.register(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
-        self.lattice.put_shape(key, guest.shape()).await.map_err(|error| with_causes(&error))?;
         Ok(guest)
     }
 
@@ -145,17 +218,22 @@ impl Loader {
     }
 
     /// The provider at `reference`, if it may run here under `link_name`.
-    pub(super) async fn provider(&self, reference: &str, link_name: &str) -> Result<ProviderCode, String> {
+    pub(super) async fn provider(
+        &self,
+        reference: &str,
+        link_name: &str,
+        freshness: Freshness,
+    ) -> Result<ProviderCode, String> {
         if let Some(builtin) = self.builtin(reference) {
             let record = builtin_record(builtin);
             self.permit(&record, Some(link_name)).await?;
-            return Ok(ProviderCode { record, kind: ProviderKind::Builtin(builtin) });
+            return Ok(ProviderCode { record, kind: ProviderKind::Builtin(builtin), digest: String::new() });
         }
         if reference.starts_with("builtin://") {
             let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
             return Err(format!("this host has only these built-in providers: {}", known.join(", ")));
         }
-        let bytes = self.download(reference, Freshness::OrCached).await?;
+        let Artifact { bytes, digest, .. } = self.download(reference, freshness).await?;
         // Nothing is unpacked into memory until the archive is known to be trusted.
         let unchecked = bytes.clone();
         let claims = off_thread(move || verify_archive(&unchecked)).await?;
@@ -178,20 +256,47 @@ impl Loader {
             installed
                 .map_err(|error| format!("cannot write its executable into {}: {error}", directory.display()))
         };
-        Ok(ProviderCode { record, kind: ProviderKind::Native(Box::new(claims), off_thread(install).await?) })
+        Ok(ProviderCode {
+            record,
+            kind: ProviderKind::Native(Box::new(claims), off_thread(install).await?),
+            digest,
+        })
     }
 
-    async fn download(&self, reference: &str, freshness: Freshness) -> Result<Bytes, String> {
-        let source: Source = reference.parse().map_err(|error| with_causes(&error))?;
+    async fn download(&self, reference: &str, freshness: Freshness) -> Result<Artifact, String> {
+        let digest = if let Freshness::Pinned(digest) = &freshness { digest.as_str() } else { "" };
+        let source = reference
+            .parse()
+            .and_then(|source: Source| source.pinned(digest))
+            .map_err(|error| with_causes(&error))?;
         let fetch = async {
-            match freshness {
+            let fetched = match freshness {
                 Freshness::OrCached => self.registries.fetch(&source, None).await,
-                Freshness::Current => self.registries.fetch_current(&source, None).await,
+                _ => self.registries.fetch_current(&source, None).await,
+            };
+            match (fetched, &source) {
+                (Err(_), Source::Stored(digest)) => self.download_stored(digest).await,
+                (fetched, _) => fetched.map_err(|error| with_causes(&error)),
             }
         };
         let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetch).await;
-        let fetched = fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?;
-        Ok(fetched.map_err(|error| with_causes(&error))?.bytes)
+        match fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?? {
+            artifact if digest.is_empty() || artifact.digest == digest => Ok(artifact),
+            _ => Err("it has changed since it was deployed; put it back, or deploy a new version".to_owned()),
+        }
+    }
+
+    async fn download_stored(&self, digest: &str) -> Result<Artifact, String> {
+        let bytes = self.artifacts.get(digest, MAX_ARTIFACT).await.map_err(|error| error.to_string())?;
+        let artifact = self
+            .registries
+            .keep(bytes.ok_or("the lattice's store does not have it; deploy the manifest's file again")?)
+            .await;
+        if artifact.digest == digest {
+            Ok(artifact)
+        } else {
+            Err("the lattice's store has other bytes under its digest".to_owned())
+        }
     }
 }
 
@@ -220,7 +325,7 @@ fn builtin_record(builtin: &Builtin) -> ClaimsRecord {
     }
 }
 
-fn identify(bytes: Bytes) -> Result<Module, String> {
+fn identify(Artifact { bytes, digest: source_digest, .. }: Artifact) -> Result<Module, String> {
     let claims = module::verify(&bytes).map_err(|error| with_causes(&error))?;
     let record = match &claims {
         Some(claims) => {
@@ -233,5 +338,5 @@ fn identify(bytes: Bytes) -> Result<Module, String> {
             ..ClaimsRecord::default()
         },
     };
-    Ok(Module { record, claims, digest: hex_sha256(&[&bytes]), is_command: false, bytes })
+    Ok(Module { record, claims, digest: hex_sha256(&[&bytes]), source_digest, is_command: false, bytes })
 }

@@ -51,7 +51,7 @@ pub(crate) enum Command {
 }
 
 enum Message {
-    Command(Command, Ticket),
+    Command(Box<Command>, Ticket),
     Inventory(oneshot::Sender<Inventory>),
     Stop(Duration, oneshot::Sender<Vec<Notice>>),
 }
@@ -84,7 +84,7 @@ impl Supervisor {
         };
         let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;
         let (outcome, receiver) = oneshot::channel();
-        match self.mailbox.try_send(Message::Command(command, Ticket { _place: place, outcome })) {
+        match self.mailbox.try_send(Message::Command(Box::new(command), Ticket { _place: place, outcome })) {
             Ok(()) => Ok(receiver),
             Err(mpsc::error::TrySendError::Full(_)) => Err(busy()),
             Err(mpsc::error::TrySendError::Closed(_)) => Err(STOPPING.to_owned()),
@@ -122,7 +122,7 @@ impl State {
                 Some(finished) = self.providers.loads.join_next_with_id() => self.providers.loaded(finished, &mut self.outbox),
                 Some(finished) = self.programs.loads.join_next_with_id() => self.programs.loaded(finished, &mut self.outbox),
                 message = messages.recv() => match message {
-                    Some(Message::Command(command, ticket)) => self.obey(command, ticket),
+                    Some(Message::Command(command, ticket)) => self.obey(*command, ticket),
                     Some(Message::Inventory(reply)) => drop(reply.send(self.inventory())),
                     Some(Message::Stop(timeout, stopped)) => break (timeout, Some(stopped)),
                     None => break (Duration::ZERO, None),

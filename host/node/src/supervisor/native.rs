@@ -246,7 +246,7 @@ impl Keeper {
         snapshot
             .links_to(entity)
             .map(|(route, _)| route.link.clone())
-            .filter(|link| link.contract_id == entity.contract_id)
+            .filter(|link| link.contract_id == entity.contract_id && link.sources.is_empty())
             .collect()
     }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use espalier_protocol::command::{Adjust, Scale, Update};
 use espalier_protocol::program::Variables;
+use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{StringMap, check_key, includes, is_key};
 use espalier_registry::Source;
 
@@ -30,6 +31,7 @@ pub(crate) struct Order {
     pub(super) annotations: StringMap,
     pub(super) request_id: Option<String>,
     pub(super) env: Option<Variables>,
+    pub(super) assignment: Option<Assignment>,
 }
 
 /// The share of an actor's count that was asked for under one set of annotations.
@@ -52,9 +54,17 @@ pub(super) struct Step {
 
 impl Order {
     pub fn scale(command: Scale) -> Result<Self, String> {
-        let Scale { actor_id, actor_ref, count, annotations, request_id, env, .. } = command;
-        Self { id: actor_id, reference: actor_ref, amount: Amount::Set(count), annotations, request_id, env }
-            .checked()
+        let Scale { actor_id, actor_ref, count, annotations, request_id, env, assignment, .. } = command;
+        Self {
+            id: actor_id,
+            reference: actor_ref,
+            amount: Amount::Set(count),
+            annotations,
+            request_id,
+            env,
+            assignment,
+        }
+        .checked()
     }
 
     pub fn start(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
@@ -65,14 +75,23 @@ impl Order {
             annotations,
             request_id: None,
             env: None,
+            assignment: None,
         }
         .checked()
     }
 
     pub fn stop(Adjust { actor_ref, count, annotations, .. }: Adjust) -> Result<Self, String> {
         let amount = Amount::Take(if count == 0 { u32::MAX } else { count });
-        Self { id: String::new(), reference: actor_ref, amount, annotations, request_id: None, env: None }
-            .checked()
+        Self {
+            id: String::new(),
+            reference: actor_ref,
+            amount,
+            annotations,
+            request_id: None,
+            env: None,
+            assignment: None,
+        }
+        .checked()
     }
 
     pub fn update(Update { actor_id, new_actor_ref, annotations, .. }: Update) -> Result<Self, String> {
@@ -85,6 +104,7 @@ impl Order {
             annotations,
             request_id: None,
             env: None,
+            assignment: None,
         }
         .checked()
     }
@@ -120,6 +140,11 @@ impl Order {
         matches!(self.amount, Amount::Add(_) | Amount::Set(1..))
     }
 
+    /// Whether it gives other code or values to an actor that has `present`.
+    pub(super) fn is_reassignment(&self, present: Option<Assignment>) -> bool {
+        self.may_start() && self.assignment.is_some() && self.assignment != present
+    }
+
     /// Whether it would let the actor with `groups` run more calls at once.
     pub(super) fn raises(&self, groups: &Groups) -> bool {
         self.apply(&mut groups.clone(), "").iter().any(|step| step.group.count > step.before)
@@ -144,12 +169,7 @@ impl Order {
                     left -= if left == u32::MAX { 0 } else { taken };
                 }
             }
-            Amount::Same => {
-                for (annotations, group) in groups.iter_mut() {
-                    reference.clone_into(&mut group.reference);
-                    change(annotations, group, group.count);
-                }
-            }
+            Amount::Same => return repoint(groups, reference),
             Amount::Set(count) | Amount::Add(count) => {
                 let instance_id = uuid::Uuid::new_v4().to_string();
                 let new = Group { instance_id, reference: reference.to_owned(), count: 0 };
@@ -161,6 +181,15 @@ impl Order {
         groups.retain(|_, group| group.count > 0);
         steps
     }
+}
+
+/// Says of every group that its code now comes from `reference`.
+pub(super) fn repoint(groups: &mut Groups, reference: &str) -> Vec<Step> {
+    let step = |(annotations, group): (&StringMap, &mut Group)| {
+        reference.clone_into(&mut group.reference);
+        Step { annotations: annotations.clone(), before: group.count, group: group.clone() }
+    };
+    groups.iter_mut().map(step).collect()
 }
 
 pub(super) fn check_request_id(id: Option<&str>) -> Result<(), String> {
@@ -193,6 +222,7 @@ mod tests {
                 annotations,
                 request_id: None,
                 env: None,
+                assignment: None,
             }
             .apply(&mut groups, "r");
         }

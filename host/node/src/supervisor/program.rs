@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use espalier_protocol::Entity;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::{ProgramState, ProgramSummary, Restart};
+use espalier_protocol::schedule::CRASH_LOOP;
 use espalier_protocol::text::printable;
 use espalier_runtime::{Host, Launch, TRAPPED};
 use serde_json::json;
@@ -16,7 +17,9 @@ use crate::router::Code;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// A run that lasts this long was no crash loop, so the pauses start over.
+/// A run that lasts this long shows that the program can run.
+const SHORT: Duration = Duration::from_secs(10);
+/// After one that lasts this long, the pauses start over.
 const STEADY: Duration = Duration::from_secs(30);
 
 /// Runs the program until it has ended for good, and keeps `summary` true.
@@ -30,7 +33,15 @@ pub(super) async fn run(
     let (name, restart) = (summary.borrow().name.clone(), summary.borrow().restart);
     loop {
         let started = Instant::now();
-        let (status, error) = match code.guest.run(entity.clone(), &launch, code.clone()).await {
+        let mut running = std::pin::pin!(code.guest.run(entity.clone(), &launch, code.clone()));
+        let (ending, is_short) = match tokio::time::timeout(SHORT, &mut running).await {
+            Ok(ending) => (ending, true),
+            Err(_) => {
+                summary.send_modify(|summary| summary.failures = 0);
+                (running.await, false)
+            }
+        };
+        let (status, error) = match ending {
             Ok(ending) => (ending.status, None),
             Err(error) => {
                 error.message.lines().for_each(|line| code.hear(Channel::Error, line));
@@ -47,6 +58,7 @@ pub(super) async fn run(
         summary.send_modify(|summary| {
             summary.state = if goes_on { ProgramState::Restarting } else { ProgramState::Exited };
             (summary.exit_status, summary.error) = (Some(status), error);
+            summary.failures = CRASH_LOOP.min(summary.failures + u32::from(is_short && goes_on));
         });
         events.emit(("program_exited", json!(*summary.borrow())));
         if !goes_on {

@@ -100,10 +100,12 @@ impl Programs {
                 outbox,
             );
         }
-        let (loader, reference) = (self.loader.clone(), command.reference.clone());
+        let (loader, reference, assignment) =
+            (self.loader.clone(), command.reference.clone(), command.assignment.clone());
         let load = self.loads.spawn(async move {
-            let mut module = loader.fetch(&reference, "", Freshness::OrCached).await?;
-            loader.prepare(&mut module, Role::Program).await.map(|guest| (module, guest))
+            let freshness = Freshness::of(assignment.as_ref().map_or("", |assignment| &assignment.digest));
+            let mut module = loader.fetch(&reference, "", freshness).await?;
+            loader.prepare(&mut module, Role::Program, assignment.as_ref()).await.map(|guest| (module, guest))
         });
         self.starting.push(Starting { command, ticket, load });
     }
@@ -118,7 +120,8 @@ impl Programs {
             Ok(loaded) => loaded,
             Err(why) => return refuse(&command, &why, ticket, outbox),
         };
-        let StartProgram { name, reference, args, env, restart, annotations, request_id, .. } = command;
+        let StartProgram { name, reference, args, env, assignment, restart, annotations, request_id, .. } =
+            command;
         let mut excess =
             self.started.iter().filter(|program| program.has_ended()).count().saturating_sub(MAX_ENDED - 1);
         self.started.retain(|program| {
@@ -133,7 +136,7 @@ impl Programs {
         summary.instance_id = uuid::Uuid::new_v4().to_string();
         let standing = Standing::new(summary.instance_id.clone());
         standing.variables.store(env.into());
-        let code = Arc::new(Code { guest, claims: module.record, router: self.router.clone(), standing });
+        let code = Code::new(guest, module.record, assignment, self.router.clone(), standing);
         let mut launch = Launch::default();
         launch.args = [name.clone()].into_iter().chain(args).collect();
 

@@ -11,7 +11,7 @@ use espalier_protocol::{ProviderSummary, check_key, check_token, link_name_or_de
 use tokio::task::{self, JoinError, JoinSet};
 use tokio_util::sync::CancellationToken;
 
-use super::loader::{Loader, ProviderCode};
+use super::loader::{Freshness, Loader, ProviderCode};
 use super::outbox::{Outbox, Ticket};
 use super::provider::{Running, Starter};
 use super::{Closing, notices, order};
@@ -168,7 +168,10 @@ impl Providers {
         }
         let (loader, reference, link_name) =
             (self.loader.clone(), command.provider_ref.clone(), command.link_name.clone());
-        Load::Running(self.loads.spawn(async move { loader.provider(&reference, &link_name).await }).id())
+        let freshness = Freshness::of(&command.digest);
+        Load::Running(
+            self.loads.spawn(async move { loader.provider(&reference, &link_name, freshness).await }).id(),
+        )
     }
 
     fn start_now(

@@ -36,7 +36,7 @@ impl Provider for FilesProvider {
         link: &Link,
         actor: Arc<dyn LinkedActor>,
     ) -> std::result::Result<Arc<dyn Binding>, LinkError> {
-        values::warn_of_unknown(link, &["ROOT"]);
+        values::warn_of_unknown(link, super::FILES.values);
         let root = Path::new(
             link.value("ROOT")
                 .ok_or_else(|| LinkError::missing("ROOT", "give the directory for the objects"))?,

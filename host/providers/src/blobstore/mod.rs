@@ -30,6 +30,7 @@ pub(crate) const JETSTREAM: Builtin = Builtin {
     key: "VBZRVYYCGDRGUONXFWPHWEFLWKE25LMVXOEAPFN47ZS6IZSAVO2T7LWX",
     contract: CONTRACT,
     images: &["ghcr.io/wasmcloud/blobstore-nats"],
+    values: &["BUCKET"],
     start: |environment| Arc::new(jetstream::JetStreamProvider::new(environment)),
 };
 
@@ -39,6 +40,7 @@ pub(crate) const FILES: Builtin = Builtin {
     key: "VBBQNNCGUKIXEWLL5HL5XJE57BS3GU5DMDOKZS6ROEWPQFHEDP6NGVZM",
     contract: CONTRACT,
     images: &["wasmcloud.azurecr.io/blobstore_fs", "ghcr.io/wasmcloud/blobstore-fs"],
+    values: &["ROOT"],
     start: |_| Arc::new(files::FilesProvider),
 };
 

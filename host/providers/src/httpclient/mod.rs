@@ -31,6 +31,7 @@ pub(crate) const BUILTIN: Builtin = Builtin {
     key: "VCCVLH4XWGI3SGARFNYKYT2A32SUYA2KVAIV2U2Q34DQA7WWJPFRKIKM",
     contract: CONTRACT,
     images: &["wasmcloud.azurecr.io/httpclient", "ghcr.io/wasmcloud/http-client"],
+    values: &["ALLOWED_HOSTS", "TIMEOUT_MS", "MAX_CONTENT_LEN", "CA_FILE"],
     start: |_| Arc::new(HttpClient),
 };
 
@@ -66,7 +67,7 @@ struct HttpClient;
 #[async_trait::async_trait]
 impl Provider for HttpClient {
     async fn bind(&self, link: &Link, _: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
-        values::warn_of_unknown(link, &["ALLOWED_HOSTS", "TIMEOUT_MS", "MAX_CONTENT_LEN", "CA_FILE"]);
+        values::warn_of_unknown(link, BUILTIN.values);
         let rule =
             link.value("ALLOWED_HOSTS").map_or(Ok(Rule::any()), |hosts| Rule::parse(&values::list(hosts)));
         let rule = Arc::new(rule.map_err(|number| {

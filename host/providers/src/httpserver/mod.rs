@@ -31,6 +31,7 @@ pub(crate) const BUILTIN: Builtin = Builtin {
     key: "VAG3QITQQ2ODAOWB5TTQSDJ53XK3SHBEIFNK4AYJ5RKAX2UNSCAPHA5M",
     contract: espalier_contracts::httpserver::CONTRACT,
     images: &["wasmcloud.azurecr.io/httpserver", "ghcr.io/wasmcloud/http-server"],
+    values: settings::NAMES,
     start: |environment| Arc::new(HttpServer(environment)),
 };
 
@@ -41,7 +42,7 @@ struct HttpServer(Environment);
 #[async_trait::async_trait]
 impl Provider for HttpServer {
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
-        let site = Arc::new(Site::new(Settings::read(link, &self.0).await?, &link.actor_id, actor));
+        let site = Arc::new(Site::new(Settings::read(link, &self.0).await?, link, actor));
         Ok(Arc::new(Served { port: Port::add(site.clone()).await?, site }))
     }
 }
@@ -54,6 +55,12 @@ struct Served {
 #[async_trait::async_trait]
 impl Binding for Served {
     fn status(&self) -> Result<String, String> {
+        if let Some(actor) = self.port.successor(&self.site) {
+            return Err(format!(
+                "the link of actor {actor} has taken its place on {}; give one of them another port, HOST or PATH",
+                self.port.address
+            ));
+        }
         let Settings { tls, scope, .. } = &self.site.settings;
         Ok(format!(
             "listening on {}://{}{scope}",

@@ -38,7 +38,14 @@ impl Port {
         if let Some(port) = ports.get(&address) {
             return port.sites.add(site).map(|()| port.clone());
         }
+        let is_former = |port: &Arc<Self>| {
+            port.address.port() == address.port()
+                && port.sites.0.load().iter().any(|other| other.key == site.key)
+        };
         let (socket, address) = connection::listen(address).map_err(|error| {
+            if ports.values().any(is_former) {
+                return LinkError::Displaces;
+            }
             let cause = match error.kind() {
                 io::ErrorKind::AddrInUse => {
                     "the port is in use; free it, or put the link with another".to_owned()
@@ -57,6 +64,13 @@ impl Port {
         let port = Arc::new(Self { address, sites, closing, acceptor, connections });
         ports.insert(address, port.clone());
         Ok(port)
+    }
+
+    /// The actor of a later site that gets all the requests that were `site`'s.
+    pub fn successor(&self, site: &Arc<Site>) -> Option<String> {
+        let sites = self.sites.0.load();
+        let latest = sites.iter().rfind(|other| other.settings.scope == site.settings.scope)?;
+        (latest.key != site.key).then(|| latest.key.actor_id.clone())
     }
 
     /// If `site` is the last, this returns once the port is free. It still serves the connections that are open.
@@ -81,7 +95,7 @@ impl Port {
     }
 }
 
-/// The sites of one port. They change only under the lock on [`PORTS`].
+/// The sites of one port. They change only under the lock on [`PORTS`]. Of two with one scope, the later serves.
 pub(super) struct Sites(ArcSwap<Vec<Arc<Site>>>);
 
 impl Sites {
@@ -89,15 +103,20 @@ impl Sites {
         let (mut sites, address) = (Vec::clone(&self.0.load()), site.settings.address);
         for other in &sites {
             let conflict = match &other.settings {
-                other if other.tls.is_some() != site.settings.tls.is_some() => {
+                settings if settings.tls.is_some() != site.settings.tls.is_some() => {
+                    if other.key == site.key {
+                        return Err(LinkError::Displaces);
+                    }
                     "and the links of a port must all have TLS, or none"
                 }
-                other if other.scope == site.settings.scope => "so give this link another port, HOST or PATH",
+                settings if settings.scope == site.settings.scope && !site.may_replace(other) => {
+                    "so give this link another port, HOST or PATH"
+                }
                 _ => continue,
             };
             return Err(LinkError::Unavailable(format!(
                 "{address} is in use by the link of actor {}, {conflict}",
-                other.actor_id
+                other.key.actor_id
             )));
         }
         sites.push(site);

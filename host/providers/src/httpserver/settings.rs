@@ -17,7 +17,8 @@ use super::tls::Identity;
 use crate::{Environment, LinkError, values};
 
 const DEFAULT_PORT: u16 = 8000;
-const NAMES: [&str; 14] = [
+/// `ROUTING_MODE`, of wadm 1.x, needs no reading: a port always routes by both host and path.
+pub(super) const NAMES: &[&str] = &[
     "ADDRESS",
     "PORT",
     "HOST",
@@ -32,6 +33,13 @@ const NAMES: [&str; 14] = [
     "config_file",
     "config_b64",
     "config_json",
+    "DEFAULT_ADDRESS",
+    "DEFAULTS",
+    "ROUTING_MODE",
+    bearer::NAMES[0],
+    bearer::NAMES[1],
+    bearer::NAMES[2],
+    bearer::NAMES[3],
 ];
 
 /// The settings as JSON or TOML. A plain link value overrides the field of its name.
@@ -81,9 +89,15 @@ pub(super) struct Settings {
 
 impl Settings {
     pub async fn read(link: &Link, environment: &Environment) -> Result<Self, LinkError> {
-        values::warn_of_unknown(link, &[&NAMES[..], &bearer::NAMES].concat());
+        values::warn_of_unknown(link, NAMES);
         let mut base = environment.settings().unwrap_or_default();
-        if environment.is_stand_in {
+        let is_classic = match link.value("DEFAULTS") {
+            Some("classic") => true,
+            Some("builtin") => false,
+            Some(_) => return Err(LinkError::invalid("DEFAULTS", "expected classic or builtin")),
+            None => environment.is_stand_in,
+        };
+        if is_classic {
             // What the classic provider does when it is told nothing.
             for (name, default) in [("cors", json!({})), ("max_content_len", json!("100M"))] {
                 base[name] = base.get(name).cloned().unwrap_or(default);
@@ -93,6 +107,7 @@ impl Settings {
         let text = |name: &str, otherwise: Option<String>| link.value(name).map(str::to_owned).or(otherwise);
 
         let address = text("ADDRESS", document.address)
+            .or(text("DEFAULT_ADDRESS", None))
             .map(|address| address.trim().replacen("localhost:", "127.0.0.1:", 1).parse());
         let address = address.transpose().map_err(|_| {
             LinkError::invalid("ADDRESS", "expected an IP address and a port, such as 0.0.0.0:8080")

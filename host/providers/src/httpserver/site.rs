@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use espalier_protocol::Link;
 use espalier_protocol::text::{excerpt, printable};
+use espalier_protocol::{Link, LinkKey};
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode, header};
 use tokio_util::task::TaskTracker;
@@ -18,14 +18,27 @@ use crate::LinkedActor;
 
 pub(super) struct Site {
     pub settings: Settings,
-    pub actor_id: String,
+    pub key: LinkKey,
+    /// The application that its link belongs to, or empty.
+    application: String,
     pub requests: TaskTracker,
     actor: Arc<dyn LinkedActor>,
 }
 
 impl Site {
-    pub fn new(settings: Settings, actor_id: &str, actor: Arc<dyn LinkedActor>) -> Self {
-        Self { settings, actor_id: actor_id.to_owned(), requests: TaskTracker::new(), actor }
+    pub fn new(settings: Settings, link: &Link, actor: Arc<dyn LinkedActor>) -> Self {
+        Self {
+            settings,
+            key: link.key(),
+            application: link.application.clone(),
+            requests: TaskTracker::new(),
+            actor,
+        }
+    }
+
+    /// Whether it is a later form of `other`'s link, or belongs to a later version of the same application.
+    pub fn may_replace(&self, other: &Self) -> bool {
+        self.key == other.key || !self.application.is_empty() && self.application == other.application
     }
 
     pub async fn respond(&self, request: Request<Incoming>, client: Client) -> Response {
@@ -41,7 +54,7 @@ impl Site {
         }
         if let Some((request, started)) = logged {
             tracing::info!(
-                actor = self.actor_id,
+                actor = self.key.actor_id,
                 "{} {} in {:.1?}",
                 printable(&request),
                 response.status().as_u16(),
@@ -58,7 +71,8 @@ impl Site {
         let port = link.value("PORT").or_else(|| link.value("ADDRESS")?.rsplit(':').next());
         let is_elsewhere =
             port.and_then(|port| port.trim().parse::<u16>().ok()).is_some_and(|port| port != address.port());
-        if is_elsewhere || bearer::names(link).next().is_none() {
+        // A link that still has sources could not be read, and any of them may demand a token.
+        if is_elsewhere || link.sources.is_empty() && bearer::names(link).next().is_none() {
             return false;
         }
         let (host, path) = (scope::host(request), request.uri().path());

@@ -24,6 +24,7 @@ pub(crate) const JETSTREAM: Builtin = Builtin {
     key: "VCFVOJ3DNLEZRZP24NTKJPWOQE2MGQFZYPBFACPY325UZT5XITHKFIVM",
     contract: CONTRACT,
     images: &["ghcr.io/wasmcloud/keyvalue-nats"],
+    values: &["BUCKET"],
     start: |environment| Arc::new(jetstream::JetStreamProvider::new(environment)),
 };
 
@@ -33,6 +34,7 @@ pub(crate) const REDIS: Builtin = Builtin {
     key: "VAZVC4RX54J2NVCMCW7BPCAHGGG5XZXDBXFUMDUXGESTMQEJLC3YVZWB",
     contract: CONTRACT,
     images: &["wasmcloud.azurecr.io/kvredis", "ghcr.io/wasmcloud/keyvalue-redis"],
+    values: &["URL", "CA_FILE"],
     start: |environment| Arc::new(redis::RedisProvider(environment)),
 };
 

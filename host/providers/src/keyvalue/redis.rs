@@ -38,7 +38,7 @@ impl Provider for RedisProvider {
         link: &Link,
         _: Arc<dyn LinkedActor>,
     ) -> std::result::Result<Arc<dyn Binding>, LinkError> {
-        values::warn_of_unknown(link, &["URL", "CA_FILE"]);
+        values::warn_of_unknown(link, super::REDIS.values);
         let settings = self.0.settings().unwrap_or_default();
         let url = link.value("URL").or(settings["url"].as_str()).unwrap_or(DEFAULT_URL).trim();
         let mut client = Client::open(url).map_err(|_| {

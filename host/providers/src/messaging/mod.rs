@@ -26,6 +26,7 @@ pub(crate) const BUILTIN: Builtin = Builtin {
     key: "VADNMSIML2XGO2X4TPIONTIC55R2UUQGPPDZPAVSC2QD7E76CR77SPW7",
     contract: CONTRACT,
     images: &["wasmcloud.azurecr.io/nats_messaging", "ghcr.io/wasmcloud/messaging-nats"],
+    values: settings::NAMES,
     start: |environment| {
         Arc::new(Messaging {
             guard: Guard::new(&environment.subjects, &environment.reserved_subjects),

@@ -7,6 +7,20 @@ use serde::Deserialize;
 use super::subjects::{Guard, check_queue};
 use crate::{Environment, LinkError, values};
 
+/// `SUBSCRIPTIONS` and `CLUSTER_URIS` are what the manifests of wadm 1.x call the first two.
+pub(super) const NAMES: &[&str] = &[
+    "SUBSCRIPTION",
+    "URI",
+    "SUBSCRIPTIONS",
+    "CLUSTER_URIS",
+    "CLIENT_JWT",
+    "CLIENT_SEED",
+    "CA_FILE",
+    "config_file",
+    "config_b64",
+    "config_json",
+];
+
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Document {
@@ -26,20 +40,15 @@ pub(super) struct Settings {
 
 impl Settings {
     pub async fn read(link: &Link, environment: &Environment, guard: &Guard) -> Result<Self, LinkError> {
-        let known = [
-            "SUBSCRIPTION",
-            "URI",
-            "CLIENT_JWT",
-            "CLIENT_SEED",
-            "CA_FILE",
-            "config_file",
-            "config_b64",
-            "config_json",
-        ];
-        values::warn_of_unknown(link, &known);
+        values::warn_of_unknown(link, NAMES);
         let mut document: Document =
             values::document(link, environment.settings().unwrap_or_default()).await?;
-        document.subscriptions.extend(link.value("SUBSCRIPTION").map(values::list).unwrap_or_default());
+        document.subscriptions.extend(
+            ["SUBSCRIPTION", "SUBSCRIPTIONS"]
+                .iter()
+                .filter_map(|name| link.value(name))
+                .flat_map(values::list),
+        );
         let mut subscriptions = Vec::new();
         for (index, subscription) in document.subscriptions.iter().enumerate() {
             let (subject, queue) = match subscription.split_once('|') {
@@ -52,7 +61,8 @@ impl Settings {
             subscriptions.push((subject.to_owned(), queue.map(str::to_owned)));
         }
 
-        let uris = link.value("URI").map_or(document.cluster_uris, values::list);
+        let uris =
+            link.value("URI").or(link.value("CLUSTER_URIS")).map_or(document.cluster_uris, values::list);
         let given = |name: &str, otherwise: Option<String>| {
             link.value(name).map(str::to_owned).or(otherwise).filter(|text| !text.is_empty())
         };

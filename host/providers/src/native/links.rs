@@ -184,6 +184,11 @@ impl Provider for Session {
         self.give(link).await.map(|()| Arc::new(self.clone()) as Arc<dyn Binding>)
     }
 
+    /// Its process has one link per actor.
+    fn overlaps(&self) -> bool {
+        false
+    }
+
     fn renew(&self, link: &Link) {
         if let Some(told) = self.0.links.lock().get_mut(&link.actor_id) {
             told.pause = Duration::ZERO;

@@ -1,0 +1,197 @@
+//! One model of an application, read from the manifests that people have. It does no I/O.
+//!
+//! ```
+//! struct Anywhere;
+//! impl espalier_manifest::Surroundings for Anywhere {}
+//!
+//! let pod = "{apiVersion: v1, kind: Pod, metadata: {name: tick}, spec: {containers: [{name: a, image: r/t:1}]}}";
+//! let reading = espalier_manifest::read(pod, &Anywhere);
+//! assert!(reading.is_sound());
+//! assert_eq!(reading.manifests[0].application.workloads[0].image, "r/t:1");
+//! ```
+
+mod expand;
+mod field;
+mod host;
+mod metadata;
+mod model;
+mod oam;
+mod pod;
+mod render;
+mod sets;
+mod tree;
+mod workload;
+
+use std::collections::BTreeSet;
+
+use espalier_protocol::StringMap;
+use espalier_protocol::values::SetName;
+use serde_json::Value;
+
+pub use self::field::Problem;
+use self::field::{Field, Reader};
+pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
+pub use self::render::text_of;
+pub use self::sets::Set;
+
+/// The most bytes in a file of manifests, also once its aliases are spelt out.
+pub const MAX_MANIFEST: usize = 512 << 10;
+/// The most bytes of JSON in one [`Application`]. Two of them must fit in a NATS message.
+const MAX_APPLICATION: usize = 256 << 10;
+
+/// What a reader knows of a provider that is part of every host.
+#[derive(Debug, Clone, Copy)]
+pub struct Builtin {
+    /// The key that links name.
+    pub key: &'static str,
+    /// The contract that it serves.
+    pub contract: &'static str,
+    /// The link values that it reads.
+    pub values: &'static [&'static str],
+}
+
+/// What a manifest's meaning depends on beside its text.
+pub trait Surroundings {
+    /// The reference by which hosts can fetch what a manifest calls `given`, or why there is none.
+    fn image(&self, given: &str) -> Result<String, String> {
+        Ok(given.to_owned())
+    }
+
+    /// The built-in provider that `reference` starts.
+    fn builtin(&self, _reference: &str) -> Option<Builtin> {
+        None
+    }
+
+    /// What `${NAME}` stands for. Without these, it is text like any other.
+    fn variables(&self) -> Option<&StringMap> {
+        None
+    }
+
+    /// The name of an application whose manifest has none.
+    fn default_name(&self) -> &str {
+        "host"
+    }
+}
+
+/// One document that describes an application.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Manifest {
+    /// What it means.
+    pub application: Application,
+    /// Its version, if it names one.
+    pub version: Option<String>,
+    /// What it says of itself.
+    pub description: Option<String>,
+    /// For a host manifest, the labels of its host. It is `None` for every other kind.
+    pub host_labels: Option<StringMap>,
+    /// The document as JSON, with its images as hosts know them. It reads the same anywhere.
+    pub document: Value,
+}
+
+/// All that a file holds.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Reading {
+    /// Its applications. They mean nothing unless it [is sound](Self::is_sound).
+    pub manifests: Vec<Manifest>,
+    /// Its `ConfigMap` and `Secret` documents.
+    pub sets: Vec<Set>,
+    /// Its errors and warnings, by line.
+    pub problems: Vec<Problem>,
+}
+
+impl Reading {
+    /// Whether it has no error.
+    pub fn is_sound(&self) -> bool {
+        !self.problems.iter().any(|problem| problem.is_error)
+    }
+
+    /// The sets that go with the manifest at `index`. Those that none uses go with the first.
+    pub fn sets_of(&self, index: usize) -> impl Iterator<Item = &Set> {
+        let uses = |manifest: &Manifest, name: &SetName| manifest.application.uses(name);
+        self.sets.iter().filter(move |set| {
+            self.manifests.get(index).is_some_and(|manifest| uses(manifest, &set.name))
+                || index == 0 && !self.manifests.iter().any(|manifest| uses(manifest, &set.name))
+        })
+    }
+}
+
+/// Reads every document in `text`, which is YAML or JSON.
+pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
+    let documents = match tree::parse(text, surroundings.variables()) {
+        Ok(documents) => documents,
+        Err(problem) => return Reading { problems: vec![problem], ..Reading::default() },
+    };
+    let (reader, mut reading) = (Reader::new(surroundings), Reading::default());
+    for document in documents.iter().filter(|document| !document.is_null()) {
+        add(&reader.root(document), &mut reading);
+    }
+    reading.problems = reader.problems();
+    if reading.manifests.is_empty() && reading.is_sound() {
+        let fix = "it describes no application; expected a document of the kind Application, WorkloadDeployment or \
+                   Pod, or a host manifest";
+        reading.problems.push(Problem::error(1, fix));
+    }
+    reading
+}
+
+fn add(root: &Field<'_>, reading: &mut Reading) {
+    const KINDS: [&str; 5] = ["Application", "WorkloadDeployment", "Pod", "ConfigMap", "Secret"];
+    let manifest = match root.get("kind").and_then(|kind| Some((kind.text()?, kind))) {
+        Some(("Application", _)) => oam::read(root),
+        Some(("WorkloadDeployment", _)) => workload::read(root),
+        Some(("Pod", _)) => pod::read(root),
+        Some((kind @ ("ConfigMap" | "Secret"), _)) => {
+            let set = sets::read(root, kind == "Secret");
+            if reading.sets.iter().any(|other| other.name == set.name) {
+                root.error(format!("{} is defined twice; rename or merge them", set.name));
+            }
+            return reading.sets.push(set);
+        }
+        Some((other, field)) => {
+            return match field::nearest(other, KINDS) {
+                Some(meant) => field.error(format!("there is no kind {other:?}; did you mean {meant}?")),
+                None => {
+                    field.warn(format!("a {other:?} means nothing on a lattice, so this document is skipped"))
+                }
+            };
+        }
+        None if host::is_one(root) => host::read(root),
+        None => {
+            return root.error(format!(
+                "this is no manifest: it needs a kind ({}), or the actors or capabilities of a host",
+                KINDS.join(", ")
+            ));
+        }
+    };
+    let Application { name, workloads, .. } = &manifest.application;
+    if !name.is_empty() && reading.manifests.iter().any(|other| other.application.name == *name) {
+        root.error(format!(
+            "an earlier document is also called {name:?}; give each application a name of its own"
+        ));
+    }
+    let mut images = BTreeSet::new();
+    for Workload { name, image, .. } in workloads.iter().filter(|workload| workload.kind == Kind::Actor) {
+        if !image.is_empty() && !images.insert(image) {
+            root.error(format!(
+                "{name:?} has the image of an earlier component, so both are one actor, with one set of links and \
+                 values; merge them, or sign the module twice with different --subject keys"
+            ));
+        }
+    }
+    if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > MAX_APPLICATION) {
+        root.error(format!(
+            "the application takes more than {} KiB; split it, or move values into `wash config`",
+            MAX_APPLICATION >> 10
+        ));
+    }
+    let mut document = root.json();
+    match document.as_object_mut() {
+        Some(fields) if manifest.host_labels.is_some() => {
+            drop(fields.insert("name".into(), name.as_str().into()))
+        }
+        _ => render::complete(&mut document),
+    }
+    reading.manifests.push(Manifest { document, ..manifest });
+}

@@ -1,0 +1,156 @@
+//! YAML and JSON as a tree that knows its lines. Every scalar stays the text that it was written as.
+
+use std::collections::{HashMap, HashSet};
+
+use espalier_protocol::StringMap;
+use espalier_protocol::text::excerpt;
+use granit_parser::{Event, Parser, ScalarStyle};
+
+use crate::{MAX_MANIFEST, Problem, expand};
+
+const MAX_DEPTH: usize = 64;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Node {
+    /// The same for a node and its aliases.
+    pub id: usize,
+    pub line: usize,
+    pub shape: Shape,
+    /// Roughly its bytes, with its aliases spelt out.
+    size: usize,
+    depth: usize,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Shape {
+    Null,
+    Text {
+        text: String,
+        is_quoted: bool,
+    },
+    List(Vec<Node>),
+    /// Each key, with its line.
+    Map(Vec<(String, usize, Node)>),
+}
+
+impl Node {
+    pub fn is_null(&self) -> bool {
+        matches!(self.shape, Shape::Null)
+    }
+}
+
+/// A list or map whose end has not come.
+struct Open {
+    anchor: usize,
+    line: usize,
+    items: Vec<Node>,
+}
+
+pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Node>, Problem> {
+    let too_large = |line: usize, how: &str| {
+        Problem::error(
+            line,
+            format!(
+                "{how} more than {} KiB; split it, or move values into `wash config`",
+                MAX_MANIFEST >> 10
+            ),
+        )
+    };
+    if text.len() > MAX_MANIFEST {
+        return Err(too_large(1, "it has"));
+    }
+    let (mut documents, mut open) = (Vec::new(), Vec::<Open>::new());
+    let (mut anchors, mut size) = (HashMap::<usize, Node>::new(), 0);
+    for (id, event) in Parser::new_from_str(text).enumerate() {
+        let (event, span) = event.map_err(|error| {
+            let fix = "check the indentation, brackets and quotes here and on the lines above";
+            Problem::error(error.marker().line(), format!("it is not YAML or JSON ({}); {fix}", error.info()))
+        })?;
+        let line = span.start.line();
+        let (node, anchor) = match event {
+            Event::Scalar { value, style, anchor_id, tag, .. } => {
+                let is_quoted = !matches!(style, ScalarStyle::Plain { .. }) || tag.is_some();
+                let text = variables
+                    .map_or_else(|| value.to_string(), |variables| expand::expand(&value, variables));
+                let own = text.len() + 1;
+                let shape = match &*value {
+                    "" | "~" | "null" | "Null" | "NULL" if !is_quoted => Shape::Null,
+                    _ => Shape::Text { text, is_quoted },
+                };
+                size += own;
+                (Node { id, line, shape, size: own, depth: 0 }, anchor_id)
+            }
+            Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
+                open.push(Open { anchor: anchor_id, line, items: Vec::new() });
+                size += 1;
+                if open.len() > MAX_DEPTH {
+                    return Err(too_deep(line));
+                }
+                continue;
+            }
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => {
+                let Some(Open { anchor, line, items }) = open.pop() else { continue };
+                let own = 1 + items.iter().map(|item| item.size).sum::<usize>();
+                let depth = 1 + items.iter().map(|item| item.depth).max().unwrap_or(0);
+                let shape =
+                    if matches!(event, Event::MappingEnd { .. }) { map(items)? } else { Shape::List(items) };
+                (Node { id, line, shape, size: own, depth }, anchor)
+            }
+            Event::Alias { anchor_id, .. } => {
+                let node = anchors.get(&anchor_id);
+                let node =
+                    node.ok_or_else(|| Problem::error(line, "an alias is used inside its own anchor"))?;
+                size += node.size;
+                (node.clone(), 0)
+            }
+            _ => continue,
+        };
+        if size > MAX_MANIFEST {
+            return Err(too_large(line, "with its aliases and variables spelt out, it has"));
+        }
+        if node.depth > MAX_DEPTH {
+            return Err(too_deep(line));
+        }
+        if anchor != 0 {
+            anchors.insert(anchor, node.clone());
+        }
+        open.last_mut().map_or(&mut documents, |parent| &mut parent.items).push(node);
+    }
+    Ok(documents)
+}
+
+fn too_deep(line: usize) -> Problem {
+    Problem::error(line, format!("it is nested more than {MAX_DEPTH} deep; check the brackets"))
+}
+
+/// Pairs `items` up, and takes in what `<<` merges.
+fn map(items: Vec<Node>) -> Result<Shape, Problem> {
+    let (mut items, mut entries, mut merged) = (items.into_iter(), Vec::new(), Vec::new());
+    let mut keys = HashSet::new();
+    while let (Some(key), Some(value)) = (items.next(), items.next()) {
+        let Shape::Text { text, is_quoted } = key.shape else {
+            return Err(Problem::error(
+                key.line,
+                "a key must be text; if this is a template, render it first",
+            ));
+        };
+        if text == "<<" && !is_quoted {
+            match value.shape {
+                Shape::List(maps) => merged.extend(maps),
+                _ => merged.push(value),
+            }
+        } else if keys.insert(text.clone()) {
+            entries.push((text, key.line, value));
+        } else {
+            return Err(Problem::error(
+                key.line,
+                format!("the key {:?} is there twice; remove one", excerpt(&text, 80)),
+            ));
+        }
+    }
+    for Node { line, shape, .. } in merged {
+        let Shape::Map(more) = shape else { return Err(Problem::error(line, "<< can merge only maps")) };
+        entries.extend(more.into_iter().filter(|(key, ..)| keys.insert(key.clone())));
+    }
+    Ok(Shape::Map(entries))
+}

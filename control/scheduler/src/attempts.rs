@@ -1,0 +1,151 @@
+//! What has been tried, so that nothing is sent twice at once and whatever keeps being needed backs off.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use espalier_protocol::schedule::{Prepared, fingerprint};
+use espalier_protocol::text::excerpt;
+
+use crate::Action;
+use crate::roster::Roster;
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// How long an attempt that is no longer needed still counts against its repetition.
+const MEMORY: Duration = Duration::from_secs(60);
+/// How many tasks may be in flight. Hosts refuse more than about a thousand.
+const MAX_IN_FLIGHT: usize = 256;
+
+/// Tells one task from another.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TaskId {
+    /// The application that it is for.
+    pub app: String,
+    action: String,
+}
+
+/// An action to take now. Its outcome goes to [`crate::Planner::finished`].
+#[non_exhaustive]
+pub struct Task {
+    /// Which task it is.
+    pub id: TaskId,
+    /// What to do.
+    pub action: Action,
+}
+
+/// How an action that is still needed has fared.
+#[derive(Clone, Default)]
+pub(crate) struct Progress {
+    /// Why it last failed.
+    pub failure: Option<String>,
+    pub tries: u32,
+    /// What a prepare found.
+    pub prepared: Option<Prepared>,
+}
+
+struct Attempt {
+    workload: String,
+    host: Option<String>,
+    is_prepare: bool,
+    is_in_flight: bool,
+    progress: Progress,
+    /// It is repeated only once this time has come, and a survey after this round shows the need.
+    after: (Instant, u64),
+    needed: Instant,
+}
+
+#[derive(Default)]
+pub(crate) struct Attempts {
+    all: BTreeMap<TaskId, Attempt>,
+    in_flight: usize,
+    pub due: Vec<Task>,
+    /// Whether something that is needed has yet to be done.
+    pub is_waiting: bool,
+}
+
+impl Attempts {
+    /// Forgets what is of no more use, before a pass.
+    pub fn begin(&mut self, roster: &Roster, now: Instant) {
+        self.all.retain(|_, attempt| {
+            let is_alive = attempt.host.as_ref().is_none_or(|id| roster.hosts().any(|host| host.id == id));
+            is_alive
+                && (attempt.is_in_flight
+                    || attempt.progress.prepared.is_some()
+                    || now < attempt.needed + MEMORY)
+        });
+        (self.in_flight, self.is_waiting) =
+            (self.all.values().filter(|attempt| attempt.is_in_flight).count(), false);
+    }
+
+    /// A deploy tries everything afresh, and looks its tags up again.
+    pub fn reset(&mut self, app: &str) {
+        self.all.retain(|id, attempt| id.app != app || attempt.is_in_flight && !attempt.is_prepare);
+    }
+
+    /// Says that `action` is needed, for `workload` of `app`. `round` is that of the report that shows so.
+    pub fn need(
+        &mut self,
+        (app, workload): (&str, &str),
+        action: Action,
+        now: Instant,
+        round: u64,
+    ) -> Progress {
+        let id = TaskId { app: app.to_owned(), action: fingerprint(&action) };
+        let attempt = self.all.entry(id.clone()).or_insert_with(|| Attempt {
+            workload: workload.to_owned(),
+            host: action.host().map(str::to_owned),
+            is_prepare: matches!(action, Action::Prepare(..)),
+            is_in_flight: false,
+            progress: Progress::default(),
+            after: (now, 0),
+            needed: now,
+        });
+        attempt.needed = now;
+        if attempt.progress.prepared.is_none() {
+            self.is_waiting = true;
+            if !attempt.is_in_flight
+                && now >= attempt.after.0
+                && round > attempt.after.1
+                && self.in_flight < MAX_IN_FLIGHT
+            {
+                (attempt.is_in_flight, self.in_flight) = (true, self.in_flight + 1);
+                self.due.push(Task { id, action });
+            }
+        }
+        attempt.progress.clone()
+    }
+
+    pub fn finished(
+        &mut self,
+        id: &TaskId,
+        outcome: Result<Option<Prepared>, String>,
+        now: Instant,
+        round: u64,
+    ) {
+        let Some(attempt) = self.all.get_mut(id) else { return };
+        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << attempt.progress.tries.min(8)));
+        let (prepared, failure) =
+            outcome.map_or_else(|why| (None, Some(excerpt(&why, 600))), |found| (found, None));
+        attempt.progress = Progress { failure, tries: attempt.progress.tries.saturating_add(1), prepared };
+        (attempt.is_in_flight, attempt.after) = (false, (now + pause, round));
+    }
+
+    /// The hosts on which `workload` has failed and is not due to be tried again, each with the reason.
+    pub fn refusals(&self, app: &str, workload: &str, now: Instant) -> BTreeMap<String, String> {
+        let recent = self.of(app).filter(|attempt| {
+            attempt.workload == workload && (attempt.is_in_flight || now < attempt.after.0)
+        });
+        recent.filter_map(|attempt| attempt.host.clone().zip(attempt.progress.failure.clone())).collect()
+    }
+
+    /// Whether something of `app` is being started or stopped at this moment.
+    pub fn is_changing(&self, app: &str) -> bool {
+        self.of(app)
+            .any(|attempt| attempt.is_in_flight && !attempt.is_prepare && attempt.progress.failure.is_none())
+    }
+
+    fn of<'a>(&'a self, app: &'a str) -> impl Iterator<Item = &'a Attempt> {
+        let from = self.all.range(TaskId { app: app.to_owned(), action: String::new() }..);
+        from.take_while(move |(id, _)| id.app == app).map(|(_, attempt)| attempt)
+    }
+}

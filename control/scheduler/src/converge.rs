@@ -1,0 +1,294 @@
+//! Starting what a goal lacks, in an order in which no call meets something that is not there yet: providers and
+//! new links, then new guests, then new code, and last whatever sends calls to it.
+
+use std::collections::BTreeMap;
+
+use espalier_manifest::Kind;
+use espalier_protocol::Link;
+use espalier_protocol::app::{ComponentStatus, Condition, Phase};
+use espalier_protocol::schedule::application;
+
+use crate::Action;
+use crate::goal::Goal;
+use crate::links::{HTTP_SERVER, is_same};
+use crate::planner::Pass;
+use crate::unit::{Found, Slot, Unit};
+
+/// On trial, an action that has failed this often shows that the release is broken.
+const TRIES: u32 = 3;
+
+/// What stands between a goal and its fulfilment.
+#[derive(Default)]
+pub(crate) struct Findings {
+    /// By the name of the workload that each is about.
+    conditions: BTreeMap<String, Condition>,
+    /// Whether something is still on its way.
+    pub is_pending: bool,
+    /// Why what is new in a goal on trial does not work.
+    pub defect: Option<String>,
+    /// Whether something that is new in it has failed, and will be tried again.
+    pub is_in_doubt: bool,
+    /// The worst condition, with the name of what has it.
+    pub worst: Option<Condition>,
+}
+
+impl Findings {
+    fn note(&mut self, name: &str, phase: Phase, message: String) {
+        self.is_pending |= phase == Phase::Reconciling;
+        if self.worst.as_ref().is_none_or(|worst| worst.phase < phase) && phase > Phase::Deployed {
+            self.worst = Some(Condition::new(phase, format!("{name}: {message}")));
+        }
+        if self.conditions.get(name).is_none_or(|condition| condition.phase < phase) {
+            self.conditions.insert(name.to_owned(), Condition::new(phase, message));
+        }
+    }
+}
+
+pub(crate) struct Converging<'p, 'a> {
+    pub pass: &'p mut Pass<'a>,
+    pub goal: &'p Goal,
+    /// On trial, the goal that it is to replace.
+    pub former: Option<&'p Goal>,
+    pub finished: &'p mut BTreeMap<String, i32>,
+    pub findings: Findings,
+}
+
+/// What a finding is about.
+struct Topic {
+    name: String,
+    /// Whether the goal is on trial, and this is new in it.
+    is_new: bool,
+}
+
+impl Converging<'_, '_> {
+    pub fn run(mut self) -> Findings {
+        let (goal, is_trial) = (self.goal, self.former.is_some());
+        let is_early = |link: &&Link| {
+            link.contract_id != HTTP_SERVER
+                && self.pass.facts.links.get(&link.key()).is_none_or(|stored| is_same(stored, link))
+        };
+        let (early, late): (Vec<&Link>, Vec<&Link>) = goal.links.iter().partition(is_early);
+        let (providers, guests): (Vec<&Unit>, Vec<&Unit>) =
+            goal.units.iter().partition(|unit| unit.is_provider());
+
+        providers.iter().for_each(|unit| self.unit(unit, true, true));
+        early.iter().for_each(|link| self.link(link, true));
+        let are_stored = early.iter().all(|link| self.pass.fate(link).is_stored);
+        // What serves now is not held up by what is broken, but nothing new is given calls that would fail.
+        let is_clear =
+            |findings: &Findings| !findings.is_pending && findings.defect.is_none() && !findings.is_in_doubt;
+        let are_tried = is_clear(&self.findings);
+        let is_absent = |unit: &&Unit| !self.runs(&unit.slot);
+        let (new, running): (Vec<&Unit>, Vec<&Unit>) = guests.iter().copied().partition(is_absent);
+        for unit in new {
+            let is_actor = unit.workload.kind == Kind::Actor;
+            self.unit(unit, if is_trial || !is_actor { are_tried } else { are_stored }, true);
+        }
+        let may_swap = !is_trial || is_clear(&self.findings);
+        running.iter().for_each(|unit| self.unit(unit, may_swap, may_swap));
+
+        let all_run = is_clear(&self.findings);
+        guests.iter().for_each(|unit| self.alias(unit, all_run || !is_trial));
+        let is_whole = is_clear(&self.findings);
+        for link in late {
+            // A link that an abandoned release changed is put back at once.
+            let is_restored = !is_trial && self.pass.facts.links.contains_key(&link.key());
+            self.link(link, is_whole || is_restored);
+        }
+        self.findings
+    }
+
+    fn runs(&self, slot: &Slot) -> bool {
+        self.pass.hosts.iter().any(|host| self.pass.found(host.id, slot).is_some())
+    }
+
+    fn topic(&self, unit: &Unit) -> Topic {
+        let is_old = |former: &Goal| {
+            former.units.iter().any(|old| (&old.slot, &old.fingerprint) == (&unit.slot, &unit.fingerprint))
+        };
+        Topic { name: unit.workload.name.clone(), is_new: self.former.is_some_and(|former| !is_old(former)) }
+    }
+
+    fn note(&mut self, topic: &Topic, phase: Phase, message: String) {
+        self.findings.note(&topic.name, phase, message);
+    }
+
+    fn fail(&mut self, topic: &Topic, why: String, is_final: bool) {
+        self.findings.is_in_doubt |= topic.is_new;
+        if topic.is_new && is_final {
+            self.findings.defect.get_or_insert(format!("{}: {why}", topic.name));
+        }
+        self.note(topic, Phase::Failed, why);
+    }
+
+    /// Takes `action` if it `may`, and notes how that goes.
+    fn act(&mut self, topic: &Topic, action: Action, doing: &str, may: bool) {
+        let place = action.host().map(|host| format!(" on {}", self.pass.name(host))).unwrap_or_default();
+        if !may {
+            return self.note(topic, Phase::Reconciling, "waiting for what it needs".to_owned());
+        }
+        let progress = self.pass.need((&self.goal.app, &topic.name), action);
+        match progress.failure {
+            Some(why) => self.fail(
+                topic,
+                format!("{why}{}", if place.is_empty() { place } else { format!(" ({})", place.trim()) }),
+                progress.tries >= TRIES,
+            ),
+            None => self.note(topic, Phase::Reconciling, format!("{doing}{place}")),
+        }
+    }
+
+    fn unit(&mut self, unit: &Unit, may_start: bool, may_replace: bool) {
+        let (app, topic) = (&self.goal.app, self.topic(unit));
+        let ended = self.pass.hosts.iter().filter_map(|host| self.pass.found(host.id, &unit.slot));
+        if let Some(status) =
+            ended.filter(|found| found.fingerprint == unit.fingerprint).find_map(|found| found.exit_status)
+        {
+            self.finished.insert(unit.fingerprint.clone(), status);
+        }
+        match self.finished.get(&unit.fingerprint) {
+            Some(0) => return self.note(&topic, Phase::Deployed, "it has completed".to_owned()),
+            Some(status) => {
+                return self.fail(
+                    &topic,
+                    format!("it exited with status {status}; `wash logs` has its output"),
+                    true,
+                );
+            }
+            None => {}
+        }
+        // A provider is replaced by a stop and a start, so its other copies must be serving meanwhile.
+        let is_up = |host: &String| self.pass.found(host, &unit.slot).is_some_and(|found| !found.is_starting);
+        let mut may_replace = may_replace && (!unit.is_provider() || unit.counts.keys().all(is_up));
+        for (host, &count) in &unit.counts {
+            let (start, name) = (unit.start(app, host, count), self.pass.name(host));
+            match self.pass.found(host, &unit.slot).cloned() {
+                None => self.act(&topic, start, "starting", may_start),
+                Some(found)
+                    if found.fingerprint != unit.fingerprint && !self.must_stay(host, unit, &found) =>
+                {
+                    let action =
+                        if unit.workload.kind == Kind::Actor { start } else { unit.slot.shrink(host, 0) };
+                    self.act(&topic, action, "replacing", may_replace);
+                    may_replace &= !unit.is_provider();
+                }
+                Some(found) if found.count < count => self.act(&topic, start, "scaling", true),
+                Some(Found { trouble: Some(why), .. }) => {
+                    self.fail(&topic, format!("{why} (on {name})"), true)
+                }
+                Some(Found { is_starting: true, .. }) => {
+                    self.note(&topic, Phase::Reconciling, format!("starting on {name}"))
+                }
+                Some(found) if found.fingerprint != unit.fingerprint => {
+                    let whose = found
+                        .owner
+                        .map_or("that was started by hand".to_owned(), |owner| format!("of {owner:?}"));
+                    self.note(
+                        &topic,
+                        Phase::Deployed,
+                        format!(
+                            "on {name} it uses the copy {whose}, whose image or configuration may differ"
+                        ),
+                    );
+                }
+                Some(_) => {}
+            }
+        }
+        if let Some(why) = &unit.shortfall {
+            self.note(&topic, Phase::Failed, why.clone());
+        }
+    }
+
+    /// Whether `found` is a provider that is not this application's to replace.
+    fn must_stay(&self, host: &str, unit: &Unit, found: &Found) -> bool {
+        let wants = self.pass.wants.get(&(host.to_owned(), unit.slot.clone()));
+        unit.is_provider()
+            && (found.owner.as_ref().is_none_or(|owner| !self.pass.managed.contains(owner))
+                || wants
+                    .into_iter()
+                    .flatten()
+                    .any(|want| want.app != self.goal.app && want.fingerprint == found.fingerprint))
+    }
+
+    fn link(&mut self, link: &Link, may: bool) {
+        let (goal, fate) = (self.goal, self.pass.fate(link));
+        let actor = goal.units.iter().find(|unit| unit.identity.key == link.actor_id);
+        let name = actor.map_or(&link.actor_id, |unit| &unit.workload.name).clone();
+        let topic = Topic { name, is_new: self.former.is_some_and(|former| !former.links.contains(link)) };
+        let stored = self.pass.facts.links.get(&link.key());
+        if !fate.is_stored && stored.is_some_and(|stored| !self.pass.managed.contains(&stored.application)) {
+            let Link { actor_id, contract_id, link_name, .. } = link;
+            let why = format!(
+                "it has another link for {contract_id}, which the scheduler did not put; remove that with `wash link del {actor_id} {contract_id} --link-name {link_name}`"
+            );
+            return self.fail(&topic, why, true);
+        }
+        match fate.failure {
+            _ if !fate.is_stored => self.act(&topic, Action::PutLink(link.clone()), "linking", may),
+            Some(why) if fate.is_served || fate.is_pending => self.note(&topic, Phase::Failed, why),
+            // A provider tries a link again by itself, so time decides whether this is final.
+            Some(why) => self.fail(&topic, why, false),
+            None => {}
+        }
+        if fate.is_pending {
+            self.note(&topic, Phase::Reconciling, format!("waiting for its link for {}", link.contract_id));
+        }
+    }
+
+    fn alias(&mut self, unit: &Unit, may: bool) {
+        let (alias, topic) = (&unit.identity.alias, self.topic(unit));
+        let holder = self.pass.facts.aliases.get(alias).filter(|holder| **holder != unit.identity.key);
+        let Some(holder) = holder.filter(|_| unit.workload.kind == Kind::Actor && self.runs(&unit.slot))
+        else {
+            return;
+        };
+        let actors = self.pass.hosts.iter().flat_map(|host| &host.report.inventory.actors);
+        let mut groups = actors.filter(|actor| actor.id == *holder).flat_map(|actor| &actor.instances);
+        match groups.any(|group| application(&group.annotations).is_none()) {
+            true => self.fail(
+                &topic,
+                format!("its call alias {alias:?} stands for {holder}, which was started by hand; stop that"),
+                true,
+            ),
+            false => {
+                self.act(&topic, Action::TakeAlias(unit.identity.key.clone()), "taking its call alias", may)
+            }
+        }
+    }
+}
+
+impl Pass<'_> {
+    /// How each unit of `goal` fares.
+    pub fn components(&self, goal: &Goal, findings: &Findings) -> Vec<ComponentStatus> {
+        let status = |unit: &Unit| {
+            let mut status = ComponentStatus::default();
+            (status.name, status.id) = (unit.workload.name.clone(), unit.identity.key.clone());
+            status.kind = match unit.slot {
+                Slot::Actor { .. } => "actor",
+                Slot::Provider { .. } => "capability",
+                Slot::Program { .. } => "program",
+            }
+            .to_owned();
+            status.status = findings
+                .conditions
+                .get(&unit.workload.name)
+                .cloned()
+                .unwrap_or(Condition::new(Phase::Deployed, ""));
+            let scaling = &unit.workload.scaling;
+            status.wanted = match scaling.is_daemon {
+                true => unit.counts.values().map(|count| u64::from(*count)).sum(),
+                false => {
+                    u64::from(scaling.count)
+                        * u64::from(if unit.workload.kind == Kind::Actor { scaling.each } else { 1 })
+                }
+            };
+            let counts = unit.counts.keys().filter_map(|host| Some((host, self.found(host, &unit.slot)?)));
+            status.hosts = counts
+                .filter(|(_, found)| found.exit_status.is_none())
+                .map(|(host, found)| (self.name(host), found.count))
+                .collect();
+            status
+        };
+        goal.units.iter().map(status).collect()
+    }
+}

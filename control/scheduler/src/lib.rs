@@ -1,0 +1,34 @@
+//! What the scheduler decides. It does no I/O, and reads no clock.
+//!
+//! The [`Roster`] knows which hosts are alive and what they run. The [`Planner`] compares that with each
+//! application's [`Record`], and gives the [`Action`]s that come next. [`place`] shares a workload among hosts.
+//!
+//! ```
+//! use espalier_manifest::Scaling;
+//! use espalier_scheduler::{Offer, place};
+//!
+//! let labels = Default::default();
+//! let hosts = [Offer { id: "a", labels: &labels, running: 4 }, Offer { id: "b", labels: &labels, running: 0 }];
+//! assert_eq!(place(&Scaling { count: 6, ..Scaling::default() }, &hosts, u32::MAX).counts, [4, 2]);
+//! ```
+
+mod action;
+mod attempts;
+mod converge;
+mod goal;
+mod links;
+mod placement;
+mod planner;
+mod records;
+mod retire;
+mod roster;
+mod seating;
+mod unit;
+
+pub use self::action::Action;
+pub use self::attempts::{Task, TaskId};
+pub use self::links::Facts;
+pub use self::placement::{Offer, Placement, place};
+pub use self::planner::{App, Plan, Planner};
+pub use self::records::{Documents, FORMAT, Record, Release, State, StoredVersion};
+pub use self::roster::{BEAT, Roster};

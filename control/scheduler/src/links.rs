@@ -1,0 +1,82 @@
+//! How the links of a goal fare.
+
+use std::collections::BTreeMap;
+
+use espalier_protocol::schedule::fingerprint;
+use espalier_protocol::values::SetName;
+use espalier_protocol::{Link, LinkKey};
+
+use crate::planner::Pass;
+use crate::unit::Slot;
+
+/// A link for this contract lets requests in, so it comes last and goes first.
+pub(crate) const HTTP_SERVER: &str = "wasmcloud:httpserver";
+
+/// What the lattice has stored.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Facts {
+    /// Every link, as it is stored.
+    pub links: BTreeMap<LinkKey, Link>,
+    /// The key of the actor that each call alias stands for.
+    pub aliases: BTreeMap<String, String>,
+    /// For each named set, a text that changes with its values.
+    pub sets: BTreeMap<SetName, String>,
+}
+
+/// How one wanted link fares.
+#[derive(Debug, Default)]
+pub(crate) struct Fate {
+    /// Whether the lattice has it as it is wanted.
+    pub is_stored: bool,
+    /// Whether any copy of its provider serves it.
+    pub is_served: bool,
+    /// Whether any copy has yet to try it.
+    pub is_pending: bool,
+    pub failure: Option<String>,
+}
+
+impl Slot {
+    pub(crate) fn of_provider(link: &Link) -> Self {
+        Self::Provider { key: link.provider_id.clone(), link_name: link.link_name.clone() }
+    }
+}
+
+/// Whether `stored` does the work of `wanted`, whoever put it.
+pub(crate) fn is_same(stored: &Link, wanted: &Link) -> bool {
+    // One that wadm or a person put lacks the values by which a manifest chooses its defaults.
+    let values = |link: &'_ Link| {
+        let counts = |name: &String| {
+            !stored.application.is_empty() || !name.to_ascii_uppercase().starts_with("DEFAULT")
+        };
+        link.values.clone().into_iter().filter(|(name, _)| counts(name)).collect::<Vec<_>>()
+    };
+    stored.provider_id == wanted.provider_id
+        && stored.sources == wanted.sources
+        && values(stored) == values(wanted)
+}
+
+impl Pass<'_> {
+    pub fn fate(&self, link: &Link) -> Fate {
+        let Some(stored) = self.facts.links.get(&link.key()).filter(|stored| is_same(stored, link)) else {
+            return Fate::default();
+        };
+        let (mut fate, fingerprint, slot) =
+            (Fate { is_stored: true, ..Fate::default() }, fingerprint(stored), Slot::of_provider(link));
+        for host in self.staying().filter(|host| self.found(host.id, &slot).is_some()) {
+            match host.report.links.get(&fingerprint) {
+                None => fate.is_pending = true,
+                Some(status) if status.ready => fate.is_served = true,
+                Some(status) => {
+                    fate.failure = Some(format!(
+                        "its link for {} fails on {}: {}",
+                        link.contract_id,
+                        host.name(),
+                        status.detail
+                    ))
+                }
+            }
+        }
+        fate
+    }
+}

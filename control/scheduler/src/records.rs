@@ -1,0 +1,134 @@
+//! What is stored about an application. Whoever serves a request writes its [`Record`], and only the leader
+//! writes its [`State`], so that neither undoes the other's work.
+
+use std::collections::BTreeMap;
+
+use espalier_manifest::Application;
+use espalier_protocol::app::Status;
+use espalier_protocol::schedule::Prepared;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// The format of every record here. A host leaves one of another format alone.
+pub const FORMAT: u32 = 1;
+
+/// What operators have asked for. It outlives a delete, as the proof that what is left may be stopped.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Record {
+    /// See [`FORMAT`].
+    pub format: u32,
+    /// The oldest first.
+    pub versions: Vec<StoredVersion>,
+    /// What is meant to run. It has no identities.
+    pub wanted: Option<Release>,
+    /// Counts deploys and undeploys.
+    pub generation: u64,
+    /// Whether it was undeployed with the wish that what runs be left alone.
+    pub is_abandoned: bool,
+}
+
+impl Record {
+    /// Asks for `wanted` to run, or for nothing to, and gives the generation that says so.
+    pub fn order(&mut self, wanted: Option<Release>) -> u64 {
+        (self.wanted, self.is_abandoned, self.generation) = (wanted, false, self.generation + 1);
+        self.generation
+    }
+}
+
+/// One version in a [`Record`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct StoredVersion {
+    /// Its name.
+    pub version: String,
+    /// What it says of itself.
+    pub description: Option<String>,
+    /// When it was stored, in RFC 3339.
+    pub stored: String,
+    /// The fingerprint of its [`Documents`], under which they are kept.
+    pub id: String,
+    /// The digests that it needs in the lattice's own store.
+    pub artifacts: Vec<String>,
+}
+
+/// The text of one version.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Documents {
+    /// See [`FORMAT`].
+    pub format: u32,
+    /// The document that describes the application.
+    pub manifest: Value,
+    /// Its `ConfigMap` and sealed `Secret` documents.
+    pub sets: Vec<Value>,
+}
+
+/// A version, and what its images turned out to be.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Release {
+    /// Its name.
+    pub version: String,
+    /// That of its [`StoredVersion`].
+    pub id: String,
+    /// What its manifest means.
+    pub application: Application,
+    /// By workload. A tag is looked up once, so that every host runs the same code.
+    pub identities: BTreeMap<String, Prepared>,
+}
+
+/// How far the leader has got. A new leader goes on from here.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct State {
+    /// See [`FORMAT`].
+    pub format: u32,
+    /// What is kept running.
+    pub serving: Option<Release>,
+    /// What is to take its place, once it has shown that it works.
+    pub candidate: Option<Release>,
+    /// What served before, without its application. A rollback gets the very same code.
+    pub previous: Option<Release>,
+    /// Why the wanted version was given up.
+    pub failure: Option<String>,
+    /// The exit status of each job that has ended, by its fingerprint.
+    pub finished: BTreeMap<String, i32>,
+    /// What `wash app status` shows, with the generation that all this follows.
+    pub status: Status,
+}
+
+impl State {
+    /// Takes up a deploy or an undeploy, and says whether there was one.
+    pub(crate) fn follow(&mut self, record: &Record) -> bool {
+        if self.status.generation == record.generation {
+            return false;
+        }
+        (self.format, self.status.generation, self.failure) = (FORMAT, record.generation, None);
+        let Some(wanted) = &record.wanted else {
+            *self = Self { format: FORMAT, status: self.status.clone(), ..Self::default() };
+            return true;
+        };
+        let is_wanted = |release: &&Release| release.id == wanted.id;
+        let identities = self.previous.iter().find(is_wanted).map(|previous| previous.identities.clone());
+        self.candidate = Some(Release { identities: identities.unwrap_or_default(), ..wanted.clone() });
+        if let Some(serving) = self.serving.as_mut().filter(|serving| serving.id == wanted.id) {
+            (serving.version, self.candidate) = (wanted.version.clone(), None);
+        }
+        true
+    }
+
+    pub(crate) fn promote(&mut self) {
+        let former = std::mem::replace(&mut self.serving, self.candidate.take());
+        self.previous = former.map(|release| Release { application: Application::default(), ..release });
+    }
+
+    pub(crate) fn give_up(&mut self, why: String) {
+        (self.candidate, self.failure) = (None, Some(why));
+    }
+}

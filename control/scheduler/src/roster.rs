@@ -1,0 +1,153 @@
+//! Which hosts are alive, and what each last said.
+//!
+//! Silence is counted in beats at which the leader could hear, and never in seconds. So a broker that is down,
+//! or a leader that is frozen, makes nobody look dead.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use espalier_protocol::schedule::{Answer, HostReport, Survey};
+
+/// The time between surveys.
+pub const BEAT: Duration = Duration::from_millis(500);
+/// A host that is silent for this many beats gets no new work, if another can take it.
+const SUSPECT: u32 = 2;
+const DEAD: u32 = 6;
+/// After a gap in its own hearing, the leader gives the others this many beats to find the broker again.
+const SETTLING: u32 = 20;
+
+#[derive(Debug, Default)]
+struct Member {
+    report: Option<HostReport>,
+    fingerprint: String,
+    /// The latest survey that it has answered.
+    round: u64,
+    /// Beats since then.
+    silence: u32,
+}
+
+/// A host that has reported, and is not dead.
+#[derive(Clone, Copy)]
+pub(crate) struct Host<'a> {
+    pub id: &'a str,
+    pub report: &'a HostReport,
+    pub round: u64,
+    pub is_suspect: bool,
+}
+
+impl<'a> Host<'a> {
+    pub fn name(&self) -> &'a str {
+        &self.report.inventory.friendly_name
+    }
+}
+
+/// The leader's view of the hosts.
+#[derive(Debug, Default)]
+pub struct Roster {
+    members: BTreeMap<String, Member>,
+    round: u64,
+    beats: u32,
+    settling: u32,
+}
+
+impl Roster {
+    /// How long a gap in hearing keeps hosts from being taken for dead.
+    pub const SETTLING: Duration = BEAT.saturating_mul(SETTLING);
+
+    /// Waits for `host`, which has already been silent for this many beats, to report or to die.
+    pub fn expect(&mut self, host: &str, silence: u32) {
+        self.members.insert(host.to_owned(), Member { silence, ..Member::default() });
+    }
+
+    /// The leader has just shown that it can hear. Gives the name of each host that this leaves dead.
+    pub fn beat(&mut self) -> Vec<String> {
+        (self.beats, self.settling) = (self.beats.saturating_add(1), self.settling.saturating_sub(1));
+        let is_settled = self.settling == 0;
+        let dead = self.members.extract_if(.., |_, member| {
+            member.silence = member.silence.saturating_add(1);
+            let is_leaving = member.report.as_ref().is_some_and(|report| report.is_leaving);
+            is_settled && member.silence > if is_leaving { SUSPECT } else { DEAD }
+        });
+        let name = |(id, member): (String, Member)| match member.report {
+            Some(report) => (!report.is_leaving).then_some(report.inventory.friendly_name),
+            None => Some(id),
+        };
+        dead.filter_map(name).collect()
+    }
+
+    /// The leader could not hear.
+    pub fn gap(&mut self) {
+        self.settling = SETTLING;
+    }
+
+    /// The next survey, which lets the `released` hosts go.
+    pub fn survey(&mut self, released: Vec<String>) -> Survey {
+        self.round += 1;
+        let known = self.members.iter().map(|(id, member)| (id.clone(), member.fingerprint.clone()));
+        Survey { round: self.round, known: known.collect(), released }
+    }
+
+    /// The number of the latest survey.
+    pub fn round(&self) -> u64 {
+        self.round
+    }
+
+    /// Takes an answer, and says whether it holds news.
+    pub fn hear(&mut self, Answer { host_id, round, fingerprint, report }: Answer) -> bool {
+        let member = self.members.entry(host_id).or_default();
+        let was_suspect = std::mem::take(&mut member.silence) > SUSPECT;
+        if round < member.round {
+            return was_suspect;
+        }
+        let is_news = report.is_some() && member.fingerprint != fingerprint;
+        if report.is_some() {
+            (member.report, member.fingerprint) = (report, fingerprint.clone());
+        }
+        // Without its report, an answer vouches only for the one that is here.
+        if member.fingerprint == fingerprint {
+            member.round = round;
+        }
+        is_news || was_suspect
+    }
+
+    /// Whether enough is known to plan: every host has had time to answer, and each that is expected has.
+    pub fn is_known(&self) -> bool {
+        self.beats > 1 && self.members.values().all(|member| member.report.is_some())
+    }
+
+    /// Whether every host that is likely to has answered the latest survey.
+    pub fn has_answered(&self) -> bool {
+        self.members.values().all(|member| member.round == self.round || member.silence > SUSPECT)
+    }
+
+    /// The hosts that a later leader should wait for.
+    pub fn staying(&self) -> Vec<String> {
+        let stays = |member: &Member| member.report.as_ref().is_none_or(|report| !report.is_leaving);
+        self.members.iter().filter(|(_, member)| stays(member)).map(|(id, _)| id.clone()).collect()
+    }
+
+    pub(crate) fn hosts(&self) -> impl Iterator<Item = Host<'_>> {
+        self.members.iter().filter_map(|(id, member)| {
+            Some(Host {
+                id,
+                report: member.report.as_ref()?,
+                round: member.round,
+                is_suspect: member.silence > SUSPECT,
+            })
+        })
+    }
+}
+
+#[test]
+fn silence_counts_only_while_the_leader_can_hear() {
+    let beats_until_dead = |roster: &mut Roster| (1..).find(|_| !roster.beat().is_empty()).unwrap();
+    let mut roster = Roster::default();
+    roster.expect("a", 0);
+    assert_eq!(beats_until_dead(&mut roster), DEAD + 1);
+
+    roster.expect("a", DEAD);
+    assert!(!roster.is_known());
+    roster.gap();
+    assert_eq!(beats_until_dead(&mut roster), SETTLING);
+    assert!(roster.is_known());
+}

@@ -1,0 +1,9 @@
+# A host manifest, for `wash host --manifest` or `wash ctl apply`. docs/applications.md signs its module.
+actors:
+  - ./build/hello_s.wasm
+capabilities:
+  - image_ref: builtin://httpserver
+links:
+  - actor: hello_s
+    contract_id: wasmcloud:httpserver
+    values: { PORT: 8080 }

@@ -1,0 +1,289 @@
+//! The loop that each host runs: it watches the lease and, while it holds that, surveys, plans and acts.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use espalier_client::{Client, Error, Listener};
+use espalier_protocol::ControlSubject;
+use espalier_protocol::app::Phase;
+use espalier_protocol::schedule::{Answer, Prepared};
+use espalier_protocol::text::{printable, with_causes};
+use espalier_scheduler::{Action, App, BEAT, Facts, Planner, Roster, State, Task, TaskId};
+use futures::future::join_all;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::sleep_until;
+use tokio_util::sync::CancellationToken;
+
+use super::lease::{Lease, Turn};
+use crate::control::Control;
+use crate::lattice::{Alias, json};
+
+/// Just after a change, surveys come this often, so that its next step need not wait for a beat.
+const HURRIED: Duration = Duration::from_millis(40);
+const HURRY: Duration = Duration::from_secs(1);
+/// A leader acts only this soon after it has renewed its lease, which no other host takes for twice as long.
+const AUTHORITY: Duration = Duration::from_secs(1);
+const MAX_ANSWERS: usize = 16_384;
+
+type Outcome = Result<Option<Prepared>, String>;
+
+/// Returns after `stop`.
+pub(super) async fn run(control: Arc<Control>, mut lease: Lease, stop: CancellationToken) {
+    // A lattice without applications pays nothing for the scheduler.
+    let mut records = control.shelf.copy.subscribe();
+    let is_needed = async { records.wait_for(|copy| !copy.entries.is_empty()).await.is_ok() };
+    if stop.run_until_cancelled(is_needed).await.is_none() {
+        return;
+    }
+    let (mut reconnects, mut term) = (control.connection.reconnects(), None::<Term>);
+    // When this host last could not hear. Others may have been cut off with it.
+    let mut deaf_at = None::<Instant>;
+    loop {
+        let (asked, roster) =
+            (Instant::now(), term.as_ref().map(|term| term.roster.staying()).unwrap_or_default());
+        let turn = lease.beat(roster).await;
+        if turn.is_err() || reconnects.has_changed().unwrap_or_default() {
+            reconnects.mark_unchanged();
+            deaf_at = Some(Instant::now());
+            term.iter_mut().for_each(Term::gap);
+        }
+        let is_heard = turn.is_ok();
+        match turn {
+            Ok(Turn::Taken(expected)) => {
+                tracing::info!("this host leads the scheduler");
+                let term = term.insert(Term::begin(control.clone(), expected).await);
+                if deaf_at.is_some_and(|deaf_at| deaf_at.elapsed() < Roster::SETTLING) {
+                    term.roster.gap();
+                }
+            }
+            Ok(Turn::Following) => {
+                term.take().iter().for_each(|_| tracing::info!("another host leads the scheduler"))
+            }
+            Ok(Turn::Leading) => {}
+            Err(error) => tracing::debug!("{error}"),
+        }
+        let next = Instant::now() + BEAT;
+        let work = async {
+            match term.as_mut().filter(|_| is_heard) {
+                Some(term) => term.lead(asked + AUTHORITY, next).await,
+                None => {
+                    sleep_until(next.into()).await;
+                    Ok(())
+                }
+            }
+        };
+        let outcome = stop.run_until_cancelled(work).await;
+        if !matches!(outcome, Some(Ok(()))) {
+            lease.resign(term.take().map(|term| term.roster.staying()).unwrap_or_default()).await;
+        }
+        if outcome.is_none() {
+            return;
+        }
+    }
+}
+
+/// Another host has written an application's state, so this one's is out of date.
+struct Superseded;
+
+/// One unbroken time as the leader.
+struct Term {
+    control: Arc<Control>,
+    roster: Roster,
+    planner: Planner,
+    apps: BTreeMap<String, App>,
+    /// Each state as it was last read or written, and its revision.
+    stored: BTreeMap<String, (State, u64)>,
+    tasks: JoinSet<(TaskId, Outcome)>,
+    inbox: String,
+    answers: mpsc::Receiver<Answer>,
+    _listener: Listener,
+    released: Vec<String>,
+    /// Whether a pass could decide anything new.
+    has_news: bool,
+    is_waiting: bool,
+    hurry_until: Instant,
+}
+
+impl Term {
+    async fn begin(control: Arc<Control>, expected: Vec<(String, u32)>) -> Self {
+        let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
+        let (listener, listening) =
+            Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
+                if let Ok(answer) = serde_json::from_slice::<Answer>(&message.payload)
+                    && espalier_protocol::is_key(&answer.host_id, 'N')
+                {
+                    let _ = sender.try_send(answer);
+                }
+            });
+        listening.await;
+        let mut roster = Roster::default();
+        expected.iter().for_each(|(host, silence)| roster.expect(host, *silence));
+        Self {
+            control,
+            roster,
+            planner: Planner::default(),
+            apps: BTreeMap::new(),
+            stored: BTreeMap::new(),
+            tasks: JoinSet::new(),
+            inbox,
+            answers,
+            _listener: listener,
+            released: Vec::new(),
+            has_news: true,
+            is_waiting: false,
+            hurry_until: Instant::now(),
+        }
+    }
+
+    /// The outcomes of what was in flight may have been lost, so only later reports count.
+    fn gap(&mut self) {
+        self.roster.gap();
+        (self.planner, self.tasks, self.has_news) = (Planner::default(), JoinSet::new(), true);
+    }
+
+    /// Does one beat's work, which ends at `next`.
+    async fn lead(&mut self, authority: Instant, next: Instant) -> Result<(), Superseded> {
+        let (mut records, mut facts) = (self.control.shelf.copy.subscribe(), self.control.lattice.changes());
+        while let Ok(answer) = self.answers.try_recv() {
+            self.roster.hear(answer);
+        }
+        for host in self.roster.beat() {
+            tracing::warn!("the host {} has stopped answering, so its work goes elsewhere", printable(&host));
+        }
+        // This pass does without the hosts that have just gone silent, and takes in all that changed between beats.
+        self.plan(authority).await?;
+        let mut surveyed = self.survey().await;
+        loop {
+            let hurried = surveyed + HURRIED;
+            tokio::select! {
+                () = sleep_until(next.into()) => return Ok(()),
+                () = sleep_until(hurried.into()), if hurried < self.hurry_until => {
+                    surveyed = self.survey().await;
+                    continue;
+                }
+                Some(answer) = self.answers.recv() => self.has_news |= self.roster.hear(answer) || self.is_waiting,
+                Some(Ok((id, outcome))) = self.tasks.join_next() => {
+                    if let Err(why) = &outcome {
+                        tracing::warn!(application = id.app, "{}", printable(why));
+                    }
+                    self.planner.finished(&id, outcome, Instant::now(), self.roster.round());
+                    self.hurry_until = Instant::now() + HURRY;
+                    continue;
+                }
+                Ok(()) = records.changed() => self.has_news = true,
+                Ok(()) = facts.changed() => self.has_news = true,
+            }
+            if self.has_news && self.roster.has_answered() {
+                self.plan(authority).await?;
+            }
+        }
+    }
+
+    async fn survey(&mut self) -> Instant {
+        let (subject, survey) = (
+            self.control.subjects.control(&ControlSubject::Survey),
+            self.roster.survey(self.released.clone()),
+        );
+        let _ = self.control.connection.publish(subject, Some(self.inbox.clone()), json(&survey)).await;
+        Instant::now()
+    }
+
+    async fn plan(&mut self, authority: Instant) -> Result<(), Superseded> {
+        if !self.roster.is_known() || Instant::now() > authority {
+            return Ok(());
+        }
+        self.read_records();
+        let plan = self.planner.plan(&mut self.apps, &self.roster, &facts(&self.control), Instant::now());
+        if plan.released != self.released {
+            self.hurry_until = Instant::now() + HURRY;
+        }
+        (self.released, self.is_waiting, self.has_news) = (plan.released, plan.is_waiting, false);
+        for Task { id, action, .. } in plan.tasks {
+            match action {
+                Action::Prepare(..) => {
+                    tracing::debug!(application = id.app, "{}", printable(&action.to_string()))
+                }
+                _ => tracing::info!(application = id.app, "{}", printable(&action.to_string())),
+            }
+            let control = self.control.clone();
+            self.tasks.spawn(async move { (id, carry_out(&control, action).await) });
+        }
+        self.store_states().await
+    }
+
+    fn read_records(&mut self) {
+        let copy = self.control.shelf.copy.borrow();
+        self.apps.retain(|name, _| copy.entries.get(name).is_some_and(|entry| entry.record.is_some()));
+        for (name, entry) in &copy.entries {
+            match (self.apps.get_mut(name), &entry.record) {
+                (Some(app), Some(record)) if app.record != **record => app.record = record.as_ref().clone(),
+                (Some(_), _) => {}
+                (None, _) => {
+                    let Some(app) = entry.app().filter(|app| app.record.format > 0) else { continue };
+                    self.stored.insert(name.clone(), (app.state.clone(), entry.state_revision));
+                    self.apps.insert(name.clone(), app);
+                }
+            }
+        }
+    }
+
+    /// A write that fails is tried again after the next pass.
+    async fn store_states(&mut self) -> Result<(), Superseded> {
+        let (shelf, apps) = (&self.control.shelf, &self.apps);
+        let writes = self.stored.iter_mut().map(|(name, (stored, revision))| async move {
+            let Some(App { state, .. }) = apps.get(name).filter(|app| app.state != *stored) else {
+                return Ok(());
+            };
+            let (condition, before) = (&state.status.status, &stored.status.status);
+            match condition.phase {
+                Phase::Failed if condition != before => {
+                    tracing::warn!(application = name, "{}", printable(&condition.message))
+                }
+                phase if phase != before.phase => tracing::info!(application = name, "{phase}"),
+                _ => {}
+            }
+            match shelf.swap_state(name, state, *revision).await {
+                Ok(written) => (*revision, *stored) = (written.ok_or(Superseded)?, state.clone()),
+                Err(error) => tracing::warn!(application = name, "its status is not stored: {error}"),
+            }
+            Ok(())
+        });
+        join_all(writes).await.into_iter().collect()
+    }
+}
+
+fn facts(control: &Control) -> Facts {
+    let (snapshot, mut facts) = (control.lattice.snapshot(), Facts::default());
+    facts.links = snapshot.links().map(|(route, _)| (route.key.clone(), route.stored.clone())).collect();
+    facts.sets = snapshot.sets().map(|(name, set)| (name.clone(), set.fingerprint.clone())).collect();
+    let holder = |alias: &String| Some((alias.clone(), snapshot.alias(alias)?.public_key.clone()));
+    facts.aliases = snapshot.all_claims().filter_map(|claims| holder(&claims.call_alias)).collect();
+    facts
+}
+
+async fn carry_out(control: &Control, action: Action) -> Outcome {
+    let (client, lattice) =
+        (Client::new(control.connection.clone(), control.subjects.clone()), &control.lattice);
+    let outcome = match action {
+        Action::Prepare(host, request) => client.prepare(&host, &request).await.map(Some),
+        Action::Scale(command) => client.scale_actor(command).await.map(|_| None),
+        Action::StartProvider(command) => client.start_provider(command).await.map(|_| None),
+        Action::StopProvider(command) => client.stop_provider(command).await.map(|_| None),
+        Action::StartProgram(command) => client.start_program(command).await.map(|_| None),
+        Action::StopProgram(command) => client.stop_program(command).await.map(|_| None),
+        Action::PutLink(link) => {
+            return lattice.put_link(&link).await.map(|_| None).map_err(|error| error.to_string());
+        }
+        Action::DeleteLink(key) => {
+            return lattice.delete_link(&key).await.map(|_| None).map_err(|error| error.to_string());
+        }
+        Action::TakeAlias(key) => {
+            let claims = lattice.snapshot().claims(&key).cloned().ok_or("its claims are not stored")?;
+            let taken = lattice.register(&claims, &control.loader.trust, Alias::Take).await;
+            return taken.map(|()| None).map_err(|error| with_causes(&error));
+        }
+    };
+    outcome.map_err(|error| if let Error::Refused(why) = error { why } else { with_causes(&error) })
+}

@@ -1,0 +1,102 @@
+//! Which host leads. The leader rewrites one key at each beat, by compare-and-set, and the others take it once it
+//! has stood still for a few of their own beats. No clock is compared with another.
+
+use std::time::Duration;
+
+use espalier_protocol::Subjects;
+use espalier_store::{Bucket, JetStream, StoreError};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::lattice::json;
+
+const KEY: &str = "leader";
+/// For this many beats, a lease may go unrenewed.
+const PATIENCE: u32 = 4;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Entry {
+    /// Empty if the leader has resigned.
+    host: String,
+    /// The hosts that it knew, whom its successor must hear or give up before moving their work.
+    roster: Vec<String>,
+}
+
+/// What a beat has shown.
+pub(super) enum Turn {
+    Following,
+    /// This host has led without a break.
+    Leading,
+    /// It leads from now on, and should expect these hosts, each of which has been silent for this many beats.
+    Taken(Vec<(String, u32)>),
+}
+
+pub(super) struct Lease {
+    bucket: Bucket,
+    id: String,
+    /// The latest revision that this host has seen or written.
+    revision: u64,
+    is_held: bool,
+    /// For how many beats another's revision has stood still.
+    stillness: u32,
+    holder: watch::Sender<Option<String>>,
+}
+
+impl Lease {
+    pub async fn open(
+        jetstream: &JetStream,
+        subjects: &Subjects,
+        id: &str,
+        holder: watch::Sender<Option<String>>,
+    ) -> Result<Self, StoreError> {
+        let bucket = Bucket::open(jetstream, &subjects.lease_bucket(), Duration::ZERO).await?;
+        Ok(Self { bucket, id: id.to_owned(), revision: 0, is_held: false, stillness: 0, holder })
+    }
+
+    /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
+    pub async fn beat(&mut self, roster: Vec<String>) -> Result<Turn, StoreError> {
+        let turn = self.turn(roster).await;
+        if turn.is_err() {
+            self.stillness = 0;
+            self.bucket = self.bucket.reopen().await?;
+        }
+        turn
+    }
+
+    async fn turn(&mut self, roster: Vec<String>) -> Result<Turn, StoreError> {
+        if self.is_held && self.write(self.id.clone(), roster.clone()).await? {
+            return Ok(Turn::Leading);
+        }
+        let (bytes, revision) = self.bucket.get(KEY).await?;
+        let entry: Entry = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
+        self.stillness = if revision == self.revision { self.stillness + 1 } else { 0 };
+        (self.revision, self.is_held) = (revision, false);
+        let is_free = entry.host.is_empty() || entry.host == self.id || self.stillness >= PATIENCE;
+        // If the bucket was lost, only this host still knows whom to wait for.
+        let known: Vec<String> = entry.roster.into_iter().chain(roster).collect();
+        if !is_free || !self.write(self.id.clone(), known.clone()).await? {
+            self.holder.send_replace(Some(entry.host).filter(|host| !host.is_empty()));
+            return Ok(Turn::Following);
+        }
+        self.is_held = true;
+        self.holder.send_replace(Some(self.id.clone()));
+        let silence = |host: &String| if *host == entry.host { self.stillness } else { 0 };
+        Ok(Turn::Taken(known.iter().map(|host| (host.clone(), silence(host))).collect()))
+    }
+
+    /// Lets the next beat of any host take the lease, this one's too.
+    pub async fn resign(&mut self, roster: Vec<String>) {
+        if std::mem::take(&mut self.is_held) {
+            let _ = self.write(String::new(), roster).await;
+        }
+    }
+
+    async fn write(&mut self, host: String, mut roster: Vec<String>) -> Result<bool, StoreError> {
+        roster.sort();
+        roster.dedup();
+        let written = self.bucket.swap(KEY, json(&Entry { host, roster }), self.revision).await?;
+        self.revision = written.unwrap_or(self.revision);
+        Ok(written.is_some())
+    }
+}

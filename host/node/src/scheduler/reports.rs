@@ -1,0 +1,86 @@
+//! Requests that only read about applications.
+
+use espalier_protocol::app::{Condition, Phase, Reply, Request, Status, Summary, Version};
+
+use super::api::{Api, Refusal};
+use super::shelf::{Entry, unreadable};
+use super::versions::choose;
+
+impl Api {
+    pub fn list(&self) -> Vec<Summary> {
+        let summary = |(name, entry): (&String, &Entry)| {
+            let (record, Condition { phase, message }) =
+                (entry.record.clone().unwrap_or_default(), status(name, entry).status);
+            let newest = record.versions.last().cloned().or(entry.record.is_none().then(Default::default))?;
+            Some(Summary {
+                name: name.clone(),
+                version: newest.version,
+                description: newest.description,
+                deployed_version: record.wanted.as_ref().map(|wanted| wanted.version.clone()),
+                status: phase,
+                status_message: Some(message).filter(|message| !message.is_empty()),
+            })
+        };
+        self.control.shelf.copy.borrow().entries.iter().filter_map(summary).collect()
+    }
+
+    /// An application that has been deleted has a status until the last of it has stopped.
+    pub fn status(&self, name: &str) -> Result<Reply, Refusal> {
+        let entry = self
+            .control
+            .shelf
+            .copy
+            .borrow()
+            .entries
+            .get(name)
+            .cloned()
+            .ok_or_else(|| Refusal::no_application(name))?;
+        let mut status = status(name, &entry);
+        if status.status.phase == Phase::Undeployed
+            && entry.record.is_some_and(|record| record.versions.is_empty())
+        {
+            return Err(Refusal::no_application(name));
+        }
+        status.leader = self.leader.borrow().clone();
+        let mut reply = Reply::new("ok", status.status.message.clone());
+        reply.status = Some(status);
+        Ok(reply)
+    }
+
+    pub async fn versions(&self, name: &str) -> Result<Reply, Refusal> {
+        let (record, _) = self.control.shelf.record(name).await?;
+        choose(name, &record, None)?;
+        let mut reply = Reply::new("success", "");
+        for stored in record.versions {
+            let deployed = record.wanted.as_ref().is_some_and(|wanted| wanted.version == stored.version);
+            reply.versions.push(Version { version: stored.version, deployed, stored: stored.stored });
+        }
+        Ok(reply)
+    }
+
+    pub async fn get(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
+        let (record, _) = self.control.shelf.record(name).await?;
+        let stored = choose(name, &record, request.version.as_deref())?;
+        let (documents, mut reply) =
+            (self.control.shelf.documents(name, &stored.id).await?, Reply::new("success", ""));
+        (reply.version, reply.manifest, reply.documents) =
+            (Some(stored.version.clone()), Some(documents.manifest), documents.sets);
+        Ok(reply)
+    }
+}
+
+/// What the leader last found, unless it has yet to take up the latest request.
+fn status(name: &str, entry: &Entry) -> Status {
+    let (Some(record), Some(state)) = (&entry.record, &entry.state) else {
+        let mut status = Status::default();
+        status.status = Condition::new(Phase::Failed, unreadable(name));
+        return status;
+    };
+    let (mut status, newest) = (state.status.clone(), record.versions.last().map(|newest| &newest.version));
+    if status.generation != record.generation {
+        status.status = Condition::new(Phase::Reconciling, "waiting for the host that leads the scheduler");
+    }
+    status.version =
+        record.wanted.as_ref().map(|wanted| &wanted.version).or(newest).cloned().unwrap_or_default();
+    status
+}

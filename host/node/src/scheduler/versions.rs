@@ -1,0 +1,230 @@
+//! Requests that change which versions an application has, and which of them is to run.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
+
+use espalier_manifest::{Application, Set, text_of};
+use espalier_protocol::app::{Reply, Request};
+use espalier_protocol::program::Variables;
+use espalier_protocol::schedule::fingerprint;
+use espalier_protocol::text::{decode, excerpt};
+use espalier_protocol::values::SetChange;
+use espalier_registry::Source;
+use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion};
+
+use super::api::{Api, Refusal};
+use super::reading::read;
+
+/// A record lists them all, and must fit in a NATS message.
+const MAX_VERSIONS: usize = 1000;
+
+/// The version that a request names. Without a name, it is the newest.
+pub(super) fn choose<'r>(
+    name: &str,
+    record: &'r Record,
+    version: Option<&str>,
+) -> Result<&'r StoredVersion, Refusal> {
+    let newest = record.versions.last().ok_or_else(|| Refusal::no_application(name))?;
+    let Some(version) = version.filter(|version| !matches!(*version, "" | "latest")) else {
+        return Ok(newest);
+    };
+    record.versions.iter().find(|stored| stored.version == version).ok_or_else(|| {
+        Refusal::NotFound(format!(
+            "{name:?} has no version {:?}; `wash app history {name}` shows those that it has",
+            excerpt(version, 64)
+        ))
+    })
+}
+
+/// The digests that `application` needs in the lattice's own store.
+fn artifacts(application: &Application) -> BTreeSet<String> {
+    let stored =
+        |image: &str| if let Ok(Source::Stored(digest)) = image.parse() { Some(digest) } else { None };
+    application.workloads.iter().filter_map(|workload| stored(&workload.image)).collect()
+}
+
+impl Api {
+    /// Applies `change` to the record of `name`, again and again until no other host has come between.
+    async fn change<T>(
+        &self,
+        name: &str,
+        change: impl Fn(&mut Record) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        loop {
+            let (before, revision) = self.control.shelf.record(name).await?;
+            let mut record = before.clone();
+            let outcome = change(&mut record)?;
+            if record == before || self.control.shelf.swap_record(name, record, revision).await? {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    pub async fn put(&self, body: &[u8]) -> Result<Reply, Refusal> {
+        let (control, text) =
+            (&self.control, decode(body).map_err(|error| format!("cannot read the manifest: {error}"))?);
+        let (manifest, sets, warnings) = read(&text, &control.loader)?;
+        let (name, needed) = (&manifest.application.name, artifacts(&manifest.application));
+        for digest in &needed {
+            if !control.loader.artifacts.has(digest).await.map_err(|error| error.to_string())? {
+                return Err(format!(
+                    "the lattice's store does not have {digest}; put the manifest that names its file"
+                )
+                .into());
+            }
+        }
+        let mut documents = Documents::default();
+        (documents.format, documents.manifest) = (FORMAT, manifest.document.clone());
+        documents.sets = sets
+            .iter()
+            .map(|set| set.document(|name, values| control.lattice.sealer.seal(name, values)))
+            .collect();
+        let mut stored = StoredVersion::default();
+        (stored.id, stored.description, stored.artifacts) =
+            (fingerprint(&documents), manifest.description.clone(), needed.into_iter().collect());
+        stored.stored = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        let add = |record: &mut Record| add_version(name, record, manifest.version.as_deref(), &stored);
+        // The documents go first, so that no version is without them, but only if the version is likely to follow.
+        add(&mut control.shelf.record(name).await?.0)?;
+        control.shelf.put_documents(name, &stored.id, Some(&documents)).await?;
+        let mut reply = self.change(name, add).await?;
+        reply.message = [reply.message.as_str(), &warnings].join("\n").trim_end().to_owned();
+        Ok(reply)
+    }
+
+    pub async fn deploy(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
+        let (record, _) = self.control.shelf.record(name).await?;
+        let stored = choose(name, &record, request.version.as_deref())?;
+        let documents = self.control.shelf.documents(name, &stored.id).await?;
+        let (manifest, sets, _) =
+            read(&text_of([&documents.manifest].into_iter().chain(&documents.sets)), &self.control.loader)?;
+        self.check_values(&manifest.application, &sets).await?;
+        for Set { name, values, .. } in sets {
+            let change =
+                SetChange { set: name, replace: true, remove: Vec::new(), values: Variables(values) };
+            self.control.lattice.change_set(&change).await?;
+        }
+        let mut wanted = Release::default();
+        (wanted.version, wanted.id, wanted.application) =
+            (stored.version.clone(), stored.id.clone(), manifest.application);
+        let mut reply = Reply::new("acknowledged", format!("Deploying {name} {}", wanted.version));
+        reply.version = Some(wanted.version.clone());
+        let deploy = |record: &mut Record| {
+            choose(name, record, Some(&wanted.version))?;
+            Ok(record.order(Some(wanted.clone())))
+        };
+        reply.generation = self.change(name, deploy).await?;
+        Ok(reply)
+    }
+
+    /// Fails unless every name that `application` uses will exist once `sets` are written.
+    async fn check_values(&self, application: &Application, sets: &[Set]) -> Result<(), String> {
+        let lattice = &self.control.lattice;
+        let open = |set: &Set| lattice.open(&set.name, &set.values).map(|values| (set.name.clone(), values));
+        let brought: BTreeMap<_, _> = sets.iter().map(open).collect::<Result<_, _>>()?;
+        for source in application.sources() {
+            match source.reference().map(|reference| brought.get(&reference.set)) {
+                Some(Some(values)) => drop(source.read(|_| Some(Ok(values)))?),
+                Some(None) => lattice.check_sources(std::slice::from_ref(source)).await?,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn undeploy(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
+        let undeploy = |record: &mut Record| {
+            choose(name, record, None)?;
+            let generation = record.order(None);
+            record.is_abandoned = request.non_destructive;
+            Ok(generation)
+        };
+        let mut reply = Reply::new("acknowledged", format!("Undeploying {name}"));
+        reply.generation = self.change(name, undeploy).await?;
+        Ok(reply)
+    }
+
+    pub async fn delete(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
+        let is_named = |version: &String| {
+            request.delete_all || request.version.as_ref().is_none_or(|named| named == version)
+        };
+        let delete = |record: &mut Record| {
+            let removed: Vec<StoredVersion> =
+                record.versions.extract_if(.., |stored| is_named(&stored.version)).collect();
+            let undeploys = record.wanted.as_ref().is_some_and(|wanted| is_named(&wanted.version));
+            Ok((removed, undeploys.then(|| record.order(None))))
+        };
+        let (removed, generation) = self.change(name, delete).await?;
+        if removed.is_empty() {
+            return Ok(Reply::new(
+                "noop",
+                format!(
+                    "{name:?} has no such version; `wash app list` and `wash app history` show what there is"
+                ),
+            ));
+        }
+        self.sweep(name, &removed).await.unwrap_or_else(|why| {
+            tracing::warn!(application = name, "a deleted version leaves data behind: {why}")
+        });
+        let mut reply = Reply::new("deleted", format!("Deleted {} of the versions of {name}", removed.len()));
+        (reply.undeploy, reply.generation) = (generation.is_some(), generation.unwrap_or_default());
+        Ok(reply)
+    }
+
+    /// Frees what only the `removed` versions needed.
+    async fn sweep(&self, name: &str, removed: &[StoredVersion]) -> Result<(), String> {
+        let mut unused: BTreeSet<String> =
+            removed.iter().flat_map(|stored| stored.artifacts.clone()).collect();
+        for app in self.control.shelf.apps().values() {
+            let serving = app.state.serving.iter().filter(|_| app.record.wanted.is_some());
+            let listed = app.record.versions.iter().flat_map(|stored| stored.artifacts.clone());
+            listed
+                .chain(serving.flat_map(|release| artifacts(&release.application)))
+                .for_each(|digest| _ = unused.remove(&digest));
+        }
+        for stored in removed {
+            self.control.shelf.put_documents(name, &stored.id, None).await?;
+        }
+        for digest in unused {
+            self.control.loader.artifacts.delete(&digest).await.map_err(|error| error.to_string())?;
+        }
+        Ok(())
+    }
+}
+
+/// A manifest that is stored already is no new version, so a put can be repeated.
+fn add_version(
+    name: &str,
+    record: &mut Record,
+    given: Option<&str>,
+    stored: &StoredVersion,
+) -> Result<Reply, Refusal> {
+    let has = |version: &str| record.versions.iter().any(|other| other.version == version);
+    let (version, verb) = match (record.versions.iter().find(|other| other.id == stored.id), given) {
+        (Some(same), _) => (same.version.clone(), "Already had"),
+        (None, Some(given)) if has(given) => {
+            return Err(format!("{name:?} has a version {given:?} already, with other content; change metadata.annotations.version, or remove it to have versions numbered").into());
+        }
+        (None, _) if record.versions.len() >= MAX_VERSIONS => {
+            return Err(format!("{name:?} has its limit of {MAX_VERSIONS} versions; remove some with `wash app delete {name} VERSION`").into());
+        }
+        (None, given) => {
+            let numbers = record
+                .versions
+                .iter()
+                .filter_map(|other| other.version.strip_prefix('v')?.parse::<u32>().ok());
+            let mut stored = stored.clone();
+            stored.version = given
+                .map_or(format!("v{}", numbers.map(u64::from).max().unwrap_or_default() + 1), str::to_owned);
+            record.versions.push(stored.clone());
+            (stored.version, "Stored")
+        }
+    };
+    let mut reply = Reply::new(
+        if record.versions.len() == 1 { "created" } else { "newversion" },
+        format!("{verb} {name} {version}"),
+    );
+    (reply.name, reply.current_version, reply.total_versions) =
+        (name.to_owned(), version, record.versions.len());
+    Ok(reply)
+}

@@ -1,0 +1,119 @@
+//! From one version of an application to another.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// Runs `work` while requests go to `url`, each of which must succeed. Gives their answers, without repeats.
+async fn under_load(url: &str, work: impl Future<Output = ()>) -> Vec<String> {
+    let is_done = AtomicBool::new(false);
+    let load = futures::future::join_all([(); 4].map(async |()| {
+        let mut answers = Vec::new();
+        while !is_done.load(Relaxed) {
+            let (status, answer) = get(url).await;
+            assert_eq!(status, 200, "{answer}");
+            answers.push(answer);
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+        answers.dedup();
+        answers
+    }));
+    let work = async {
+        work.await;
+        is_done.store(true, Relaxed);
+    };
+    tokio::join!(load, work).0.remove(0)
+}
+
+#[tokio::test]
+async fn updates_and_a_rollback_under_load_fail_no_request() {
+    let lattice = Lattice::start().await;
+    let (hosts, port) = ([lattice.host("").await, lattice.host("").await], free_port());
+    let manifest =
+        |image: &str, count: u32, site: Value| oam("one", image, json!({ "instances": count }), site);
+    let (plain, cached) = (json!({ "PORT": port }), json!({ "PORT": port, "CACHE_CONTROL": "no-store" }));
+    lattice.deploy(manifest(&version(&lattice, 1, "-a app").await, 4, plain.clone())).await;
+
+    let url = format!("http://127.0.0.1:{port}/call/app/version");
+    let answers = under_load(&url, async {
+        lattice.deploy(manifest(&version(&lattice, 2, "-a app").await, 8, cached)).await;
+        assert_eq!(lattice.ok("app rollback one").await["version"], "v1");
+        // This one is another actor, which takes over the port and the alias.
+        let other_key = format!("-a app -s {}", lattice.new_seed("module").await);
+        lattice.deploy(manifest(&version(&lattice, 3, &other_key).await, 2, plain.clone())).await;
+    });
+    assert_eq!(answers.await, ["version-0001", "version-0002", "version-0001", "version-0003"]);
+    for host in &hosts {
+        let actors = lattice.inventory(host).await["actors"].take();
+        assert_eq!(
+            (actors.as_array().unwrap().len(), &actors[0]["instances"][0]["revision"]),
+            (1, &json!(3))
+        );
+    }
+    assert_eq!(lattice.ok("get links").await["links"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_broken_version_leaves_the_old_one_serving() {
+    let lattice = Lattice::start().await;
+    let (host, port) = (lattice.host("").await, free_port());
+    let manifest = |image: &str, site: Value| oam("one", image, json!({ "instances": 4 }), site);
+    let (good, site, url) =
+        (version(&lattice, 1, "").await, json!({ "PORT": port }), format!("http://127.0.0.1:{port}/version"));
+    lattice.deploy(manifest(&good, site.clone())).await;
+    lattice.sign("probe", "unclaimed", "").await;
+
+    let answers = under_load(&url, async {
+        for (image, site, reason) in [
+            ("file://app.wasm", site.clone(), "not signed"),
+            ("file://unclaimed_s.wasm", site.clone(), "--cap wasmcloud:httpserver"),
+            (&good, json!({ "PORT": port, "TIMEOUT_MS": "soon" }), "TIMEOUT_MS"),
+        ] {
+            assert_has(lattice.fails_to_deploy(manifest(image, site)).await, &["v1 still serves", reason]);
+        }
+    });
+    assert_eq!(answers.await, ["version-0001"]);
+    assert_eq!(lattice.ok("app rollback one").await["version"], "v1");
+
+    // Code that traps shows that only in a call, so a few fail before the old code is back.
+    let trapping = r#"(module (memory (export "memory") 1) (func (export "__guest_call") (param i32 i32) (result i32) unreachable))"#;
+    lattice.write("app.wasm", wat::parse_str(trapping).unwrap());
+    lattice.ok("claims sign app.wasm -q -d trapping.wasm").await;
+    let requests = async {
+        loop {
+            get(&url).await;
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+    };
+    tokio::select! {
+        said = lattice.fails_to_deploy(manifest("file://trapping.wasm", site)) => assert_has(said, &["v1 still serves", "traps in every call"]),
+        () = requests => {}
+    }
+    assert_eq!(get(&url).await, (200, "version-0001".to_owned()));
+    assert_eq!(lattice.inventory(&host).await["actors"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_tag_that_moves_changes_nothing_that_is_deployed() {
+    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
+    let (flags, image) =
+        (format!("--allowed-insecure {}", registry.address), format!("{}/app:dev", registry.address));
+    let first = lattice.host(&flags).await;
+    for number in [1, 2] {
+        version(&lattice, number, "").await;
+        lattice.ok(format!("push {image} v{number}.wasm --insecure")).await;
+        lattice.deploy(oam("one", &image, json!({ "instances": 1 }), Value::Null)).await;
+    }
+    let _second = lattice.host(&flags).await;
+    lattice.ok(format!("stop host {}", first.id)).await;
+    assert_eq!(lattice.ok(r#"call app Probe.Do "version""#).await["response"], "version-0001");
+
+    // Nor does an update by hand last.
+    lattice.ok(format!("update actor app {image}")).await;
+    let is_back = async || {
+        (lattice.ok(r#"call app Probe.Do "version""#).await["response"] == "version-0001").then_some(())
+    };
+    eventually("the deployed code", is_back).await;
+}

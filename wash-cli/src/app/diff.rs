@@ -1,0 +1,136 @@
+//! `wash app diff`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use espalier_client::Client;
+use espalier_protocol::app::{Operation, Request};
+use serde_json::{Value, json};
+
+use super::{Files, ManifestFile, ReadArgs, is_file};
+use crate::ctl::LatticeArgs;
+use crate::output::Report;
+
+/// Show what a manifest would change, or how two stored versions differ. Secrets' values are never shown
+#[derive(Args)]
+#[command(after_help = "Examples:\n  wash app diff app.yaml\n  wash app diff chat v1.0 v1.1")]
+pub struct Diff {
+    /// A manifest's file, or an application's name
+    #[arg(value_name = "FILE|NAME")]
+    what: String,
+    /// The version to compare with [default: the deployed one, or else the newest]
+    from: Option<String>,
+    /// With a name, the other version [default: the newest]
+    to: Option<String>,
+    #[command(flatten)]
+    reading: ReadArgs,
+    #[command(flatten)]
+    lattice: LatticeArgs,
+}
+
+/// Each value of some documents, by its path.
+type Fields = BTreeMap<String, Value>;
+
+impl Diff {
+    pub async fn run(self) -> Result<Report> {
+        let file = is_file(&self.what).then(|| {
+            ManifestFile::read(Path::new(&self.what), self.reading.expand_env, Files::Sent)?.sound()
+        });
+        let (file, client) = (file.transpose()?, self.lattice.connect().await?);
+        let later = match &file {
+            Some(file) => {
+                ensure!(
+                    self.to.is_none(),
+                    "a file is compared with one version; give two only after an application's name"
+                );
+                let names = file.reading.manifests.iter().map(|manifest| manifest.application.name.clone());
+                names.zip(file.documents(|| self.reading.seal.sealer(&self.lattice))?).collect()
+            }
+            None => vec![(self.what.clone(), stored(&client, &self.what, self.to.clone()).await?)],
+        };
+        let (known, mut lines, mut changes) = (client.applications().await?, Vec::new(), Vec::new());
+        for (name, documents) in later {
+            let present = known.iter().find(|summary| summary.name == name);
+            let from =
+                self.from.clone().or(present
+                    .map(|summary| summary.deployed_version.clone().unwrap_or(summary.version.clone())));
+            let earlier =
+                if from.is_some() { stored(&client, &name, from.clone()).await? } else { Vec::new() };
+            let (before, after, first) = (fields(&earlier), fields(&documents), lines.len());
+            for path in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
+                let (old, new) = (before.get(path), after.get(path));
+                if old == new {
+                    continue;
+                }
+                let shown = |value: &Value| {
+                    if path.starts_with("Secret[") { "(secret)".into() } else { value.clone() }
+                };
+                let (old, new) = (old.map(shown), new.map(shown));
+                lines.extend(
+                    [('-', &old), ('+', &new)]
+                        .into_iter()
+                        .filter_map(|(sign, value)| Some(format!("{sign} {path}: {}", value.as_ref()?))),
+                );
+                changes.push(json!({ "name": name, "path": path, "before": old, "after": new }));
+            }
+            let heading = match from {
+                Some(from) if lines.len() == first => format!("Nothing differs from {name} {from}"),
+                Some(from) => format!("Changes from {name} {from}:"),
+                None => format!("{name} is new:"),
+            };
+            lines.insert(first, heading);
+        }
+        Ok(Report::new(lines.join("\n"), json!({ "changes": changes })))
+    }
+}
+
+async fn stored(client: &Client, name: &str, version: Option<String>) -> Result<Vec<Value>> {
+    let reply = client.application(Operation::Get, name, &Request { version, ..Request::default() }).await?;
+    Ok(reply.manifest.into_iter().chain(reply.documents).collect())
+}
+
+fn fields(documents: &[Value]) -> Fields {
+    let mut fields = Fields::new();
+    for (index, document) in documents.iter().enumerate() {
+        let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+        match document.get("data").or(document.get("sealedData")).filter(|_| index > 0) {
+            Some(data) => flatten(
+                format!("{}[{}]", text(&document["kind"]), text(&document["metadata"]["name"])),
+                data,
+                &mut fields,
+            ),
+            None => flatten(String::new(), document, &mut fields),
+        }
+    }
+    fields
+}
+
+fn flatten(path: String, value: &Value, fields: &mut Fields) {
+    match value {
+        Value::Object(entries) => entries.iter().for_each(|(key, value)| {
+            flatten(if path.is_empty() { key.clone() } else { format!("{path}.{key}") }, value, fields)
+        }),
+        Value::Array(items) => {
+            // Components go by their names, so that adding one does not seem to change all after it. Elsewhere order counts.
+            let names: Option<Vec<&str>> = items
+                .iter()
+                .map(|item| {
+                    item["name"].as_str().filter(|_| item.get("image").or(item.get("type")).is_some())
+                })
+                .collect();
+            for (index, item) in items.iter().enumerate() {
+                flatten(
+                    format!(
+                        "{path}[{}]",
+                        names.as_ref().map_or(index.to_string(), |names| names[index].to_owned())
+                    ),
+                    item,
+                    fields,
+                );
+            }
+        }
+        scalar => drop(fields.insert(path, scalar.clone())),
+    }
+}

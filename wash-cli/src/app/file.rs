@@ -1,0 +1,178 @@
+//! A file of manifests, and the local files that it names.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use espalier_claims::Sealer;
+use espalier_client::{Client, Error};
+use espalier_manifest::{Application, Builtin, Reading, Surroundings};
+use espalier_protocol::StringMap;
+use espalier_protocol::text::with_causes;
+use espalier_protocol::values::{Kind, SetName};
+use espalier_registry::{Source, digest, read_file};
+use espalier_store::{Artifacts, JetStream};
+use serde_json::Value;
+
+use crate::args;
+use crate::output::note;
+
+/// What becomes of an image that is a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Files {
+    /// It goes into the lattice's own store.
+    Sent,
+    /// The host reads it by its path.
+    Local,
+    /// Nothing, so it need not have been built yet.
+    Unused,
+}
+
+pub struct ManifestFile {
+    pub name: String,
+    pub reading: Reading,
+    /// The files that it names and that are not there, if that is no error.
+    pub absent: Vec<String>,
+    /// By digest.
+    artifacts: BTreeMap<String, Bytes>,
+}
+
+struct Here {
+    directory: PathBuf,
+    default_name: String,
+    variables: Option<StringMap>,
+    files: Files,
+    absent: RefCell<Vec<String>>,
+    artifacts: RefCell<BTreeMap<String, Bytes>>,
+}
+
+/// The built-in provider that `reference` starts on a host with the default settings.
+pub fn builtin(reference: &str) -> Option<Builtin> {
+    use espalier_providers::Builtin;
+    Builtin::find(reference).or_else(|| Builtin::standing_in_for(reference)).map(espalier_node::builtin_facts)
+}
+
+impl Surroundings for Here {
+    fn image(&self, given: &str) -> Result<String, String> {
+        let Some(path) = given.strip_prefix("file://").or(given.starts_with(['.', '/']).then_some(given))
+        else {
+            if builtin(given).is_none() && given.starts_with("builtin://") {
+                let known: Vec<&str> =
+                    espalier_providers::BUILTINS.iter().map(|builtin| builtin.reference).collect();
+                return Err(format!("the built-in providers are {}", known.join(", ")));
+            }
+            let checked = if builtin(given).is_some() { Ok(()) } else { given.parse::<Source>().map(drop) };
+            return checked.map(|()| given.to_owned()).map_err(|error| error.to_string());
+        };
+        let path: PathBuf = self.directory.join(path).components().collect();
+        if self.files != Files::Sent {
+            self.absent.borrow_mut().extend((!path.is_file()).then(|| path.display().to_string()));
+            return Ok(format!("file://{}", path.display()));
+        }
+        let bytes = read_file(&path).map_err(|error| {
+            format!("{}; build it, or give its path from the manifest's directory", with_causes(&error))
+        })?;
+        let digest = digest(&bytes);
+        let reference = Source::stored(&path.file_name().unwrap_or_default().to_string_lossy(), &digest);
+        self.artifacts.borrow_mut().insert(digest, bytes);
+        Ok(reference)
+    }
+
+    fn builtin(&self, reference: &str) -> Option<Builtin> {
+        builtin(reference)
+    }
+
+    fn variables(&self) -> Option<&StringMap> {
+        self.variables.as_ref()
+    }
+
+    fn default_name(&self) -> &str {
+        &self.default_name
+    }
+}
+
+impl ManifestFile {
+    /// For `-`, it reads standard input. If it `expands`, `${NAME}` stands for an environment variable.
+    pub fn read(path: &Path, expands: bool, files: Files) -> Result<Self> {
+        let is_input = path == Path::new("-");
+        let text = args::text_file(if is_input { Path::new("/dev/stdin") } else { path })?;
+        let stem =
+            path.file_stem().filter(|_| !is_input).map_or("host".into(), |stem| stem.to_string_lossy());
+        let variable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            name.into_string().ok().zip(value.into_string().ok())
+        };
+        let here = Here {
+            directory: std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default(),
+            default_name: stem
+                .chars()
+                .take(128)
+                .map(|c| if c.is_ascii_alphanumeric() || c == '_' { c } else { '-' })
+                .collect(),
+            variables: expands.then(|| std::env::vars_os().filter_map(variable).collect()),
+            files,
+            absent: RefCell::default(),
+            artifacts: RefCell::default(),
+        };
+        let reading = espalier_manifest::read(&text, &here);
+        Ok(Self {
+            name: path.display().to_string(),
+            reading,
+            absent: here.absent.into_inner(),
+            artifacts: here.artifacts.into_inner(),
+        })
+    }
+
+    /// Fails with all its problems if any is an error, and otherwise tells its warnings.
+    pub fn sound(self) -> Result<Self> {
+        let lines: Vec<String> =
+            self.reading.problems.iter().map(|problem| problem.describe(&self.name)).collect();
+        if !self.reading.is_sound() {
+            bail!("{} is not a valid manifest:\n{}", self.name, lines.join("\n"));
+        }
+        lines.iter().for_each(note);
+        Ok(self)
+    }
+
+    /// The sets that `application` cannot do without, and that are not in this file.
+    pub fn needs<'a>(&'a self, application: &'a Application) -> impl Iterator<Item = &'a SetName> {
+        let needed = application.references().filter(|used| !used.optional).map(|used| &used.set);
+        needed.filter(|set| self.reading.sets.iter().all(|own| own.name != **set))
+    }
+
+    /// For each application, its manifest and then its sets. `sealer` is asked for only if there is a secret to seal.
+    pub fn documents(&self, sealer: impl FnOnce() -> Result<Sealer>) -> Result<Vec<Vec<Value>>> {
+        let needs_key = self.reading.sets.iter().any(|set| set.name.kind == Kind::Secret && !set.is_sealed);
+        let sealer = needs_key.then(sealer).transpose()?;
+        let seal = |name: &str, values: &StringMap| {
+            sealer.as_ref().map(|sealer| sealer.seal(name, values)).unwrap_or_default()
+        };
+        let documents = self.reading.manifests.iter().enumerate().map(|(index, manifest)| {
+            [manifest.document.clone()]
+                .into_iter()
+                .chain(self.reading.sets_of(index).map(|set| set.document(seal)))
+                .collect()
+        });
+        Ok(documents.collect())
+    }
+
+    /// Sends the files that it names to the lattice's own store, in the JetStream `domain` or else the hosts'.
+    pub async fn upload(&self, client: &Client, domain: Option<&str>) -> Result<()> {
+        if self.artifacts.is_empty() {
+            return Ok(());
+        }
+        let hosts_domain = match client.open_artifacts().await {
+            Err(Error::NoHosts(_)) if !client.hosts().await?.is_empty() => {
+                bail!("classic hosts cannot be sent files; push them to a registry, and name those images")
+            }
+            domain => domain?,
+        };
+        let jetstream = JetStream::new(client.connection().clone(), domain.or(hosts_domain.as_deref()));
+        let store = Artifacts::new(jetstream, client.subjects());
+        for (digest, bytes) in &self.artifacts {
+            store.put(digest, bytes).await.with_context(|| format!("cannot send a file of {}", self.name))?;
+        }
+        Ok(())
+    }
+}
