@@ -20,6 +20,7 @@ mod details;
 mod key_dir;
 mod keys;
 pub mod module;
+#[cfg(feature = "sealing")]
 mod sealing;
 mod token;
 
@@ -28,5 +29,6 @@ pub use details::{ActorClaims, AuthorityClaims, ProviderClaims, normalise_alias}
 pub use key_dir::KeyDir;
 pub use keys::{KeyError, KeyKind};
 pub use nkeys::KeyPair;
+#[cfg(feature = "sealing")]
 pub use sealing::Sealer;
 pub use token::{Claims, TokenError, human_time, unix_now};

@@ -22,8 +22,6 @@ mod sets;
 mod tree;
 mod workload;
 
-use std::collections::BTreeSet;
-
 use espalier_protocol::StringMap;
 use espalier_protocol::values::SetName;
 use serde_json::Value;
@@ -165,20 +163,11 @@ fn add(root: &Field<'_>, reading: &mut Reading) {
             ));
         }
     };
-    let Application { name, workloads, .. } = &manifest.application;
+    let name = &manifest.application.name;
     if !name.is_empty() && reading.manifests.iter().any(|other| other.application.name == *name) {
         root.error(format!(
             "an earlier document is also called {name:?}; give each application a name of its own"
         ));
-    }
-    let mut images = BTreeSet::new();
-    for Workload { name, image, .. } in workloads.iter().filter(|workload| workload.kind == Kind::Actor) {
-        if !image.is_empty() && !images.insert(image) {
-            root.error(format!(
-                "{name:?} has the image of an earlier component, so both are one actor, with one set of links and \
-                 values; merge them, or sign the module twice with different --subject keys"
-            ));
-        }
     }
     if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > MAX_APPLICATION) {
         root.error(format!(

@@ -3,7 +3,7 @@
 use espalier_protocol::{StringMap, app};
 
 use crate::field::Field;
-use crate::{Manifest, Spread};
+use crate::{Kind, Manifest, Spread, Workload};
 
 /// A manifest with only what `metadata` says, and the document's `spec`.
 pub(crate) fn read<'a>(root: &Field<'a>, api_version: &str) -> (Manifest, Option<Field<'a>>) {
@@ -63,4 +63,19 @@ pub(crate) fn selected(name: &str, requirements: StringMap) -> Vec<Spread> {
         .then(|| Spread { name: name.to_owned(), requirements, weight: 1 })
         .into_iter()
         .collect()
+}
+
+/// Complains of each of `components` that is an actor with the image of an earlier one.
+pub(crate) fn check_images<'w>(components: impl Iterator<Item = (Option<Field<'w>>, &'w Workload)>) {
+    let mut owners = std::collections::BTreeMap::new();
+    for (field, Workload { name, image, .. }) in
+        components.filter(|(_, workload)| workload.kind == Kind::Actor)
+    {
+        if let (Some(earlier), Some(field)) =
+            (owners.insert(image, name), field.filter(|_| !image.is_empty()))
+        {
+            field.error(format!("{earlier:?} has this image too, so both are one actor, with one set of links and values; merge \
+them, or sign the module twice with different --subject keys"));
+        }
+    }
 }

@@ -65,6 +65,8 @@ fn read_template(spec: &Field<'_>, count: u32, application: &mut Application) {
             Scaling { each: each.unwrap_or(CONCURRENCY), ..scaling.clone() },
         ));
     }
+    let images = spec.list("components").into_iter().map(|field| field.get("image"));
+    metadata::check_images(images.zip(guests.iter().map(|(workload, _)| workload)));
     if let Some(field) = spec.get("service") {
         let unhonoured = [
             ("imagePullSecret", PULL_SECRET),

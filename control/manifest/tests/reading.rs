@@ -67,8 +67,13 @@ fn a_problem_has_its_line_its_field_and_a_fix() {
         ("instances: 100", "instances: many", ["f:16: error", "instances", "number"]),
         ("{ name: store }", "{ name: stor }", ["f:19: error", "target.name", "did you mean store"]),
         ("- name: web", "- name: store", ["f:27: error", "components[2].name", "used twice"]),
+        (
+            "type: capability\n      properties:\n        image: builtin://keyvalue",
+            "type: component\n      properties:\n        image: file://../components/counter/build/counter_s.wasm",
+            ["f:26: error", "properties.image", "one actor"],
+        ),
         ("kind: Application", "kind: Aplication", ["f:3: error", "kind", "did you mean Application"]),
-        ("{ address:", "{ colour:", ["f:41: warning", "colour", "ADDRESS"]),
+        ("{ address:", "{ colour:", ["f:40: warning", "colour", "ADDRESS"]),
         ("spec:\n", "spec:\n  policies: [{name: a}]\n", ["f:9: warning", "spec.policies", "wash secrets"]),
         (
             "  name: counter\n  annot",

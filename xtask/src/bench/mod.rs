@@ -1,6 +1,7 @@
 //! HTTP requests a second into a fresh instance: an actor on `wash`, and a component on
 //! `wasmtime serve`. Both give the same response, and `wrk` loads them in turn.
 
+mod healing;
 mod servers;
 
 use std::fs;
@@ -99,7 +100,9 @@ impl Bench {
             }
         }
         self.report(&contenders)?;
-        beside_spinners(&lattice, ours)
+        beside_spinners(&lattice, ours)?;
+        drop(lattice);
+        healing::run(tempfile::tempdir()?.path(), self.rounds)
     }
 
     fn report(&self, contenders: &[Contender; 3]) -> Result<()> {

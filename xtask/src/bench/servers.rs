@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::shell::{command, read, release_wash};
 use crate::tools;
@@ -30,26 +30,47 @@ impl Drop for Server {
     }
 }
 
-/// One host with default settings and the HTTP server, on a NATS server of its own.
+/// Hosts with default settings, on a NATS server of their own.
 pub struct Lattice {
     program: PathBuf,
     home: PathBuf,
     nats_port: String,
-    servers: Vec<Server>,
+    /// Each with its id.
+    pub hosts: Vec<(String, Server)>,
+    _nats: Server,
 }
 
 impl Lattice {
-    pub fn start(home: &Path) -> Result<Self> {
+    pub fn empty(home: &Path) -> Result<Self> {
         let (program, nats_port) = (release_wash()?, free_port()?.to_string());
         let mut nats = command(tools::nats_server()?);
         nats.args(["-a", "127.0.0.1", "-p", &nats_port, "-js", "-sd"]).arg(home);
-        let servers = vec![Server::spawn(&mut nats, &home.join("nats.log"))?];
-        let mut lattice = Self { program, home: home.to_owned(), nats_port, servers };
+        let _nats = Server::spawn(&mut nats, &home.join("nats.log"))?;
+        let lattice = Self { program, home: home.to_owned(), nats_port, hosts: Vec::new(), _nats };
         until("nats-server", || read(&mut lattice.wash("get hosts")))?;
-        lattice
-            .servers
-            .insert(0, Server::spawn(&mut lattice.wash("host --allow-file-load"), &home.join("host.log"))?);
-        until("the host", || read(&mut lattice.wash("start provider builtin://httpserver")))?;
+        Ok(lattice)
+    }
+
+    pub fn add_host(&mut self) -> Result<()> {
+        let _ = fs::remove_file(self.home.join("host.log"));
+        let host = Server::spawn(&mut self.wash("host --allow-file-load"), &self.home.join("host.log"))?;
+        let id = || {
+            Ok(self
+                .log()?
+                .split_once("Host ")
+                .and_then(|(_, rest)| rest.get(..56))
+                .context("it has not said its id")?
+                .to_owned())
+        };
+        self.hosts.push((until("the host", id)?, host));
+        Ok(())
+    }
+
+    /// One host, with the HTTP server.
+    pub fn start(home: &Path) -> Result<Self> {
+        let mut lattice = Self::empty(home)?;
+        lattice.add_host()?;
+        read(&mut lattice.wash("start provider builtin://httpserver"))?;
         Ok(lattice)
     }
 
@@ -69,6 +90,7 @@ impl Lattice {
         Ok(port)
     }
 
+    /// That of the latest host.
     pub fn log(&self) -> Result<String> {
         Ok(fs::read_to_string(self.home.join("host.log"))?)
     }
@@ -82,7 +104,7 @@ pub fn wasmtime_serve(wasmtime: &Path, component: &Path, scratch: &Path) -> Resu
     Ok((Server::spawn(&mut serve, &scratch.join("serve.log"))?, port))
 }
 
-fn free_port() -> Result<u16> {
+pub fn free_port() -> Result<u16> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
@@ -109,7 +131,7 @@ pub fn until<T>(what: &str, attempt: impl Fn() -> Result<T>) -> Result<T> {
             Err(error) if started.elapsed() > Duration::from_secs(30) => {
                 bail!("{what} is not ready: {error:#}")
             }
-            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+            Err(_) => std::thread::sleep(Duration::from_millis(10)),
             ready => return ready,
         }
     }

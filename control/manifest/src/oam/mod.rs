@@ -35,6 +35,8 @@ pub(crate) fn read(root: &Field<'_>) -> Manifest {
     let mut component =
         |field| component(field, metadata::part_name(field, |name| !names.insert(name.to_owned())), &configs);
     let components: Vec<Component<'_>> = fields.iter().map(&mut component).collect();
+    let images = fields.iter().map(|field| field.get("properties")?.get("image"));
+    metadata::check_images(images.zip(components.iter().map(|component| &component.workload)));
     links::join(&components, &configs, &mut manifest.application);
     manifest
 }

@@ -1,0 +1,58 @@
+//! How long an application is away after its host is killed.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use super::servers::{Lattice, check_hello, free_port, until};
+use crate::shell::{read, root};
+
+/// Kills the host of the `hello` actor and its HTTP server, `rounds` times as the leader and as often as a follower.
+pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
+    let (mut lattice, port) = (Lattice::empty(scratch)?, free_port()?);
+    read(
+        lattice
+            .wash("claims sign --http_server -d hello_s.wasm")
+            .arg(root().join("wash-cli/guests/hello.wasm")),
+    )?;
+    let link = json!({ "type": "linkdef", "properties": { "target": "web", "values": { "PORT": port } } });
+    let components = json!([
+        { "name": "hello", "type": "actor", "properties": { "image": "./hello_s.wasm" }, "traits": [link] },
+        { "name": "web", "type": "capability", "properties": { "image": "builtin://httpserver" } },
+    ]);
+    let manifest = json!({
+        "apiVersion": "core.oam.dev/v1beta1", "kind": "Application", "metadata": { "name": "hello" },
+        "spec": { "components": components },
+    });
+    std::fs::write(scratch.join("hello.json"), manifest.to_string())?;
+
+    let mut times = [Vec::new(), Vec::new()];
+    while times.iter().any(|times| times.len() < rounds.into()) {
+        while lattice.hosts.len() < 3 {
+            lattice.add_host()?;
+        }
+        let deployed: Value =
+            serde_json::from_str(&read(&mut lattice.wash("app deploy hello.json -o json"))?)?;
+        let hosts: Value = serde_json::from_str(&read(&mut lattice.wash("get hosts -o json"))?)?;
+        let serves = |host: &&Value| {
+            deployed["status"]["components"][1]["hosts"]
+                .get(host["friendly_name"].as_str().unwrap_or_default())
+                .is_some()
+        };
+        let victim =
+            &hosts["hosts"].as_array().into_iter().flatten().find(serves).context("no host serves")?["id"];
+        let killed = Instant::now();
+        lattice.hosts.retain(|(id, _)| victim != id);
+        until("the application", || check_hello(port))?;
+        times[usize::from(*victim == deployed["status"]["leader"])].push(killed.elapsed());
+    }
+    println!("\nAfter its host is killed, an application answers again in (goal: within 5s)");
+    for (role, mut times) in ["a follower", "the leader"].into_iter().zip::<[Vec<Duration>; 2]>(times) {
+        times.sort();
+        let (kills, median, slowest) = (times.len(), times[times.len() / 2], times[times.len() - 1]);
+        println!("  {median:.1?} at the median and {slowest:.1?} at worst, in {kills} kills of {role}");
+    }
+    Ok(())
+}
