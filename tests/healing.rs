@@ -169,3 +169,27 @@ async fn a_crash_loop_backs_off_and_says_why() {
     );
     host.process.prints("starts again in 800ms").await;
 }
+
+#[tokio::test]
+async fn applications_that_share_a_provider_still_share_one_after_their_host_dies() {
+    let lattice = Lattice::start().await;
+    let (mut first, port) = (lattice.host("").await, free_port());
+    for name in ["one", "two"] {
+        let image = lattice.sign("hello", name, "-q").await.reference();
+        lattice
+            .deploy(oam(
+                name,
+                &image,
+                json!({ "instances": 1 }),
+                json!({ "PORT": port, "PATH": format!("/{name}") }),
+            ))
+            .await;
+    }
+    let (others, dead) = ([lattice.host("").await, lattice.host("").await], lattice.inventory(&first).await);
+    first.process.kill();
+    for name in ["one", "two"] {
+        lattice.app_is(name, "deployed", |status| !runs_on(status, &dead)).await;
+    }
+    let inventories = futures::future::join_all(others.iter().map(|host| lattice.inventory(host))).await;
+    assert_eq!(inventories.iter().map(|host| host["providers"].as_array().unwrap().len()).sum::<usize>(), 1);
+}

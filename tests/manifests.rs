@@ -16,7 +16,7 @@ async fn an_application_of_wadm_1_deploys() {
 #[tokio::test]
 async fn a_workload_deployment_joins_its_components() {
     let lattice = Lattice::start().await;
-    let (_host, port) = (lattice.host("").await, free_port());
+    let (_hosts, port) = ([lattice.host("").await, lattice.host("").await], free_port());
     lattice.sign("shop", "shop", "-q").await;
     lattice.sign("pricing", "pricing", "").await;
     lattice.deploy(example_manifest("shop", port)).await;
@@ -53,6 +53,7 @@ async fn a_pod_runs_as_a_service_or_once_as_a_job() {
     lattice.logs("ticker", &["tock 2"]).await;
     let second = lattice.host("").await;
     lattice.ok(format!("stop host {}", first.id)).await;
+    assert!(!first.process.log().contains("stopping before"));
     lattice.ok("app deploy ticker").await;
     assert_eq!(lattice.inventory(&second).await["programs"], json!([]));
 }
@@ -94,7 +95,7 @@ async fn validate_needs_no_lattice_and_reads_files_as_editors_save_them() {
         user.write("app.yaml", bytes);
         let report = user.ok("app validate app.yaml").await;
         assert_eq!(report["applications"][0]["version"], "1.10");
-        assert_has(report["warnings"].to_string(), &["counter_s.wasm is not there"]);
+        assert_has(report["warnings"].to_string(), &["counter_s.wasm is not a file"]);
     }
     user.write("app.yaml", clean.replace("{ name: store }", "{ name: stor }"));
     assert_has(

@@ -38,7 +38,7 @@ async fn a_guest_gets_its_variables_in_order_and_as_they_change_and_nats_sees_no
     lattice.sign("component", "component", "-q").await;
     assert_has(
         lattice.fails_to_deploy(workload(port)).await,
-        &["the secret \"late\" does not exist", "wash secrets put late"],
+        &["app.yaml:13: error", "the secret \"late\" does not exist", "wash secrets put late"],
     );
     assert_eq!(
         (lattice.ok("app list").await["applications"].take(), lattice.ok("config list").await["sets"].take()),
@@ -69,7 +69,7 @@ async fn a_guest_gets_its_variables_in_order_and_as_they_change_and_nats_sees_no
     ] {
         told += &lattice.sees(command).await;
     }
-    assert_has(&told, &["+ Secret[early].E"]);
+    assert_has(&told, &["+ Secret[early].E", "+ ConfigMap[late].C"]);
     assert_eq!(lattice.sees("secrets get late E --show").await, "hunter-3\n");
     told.extend(
         lattice
@@ -79,6 +79,7 @@ async fn a_guest_gets_its_variables_in_order_and_as_they_change_and_nats_sees_no
             .map(|message| String::from_utf8_lossy(&message.payload).into_owned()),
     );
     assert!(!told.contains("hunter") && !told.contains("aHVudGVy"));
+    assert_has(lattice.fails("secrets del late F").await, &["has no key \"F\""]);
     assert_has(lattice.fails("secrets del late").await, &["the application \"env\" needs"]);
 }
 

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use espalier_protocol::StringMap;
 use espalier_protocol::text::{excerpt, printable};
+use espalier_protocol::values::{Reference, Source};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -42,17 +43,39 @@ impl Problem {
     }
 }
 
+/// A field that names a set.
+#[derive(Debug, Clone)]
+pub struct Use {
+    /// What it takes.
+    pub reference: Reference,
+    place: Problem,
+}
+
+impl Use {
+    /// What is wrong with the field if its set has these `values`, or does not exist.
+    pub fn check(&self, values: Option<&StringMap>) -> Option<Problem> {
+        let message = Source::Named(self.reference.clone()).read(|_| values.map(Ok)).err()?;
+        Some(Problem { message, ..self.place.clone() })
+    }
+}
+
 pub(crate) struct Reader<'a> {
     surroundings: &'a dyn Surroundings,
     /// The warnings, and the errors.
     problems: [RefCell<Vec<Problem>>; 2],
     /// What hosts know each image as, by its node.
     images: RefCell<HashMap<usize, String>>,
+    pub uses: RefCell<Vec<Use>>,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(surroundings: &'a dyn Surroundings) -> Self {
-        Self { surroundings, problems: Default::default(), images: RefCell::default() }
+        Self {
+            surroundings,
+            problems: Default::default(),
+            images: RefCell::default(),
+            uses: RefCell::default(),
+        }
     }
 
     pub fn root(&'a self, node: &'a Node) -> Field<'a> {
@@ -177,7 +200,14 @@ impl<'a> Field<'a> {
 
     pub fn text(&self) -> Option<&'a str> {
         match &self.node.shape {
-            Shape::Text { text, .. } => Some(text),
+            Shape::Text { text, .. } => {
+                if self.surroundings().variables().is_some()
+                    && text.split_once("${").is_some_and(|(_, rest)| rest.contains('}'))
+                {
+                    self.warn("a ${NAME} in it stays as it is; set that variable, or give a default as ${NAME:default}");
+                }
+                Some(text)
+            }
             _ => self.mismatch("text, in quotes if it has brackets or `: `"),
         }
     }
@@ -230,6 +260,13 @@ impl<'a> Field<'a> {
             .iter()
             .filter_map(|(name, value)| Some(((*name).to_owned(), text(value)?.to_owned())))
             .collect()
+    }
+
+    /// Notes that this field makes `reference`.
+    pub fn uses(&self, reference: Reference) -> Reference {
+        let place = Problem { field: self.path.clone(), ..Problem::error(self.line, "") };
+        self.reader.uses.borrow_mut().push(Use { reference: reference.clone(), place });
+        reference
     }
 
     /// This field as a reference that hosts can fetch. It is empty after an error.

@@ -125,7 +125,26 @@ fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
             .find(|part| Some(&*part.name) == actor.text() && part.kind == Kind::Actor),
     ) {
         (_, Some(listed)) => End::Workload(listed.name.clone()),
-        (key, None) => End::Key(actor.check(check_key("the actor", key, 'M').map(|()| key.to_owned()))?),
+        (key, None) => {
+            let listed: Vec<&str> = application
+                .workloads
+                .iter()
+                .filter(|part| part.kind == Kind::Actor)
+                .map(|part| part.name.as_str())
+                .collect();
+            let fix = if listed.is_empty() {
+                String::new()
+            } else {
+                format!(", or a listed actor: {}", listed.join(", "))
+            };
+            End::Key(
+                actor.check(
+                    check_key("the actor", key, 'M')
+                        .map(|()| key.to_owned())
+                        .map_err(|error| format!("{error}{fix}")),
+                )?,
+            )
+        }
     };
     let named = field.get("capability").or_else(|| field.need("contract_id", "wasmcloud:httpserver"))?;
     let (given, link_name, mut values) =

@@ -26,8 +26,8 @@ use espalier_protocol::StringMap;
 use espalier_protocol::values::SetName;
 use serde_json::Value;
 
-pub use self::field::Problem;
 use self::field::{Field, Reader};
+pub use self::field::{Problem, Use};
 pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
 pub use self::render::text_of;
 pub use self::sets::Set;
@@ -95,6 +95,8 @@ pub struct Reading {
     pub manifests: Vec<Manifest>,
     /// Its `ConfigMap` and `Secret` documents.
     pub sets: Vec<Set>,
+    /// The fields that name a set which is not among those.
+    pub uses: Vec<Use>,
     /// Its errors and warnings, by line.
     pub problems: Vec<Problem>,
 }
@@ -125,7 +127,16 @@ pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
     for document in documents.iter().filter(|document| !document.is_null()) {
         add(&reader.root(document), &mut reading);
     }
+    let uses = reader.uses.take();
     reading.problems = reader.problems();
+    for used in uses {
+        match reading.sets.iter().find(|set| set.name == used.reference.set) {
+            Some(set) => reading.problems.extend(used.check(Some(&set.values))),
+            None => reading.uses.push(used),
+        }
+    }
+    reading.problems.sort();
+    reading.problems.dedup();
     if reading.manifests.is_empty() && reading.is_sound() {
         let fix = "it describes no application; expected a document of the kind Application, WorkloadDeployment or \
                    Pod, or a host manifest";

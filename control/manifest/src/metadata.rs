@@ -30,6 +30,13 @@ pub(crate) fn read<'a>(root: &Field<'a>, api_version: &str) -> (Manifest, Option
                 "a version has 1 to 64 printable characters, and is not `latest`; use one such as v1.0",
             );
         }
+        for (_, field) in annotations
+            .entries()
+            .iter()
+            .filter(|(key, _)| *key != "version" && crate::field::nearest(key, ["version"]).is_some())
+        {
+            field.warn("it has no effect; did you mean version?");
+        }
         if let Some(shared) = annotations.get("experimental.wasmcloud.dev/shared") {
             shared.warn("it has no effect: applications that list the same provider share it");
         }

@@ -88,7 +88,7 @@ pub(crate) fn reference(field: &Field<'_>, kind: Kind, variable: Option<&str>) -
         None => None,
     };
     let set = set_name(&field.need("name", "settings")?, kind)?;
-    Some(Reference { set, pick, prefix: String::new(), optional: field.is_set("optional") })
+    Some(field.uses(Reference { set, pick, prefix: String::new(), optional: field.is_set("optional") }))
 }
 
 /// `config`, `configFrom` and `secretFrom`, each of which overrides those before it.

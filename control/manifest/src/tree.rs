@@ -69,6 +69,12 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
         let line = span.start.line();
         let (node, anchor) = match event {
             Event::Scalar { value, style, anchor_id, tag, .. } => {
+                if tag.as_ref().is_some_and(|tag| tag.is_custom()) || value.is_empty() && anchor_id > 0 {
+                    return Err(Problem::error(
+                        line,
+                        "YAML takes what starts with ! or & for a tag or an anchor; put the value in quotes",
+                    ));
+                }
                 let is_quoted = !matches!(style, ScalarStyle::Plain { .. }) || tag.is_some();
                 let text = variables
                     .map_or_else(|| value.to_string(), |variables| expand::expand(&value, variables));

@@ -161,6 +161,17 @@ impl Builder<'_> {
         let interfaces: Vec<&str> = field.list("interfaces").iter().filter_map(Field::text).collect();
         let (mut values, mut sources) = (field.strings("config"), sets::layers(field));
         let backend = values.remove("backend");
+        for item in field.list("interfaces").iter().filter(|_| (namespace, package) == ("wasi", "http")) {
+            let known = ["incoming-handler", "outgoing-handler", "types"];
+            if let Some(name) =
+                item.text().and_then(|name| name.split('@').next()).filter(|name| !known.contains(name))
+            {
+                item.error(format!(
+                    "hosts serve no such interface of wasi:http; {}",
+                    crate::field::hint(name, &known)
+                ));
+            }
+        }
         let provider = match (namespace, package, backend.as_deref()) {
             ("wasi", "config", _) => {
                 let guests = self.application.workloads.iter_mut().take(self.guests.len());

@@ -72,6 +72,8 @@ fn a_problem_has_its_line_its_field_and_a_fix() {
             "type: component\n      properties:\n        image: file://../components/counter/build/counter_s.wasm",
             ["f:26: error", "properties.image", "one actor"],
         ),
+        ("instances: 100", "instances: !hunter2", ["f:16: error", "tag", "in quotes"]),
+        ("version: v1.0", "verison: v1.0", ["f:7: warning", "verison", "did you mean version"]),
         ("kind: Application", "kind: Aplication", ["f:3: error", "kind", "did you mean Application"]),
         ("{ address:", "{ colour:", ["f:40: warning", "colour", "ADDRESS"]),
         ("spec:\n", "spec:\n  policies: [{name: a}]\n", ["f:9: warning", "spec.policies", "wash secrets"]),

@@ -128,7 +128,7 @@ impl Reply {
 pub struct Version {
     /// Its name.
     pub version: String,
-    /// Whether it is the one that is meant to run.
+    /// Whether it serves or, if none does yet, is meant to.
     pub deployed: bool,
     /// When it was stored, in RFC 3339.
     #[serde(default)]
@@ -145,7 +145,7 @@ pub struct Summary {
     pub version: String,
     /// What that says of itself.
     pub description: Option<String>,
-    /// The version that is meant to run.
+    /// The version that serves or, if none does yet, is meant to.
     pub deployed_version: Option<String>,
     /// How it fares.
     pub status: Phase,

@@ -99,7 +99,7 @@ pub struct ActorSummary {
     /// That of its assignment, if it has one.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub fingerprint: String,
-    /// Whether its code has trapped in each of its latest calls.
+    /// Whether its code has trapped or timed out in each of its latest calls.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_trapping: bool,
 }

@@ -1,11 +1,11 @@
 //! What passes between the host that leads the scheduler and the others.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use crate::values::Source;
-use crate::{Inventory, LinkStatus, StringMap, hex_sha256};
+use crate::{Inventory, Link, LinkStatus, StringMap, hex_sha256};
 
 const MANAGED_BY: &str = "wasmcloud.dev/managed-by";
 const APPLICATION: &str = "wasmcloud.dev/appspec";
@@ -59,7 +59,7 @@ pub enum Role {
 }
 
 /// `get.H.prepare`: has a host fetch, check and compile an image, without starting it.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Prepare {
     /// Where it is.
@@ -68,6 +68,12 @@ pub struct Prepare {
     pub role: Role,
     /// With an empty digest, the reference is looked up.
     pub assignment: Assignment,
+    /// The text that a provider is to be started with, which may be secret.
+    pub configuration: Option<String>,
+    /// Links that a built-in provider must be able to serve.
+    pub links: Vec<Link>,
+    /// An application and the id of a version, whose sets count as if they had been written.
+    pub sets_of: Option<(String, String)>,
 }
 
 /// What an image turned out to be.
@@ -94,8 +100,8 @@ pub struct Prepared {
 pub struct Survey {
     /// Repeated in the answers.
     pub round: u64,
-    /// The fingerprint of the report that the leader has from each host.
-    pub known: BTreeMap<String, String>,
+    /// The fingerprints of the reports that the leader has.
+    pub known: BTreeSet<String>,
     /// The hosts that are leaving, and need not wait any longer.
     pub released: Vec<String>,
 }
@@ -109,7 +115,7 @@ pub struct Answer {
     pub round: u64,
     /// That of its report.
     pub fingerprint: String,
-    /// `None` if the leader has it.
+    /// `None` if the leader has it, or if it is too large to send.
     #[serde(default)]
     pub report: Option<HostReport>,
 }
@@ -122,6 +128,8 @@ pub struct HostReport {
     pub inventory: Inventory,
     /// How its providers fare with each link that they have tried, by the fingerprint of the stored link.
     pub links: BTreeMap<String, LinkStatus>,
+    /// The same for hosts that share their ports.
+    pub machine: String,
     /// Whether it is about to stop.
     pub is_leaving: bool,
 }

@@ -29,6 +29,15 @@ pub enum Action {
     DeleteLink(LinkKey),
     /// The actor with this key takes the call alias in its claims from whichever has it.
     TakeAlias(String),
+    /// Writes the `ConfigMap` and `Secret` documents of one version.
+    WriteSets {
+        /// The application.
+        app: String,
+        /// The id of the version.
+        id: String,
+        /// Tells this from an earlier write of the same.
+        turn: u64,
+    },
 }
 
 impl Action {
@@ -41,7 +50,7 @@ impl Action {
             | Self::StopProvider(StopProvider { host_id, .. })
             | Self::StartProgram(StartProgram { host_id, .. })
             | Self::StopProgram(StopProgram { host_id, .. }) => Some(host_id),
-            Self::PutLink(_) | Self::DeleteLink(_) | Self::TakeAlias(_) => None,
+            Self::PutLink(_) | Self::DeleteLink(_) | Self::TakeAlias(_) | Self::WriteSets { .. } => None,
         }
     }
 }
@@ -58,6 +67,7 @@ impl fmt::Display for Action {
             Self::StopProgram(command) => write!(f, "stop the program {}", command.name),
             Self::PutLink(link) => write!(f, "link {} for {}", link.actor_id, link.contract_id),
             Self::DeleteLink(key) => write!(f, "unlink {} for {}", key.actor_id, key.contract_id),
+            Self::WriteSets { .. } => write!(f, "write the configuration and secrets of its manifest"),
             Self::TakeAlias(key) => write!(f, "give {key} its call alias"),
         }?;
         self.host().map_or(Ok(()), |host| write!(f, " on {host}"))

@@ -13,8 +13,16 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// How long an attempt that is no longer needed still counts against its repetition.
 const MEMORY: Duration = Duration::from_secs(60);
-/// How many tasks may be in flight. Hosts refuse more than about a thousand.
+/// How many tasks may be in flight. Hosts refuse more than about a thousand. Prepares leave half to starts.
 const MAX_IN_FLIGHT: usize = 256;
+
+/// What an action is for.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Cause {
+    pub app: String,
+    pub release: String,
+    pub workload: String,
+}
 
 /// Tells one task from another.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,12 +47,12 @@ pub(crate) struct Progress {
     /// Why it last failed.
     pub failure: Option<String>,
     pub tries: u32,
-    /// What a prepare found.
+    /// What a prepare found. Any action that has this is done for good.
     pub prepared: Option<Prepared>,
 }
 
 struct Attempt {
-    workload: String,
+    cause: Cause,
     host: Option<String>,
     is_prepare: bool,
     is_in_flight: bool,
@@ -82,17 +90,11 @@ impl Attempts {
         self.all.retain(|id, attempt| id.app != app || attempt.is_in_flight && !attempt.is_prepare);
     }
 
-    /// Says that `action` is needed, for `workload` of `app`. `round` is that of the report that shows so.
-    pub fn need(
-        &mut self,
-        (app, workload): (&str, &str),
-        action: Action,
-        now: Instant,
-        round: u64,
-    ) -> Progress {
-        let id = TaskId { app: app.to_owned(), action: fingerprint(&action) };
+    /// Says that `action` is needed. `round` is that of the report that shows so.
+    pub fn need(&mut self, cause: Cause, action: Action, now: Instant, round: u64) -> Progress {
+        let id = TaskId { app: cause.app.clone(), action: fingerprint(&action) };
         let attempt = self.all.entry(id.clone()).or_insert_with(|| Attempt {
-            workload: workload.to_owned(),
+            cause,
             host: action.host().map(str::to_owned),
             is_prepare: matches!(action, Action::Prepare(..)),
             is_in_flight: false,
@@ -106,7 +108,7 @@ impl Attempts {
             if !attempt.is_in_flight
                 && now >= attempt.after.0
                 && round > attempt.after.1
-                && self.in_flight < MAX_IN_FLIGHT
+                && self.in_flight < if attempt.is_prepare { MAX_IN_FLIGHT / 2 } else { MAX_IN_FLIGHT }
             {
                 (attempt.is_in_flight, self.in_flight) = (true, self.in_flight + 1);
                 self.due.push(Task { id, action });
@@ -130,11 +132,11 @@ impl Attempts {
         (attempt.is_in_flight, attempt.after) = (false, (now + pause, round));
     }
 
-    /// The hosts on which `workload` has failed and is not due to be tried again, each with the reason.
-    pub fn refusals(&self, app: &str, workload: &str, now: Instant) -> BTreeMap<String, String> {
-        let recent = self.of(app).filter(|attempt| {
-            attempt.workload == workload && (attempt.is_in_flight || now < attempt.after.0)
-        });
+    /// The hosts on which something for `cause` has failed and is not due to be tried again, each with the reason.
+    pub fn refusals(&self, cause: &Cause, now: Instant) -> BTreeMap<String, String> {
+        let recent = self
+            .of(&cause.app)
+            .filter(|attempt| attempt.cause == *cause && (attempt.is_in_flight || now < attempt.after.0));
         recent.filter_map(|attempt| attempt.host.clone().zip(attempt.progress.failure.clone())).collect()
     }
 

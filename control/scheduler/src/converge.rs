@@ -9,13 +9,16 @@ use espalier_protocol::app::{ComponentStatus, Condition, Phase};
 use espalier_protocol::schedule::application;
 
 use crate::Action;
-use crate::goal::Goal;
-use crate::links::{HTTP_SERVER, is_same};
-use crate::planner::Pass;
+use crate::goal::{Goal, uses};
+use crate::links::{HTTP_SERVER, MESSAGING, is_same};
+use crate::pass::Pass;
 use crate::unit::{Found, Slot, Unit};
 
 /// On trial, an action that has failed this often shows that the release is broken.
 const TRIES: u32 = 3;
+
+/// A guest that uses one of these is likely to fail without a link.
+const NEEDED: [&str; 3] = ["wasmcloud:keyvalue", "wasmcloud:blobstore", MESSAGING];
 
 /// What stands between a goal and its fulfilment.
 #[derive(Default)]
@@ -68,6 +71,17 @@ impl Converging<'_, '_> {
                 && self.pass.facts.links.get(&link.key()).is_none_or(|stored| is_same(stored, link))
         };
         let (early, late): (Vec<&Link>, Vec<&Link>) = goal.links.iter().partition(is_early);
+        // A new subscription waits for its actor.
+        let lacks_actor = |link: &&Link| {
+            let actor = goal
+                .units
+                .iter()
+                .find(|unit| unit.workload.kind == Kind::Actor && unit.identity.key == link.actor_id);
+            link.contract_id == MESSAGING
+                && !self.pass.fate(link).is_stored
+                && actor.is_some_and(|unit| !self.pass.runs(&unit.slot))
+        };
+        let (subscriptions, early): (Vec<&Link>, Vec<&Link>) = early.into_iter().partition(lacks_actor);
         let (providers, guests): (Vec<&Unit>, Vec<&Unit>) =
             goal.units.iter().partition(|unit| unit.is_provider());
 
@@ -78,7 +92,11 @@ impl Converging<'_, '_> {
         let is_clear =
             |findings: &Findings| !findings.is_pending && findings.defect.is_none() && !findings.is_in_doubt;
         let are_tried = is_clear(&self.findings);
-        let is_absent = |unit: &&Unit| !self.runs(&unit.slot);
+        // A guest that is new comes first. One that has lost its hosts is as old as it was.
+        let was_wanted = |unit: &Unit| {
+            self.former.is_some_and(|former| former.units.iter().any(|old| old.slot == unit.slot))
+        };
+        let is_absent = |unit: &&Unit| !self.pass.runs(&unit.slot) && !was_wanted(unit);
         let (new, running): (Vec<&Unit>, Vec<&Unit>) = guests.iter().copied().partition(is_absent);
         for unit in new {
             let is_actor = unit.workload.kind == Kind::Actor;
@@ -86,6 +104,13 @@ impl Converging<'_, '_> {
         }
         let may_swap = !is_trial || is_clear(&self.findings);
         running.iter().for_each(|unit| self.unit(unit, may_swap, may_swap));
+
+        for link in subscriptions {
+            self.link(link, !self.findings.is_pending);
+        }
+        if let Some(former) = self.former {
+            self.heal(former, may_swap);
+        }
 
         let all_run = is_clear(&self.findings);
         guests.iter().for_each(|unit| self.alias(unit, all_run || !is_trial));
@@ -98,15 +123,26 @@ impl Converging<'_, '_> {
         self.findings
     }
 
-    fn runs(&self, slot: &Slot) -> bool {
-        self.pass.hosts.iter().any(|host| self.pass.found(host.id, slot).is_some())
+    /// Starts what the `former` goal lacks, unless the one on trial `is_starting` its own in that place.
+    fn heal(&mut self, former: &Goal, is_starting: bool) {
+        for unit in former.units.iter().filter(|unit| !self.finished.contains_key(&unit.fingerprint)) {
+            let is_shared = self.goal.units.iter().any(|new| new.slot == unit.slot);
+            if is_shared && (is_starting || unit.workload.kind != Kind::Actor) {
+                continue;
+            }
+            for (host, &count) in &unit.counts {
+                if self.pass.found(host, &unit.slot).is_none() {
+                    self.pass.need(former.cause(&unit.workload.name), unit.start(&former.app, host, count));
+                }
+            }
+        }
     }
 
     fn topic(&self, unit: &Unit) -> Topic {
-        let is_old = |former: &Goal| {
-            former.units.iter().any(|old| (&old.slot, &old.fingerprint) == (&unit.slot, &unit.fingerprint))
-        };
-        Topic { name: unit.workload.name.clone(), is_new: self.former.is_some_and(|former| !is_old(former)) }
+        Topic {
+            name: unit.workload.name.clone(),
+            is_new: self.former.is_some_and(|former| self.goal.renews(former, unit)),
+        }
     }
 
     fn note(&mut self, topic: &Topic, phase: Phase, message: String) {
@@ -127,7 +163,7 @@ impl Converging<'_, '_> {
         if !may {
             return self.note(topic, Phase::Reconciling, "waiting for what it needs".to_owned());
         }
-        let progress = self.pass.need((&self.goal.app, &topic.name), action);
+        let progress = self.pass.need_once(self.goal.cause(&topic.name), action);
         match progress.failure {
             Some(why) => self.fail(
                 topic,
@@ -158,7 +194,21 @@ impl Converging<'_, '_> {
             None => {}
         }
         // A provider is replaced by a stop and a start, so its other copies must be serving meanwhile.
-        let is_up = |host: &String| self.pass.found(host, &unit.slot).is_some_and(|found| !found.is_starting);
+        let is_up = |host: &String| {
+            self.pass.found(host, &unit.slot).is_some_and(|found| {
+                let mut links = self
+                    .goal
+                    .links
+                    .iter()
+                    .filter(|link| Slot::of_provider(link) == unit.slot)
+                    .map(|link| self.pass.fate(link));
+                let is_proven = !topic.is_new
+                    || found.fingerprint != unit.fingerprint
+                    || found.trouble.is_none()
+                        && links.all(|fate| !fate.is_pending && fate.failure.is_none());
+                !found.is_starting && is_proven
+            })
+        };
         let mut may_replace = may_replace && (!unit.is_provider() || unit.counts.keys().all(is_up));
         for (host, &count) in &unit.counts {
             let (start, name) = (unit.start(app, host, count), self.pass.name(host));
@@ -197,6 +247,29 @@ impl Converging<'_, '_> {
         if let Some(why) = &unit.shortfall {
             self.note(&topic, Phase::Failed, why.clone());
         }
+        let has_link = |contract: &str| {
+            self.pass
+                .facts
+                .links
+                .keys()
+                .any(|key| key.actor_id == unit.identity.key && key.contract_id == contract)
+        };
+        let is_unlinked = |contract: &&&str| {
+            uses(&unit.identity, contract)
+                && self
+                    .goal
+                    .links
+                    .iter()
+                    .all(|link| link.actor_id != unit.identity.key || link.contract_id != **contract)
+                && !has_link(contract)
+        };
+        if let Some(contract) = NEEDED
+            .iter()
+            .filter(|_| !unit.is_provider() && unit.identity.contracts.is_some())
+            .find(is_unlinked)
+        {
+            self.note(&topic, Phase::Deployed, format!("it uses {contract}, and has no link for that"));
+        }
     }
 
     /// Whether `found` is a provider that is not this application's to replace.
@@ -214,7 +287,7 @@ impl Converging<'_, '_> {
         let (goal, fate) = (self.goal, self.pass.fate(link));
         let actor = goal.units.iter().find(|unit| unit.identity.key == link.actor_id);
         let name = actor.map_or(&link.actor_id, |unit| &unit.workload.name).clone();
-        let topic = Topic { name, is_new: self.former.is_some_and(|former| !former.links.contains(link)) };
+        let topic = Topic { name, is_new: self.former.is_some_and(|former| goal.renews_link(former, link)) };
         let stored = self.pass.facts.links.get(&link.key());
         if !fate.is_stored && stored.is_some_and(|stored| !self.pass.managed.contains(&stored.application)) {
             let Link { actor_id, contract_id, link_name, .. } = link;
@@ -225,7 +298,9 @@ impl Converging<'_, '_> {
         }
         match fate.failure {
             _ if !fate.is_stored => self.act(&topic, Action::PutLink(link.clone()), "linking", may),
-            Some(why) if fate.is_served || fate.is_pending => self.note(&topic, Phase::Failed, why),
+            Some(why) if fate.is_served && !topic.is_new || fate.is_pending => {
+                self.note(&topic, Phase::Failed, why)
+            }
             // A provider tries a link again by itself, so time decides whether this is final.
             Some(why) => self.fail(&topic, why, false),
             None => {}
@@ -238,7 +313,7 @@ impl Converging<'_, '_> {
     fn alias(&mut self, unit: &Unit, may: bool) {
         let (alias, topic) = (&unit.identity.alias, self.topic(unit));
         let holder = self.pass.facts.aliases.get(alias).filter(|holder| **holder != unit.identity.key);
-        let Some(holder) = holder.filter(|_| unit.workload.kind == Kind::Actor && self.runs(&unit.slot))
+        let Some(holder) = holder.filter(|_| unit.workload.kind == Kind::Actor && self.pass.runs(&unit.slot))
         else {
             return;
         };

@@ -8,7 +8,8 @@ use espalier_protocol::shape::Name;
 use espalier_protocol::values::Source;
 use espalier_protocol::{DEFAULT_LINK_NAME, Link, StringMap};
 
-use crate::links::HTTP_SERVER;
+use crate::attempts::Cause;
+use crate::links::{HTTP_SERVER, MESSAGING};
 use crate::unit::{Slot, Unit};
 use crate::{Facts, Release};
 
@@ -16,6 +17,7 @@ use crate::{Facts, Release};
 pub(crate) struct Goal {
     pub app: String,
     pub release: String,
+    pub has_sets: bool,
     pub units: Vec<Unit>,
     pub links: Vec<Link>,
 }
@@ -23,7 +25,12 @@ pub(crate) struct Goal {
 impl Goal {
     /// It is not placed yet. The error says why the release can never run.
     pub fn of(app: &str, release: &Release, facts: &Facts) -> Result<Self, String> {
-        let mut goal = Self { app: app.to_owned(), release: release.id.clone(), ..Self::default() };
+        let mut goal = Self {
+            app: app.to_owned(),
+            release: release.id.clone(),
+            has_sets: release.has_sets,
+            ..Self::default()
+        };
         for workload in &release.application.workloads {
             let identity = release
                 .identities
@@ -104,7 +111,12 @@ impl Goal {
                 ));
             }
         }
-        let (values, sources) = flatten(&joint.sources);
+        // Versions with different keys are in one queue group, so that no message reaches both.
+        let group = actor
+            .filter(|_| contract_id == MESSAGING)
+            .map(|unit| fingerprint(&(&self.app, &unit.workload.name, &joint.link_name)));
+        let group = group.map(|group| Source::literal([("DEFAULT_GROUP".to_owned(), group)].into()));
+        let (values, sources) = flatten(&group.into_iter().chain(joint.sources.clone()).collect::<Vec<_>>());
         let link = Link {
             actor_id,
             provider_id,
@@ -146,6 +158,31 @@ impl Goal {
         }
     }
 
+    pub fn cause(&self, workload: &str) -> Cause {
+        Cause { app: self.app.clone(), release: self.release.clone(), workload: workload.to_owned() }
+    }
+
+    /// Whether `unit` differs from what `former` has, or may through the sets that this goal brings.
+    pub fn renews(&self, former: &Self, unit: &Unit) -> bool {
+        let is_same = |old: &Unit| (&old.slot, &old.fingerprint) == (&unit.slot, &unit.fingerprint);
+        !former.units.iter().any(is_same)
+            || self.has_sets
+                && unit
+                    .workload
+                    .env
+                    .iter()
+                    .chain(&unit.workload.config)
+                    .any(|source| source.reference().is_some())
+    }
+
+    /// The same for a link, which is also new if its provider is.
+    pub fn renews_link(&self, former: &Self, link: &Link) -> bool {
+        let provider = self.units.iter().find(|unit| unit.slot == Slot::of_provider(link));
+        !former.links.contains(link)
+            || self.has_sets && !link.sources.is_empty()
+            || provider.is_some_and(|unit| self.renews(former, unit))
+    }
+
     /// What the manifest calls the actor or provider `key`.
     pub fn name_of(&self, key: &str) -> String {
         self.units
@@ -170,7 +207,7 @@ impl Goal {
 }
 
 /// Whether a guest has any use for a provider of `contract`.
-fn uses(identity: &Prepared, contract: &str) -> bool {
+pub(crate) fn uses(identity: &Prepared, contract: &str) -> bool {
     let names = if contract == HTTP_SERVER {
         &identity.exports[..]
     } else {
@@ -215,7 +252,7 @@ impl Claims {
                 .find(|(app, held)| *app != goal.app && *held != content)
             {
                 return Err(format!(
-                    "the application {other:?} has {what} too, and as something else; make them agree, or undeploy it"
+                    "the application {other:?} has {what} too, with other code or values; give this one the same, or undeploy that one first"
                 ));
             }
             if own.insert(what.clone(), content).is_some() {

@@ -3,14 +3,17 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::schedule::fingerprint;
-use espalier_protocol::values::SetName;
+use espalier_protocol::values::{SetName, overlay};
 use espalier_protocol::{Link, LinkKey};
 
-use crate::planner::Pass;
+use crate::pass::Pass;
+use crate::roster::Host;
 use crate::unit::Slot;
 
 /// A link for this contract lets requests in, so it comes last and goes first.
 pub(crate) const HTTP_SERVER: &str = "wasmcloud:httpserver";
+
+pub(crate) const MESSAGING: &str = "wasmcloud:messaging";
 
 /// What the lattice has stored.
 #[derive(Debug, Clone, Default)]
@@ -56,6 +59,13 @@ pub(crate) fn is_same(stored: &Link, wanted: &Link) -> bool {
         && values(stored) == values(wanted)
 }
 
+/// A messaging link over which its actor can still publish, and gets nothing more.
+pub(crate) fn muted(link: &Link) -> Link {
+    let mut link = link.clone();
+    overlay(&mut link.values, ["SUBSCRIPTION", "SUBSCRIPTIONS"].map(|name| (name.to_owned(), String::new())));
+    link
+}
+
 impl Pass<'_> {
     pub fn fate(&self, link: &Link) -> Fate {
         let Some(stored) = self.facts.links.get(&link.key()).filter(|stored| is_same(stored, link)) else {
@@ -63,10 +73,17 @@ impl Pass<'_> {
         };
         let (mut fate, fingerprint, slot) =
             (Fate { is_stored: true, ..Fate::default() }, fingerprint(stored), Slot::of_provider(link));
-        for host in self.staying().filter(|host| self.found(host.id, &slot).is_some()) {
+        let copies = || self.staying().filter(|host| self.found(host.id, &slot).is_some());
+        let serves = |host: &Host<'_>| host.report.links.get(&fingerprint).is_some_and(|status| status.ready);
+        for host in copies() {
             match host.report.links.get(&fingerprint) {
                 None => fate.is_pending = true,
                 Some(status) if status.ready => fate.is_served = true,
+                // Of the hosts on one machine, only one can have a port. The others stand by.
+                Some(_)
+                    if link.contract_id == HTTP_SERVER
+                        && copies()
+                            .any(|other| other.report.machine == host.report.machine && serves(&other)) => {}
                 Some(status) => {
                     fate.failure = Some(format!(
                         "its link for {} fails on {}: {}",

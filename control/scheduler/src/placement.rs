@@ -51,12 +51,12 @@ pub fn place(scaling: &Scaling, hosts: &[Offer<'_>], capacity: u32) -> Placement
         .iter()
         .map(|spread| (0..hosts.len()).filter(|host| hosts[*host].meets(spread)).collect())
         .collect();
-    let allowed: Vec<usize> =
-        (0..hosts.len()).filter(|host| matches.iter().any(|of| of.contains(host))).collect();
+    let is_allowed = |host: &usize| matches.iter().any(|of| of.binary_search(host).is_ok());
+    let allowed: Vec<usize> = (0..hosts.len()).filter(is_allowed).collect();
     if scaling.is_daemon {
         let each = scaling.count.min(capacity);
         return Placement {
-            counts: (0..hosts.len()).map(|host| if allowed.contains(&host) { each } else { 0 }).collect(),
+            counts: (0..hosts.len()).map(|host| if is_allowed(&host) { each } else { 0 }).collect(),
             missing: matches.iter().map(|hosts| if hosts.is_empty() { each } else { 0 }).collect(),
         };
     }

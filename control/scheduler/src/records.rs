@@ -52,6 +52,8 @@ pub struct StoredVersion {
     pub id: String,
     /// The digests that it needs in the lattice's own store.
     pub artifacts: Vec<String>,
+    /// The fingerprint of each set that it brings, by what [`espalier_protocol::values::SetName`] prints.
+    pub sets: BTreeMap<String, String>,
 }
 
 /// The text of one version.
@@ -78,6 +80,8 @@ pub struct Release {
     pub id: String,
     /// What its manifest means.
     pub application: Application,
+    /// Whether it brings sets of its own.
+    pub has_sets: bool,
     /// By workload. A tag is looked up once, so that every host runs the same code.
     pub identities: BTreeMap<String, Prepared>,
 }
@@ -93,6 +97,10 @@ pub struct State {
     pub serving: Option<Release>,
     /// What is to take its place, once it has shown that it works.
     pub candidate: Option<Release>,
+    /// Whether the candidate has begun to run.
+    pub is_on_trial: bool,
+    /// The id of the release whose sets were written last, and how many such writes there have been.
+    pub written: (String, u64),
     /// What served before, without its application. A rollback gets the very same code.
     pub previous: Option<Release>,
     /// Why the wanted version was given up.
@@ -110,6 +118,7 @@ impl State {
             return false;
         }
         (self.format, self.status.generation, self.failure) = (FORMAT, record.generation, None);
+        self.is_on_trial = false;
         let Some(wanted) = &record.wanted else {
             *self = Self { format: FORMAT, status: self.status.clone(), ..Self::default() };
             return true;
@@ -119,16 +128,18 @@ impl State {
         self.candidate = Some(Release { identities: identities.unwrap_or_default(), ..wanted.clone() });
         if let Some(serving) = self.serving.as_mut().filter(|serving| serving.id == wanted.id) {
             (serving.version, self.candidate) = (wanted.version.clone(), None);
+            self.written.0.clear();
         }
         true
     }
 
     pub(crate) fn promote(&mut self) {
+        self.is_on_trial = false;
         let former = std::mem::replace(&mut self.serving, self.candidate.take());
         self.previous = former.map(|release| Release { application: Application::default(), ..release });
     }
 
     pub(crate) fn give_up(&mut self, why: String) {
-        (self.candidate, self.failure) = (None, Some(why));
+        (self.candidate, self.is_on_trial, self.failure) = (None, false, Some(why));
     }
 }

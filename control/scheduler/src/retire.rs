@@ -1,11 +1,12 @@
 //! Stopping what the scheduler started and nothing wants any more, in an order in which no call is cut off: links
-//! that let requests in, then guests, then their other links, and last providers.
+//! that let requests or messages in, then guests, then their other links, and last providers.
 
 use std::collections::BTreeMap;
 
 use crate::Action;
-use crate::links::HTTP_SERVER;
-use crate::planner::Pass;
+use crate::attempts::Cause;
+use crate::links::{HTTP_SERVER, MESSAGING, muted};
+use crate::pass::Pass;
 use crate::unit::Slot;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,6 +30,16 @@ impl Pass<'_> {
         {
             let stage = if link.contract_id == HTTP_SERVER { Stage::Entrances } else { Stage::Links };
             stages.entry(stage).or_default().push(Action::DeleteLink(link.key()));
+            let actor = Slot::Actor { app: app.to_owned(), key: link.actor_id.clone() };
+            if link.contract_id == MESSAGING && !self.slots.contains(&actor) && self.runs(&actor) {
+                let muted = muted(link);
+                if muted != *link || self.fate(link).is_pending {
+                    stages
+                        .entry(Stage::Entrances)
+                        .or_default()
+                        .extend((muted != *link).then_some(Action::PutLink(muted)));
+                }
+            }
         }
         for host in self.staying() {
             // A host that still reports an entrance that is gone has yet to close it.
@@ -64,8 +75,10 @@ impl Pass<'_> {
         if is_settled && !self.attempts.is_changing(app) {
             surplus.extend(stages.into_values().next().unwrap_or_default());
         }
-        let failures: Vec<String> =
-            surplus.into_iter().filter_map(|action| self.need((app, ""), action).failure).collect();
+        let failures: Vec<String> = surplus
+            .into_iter()
+            .filter_map(|action| self.need(Cause { app: app.to_owned(), ..Cause::default() }, action).failure)
+            .collect();
         Some(failures.into_iter().next().map_or(Ok("stopping what is no longer wanted"), Err))
     }
 

@@ -22,7 +22,9 @@ struct Member {
     fingerprint: String,
     /// The latest survey that it has answered.
     round: u64,
-    /// Beats since then.
+    /// Whether its report has become too large to send.
+    is_mute: bool,
+    /// Beats since it last answered.
     silence: u32,
 }
 
@@ -48,6 +50,8 @@ pub struct Roster {
     round: u64,
     beats: u32,
     settling: u32,
+    /// The latest survey before the latest gap.
+    stale_round: u64,
 }
 
 impl Roster {
@@ -77,13 +81,13 @@ impl Roster {
 
     /// The leader could not hear.
     pub fn gap(&mut self) {
-        self.settling = SETTLING;
+        (self.settling, self.stale_round) = (SETTLING, self.round);
     }
 
     /// The next survey, which lets the `released` hosts go.
     pub fn survey(&mut self, released: Vec<String>) -> Survey {
         self.round += 1;
-        let known = self.members.iter().map(|(id, member)| (id.clone(), member.fingerprint.clone()));
+        let known = self.members.values().map(|member| member.fingerprint.clone());
         Survey { round: self.round, known: known.collect(), released }
     }
 
@@ -104,7 +108,8 @@ impl Roster {
             (member.report, member.fingerprint) = (report, fingerprint.clone());
         }
         // Without its report, an answer vouches only for the one that is here.
-        if member.fingerprint == fingerprint {
+        member.is_mute = member.fingerprint != fingerprint;
+        if !member.is_mute {
             member.round = round;
         }
         is_news || was_suspect
@@ -112,12 +117,24 @@ impl Roster {
 
     /// Whether enough is known to plan: every host has had time to answer, and each that is expected has.
     pub fn is_known(&self) -> bool {
-        self.beats > 1 && self.members.values().all(|member| member.report.is_some())
+        let is_fresh = |member: &Member| member.round > self.stale_round || member.silence > SUSPECT;
+        self.beats > 1
+            && self
+                .members
+                .values()
+                .all(|member| member.is_mute || member.report.is_some() && is_fresh(member))
     }
 
     /// Whether every host that is likely to has answered the latest survey.
     pub fn has_answered(&self) -> bool {
-        self.members.values().all(|member| member.round == self.round || member.silence > SUSPECT)
+        self.members
+            .values()
+            .all(|member| member.round == self.round || member.is_mute || member.silence > SUSPECT)
+    }
+
+    /// Whether any host has let the time since the last beat go by without a word.
+    pub fn has_silence(&self) -> bool {
+        self.members.values().any(|member| member.silence > 0)
     }
 
     /// The hosts that a later leader should wait for.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use espalier_manifest::{Kind, Scaling, Spread};
 
+use crate::attempts::Cause;
 use crate::goal::Goal;
-use crate::planner::Pass;
+use crate::pass::Pass;
 use crate::roster::Host;
 use crate::unit::{Slot, Unit};
 use crate::{Offer, place};
@@ -25,19 +26,23 @@ impl<'a> Pass<'a> {
             let name = |release: &str| (goal.app.clone(), release.to_owned(), unit.workload.name.clone());
             let (own, inherited) = (name(&goal.release), name(former));
             let seats = self.former_seats.get(&own).or(self.seats.get(&inherited)).cloned();
-            let seats = self.seat_unit(&goal.app, unit, seats);
+            let cause = Cause { app: own.0.clone(), release: own.1.clone(), workload: own.2.clone() };
+            let seats = self.seat_unit(&cause, unit, seats);
             self.seats.insert(own, seats);
         }
     }
 
     fn seat_unit(
         &mut self,
-        app: &str,
+        cause: &Cause,
         unit: &mut Unit,
         seats: Option<BTreeMap<String, u32>>,
     ) -> BTreeMap<String, u32> {
-        let scaling = &unit.workload.scaling;
-        let refusals = self.attempts.refusals(app, &unit.workload.name, self.now);
+        let (app, scaling, mut refusals) =
+            (cause.app.as_str(), &unit.workload.scaling, self.attempts.refusals(cause, self.now));
+        refusals.retain(|host, _| {
+            self.found(host, &unit.slot).is_none_or(|found| found.fingerprint != unit.fingerprint)
+        });
         let mut hosts = self.allowed(scaling);
         if !scaling.is_daemon && hosts.iter().any(|host| !refusals.contains_key(host.id)) {
             hosts.retain(|host| !refusals.contains_key(host.id));

@@ -77,8 +77,9 @@ pub(crate) fn contents(host: &Host<'_>) -> BTreeMap<Slot, Found> {
         inventory.actors.iter().flat_map(|actor| actor.instances.iter().map(move |group| (actor, group)))
     {
         let Some(app) = schedule::application(&group.annotations) else { continue };
-        let trouble =
-            actor.is_trapping.then(|| format!("it traps in every call; `wash logs {}` says where", actor.id));
+        let trouble = actor
+            .is_trapping
+            .then(|| format!("it traps or times out in every call; `wash logs {}` says where", actor.id));
         let found = Found {
             count: group.count(),
             fingerprint: actor.fingerprint.clone(),
@@ -186,12 +187,18 @@ impl Unit {
         matches!(self.slot, Slot::Provider { .. })
     }
 
-    pub fn prepare(&self, host: &str) -> Action {
-        let (reference, role) = (self.workload.image.clone(), self.workload.role());
-        Action::Prepare(
-            host.to_owned(),
-            Prepare { reference, role, assignment: assignment(&self.workload, &self.identity.digest) },
-        )
+    pub fn prepare(&self) -> Prepare {
+        let configuration = if let Kind::Provider { configuration, .. } = &self.workload.kind {
+            configuration.clone()
+        } else {
+            None
+        };
+        let (reference, role, assignment) = (
+            self.workload.image.clone(),
+            self.workload.role(),
+            assignment(&self.workload, &self.identity.digest),
+        );
+        Prepare { reference, role, assignment, configuration, ..Prepare::default() }
     }
 
     /// Starts it for `app`. For an actor that runs, this sets its count, code and values.

@@ -135,8 +135,12 @@ impl Host {
         let policy =
             config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
         let (policy, policy_changes) = futures::future::OptionFuture::from(policy).await.unzip();
+        let mut environment = Environment::new(subjects.clone(), config.control);
+        (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
+        (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
         let loader = Arc::new(Loader {
             registries,
+            environment: environment.clone(),
             artifacts: Artifacts::new(jetstream.clone(), &subjects),
             rehearsals: Semaphore::new(REHEARSALS),
             runtime,
@@ -158,9 +162,6 @@ impl Host {
             policy,
             config.call_limits,
         );
-        let mut environment = Environment::new(subjects.clone(), config.control);
-        (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain);
-        (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
         let starter = Starter {
             host_id: id,
             router: router.clone(),

@@ -32,6 +32,12 @@ pub trait Provider: Send + Sync {
     /// Starts serving `link`. The provider reaches the link's actor through `actor`.
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError>;
 
+    /// Fails if it could not serve `link` now. It takes no port, and gives the actor no work.
+    async fn check(&self, link: &Link) -> Result<(), LinkError> {
+        self.bind(link, Arc::new(Nobody)).await?.close().await;
+        Ok(())
+    }
+
     /// Hears that `link` has just been put, so that the next [`Self::bind`] is not a mere retry.
     fn renew(&self, _link: &Link) {}
 
@@ -76,6 +82,20 @@ pub trait LinkedActor: Send + Sync {
 
     /// The actor's other links for this contract, whether or not any provider serves them.
     fn other_links(&self) -> Vec<Link>;
+}
+
+/// The other end of a link that is only being checked.
+struct Nobody;
+
+#[async_trait::async_trait]
+impl LinkedActor for Nobody {
+    async fn call(&self, _: &'static str, _: Bytes, _: Option<Duration>) -> CallResult {
+        Err(CallErrorKind::BadRequest.because("the link is only being checked"))
+    }
+
+    fn other_links(&self) -> Vec<Link> {
+        Vec::new()
+    }
 }
 
 /// Why a link is not being served. The text is shown to operators, so it holds no secret.

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use espalier_client::Client;
 use espalier_protocol::app::{Operation, Request};
+use espalier_protocol::values::{Kind, SetName};
 use serde_json::{Value, json};
 
 use super::{Files, ManifestFile, ReadArgs, is_file};
@@ -56,8 +57,22 @@ impl Diff {
             let from =
                 self.from.clone().or(present
                     .map(|summary| summary.deployed_version.clone().unwrap_or(summary.version.clone())));
-            let earlier =
+            let mut earlier =
                 if from.is_some() { stored(&client, &name, from.clone()).await? } else { Vec::new() };
+            if file.is_some() && self.from.is_none() {
+                // A deploy writes over the sets as they are now, which may not be as any version has them.
+                earlier.truncate(1);
+                for (set, _) in documents.iter().filter_map(set_of) {
+                    let (kind, key) = if set.kind == Kind::Secret {
+                        ("Secret", "sealedData")
+                    } else {
+                        ("ConfigMap", "data")
+                    };
+                    earlier.extend(client.values(&set).await?.map(
+                        |values| json!({ "kind": kind, "metadata": { "name": set.name }, key: values }),
+                    ));
+                }
+            }
             let (before, after, first) = (fields(&earlier), fields(&documents), lines.len());
             for path in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
                 let (old, new) = (before.get(path), after.get(path));
@@ -91,14 +106,23 @@ async fn stored(client: &Client, name: &str, version: Option<String>) -> Result<
     Ok(reply.manifest.into_iter().chain(reply.documents).collect())
 }
 
+/// The name and values of a `ConfigMap` or sealed `Secret` document.
+pub(super) fn set_of(document: &Value) -> Option<(SetName, &Value)> {
+    let (kind, key) = match document["kind"].as_str()? {
+        "ConfigMap" => (Kind::Config, "data"),
+        "Secret" => (Kind::Secret, "sealedData"),
+        _ => return None,
+    };
+    Some((SetName::new(kind, document["metadata"]["name"].as_str()?), &document[key]))
+}
+
 fn fields(documents: &[Value]) -> Fields {
     let mut fields = Fields::new();
-    for (index, document) in documents.iter().enumerate() {
-        let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        match document.get("data").or(document.get("sealedData")).filter(|_| index > 0) {
-            Some(data) => flatten(
-                format!("{}[{}]", text(&document["kind"]), text(&document["metadata"]["name"])),
-                data,
+    for document in documents {
+        match set_of(document) {
+            Some((set, values)) => flatten(
+                format!("{}[{}]", document["kind"].as_str().unwrap_or_default(), set.name),
+                values,
                 &mut fields,
             ),
             None => flatten(String::new(), document, &mut fields),

@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use espalier_claims::Sealer;
 use espalier_client::{Client, Error};
-use espalier_manifest::{Application, Builtin, Reading, Surroundings};
+use espalier_manifest::{Builtin, Reading, Surroundings};
 use espalier_protocol::StringMap;
 use espalier_protocol::text::with_causes;
-use espalier_protocol::values::{Kind, SetName};
+use espalier_protocol::values::Kind;
 use espalier_registry::{Source, digest, read_file};
 use espalier_store::{Artifacts, JetStream};
 use serde_json::Value;
@@ -100,16 +100,18 @@ impl ManifestFile {
         let text = args::text_file(if is_input { Path::new("/dev/stdin") } else { path })?;
         let stem =
             path.file_stem().filter(|_| !is_input).map_or("host".into(), |stem| stem.to_string_lossy());
+        let words: Vec<&str> = stem
+            .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .filter(|word| !word.is_empty())
+            .collect();
         let variable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
             name.into_string().ok().zip(value.into_string().ok())
         };
         let here = Here {
             directory: std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default(),
-            default_name: stem
-                .chars()
-                .take(128)
-                .map(|c| if c.is_ascii_alphanumeric() || c == '_' { c } else { '-' })
-                .collect(),
+            default_name: Some(words.join("-"))
+                .filter(|name| (1..=128).contains(&name.len()))
+                .unwrap_or("host".to_owned()),
             variables: expands.then(|| std::env::vars_os().filter_map(variable).collect()),
             files,
             absent: RefCell::default(),
@@ -133,12 +135,6 @@ impl ManifestFile {
         }
         lines.iter().for_each(note);
         Ok(self)
-    }
-
-    /// The sets that `application` cannot do without, and that are not in this file.
-    pub fn needs<'a>(&'a self, application: &'a Application) -> impl Iterator<Item = &'a SetName> {
-        let needed = application.references().filter(|used| !used.optional).map(|used| &used.set);
-        needed.filter(|set| self.reading.sets.iter().all(|own| own.name != **set))
     }
 
     /// For each application, its manifest and then its sets. `sealer` is asked for only if there is a secret to seal.

@@ -2,30 +2,43 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use espalier_client::Client;
 use espalier_manifest::text_of;
 use espalier_protocol::app::{Operation, Reply, Request};
 use serde_json::{Value, json};
 
 use super::wait::Waiter;
-use super::{Files, ManifestFile, ReadArgs, Version, is_file, reports};
+use super::{Files, ManifestFile, ReadArgs, Version, diff, is_file, reports};
 use crate::ctl::{CommandArgs, LatticeArgs};
-use crate::output::{Format, Report};
+use crate::output::{Format, Report, note};
 
 /// Fails if a name that `file` uses is neither in it nor on the lattice.
 async fn check_names(file: &ManifestFile, client: &Client) -> Result<()> {
-    let needed = file.reading.manifests.iter().flat_map(|manifest| file.needs(&manifest.application));
-    for set in needed.collect::<std::collections::BTreeSet<_>>() {
+    let mut sets = std::collections::BTreeMap::new();
+    for used in &file.reading.uses {
+        let set = &used.reference.set;
+        if !sets.contains_key(set) {
+            sets.insert(set, client.values(set).await);
+        }
         // Beside classic hosts, nothing answers, and wadm has the last word.
-        ensure!(
-            !matches!(client.values(set).await, Ok(None)),
-            "cannot deploy {}: {}",
-            file.name,
-            set.missing()
-        );
+        if let Some(problem) = sets[set].as_ref().ok().and_then(|values| used.check(values.as_ref())) {
+            bail!("{}", problem.describe(&file.name));
+        }
     }
     Ok(())
+}
+
+/// Tells which keys of the lattice's sets `documents` will change, since someone may have put them by hand.
+async fn tell_changes(documents: &[Value], client: &Client) {
+    for (set, new) in documents.iter().filter_map(diff::set_of) {
+        let Ok(Some(present)) = client.values(&set).await else { continue };
+        let changed: Vec<&str> =
+            present.iter().filter(|(key, value)| new[*key] != **value).map(|(key, _)| key.as_str()).collect();
+        if !changed.is_empty() {
+            note(format!("This version replaces or removes {} in {set}", changed.join(", ")));
+        }
+    }
 }
 
 async fn store(
@@ -38,6 +51,7 @@ async fn store(
     file.upload(client, lattice.js_domain.as_deref()).await?;
     for documents in applications {
         replies.push(client.put_application(text_of(&documents)).await?);
+        tell_changes(&documents, client).await;
     }
     Ok(replies)
 }
@@ -53,7 +67,7 @@ fn joined(reports: Vec<(String, Value)>) -> Report {
 pub(super) async fn put(path: &Path, reading: &ReadArgs, lattice: &LatticeArgs) -> Result<Report> {
     let file = ManifestFile::read(path, reading.expand_env, Files::Sent)?.sound()?;
     let report = |Reply { name, current_version: version, total_versions, .. }| {
-        let result = format!("Stored {name} {version}; `wash app deploy {name}` runs the newest version");
+        let result = format!("It is stored as {name} {version}; `wash app deploy {name} {version}` runs it");
         (
             result.clone(),
             json!({ "result": result, "name": name, "version": version, "total_versions": total_versions }),

@@ -84,7 +84,7 @@ pub(super) fn validate(path: &Path, expands: bool) -> Result<Report> {
     let absent: Vec<String> = file
         .absent
         .iter()
-        .map(|path| format!("{}: warning: {path} is not there; build it before you deploy", file.name))
+        .map(|path| format!("{}: warning: {path} is not a file; build it before you deploy", file.name))
         .collect();
     absent.iter().for_each(note);
     let (mut lines, mut applications) = (vec![format!("{} is valid", file.name)], Vec::new());
@@ -92,8 +92,14 @@ pub(super) fn validate(path: &Path, expands: bool) -> Result<Report> {
         let application = &manifest.application;
         let names: Vec<&str> = application.workloads.iter().map(|workload| workload.name.as_str()).collect();
 
-        let needs: std::collections::BTreeSet<String> =
-            file.needs(application).map(ToString::to_string).collect();
+        let needs: std::collections::BTreeSet<String> = file
+            .reading
+            .uses
+            .iter()
+            .map(|used| &used.reference)
+            .filter(|used| !used.optional && application.uses(&used.set))
+            .map(|used| used.set.to_string())
+            .collect();
         lines.push(format!(
             "  {} has {}",
             application.name,

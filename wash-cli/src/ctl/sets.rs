@@ -28,7 +28,12 @@ pub struct Given {
 impl Given {
     pub fn read(&self) -> Result<StringMap> {
         let mut values = args::pairs("value", &self.values)?;
-        for (key, path) in args::pairs("file", &self.files)? {
+        let files = args::pairs("file", &self.files)?;
+        anyhow::ensure!(
+            files.values().filter(|path| *path == "-").count() < 2,
+            "standard input can give only one value"
+        );
+        for (key, path) in files {
             let text = if path == "-" { input()? } else { args::text_file(Path::new(&path))? };
             let line =
                 text.strip_suffix('\n').map_or(text.as_str(), |line| line.strip_suffix('\r').unwrap_or(line));

@@ -187,6 +187,13 @@ fn contracts(field: &Field<'_>, target: &Component<'_>) -> Option<Vec<String>> {
     if is_provider && ["namespace", "package", "interfaces"].iter().all(|key| field.get(key).is_none()) {
         return Some(vec![target.contract().to_owned()]);
     }
+    if field.get("namespace").or(field.get("package")).is_none() {
+        field.error(format!(
+            "{:?} is no capability; name one, or give the namespace, package and interfaces that it serves",
+            target.workload.name
+        ));
+        return None;
+    }
     let (namespace, package) = (field.need("namespace", "wasi"), field.need("package", "keyvalue"));
     let (namespace, package) = (namespace?.text()?, Name::new(package?.text()?).path);
     let namespace = if namespace == "wrpc" { "wasi" } else { namespace };

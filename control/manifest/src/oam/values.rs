@@ -45,7 +45,10 @@ impl Configs {
                 (Some(_), _) => item.strings("properties"),
                 (None, Some(defined)) => defined.clone(),
                 (None, None) => {
-                    return Some(Source::named(Kind::Config, &sets::set_name(&name, Kind::Config)?.name));
+                    return Some(Source::Named(name.uses(Reference {
+                        set: sets::set_name(&name, Kind::Config)?,
+                        ..Reference::default()
+                    })));
                 }
             };
             item.check_values(&values, builtin);
@@ -67,7 +70,7 @@ pub(super) fn secrets(owner: &Field<'_>) -> Vec<Source> {
             Kind::Secret,
         )?;
         let pick = Some((properties.string("field").unwrap_or(name.clone()), name));
-        Some(Source::Named(Reference { set, pick, ..Reference::default() }))
+        Some(Source::Named(properties.uses(Reference { set, pick, ..Reference::default() })))
     };
     owner.list("secrets").iter().filter_map(source).collect()
 }

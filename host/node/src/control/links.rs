@@ -39,7 +39,17 @@ impl Control {
     pub(super) async fn put_link(self: Arc<Self>, link: Link) -> Reply {
         link.check().map_err(|error| error.to_string())?;
         self.lattice.snapshot().check_link(&link)?;
-        self.lattice.check_sources(&link.sources).await?;
+        self.lattice.check_sources(&link.sources, &Vec::new()).await?;
+        let owner = self
+            .lattice
+            .snapshot()
+            .link(&link.actor_id, &link.contract_id, &link.link_name)
+            .map(|route| route.stored.application.clone());
+        if let Some(owner) = owner.filter(|owner| self.shelf.is_deployed(owner)) {
+            return Err(format!(
+                "this link belongs to the application {owner:?}; change its manifest, or undeploy it"
+            ));
+        }
         stored(self.lattice.put_link(&link).await)
     }
 

@@ -122,7 +122,17 @@ impl Control {
                 let request: Prepare = parse(body)?;
                 let context = format!("cannot use {}", excerpt(&request.reference, 200));
                 async move {
-                    json(&self.loader.rehearse(request).await.map_err(|why| format!("{context}: {why}"))?)
+                    let sets = match &request.sets_of {
+                        Some((name, id)) => self.open_sets(&self.read_version(name, id).await?.1)?,
+                        None => Vec::new(),
+                    };
+                    json(
+                        &self
+                            .loader
+                            .rehearse(request, &sets)
+                            .await
+                            .map_err(|why| format!("{context}: {why}"))?,
+                    )
                 }
                 .boxed()
             }

@@ -1,7 +1,7 @@
 //! A host's side of the scheduler: it answers the leader, and hands its work over before it stops.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use espalier_protocol::Inventory;
@@ -15,8 +15,16 @@ const HANDOVER: Duration = Duration::from_secs(15);
 /// Without a survey for this long, no host leads, and none is about to.
 const UNLED: Duration = Duration::from_millis(3500);
 
+/// Stands for this kernel and network namespace, and so for one set of ports.
+static MACHINE: LazyLock<String> = LazyLock::new(|| {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+    let namespace = std::fs::read_link("/proc/self/ns/net").ok().map(|link| link.display().to_string());
+    fingerprint(&boot.zip(namespace).unwrap_or((uuid::Uuid::new_v4().to_string(), String::new())))
+});
+
 #[derive(Default)]
 pub(crate) struct Attendance {
+    is_too_large: AtomicBool,
     is_leaving: AtomicBool,
     /// Changes with each survey, and says whether that lets this host go.
     is_released: watch::Sender<bool>,
@@ -34,13 +42,24 @@ impl Control {
             uptime_human: String::new(),
             ..self.supervisor.inventory().await?
         };
-        let report = HostReport { inventory, links, is_leaving: self.attendance.is_leaving.load(Relaxed) };
-        let fingerprint = fingerprint(&report);
-        let report = (survey.known.get(&host_id) != Some(&fingerprint)).then_some(report);
+        let report = HostReport {
+            inventory,
+            links,
+            machine: MACHINE.clone(),
+            is_leaving: self.attendance.is_leaving.load(Relaxed),
+        };
+        // Every survey repeats it to every host.
+        let fingerprint = fingerprint(&report)[..12].to_owned();
+        let report = (!survey.known.contains(&fingerprint)).then_some(report);
         let answer = Answer { host_id, round: survey.round, fingerprint, report };
         match json(&answer)? {
             // The host is alive, and must not look dead because it has much to say.
             Some(body) if body.len() > self.connection.nats().max_payload() => {
+                if !self.attendance.is_too_large.swap(true, Relaxed) {
+                    tracing::error!(
+                        "this host runs more than one message can tell the scheduler of; raise max_payload on the NATS servers"
+                    );
+                }
                 json(&Answer { report: None, ..answer })
             }
             body => Ok(body),

@@ -28,7 +28,7 @@ impl Control {
         let is_lost = |key: &String| {
             !change.values.0.contains_key(key) && (change.replace || change.remove.contains(key))
         };
-        self.check_unused(&change.set, |key| key.is_some_and(is_lost))?;
+        self.check_unused(&change.set, "", |key| key.is_some_and(is_lost))?;
         json(&Ack { revision: Some(self.lattice.change_set(&change).await?), ..Ack::accepted() })
     }
 
@@ -37,30 +37,45 @@ impl Control {
         if self.lattice.snapshot().sets().all(|(known, _)| *known != set) {
             return Err(format!("{set} does not exist; `{} list` shows what does", set.kind.command()));
         }
-        self.check_unused(&set, |_| true)?;
+        self.check_unused(&set, "", |_| true)?;
         stored(self.lattice.delete_set(&set).await)
     }
 
-    /// Fails if an application or a link cannot do without a part of `set` that `is_lost`: a key, or the whole.
-    fn check_unused(&self, set: &SetName, is_lost: impl Fn(Option<&String>) -> bool) -> Result<(), String> {
-        let needs = |source: &Source| {
+    /// Fails if a link or any application `but` this one cannot do without a part of `set` that `is_lost`: a key, or the whole.
+    pub fn check_unused(
+        &self,
+        set: &SetName,
+        but: &str,
+        is_lost: impl Fn(Option<&String>) -> bool,
+    ) -> Result<(), String> {
+        let need = |source: &Source| {
             let reference =
-                source.reference().filter(|reference| reference.set == *set && !reference.optional);
-            reference.is_some_and(|reference| is_lost(reference.pick.as_ref().map(|(key, _)| key)))
+                source.reference().filter(|reference| reference.set == *set && !reference.optional)?;
+            let key = reference.pick.as_ref().map(|(key, _)| key);
+            is_lost(key).then(|| key.map_or(set.to_string(), |key| format!("the key {key:?} of {set}")))
         };
-        for (name, app) in self.shelf.apps() {
-            if app.releases().any(|release| release.application.sources().any(needs)) {
+        for (name, app) in self.shelf.apps().into_iter().filter(|(name, _)| name != but) {
+            if let Some(what) =
+                app.releases().flat_map(|release| release.application.sources()).find_map(need)
+            {
                 return Err(format!(
-                    "the application {name:?} needs that of {set}; deploy a version that does not, or undeploy it"
+                    "the application {name:?} needs {what}; deploy a version that does not, or undeploy it"
                 ));
             }
         }
-        match self.lattice.snapshot().links().find(|(route, _)| route.stored.sources.iter().any(needs)) {
-            Some((route, _)) => Err(format!(
-                "the link of {} for {} needs that of {set}; put it without, or delete it",
-                route.key.actor_id, route.key.contract_id
-            )),
-            None => Ok(()),
+        for (route, _) in self
+            .lattice
+            .snapshot()
+            .links()
+            .filter(|(route, _)| but.is_empty() || route.stored.application != but)
+        {
+            if let Some(what) = route.stored.sources.iter().find_map(need) {
+                return Err(format!(
+                    "the link of {} for {} needs {what}; put it without, or delete it",
+                    route.key.actor_id, route.key.contract_id
+                ));
+            }
         }
+        Ok(())
     }
 }

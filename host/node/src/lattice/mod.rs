@@ -23,6 +23,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::ownership::{Alias, UNSIGNED};
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
 pub(crate) use self::snapshot::{Route, Snapshot};
+pub(crate) use self::values::Opened;
 use crate::events::Events;
 
 /// How long a server that has just started may take to offer JetStream, or to find its hub.

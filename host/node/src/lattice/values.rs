@@ -22,6 +22,9 @@ struct Entry {
     values: StringMap,
 }
 
+/// Sets that have yet to be written, with their values as guests would get them.
+pub(crate) type Opened = Vec<(SetName, StringMap)>;
+
 pub(crate) struct Set {
     pub stored: StringMap,
     /// That of `stored`.
@@ -66,6 +69,18 @@ impl Snapshot {
         Ok(Link { values, sources: Vec::new(), ..link.clone() })
     }
 
+    /// The same, as if `sets` had been written. Their values are open.
+    pub fn with_sets(&self, sets: impl IntoIterator<Item = (SetName, StringMap)>) -> Self {
+        let mut snapshot = self.clone();
+        for (name, values) in sets {
+            snapshot.sets.insert_mut(
+                name,
+                Arc::new(Set { stored: StringMap::new(), fingerprint: String::new(), opened: Ok(values) }),
+            );
+        }
+        snapshot
+    }
+
     /// Applies a change to the values bucket.
     pub(super) fn apply_set(&mut self, change: &Change, sealer: &Sealer) {
         let name = PREFIXES
@@ -91,15 +106,16 @@ impl Snapshot {
 }
 
 impl Lattice {
-    /// Why `sources` cannot be read. A set that another host has just written is waited for.
-    pub async fn check_sources(&self, sources: &[Source]) -> Result<(), String> {
-        self.seen(|snapshot| snapshot.merge(sources).is_ok()).await;
-        Variables(self.snapshot().merge(sources)?).check()
+    /// Why `sources` could not be read once `sets` were written. A set that another host has just written is waited for.
+    pub async fn check_sources(&self, sources: &[Source], sets: &Opened) -> Result<(), String> {
+        let merge = |snapshot: &Snapshot| snapshot.with_sets(sets.clone()).merge(sources);
+        self.seen(|snapshot| merge(snapshot).is_ok()).await;
+        Variables(merge(&self.snapshot())?).check()
     }
 
-    pub async fn check_assignment(&self, assignment: &Assignment) -> Result<(), String> {
-        self.check_sources(&assignment.env).await?;
-        self.check_sources(&assignment.config).await
+    pub async fn check_assignment(&self, assignment: &Assignment, sets: &Opened) -> Result<(), String> {
+        self.check_sources(&assignment.env, sets).await?;
+        self.check_sources(&assignment.config, sets).await
     }
 
     /// What `stored` holds for a guest. It fails for a secret that hosts could not open.
@@ -118,8 +134,12 @@ impl Lattice {
         loop {
             let (bytes, revision) = self.values.get(&key).await.map_err(|error| error.to_string())?;
             let before = bytes.map(|bytes| read(set, &bytes)).transpose()?;
-            if before.is_none() && !remove.is_empty() {
-                return Err(set.missing());
+            if let Some(key) =
+                remove.iter().find(|key| before.as_ref().is_none_or(|before| !before.contains_key(*key)))
+            {
+                return Err(before.map_or(set.missing(), |_| {
+                    format!("{set} has no key {key:?}; `{} list` shows its keys", set.kind.command())
+                }));
             }
             let mut after = before.clone().filter(|_| !replace).unwrap_or_default();
             after.retain(|key, _| !remove.contains(key));

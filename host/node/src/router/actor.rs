@@ -102,7 +102,9 @@ impl LocalActor {
         let outcome = code.guest.call(call, code.clone()).await;
         // Only a change is written, so that calls on different cores share no cache line for this.
         match (code.traps.load(Relaxed), &outcome) {
-            (..CRASH_LOOP, Err(error)) if error.kind == Trapped => drop(code.traps.fetch_add(1, Relaxed)),
+            (..CRASH_LOOP, Err(error)) if matches!(error.kind, Trapped | TimedOut) => {
+                _ = code.traps.fetch_add(1, Relaxed)
+            }
             (1.., Ok(_)) => code.traps.store(0, Relaxed),
             _ => {}
         }

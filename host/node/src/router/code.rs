@@ -43,7 +43,7 @@ pub(crate) struct Code {
     pub router: Arc<Router>,
     pub standing: Arc<Standing>,
     pub(super) values: Option<Values>,
-    /// How many of its latest calls have trapped.
+    /// How many of its latest calls have trapped or timed out.
     pub(super) traps: AtomicU32,
 }
 

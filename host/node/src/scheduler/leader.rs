@@ -11,12 +11,13 @@ use espalier_protocol::schedule::{Answer, Prepared};
 use espalier_protocol::text::{printable, with_causes};
 use espalier_scheduler::{Action, App, BEAT, Facts, Planner, Roster, State, Task, TaskId};
 use futures::future::join_all;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
 use super::lease::{Lease, Turn};
+use super::shelf::Mirror;
 use crate::control::Control;
 use crate::lattice::{Alias, json};
 
@@ -99,6 +100,8 @@ struct Term {
     inbox: String,
     answers: mpsc::Receiver<Answer>,
     _listener: Listener,
+    records: watch::Receiver<Mirror>,
+    facts: watch::Receiver<()>,
     released: Vec<String>,
     /// Whether a pass could decide anything new.
     has_news: bool,
@@ -121,6 +124,8 @@ impl Term {
         let mut roster = Roster::default();
         expected.iter().for_each(|(host, silence)| roster.expect(host, *silence));
         Self {
+            records: control.shelf.copy.subscribe(),
+            facts: control.lattice.changes(),
             control,
             roster,
             planner: Planner::default(),
@@ -145,15 +150,17 @@ impl Term {
 
     /// Does one beat's work, which ends at `next`.
     async fn lead(&mut self, authority: Instant, next: Instant) -> Result<(), Superseded> {
-        let (mut records, mut facts) = (self.control.shelf.copy.subscribe(), self.control.lattice.changes());
         while let Ok(answer) = self.answers.try_recv() {
-            self.roster.hear(answer);
+            self.has_news |= self.roster.hear(answer);
         }
+        self.has_news |= self.is_waiting || self.roster.has_silence();
         for host in self.roster.beat() {
             tracing::warn!("the host {} has stopped answering, so its work goes elsewhere", printable(&host));
         }
-        // This pass does without the hosts that have just gone silent, and takes in all that changed between beats.
-        self.plan(authority).await?;
+        // This pass does without the hosts that have gone silent.
+        if self.has_news {
+            self.plan(authority).await?;
+        }
         let mut surveyed = self.survey().await;
         loop {
             let hurried = surveyed + HURRIED;
@@ -172,8 +179,8 @@ impl Term {
                     self.hurry_until = Instant::now() + HURRY;
                     continue;
                 }
-                Ok(()) = records.changed() => self.has_news = true,
-                Ok(()) = facts.changed() => self.has_news = true,
+                Ok(()) = self.records.changed() => self.has_news = true,
+                Ok(()) = self.facts.changed() => self.has_news = true,
             }
             if self.has_news && self.roster.has_answered() {
                 self.plan(authority).await?;
@@ -210,7 +217,12 @@ impl Term {
             let control = self.control.clone();
             self.tasks.spawn(async move { (id, carry_out(&control, action).await) });
         }
-        self.store_states().await
+        self.store_states().await?;
+        self.is_waiting |= self
+            .apps
+            .iter()
+            .any(|(name, app)| self.stored.get(name).is_some_and(|(stored, _)| *stored != app.state));
+        Ok(())
     }
 
     fn read_records(&mut self) {
@@ -278,6 +290,9 @@ async fn carry_out(control: &Control, action: Action) -> Outcome {
         }
         Action::DeleteLink(key) => {
             return lattice.delete_link(&key).await.map(|_| None).map_err(|error| error.to_string());
+        }
+        Action::WriteSets { app, id, .. } => {
+            return control.write_sets(&app, &id).await.map(|()| Some(Prepared::default()));
         }
         Action::TakeAlias(key) => {
             let claims = lattice.snapshot().claims(&key).cloned().ok_or("its claims are not stored")?;

@@ -7,6 +7,7 @@ mod leader;
 mod lease;
 mod reading;
 mod reports;
+mod sets;
 mod shelf;
 mod versions;
 

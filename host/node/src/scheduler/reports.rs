@@ -16,7 +16,10 @@ impl Api {
                 name: name.clone(),
                 version: newest.version,
                 description: newest.description,
-                deployed_version: record.wanted.as_ref().map(|wanted| wanted.version.clone()),
+                deployed_version: entry
+                    .serving()
+                    .or(record.wanted.as_ref())
+                    .map(|release| release.version.clone()),
                 status: phase,
                 status_message: Some(message).filter(|message| !message.is_empty()),
             })
@@ -50,9 +53,10 @@ impl Api {
     pub async fn versions(&self, name: &str) -> Result<Reply, Refusal> {
         let (record, _) = self.control.shelf.record(name).await?;
         choose(name, &record, None)?;
-        let mut reply = Reply::new("success", "");
+        let (running, mut reply) =
+            (self.control.shelf.serving(name).or(record.wanted), Reply::new("success", ""));
         for stored in record.versions {
-            let deployed = record.wanted.as_ref().is_some_and(|wanted| wanted.version == stored.version);
+            let deployed = running.as_ref().is_some_and(|release| release.id == stored.id);
             reply.versions.push(Version { version: stored.version, deployed, stored: stored.stored });
         }
         Ok(reply)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use espalier_protocol::Subjects;
 use espalier_protocol::text::printable;
-use espalier_scheduler::{App, Documents, FORMAT, Record, State};
+use espalier_scheduler::{App, Documents, FORMAT, Record, Release, State};
 use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
@@ -28,17 +28,22 @@ pub(super) struct Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Copy {
+pub(super) struct Mirror {
     pub entries: BTreeMap<String, Entry>,
     revision: u64,
 }
 
 pub(crate) struct Shelf {
     bucket: Bucket,
-    pub(super) copy: watch::Sender<Copy>,
+    pub(super) copy: watch::Sender<Mirror>,
 }
 
 impl Entry {
+    pub fn serving(&self) -> Option<&Release> {
+        self.record.as_ref()?.wanted.as_ref()?;
+        self.state.as_ref()?.serving.as_ref()
+    }
+
     pub fn app(&self) -> Option<App> {
         Some(App { record: Record::clone(self.record.as_ref()?), state: State::clone(self.state.as_ref()?) })
     }
@@ -72,6 +77,20 @@ impl Shelf {
             .iter()
             .filter_map(|(name, entry)| Some((name.clone(), entry.app()?)))
             .collect()
+    }
+
+    pub fn is_deployed(&self, name: &str) -> bool {
+        self.copy
+            .borrow()
+            .entries
+            .get(name)
+            .and_then(|entry| entry.record.as_ref())
+            .is_some_and(|record| record.wanted.is_some())
+    }
+
+    /// What serves for the application `name`, if it is deployed.
+    pub(super) fn serving(&self, name: &str) -> Option<Release> {
+        self.copy.borrow().entries.get(name)?.serving().cloned()
     }
 
     fn apply(&self, batch: &Batch) {

@@ -1,14 +1,14 @@
 //! Requests that change which versions an application has, and which of them is to run.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
-use espalier_manifest::{Application, Set, text_of};
+use espalier_manifest::Application;
 use espalier_protocol::app::{Reply, Request};
-use espalier_protocol::program::Variables;
+
 use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::text::{decode, excerpt};
-use espalier_protocol::values::SetChange;
+
 use espalier_registry::Source;
 use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion};
 
@@ -82,6 +82,11 @@ impl Api {
         let mut stored = StoredVersion::default();
         (stored.id, stored.description, stored.artifacts) =
             (fingerprint(&documents), manifest.description.clone(), needed.into_iter().collect());
+        stored.sets = sets
+            .iter()
+            .zip(&documents.sets)
+            .map(|(set, sealed)| (set.name.to_string(), fingerprint(sealed)))
+            .collect();
         stored.stored = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         let add = |record: &mut Record| add_version(name, record, manifest.version.as_deref(), &stored);
         // The documents go first, so that no version is without them, but only if the version is likely to follow.
@@ -95,16 +100,10 @@ impl Api {
     pub async fn deploy(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
         let (record, _) = self.control.shelf.record(name).await?;
         let stored = choose(name, &record, request.version.as_deref())?;
-        let documents = self.control.shelf.documents(name, &stored.id).await?;
-        let (manifest, sets, _) =
-            read(&text_of([&documents.manifest].into_iter().chain(&documents.sets)), &self.control.loader)?;
-        self.check_values(&manifest.application, &sets).await?;
-        for Set { name, values, .. } in sets {
-            let change =
-                SetChange { set: name, replace: true, remove: Vec::new(), values: Variables(values) };
-            self.control.lattice.change_set(&change).await?;
-        }
+        let (manifest, sets) = self.control.read_version(name, &stored.id).await?;
+        self.control.check_sets(&manifest.application, stored, &sets).await?;
         let mut wanted = Release::default();
+        wanted.has_sets = !sets.is_empty();
         (wanted.version, wanted.id, wanted.application) =
             (stored.version.clone(), stored.id.clone(), manifest.application);
         let mut reply = Reply::new("acknowledged", format!("Deploying {name} {}", wanted.version));
@@ -115,21 +114,6 @@ impl Api {
         };
         reply.generation = self.change(name, deploy).await?;
         Ok(reply)
-    }
-
-    /// Fails unless every name that `application` uses will exist once `sets` are written.
-    async fn check_values(&self, application: &Application, sets: &[Set]) -> Result<(), String> {
-        let lattice = &self.control.lattice;
-        let open = |set: &Set| lattice.open(&set.name, &set.values).map(|values| (set.name.clone(), values));
-        let brought: BTreeMap<_, _> = sets.iter().map(open).collect::<Result<_, _>>()?;
-        for source in application.sources() {
-            match source.reference().map(|reference| brought.get(&reference.set)) {
-                Some(Some(values)) => drop(source.read(|_| Some(Ok(values)))?),
-                Some(None) => lattice.check_sources(std::slice::from_ref(source)).await?,
-                None => {}
-            }
-        }
-        Ok(())
     }
 
     pub async fn undeploy(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
@@ -148,19 +132,27 @@ impl Api {
         let is_named = |version: &String| {
             request.delete_all || request.version.as_ref().is_none_or(|named| named == version)
         };
+        let serving = self.control.shelf.serving(name);
         let delete = |record: &mut Record| {
             let removed: Vec<StoredVersion> =
                 record.versions.extract_if(.., |stored| is_named(&stored.version)).collect();
             let undeploys = record.wanted.as_ref().is_some_and(|wanted| is_named(&wanted.version));
-            Ok((removed, undeploys.then(|| record.order(None))))
+            // To delete a version that has failed to take over is no reason to stop the one that serves.
+            let stays = serving
+                .clone()
+                .filter(|serving| record.versions.iter().any(|stored| stored.id == serving.id))
+                .map(|mut serving| {
+                    serving.identities.clear();
+                    serving
+                });
+            let generation = undeploys.then(|| record.order(stays));
+            Ok((removed, generation.filter(|_| record.wanted.is_none())))
         };
         let (removed, generation) = self.change(name, delete).await?;
         if removed.is_empty() {
             return Ok(Reply::new(
                 "noop",
-                format!(
-                    "{name:?} has no such version; `wash app list` and `wash app history` show what there is"
-                ),
+                "there is no such application or version; `wash app list` and `wash app history` show what there is",
             ));
         }
         self.sweep(name, &removed).await.unwrap_or_else(|why| {

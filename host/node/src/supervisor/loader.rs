@@ -11,14 +11,14 @@ use espalier_protocol::schedule::{self, Assignment, Prepare, Prepared};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{ClaimsRecord, hex_sha256};
 use espalier_providers::native::Executable;
-use espalier_providers::{BUILTINS, Builtin};
+use espalier_providers::{BUILTINS, Builtin, Environment};
 use espalier_registry::{Artifact, MAX_ARTIFACT, Registries, Source};
 use espalier_runtime::{Guest, Runtime};
 use espalier_store::Artifacts;
 use tokio::sync::Semaphore;
 
 use crate::Trust;
-use crate::lattice::{Alias, Lattice, UNSIGNED};
+use crate::lattice::{Alias, Lattice, Opened, UNSIGNED};
 use crate::policy::Policy;
 
 /// Later commands for an actor wait behind its fetch, so one that trickles must end too.
@@ -29,6 +29,8 @@ pub(super) const BUILTIN_ISSUER: &str = "builtin";
 pub(crate) struct Loader {
     pub registries: Registries,
     pub artifacts: Artifacts,
+    /// For a built-in provider that only checks links.
+    pub environment: Environment,
     pub runtime: Runtime,
     pub lattice: Arc<Lattice>,
     pub trust: Trust,
@@ -144,7 +146,7 @@ impl Loader {
     ) -> Result<Arc<Guest>, String> {
         let guest = self.compile(module, role).await?;
         if let Some(assignment) = assignment {
-            self.lattice.check_assignment(assignment).await?;
+            self.lattice.check_assignment(assignment, &Opened::new()).await?;
         }
         let (key, alias) =
             (&module.record.subject, if assignment.is_some() { Alias::Leave } else { Alias::Take });
@@ -160,15 +162,27 @@ impl Loader {
     /// Does all that a start would, short of changing the lattice. The caches then make the start quick.
     pub async fn rehearse(
         &self,
-        Prepare { reference, role, assignment }: Prepare,
+        Prepare { reference, role, assignment, configuration, links, .. }: Prepare,
+        sets: &Opened,
     ) -> Result<Prepared, String> {
         let (_turn, freshness) = (self.rehearsals.acquire().await, Freshness::of(&assignment.digest));
         let role = match role {
             schedule::Role::Actor => Role::Actor,
             schedule::Role::Program => Role::Program,
             schedule::Role::Provider(link_name) => {
-                let ProviderCode { record, digest, .. } =
+                let ProviderCode { record, digest, kind } =
                     self.provider(&reference, &link_name, freshness).await?;
+                if let ProviderKind::Builtin(builtin) = kind {
+                    let mut environment = self.environment.clone();
+                    (environment.configuration, environment.is_stand_in) =
+                        (configuration, builtin.reference != reference);
+                    let (provider, snapshot) =
+                        (builtin.start(environment)?, self.lattice.snapshot().with_sets(sets.clone()));
+                    for link in links {
+                        let checked = provider.check(&snapshot.resolve(&link)?).await;
+                        checked.map_err(|error| format!("it cannot serve its link: {error}"))?;
+                    }
+                }
                 return Ok(Prepared {
                     key: record.subject,
                     digest,
@@ -182,7 +196,7 @@ impl Loader {
             module::Interfaces::of(&module.bytes).unwrap_or_default();
         self.compile(&mut module, role).await?;
         self.lattice.check_owner(&module.record, &self.trust).await.map_err(|error| with_causes(&error))?;
-        self.lattice.check_assignment(&assignment).await?;
+        self.lattice.check_assignment(&assignment, sets).await?;
         let Module { record, claims, source_digest: digest, .. } = module;
         Ok(Prepared {
             key: record.subject,

@@ -41,6 +41,10 @@ struct HttpServer(Environment);
 
 #[async_trait::async_trait]
 impl Provider for HttpServer {
+    async fn check(&self, link: &Link) -> Result<(), LinkError> {
+        Settings::read(link, &self.0).await.map(drop)
+    }
+
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
         let site = Arc::new(Site::new(Settings::read(link, &self.0).await?, link, actor));
         Ok(Arc::new(Served { port: Port::add(site.clone()).await?, site }))

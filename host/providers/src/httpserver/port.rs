@@ -48,7 +48,7 @@ impl Port {
             }
             let cause = match error.kind() {
                 io::ErrorKind::AddrInUse => {
-                    "the port is in use; free it, or put the link with another".to_owned()
+                    "the port is in use; free it, or give the link another port".to_owned()
                 }
                 _ => error.to_string(),
             };
@@ -114,8 +114,13 @@ impl Sites {
                 }
                 _ => continue,
             };
+            let owner = if other.application.is_empty() {
+                String::new()
+            } else {
+                format!(" in the application {:?}", other.application)
+            };
             return Err(LinkError::Unavailable(format!(
-                "{address} is in use by the link of actor {}, {conflict}",
+                "{address} is in use by the link of actor {}{owner}, {conflict}",
                 other.key.actor_id
             )));
         }

@@ -20,7 +20,7 @@ pub(super) struct Site {
     pub settings: Settings,
     pub key: LinkKey,
     /// The application that its link belongs to, or empty.
-    application: String,
+    pub application: String,
     pub requests: TaskTracker,
     actor: Arc<dyn LinkedActor>,
 }

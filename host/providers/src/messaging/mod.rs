@@ -61,6 +61,13 @@ async fn connect(mut broker: NatsOptions) -> Result<Connection, LinkError> {
 
 #[async_trait::async_trait]
 impl Provider for Messaging {
+    async fn check(&self, link: &Link) -> Result<(), LinkError> {
+        match Settings::read(link, &self.environment, &self.guard).await?.broker {
+            Some(broker) => connect(broker).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
         let Settings { subscriptions, broker } = Settings::read(link, &self.environment, &self.guard).await?;
         let connection = match broker {
@@ -68,7 +75,10 @@ impl Provider for Messaging {
             None => self.lattice.get_or_try_init(|| connect(self.environment.rpc.clone())).await?.clone(),
         };
         // Every host's copy of a link joins one group, so a message reaches the link once.
-        let own_group = format!("espalier.{}.{}", self.environment.subjects.lattice(), link.key().id());
+        let group = link
+            .value("DEFAULT_GROUP")
+            .map_or(link.key().id(), |name| espalier_protocol::hex_sha256(&[name.as_bytes()]));
+        let own_group = format!("espalier.{}.{group}", self.environment.subjects.lattice());
         let subjects: Vec<&str> = subscriptions.iter().map(|(subject, _)| subject.as_str()).collect();
         let subscribed = if subjects.is_empty() {
             String::new()

@@ -13,6 +13,7 @@ pub(super) const NAMES: &[&str] = &[
     "URI",
     "SUBSCRIPTIONS",
     "CLUSTER_URIS",
+    "DEFAULT_GROUP",
     "CLIENT_JWT",
     "CLIENT_SEED",
     "CA_FILE",
