@@ -137,10 +137,14 @@ impl Roster {
         self.members.values().any(|member| member.silence > 0)
     }
 
-    /// The hosts that a later leader should wait for.
-    pub fn staying(&self) -> Vec<String> {
+    /// The hosts that a later leader should wait for, each with the beats for which it has been silent.
+    pub fn staying(&self) -> BTreeMap<String, u32> {
         let stays = |member: &Member| member.report.as_ref().is_none_or(|report| !report.is_leaving);
-        self.members.iter().filter(|(_, member)| stays(member)).map(|(id, _)| id.clone()).collect()
+        self.members
+            .iter()
+            .filter(|(_, member)| stays(member))
+            .map(|(id, member)| (id.clone(), if self.settling > 0 { 0 } else { member.silence }))
+            .collect()
     }
 
     pub(crate) fn hosts(&self) -> impl Iterator<Item = Host<'_>> {

@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
-use super::lease::{Lease, Turn};
+use super::lease::{Lease, Silences, Turn};
 use super::shelf::Mirror;
 use crate::control::Control;
 use crate::lattice::{Alias, json};
@@ -110,7 +110,7 @@ struct Term {
 }
 
 impl Term {
-    async fn begin(control: Arc<Control>, expected: Vec<(String, u32)>) -> Self {
+    async fn begin(control: Arc<Control>, expected: Silences) -> Self {
         let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {

@@ -1,6 +1,7 @@
 //! Which host leads. The leader rewrites one key at each beat, by compare-and-set, and the others take it once it
 //! has stood still for a few of their own beats. No clock is compared with another.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use espalier_protocol::Subjects;
@@ -14,13 +15,16 @@ const KEY: &str = "leader";
 /// For this many beats, a lease may go unrenewed.
 const PATIENCE: u32 = 4;
 
+/// Hosts by their ids, each with the beats for which it has been silent.
+pub(super) type Silences = BTreeMap<String, u32>;
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Entry {
     /// Empty if the leader has resigned.
     host: String,
     /// The hosts that it knew, whom its successor must hear or give up before moving their work.
-    roster: Vec<String>,
+    roster: Silences,
 }
 
 /// What a beat has shown.
@@ -28,8 +32,8 @@ pub(super) enum Turn {
     Following,
     /// This host has led without a break.
     Leading,
-    /// It leads from now on, and should expect these hosts, each of which has been silent for this many beats.
-    Taken(Vec<(String, u32)>),
+    /// It leads from now on, and should expect these hosts.
+    Taken(Silences),
 }
 
 pub(super) struct Lease {
@@ -55,7 +59,7 @@ impl Lease {
     }
 
     /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
-    pub async fn beat(&mut self, roster: Vec<String>) -> Result<Turn, StoreError> {
+    pub async fn beat(&mut self, roster: Silences) -> Result<Turn, StoreError> {
         let turn = self.turn(roster).await;
         if turn.is_err() {
             self.stillness = 0;
@@ -64,7 +68,7 @@ impl Lease {
         turn
     }
 
-    async fn turn(&mut self, roster: Vec<String>) -> Result<Turn, StoreError> {
+    async fn turn(&mut self, roster: Silences) -> Result<Turn, StoreError> {
         if self.is_held && self.write(self.id.clone(), roster.clone()).await? {
             return Ok(Turn::Leading);
         }
@@ -74,27 +78,27 @@ impl Lease {
         (self.revision, self.is_held) = (revision, false);
         let is_free = entry.host.is_empty() || entry.host == self.id || self.stillness >= PATIENCE;
         // If the bucket was lost, only this host still knows whom to wait for.
-        let known: Vec<String> = entry.roster.into_iter().chain(roster).collect();
+        let mut known: Silences = entry.roster.into_iter().chain(roster).collect();
+        if let Some(silence) = known.get_mut(&entry.host) {
+            *silence = self.stillness;
+        }
         if !is_free || !self.write(self.id.clone(), known.clone()).await? {
             self.holder.send_replace(Some(entry.host).filter(|host| !host.is_empty()));
             return Ok(Turn::Following);
         }
         self.is_held = true;
         self.holder.send_replace(Some(self.id.clone()));
-        let silence = |host: &String| if *host == entry.host { self.stillness } else { 0 };
-        Ok(Turn::Taken(known.iter().map(|host| (host.clone(), silence(host))).collect()))
+        Ok(Turn::Taken(known))
     }
 
     /// Lets the next beat of any host take the lease, this one's too.
-    pub async fn resign(&mut self, roster: Vec<String>) {
+    pub async fn resign(&mut self, roster: Silences) {
         if std::mem::take(&mut self.is_held) {
             let _ = self.write(String::new(), roster).await;
         }
     }
 
-    async fn write(&mut self, host: String, mut roster: Vec<String>) -> Result<bool, StoreError> {
-        roster.sort();
-        roster.dedup();
+    async fn write(&mut self, host: String, roster: Silences) -> Result<bool, StoreError> {
         let written = self.bucket.swap(KEY, json(&Entry { host, roster }), self.revision).await?;
         self.revision = written.unwrap_or(self.revision);
         Ok(written.is_some())
