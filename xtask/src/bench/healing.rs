@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::servers::{Lattice, check_hello, free_port, until};
@@ -29,7 +29,14 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
     std::fs::write(scratch.join("hello.json"), manifest.to_string())?;
 
     let mut times = [Vec::new(), Vec::new()];
-    while times.iter().any(|times| times.len() < rounds.into()) {
+    for attempt in 0.. {
+        if times.iter().all(|times: &Vec<Duration>| times.len() >= rounds.into()) {
+            break;
+        }
+        ensure!(
+            attempt < 20 * u32::from(rounds),
+            "the leader and the server have not been together, and apart, often enough"
+        );
         while lattice.hosts.len() < 3 {
             lattice.add_host()?;
         }
@@ -43,13 +50,20 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
         };
         let victim =
             &hosts["hosts"].as_array().into_iter().flatten().find(serves).context("no host serves")?["id"];
+        let leader = &deployed["status"]["leader"];
+        if victim != leader && times[0].len() >= rounds.into() {
+            // The host that serves may be the next to lead.
+            read(lattice.wash("stop host").arg(leader.as_str().unwrap_or_default()))?;
+            lattice.hosts.retain(|(id, _)| leader != id);
+            continue;
+        }
         let killed = Instant::now();
         lattice.hosts.retain(|(id, _)| victim != id);
         until("the application", || check_hello(port))?;
-        times[usize::from(*victim == deployed["status"]["leader"])].push(killed.elapsed());
+        times[usize::from(victim == leader)].push(killed.elapsed());
     }
     println!("\nAfter its host is killed, an application answers again in (goal: within 5s)");
-    for (role, mut times) in ["a follower", "the leader"].into_iter().zip::<[Vec<Duration>; 2]>(times) {
+    for (role, mut times) in ["a follower", "the leader"].into_iter().zip(times) {
         times.sort();
         let (kills, median, slowest) = (times.len(), times[times.len() / 2], times[times.len() - 1]);
         println!("  {median:.1?} at the median and {slowest:.1?} at worst, in {kills} kills of {role}");

@@ -41,6 +41,15 @@ pub struct Bench {
     /// The wasmtime program [default: a pinned release]
     #[arg(long)]
     wasmtime: Option<PathBuf>,
+    /// Measure only this
+    #[arg(long)]
+    only: Option<Part>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    Speed,
+    Healing,
 }
 
 struct Contender {
@@ -64,6 +73,16 @@ impl Contender {
 
 impl Bench {
     pub fn run(self) -> Result<()> {
+        if self.only.is_none_or(|only| only == Part::Speed) {
+            self.speed()?;
+        }
+        if self.only.is_none_or(|only| only == Part::Healing) {
+            healing::run(tempfile::tempdir()?.path(), self.rounds)?;
+        }
+        Ok(())
+    }
+
+    fn speed(&self) -> Result<()> {
         let (wrk, scratch) = (tools::wrk()?, tempfile::tempdir()?);
         let wasmtime = self.wasmtime.clone().map_or_else(tools::wasmtime, Ok)?;
         let script = scratch.path().join("summary.lua");
@@ -100,9 +119,7 @@ impl Bench {
             }
         }
         self.report(&contenders)?;
-        beside_spinners(&lattice, ours)?;
-        drop(lattice);
-        healing::run(tempfile::tempdir()?.path(), self.rounds)
+        beside_spinners(&lattice, ours)
     }
 
     fn report(&self, contenders: &[Contender; 3]) -> Result<()> {
