@@ -29,7 +29,7 @@ enum Task {
     Lint,
     /// Rebuild the example actors that `wash demo` embeds
     Examples,
-    /// Compare HTTP throughput with `wasmtime serve`, and time healing
+    /// Measure speed beside peers, and time healing
     Bench(bench::Bench),
     /// Make an archive of the release binary in dist/
     Dist,

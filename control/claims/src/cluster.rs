@@ -11,7 +11,7 @@ use crate::{Claims, TokenError, human_time, unix_now};
 
 /// How far the time of signing may be from the receiver's clock, in seconds. Classic peers set no
 /// expiry, so this is judged from `iat`.
-const WINDOW_SECONDS: u64 = 120;
+pub(crate) const WINDOW_SECONDS: u64 = 120;
 
 #[derive(Serialize, Deserialize)]
 struct InvocationClaims {
@@ -34,6 +34,18 @@ pub struct CallContext {
     /// Where the caller takes the response of a streamed call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stream: Option<StreamOffer>,
+}
+
+impl CallContext {
+    /// That of `call`, if it is sent now.
+    pub fn of(call: &Call, stream: Option<StreamOffer>) -> Self {
+        let remaining = call.deadline.saturating_duration_since(Instant::now());
+        Self {
+            timeout_ms: u64::try_from(remaining.as_millis()).ok(),
+            callers: call.callers.iter().map(|caller| caller.public_key.clone()).collect(),
+            stream,
+        }
+    }
 }
 
 /// How the target's host reaches the caller's ends of a streamed call.
@@ -133,16 +145,12 @@ impl Cluster {
             host_id: host_id.to_owned(),
             content_length: call.body.len() as u64,
         };
-        let remaining = call.deadline.saturating_duration_since(Instant::now());
+
         let details = InvocationClaims {
             target_url: invocation.target_url(),
             origin_url: invocation.origin.url(),
             hash: invocation.hash(),
-            context: CallContext {
-                timeout_ms: u64::try_from(remaining.as_millis()).ok(),
-                callers: call.callers.iter().map(|caller| caller.public_key.clone()).collect(),
-                stream,
-            },
+            context: CallContext::of(call, stream),
         };
         let mut claims = Claims::new(&self.key, invocation.id.clone(), details);
         claims.expires = Some(claims.issued_at + WINDOW_SECONDS);
@@ -152,17 +160,25 @@ impl Cluster {
 
     /// Proves that `bytes` are piece `number` of the request's body that is streamed under `subject`.
     pub fn sign_piece(&self, subject: &str, number: u64, bytes: &[u8]) -> Option<String> {
-        let signature = self.key.sign(piece(subject, number, bytes).as_bytes()).ok()?;
-        Some(format!("{}.{}", self.public_key(), BASE64URL_NOPAD.encode(&signature)))
+        self.vouch(&piece(subject, number, bytes))
     }
 
     /// Whether a believed key made `proof` with [`Self::sign_piece`], for exactly this.
     pub fn believes_piece(&self, proof: &str, subject: &str, number: u64, bytes: &[u8]) -> bool {
+        self.believes(proof, &piece(subject, number, bytes))
+    }
+
+    /// Signs `statement`, which must have a space, so that it can never pass for a token.
+    pub(crate) fn vouch(&self, statement: &str) -> Option<String> {
+        let signature = self.key.sign(statement.as_bytes()).ok()?;
+        Some(format!("{}.{}", self.public_key(), BASE64URL_NOPAD.encode(&signature)))
+    }
+
+    pub(crate) fn believes(&self, proof: &str, statement: &str) -> bool {
         let verify = || {
             let (issuer, signature) = proof.split_once('.')?;
             let key = KeyPair::from_public_key(self.issuers.iter().find(|known| *known == issuer)?).ok()?;
-            let signature = BASE64URL_NOPAD.decode(signature.as_bytes()).ok()?;
-            key.verify(piece(subject, number, bytes).as_bytes(), &signature).ok()
+            key.verify(statement.as_bytes(), &BASE64URL_NOPAD.decode(signature.as_bytes()).ok()?).ok()
         };
         verify().is_some()
     }
@@ -199,7 +215,7 @@ impl Cluster {
     }
 }
 
-/// What is signed for a piece. It has spaces, so it can never pass for a token.
+/// What is signed for a piece.
 fn piece(subject: &str, number: u64, bytes: &[u8]) -> String {
     format!("espalier piece {subject} {number} {}", hex_sha256(&[bytes]))
 }

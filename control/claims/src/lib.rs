@@ -20,8 +20,10 @@ mod details;
 mod key_dir;
 mod keys;
 pub mod module;
-#[cfg(feature = "sealing")]
+#[cfg(feature = "ciphers")]
 mod sealing;
+#[cfg(feature = "ciphers")]
+pub mod session;
 mod token;
 
 pub use cluster::{CallContext, Cluster, Proof, ProofError, StreamOffer};
@@ -29,6 +31,6 @@ pub use details::{ActorClaims, AuthorityClaims, ProviderClaims, normalise_alias}
 pub use key_dir::KeyDir;
 pub use keys::{KeyError, KeyKind};
 pub use nkeys::KeyPair;
-#[cfg(feature = "sealing")]
+#[cfg(feature = "ciphers")]
 pub use sealing::Sealer;
 pub use token::{Claims, TokenError, human_time, unix_now};

@@ -1,26 +1,19 @@
-//! Both ends of a call that crosses NATS.
+//! The caller's end of a call that crosses NATS.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_claims::{CallContext, Cluster, ProofError, TokenError};
-use espalier_protocol::CallErrorKind::{
-    Failed, NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable,
-};
+use espalier_claims::StreamOffer;
+use espalier_protocol::CallErrorKind::{NobodyRunning, TimedOut, TooLarge, Unreachable};
 use espalier_protocol::stream::Streams;
-use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse, Subjects};
 use tokio::sync::OnceCell;
 
-use crate::streams::Offers;
-use crate::{Bodies, Connection, RequestError};
-
-/// The time that classic peers add to a call for a large body.
-const TRANSFER: Duration = Duration::from_secs(13);
-/// A body of this size takes long enough to hash that other calls would notice.
-const SLOW_TO_HASH: usize = 1 << 20;
-const MAX_ERROR: usize = 32 << 10;
+use crate::direct::{Direct, Places, Turn, Verdict};
+use crate::envelopes::{TRANSFER, read_reply, unanswered, unsigned};
+use crate::streams::{self, Offers};
+use crate::{Connection, Envelopes, RequestError};
 
 /// Signs calls and sends them to whichever host runs their target.
 #[derive(Clone)]
@@ -30,12 +23,13 @@ pub struct Caller {
     envelopes: Envelopes,
     reply_timeout: Option<Duration>,
     offers: Arc<OnceCell<Offers>>,
+    places: Option<Arc<Places>>,
 }
 
 impl Caller {
     /// Calls go over `connection`, in `envelopes`.
     pub fn new(connection: Connection, subjects: Subjects, envelopes: Envelopes) -> Self {
-        Self { connection, subjects, envelopes, reply_timeout: None, offers: Arc::default() }
+        Self { connection, subjects, envelopes, reply_timeout: None, offers: Arc::default(), places: None }
     }
 
     /// The same, but waiting no longer than `timeout` for a reply, apart from the time for large bodies.
@@ -43,11 +37,107 @@ impl Caller {
         Self { reply_timeout: timeout, ..self }
     }
 
-    /// Sends `call` once, and waits for its result until its deadline.
-    pub async fn call(&self, mut call: Call) -> CallResult {
-        if let Some(streams) = call.streams.take() {
-            return Box::pin(self.stream(call, streams)).await;
+    /// The same for a host, which sends most calls to a busy target straight to the hosts that run it.
+    pub fn with_direct_calls(self) -> Self {
+        let Envelopes { cluster, host_id, .. } = self.envelopes.clone();
+        Self {
+            places: Some(Places::new(self.connection.clone(), self.subjects.clone(), cluster, host_id)),
+            ..self
         }
+    }
+
+    /// Has `call` run once at most, and waits for its result until its deadline.
+    pub async fn call(&self, mut call: Call) -> CallResult {
+        if let Some(places) = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))
+            && let Some(turn) = places.pick(&call.target)
+            && let Some(result) = self.direct(places, &mut call, turn, false).await
+        {
+            return result;
+        }
+        match call.streams.take() {
+            Some(streams) => Box::pin(self.stream(call, streams)).await,
+            None => Box::pin(self.signed(call)).await,
+        }
+    }
+
+    /// The result of `call`, if another host that runs its target could start it at once. Otherwise it has not run.
+    pub async fn spill(&self, call: &mut Call) -> Option<CallResult> {
+        let places = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))?;
+        self.direct(places, call, places.pick_with_room(&call.target)?, true).await
+    }
+
+    /// `None` if the call is known not to have run.
+    async fn direct(
+        &self,
+        places: &Places,
+        call: &mut Call,
+        turn: Turn,
+        is_spilt: bool,
+    ) -> Option<CallResult> {
+        let (subject, deadline) = (turn.peer.subject.clone(), call.deadline);
+        let mut streams = call.streams.take();
+        let reply = match &mut streams {
+            Some(streams) => {
+                let seal = |offer| Ok(Direct::seal(&turn.session, call, Some(offer), is_spilt));
+                Box::pin(self.offer(subject, seal, streams, &call.target, deadline)).await
+            }
+            None => {
+                let reply_deadline = self.first_sign(deadline);
+                call.deadline = reply_deadline;
+                let message = Direct::seal(&turn.session, call, None, is_spilt);
+                call.deadline = deadline;
+                Ok(self.connection.request(subject, message, reply_deadline).await)
+            }
+        };
+        let result = match reply.map(|reply| reply.map(|reply| (Verdict::of(&reply), reply))) {
+            Ok(Ok((Some(Verdict::Done), reply))) => Ok(reply.slice(1..)),
+            Ok(Ok((Some(Verdict::Enveloped), reply))) => {
+                let response = InvocationResponse::decode(&reply[1..]).map_err(|_| unanswered(&call.target));
+                Box::pin(async {
+                    self.envelopes.result_of(response?, deadline.max(Instant::now() + TRANSFER)).await
+                })
+                .await
+            }
+            Ok(Ok((None, _))) => Err(unanswered(&call.target)),
+            Ok(Ok((verdict, _))) => {
+                places.missed(&call.target, &turn, verdict);
+                call.streams = streams;
+                return None;
+            }
+            Ok(Err(RequestError::NoResponders | RequestError::Disconnected | RequestError::TooLarge(_))) => {
+                places.missed(&call.target, &turn, None);
+                call.streams = streams;
+                return None;
+            }
+            Ok(Err(error)) => {
+                Err(explain(&call.target, error)).inspect_err(|_| places.missed(&call.target, &turn, None))
+            }
+            Err(error) => Err(error).inspect_err(|_| places.missed(&call.target, &turn, None)),
+        };
+        Some(match (result, streams) {
+            (Ok(last), Some(streams)) => Ok(streams::finish(&streams, &last).await),
+            (result, _) => result,
+        })
+    }
+
+    /// When the target's host must have answered, or for a streamed call have shown that it is at work.
+    fn first_sign(&self, deadline: Instant) -> Instant {
+        self.reply_timeout.map_or(deadline, |timeout| deadline.min(Instant::now() + timeout))
+    }
+
+    async fn open_reply(
+        &self,
+        target: &Arc<Entity>,
+        invocation: &Invocation,
+        reply: &[u8],
+        deadline: Instant,
+    ) -> CallResult {
+        let response = read_reply(invocation, reply)?;
+        self.places.iter().for_each(|places| places.learn(target, response.direct_host.as_deref(), None));
+        self.envelopes.result_of(response, deadline).await
+    }
+
+    async fn signed(&self, mut call: Call) -> CallResult {
         let (id, bodies, deadline) =
             (uuid::Uuid::new_v4().to_string(), &self.envelopes.bodies, call.deadline);
         let stored = match bodies.must_store(&call.body) {
@@ -66,43 +156,56 @@ impl Caller {
         let reply =
             self.connection.request(self.subjects.rpc(&target), invocation.encode(), reply_deadline).await;
         drop(stored);
-        self.envelopes
-            .open_reply(&invocation, &reply.map_err(|error| explain(&target, error))?, deadline)
+        self.open_reply(&target, &invocation, &reply.map_err(|error| explain(&target, error))?, deadline)
             .await
     }
 
-    /// Waits for as long as the target's host shows that it is at work. That host keeps the deadline.
-    async fn stream(&self, call: Call, streams: Streams) -> CallResult {
-        let (target, deadline, envelopes) = (call.target.clone(), call.deadline, &self.envelopes);
-        let failed = |error: RequestError| explain(&target, error);
-        let offers = self.offers.get_or_try_init(|| Offers::listen(self.connection.clone()));
-        let mut offer = offers.await.map_err(failed)?.offer(streams);
-        let id = uuid::Uuid::new_v4().to_string();
-        let invocation = envelopes.cluster.sign_as(id, &call, &envelopes.host_id, Some(offer.describe()));
-        let invocation = invocation.map_err(unsigned)?;
-        let first_sign =
-            self.reply_timeout.map_or(deadline, |timeout| deadline.min(Instant::now() + timeout));
-        let reply = tokio::select! {
-            reply = self.connection.request(self.subjects.rpc(&target), invocation.encode(), far_future()) => reply,
-            was_heard = offer.serve(&envelopes.cluster, first_sign) => match was_heard {
-                true => return Err(Unreachable.because(format!("the host of {target} fell silent in the middle of a call"))),
-                false => Err(RequestError::TimedOut),
-            },
+    async fn stream(&self, call: Call, mut streams: Streams) -> CallResult {
+        let (target, Envelopes { cluster, host_id, .. }, mut sent) =
+            (&call.target, &self.envelopes, Invocation::default());
+        let seal = |offer| {
+            sent = cluster
+                .sign_as(uuid::Uuid::new_v4().to_string(), &call, host_id, Some(offer))
+                .map_err(unsigned)?;
+            Ok(sent.encode())
         };
-        let last =
-            envelopes.open_reply(&invocation, &reply.map_err(failed)?, Instant::now() + TRANSFER).await?;
-        offer.finish(&last).await;
-        Ok(Bytes::new())
+        let reply = self.offer(self.subjects.rpc(target), seal, &mut streams, target, call.deadline).await?;
+        let last = self
+            .open_reply(
+                target,
+                &sent,
+                &reply.map_err(|error| explain(target, error))?,
+                Instant::now() + TRANSFER,
+            )
+            .await?;
+        Ok(streams::finish(&streams, &last).await)
+    }
+
+    /// Sends what `seal` makes of an offer of `streams`, and waits for as long as the target's host shows that it is at
+    /// work. That host keeps the deadline. Nothing is taken from the streams until it asks.
+    async fn offer(
+        &self,
+        subject: String,
+        seal: impl FnOnce(StreamOffer) -> CallResult,
+        streams: &mut Streams,
+        target: &Entity,
+        deadline: Instant,
+    ) -> Result<Result<Bytes, RequestError>, CallError> {
+        let offers = self.offers.get_or_try_init(|| Offers::listen(self.connection.clone()));
+        let mut offer = offers.await.map_err(|error| explain(target, error))?.offer(streams);
+        tokio::select! {
+            reply = self.connection.request(subject, seal(offer.describe())?, far_future()) => Ok(reply),
+            was_heard = offer.serve(&self.envelopes.cluster, self.first_sign(deadline)) => match was_heard {
+                true => Err(Unreachable.because(format!("the host of {target} fell silent in the middle of a call"))),
+                false => Ok(Err(RequestError::TimedOut)),
+            },
+        }
     }
 }
 
 /// The deadline of a wait that something else ends.
 pub(crate) fn far_future() -> Instant {
     Instant::now() + Duration::from_secs(365 * 24 * 3600)
-}
-
-fn unsigned(error: TokenError) -> CallError {
-    Failed.because(format!("cannot sign the call: {error}"))
 }
 
 fn explain(target: &Entity, error: RequestError) -> CallError {
@@ -120,102 +223,4 @@ fn explain(target: &Entity, error: RequestError) -> CallError {
             Unreachable.because(format!("{target} is not on this host, and the connection to NATS is down"))
         }
     }
-}
-
-/// Wraps and unwraps calls and replies, with their proofs and large bodies.
-#[derive(Clone)]
-pub struct Envelopes {
-    pub(crate) cluster: Arc<Cluster>,
-    host_id: Arc<str>,
-    bodies: Bodies,
-}
-
-impl Envelopes {
-    /// Calls are signed and checked by `cluster`, and say that they come from `host_id`.
-    pub fn new(cluster: Arc<Cluster>, host_id: &str, bodies: Bodies) -> Self {
-        Self { cluster, host_id: host_id.into(), bodies }
-    }
-
-    /// `call`, signed and with its whole body, under an `id` that no other call has.
-    pub async fn seal(&self, id: String, call: Call) -> Result<Invocation, CallError> {
-        let (cluster, host_id) = (self.cluster.clone(), self.host_id.clone());
-        hashing(call.body.len(), move || cluster.sign_as(id, &call, &host_id, None)).await?.map_err(unsigned)
-    }
-
-    /// `invocation` with its whole body, if the cluster signed exactly that for `receiver`.
-    pub async fn open(
-        &self,
-        mut invocation: Invocation,
-        receiver: &Entity,
-        deadline: Instant,
-    ) -> Result<(Invocation, CallContext), CallError> {
-        let refuse =
-            |error: ProofError| NotPermitted.because(format!("the call to {receiver} is refused: {error}"));
-        let proof = self.cluster.verify_envelope(&invocation).map_err(refuse)?;
-        if invocation.target.url() != receiver.url() {
-            return Err(NotPermitted.because(format!(
-                "the call to {receiver} is refused: it was signed for another target, {:?}",
-                excerpt(&invocation.target.url(), 200)
-            )));
-        }
-        if invocation.is_stored() {
-            invocation.msg =
-                Box::pin(self.bodies.take(&invocation.id, invocation.content_length, deadline)).await?;
-        }
-        let size = invocation.msg.len();
-        hashing(size, move || proof.verify_body(&invocation).map(|context| (invocation, context)))
-            .await?
-            .map_err(refuse)
-    }
-
-    /// The bytes that answer the call `id`. A large body stays in the store until its caller, who
-    /// waits until `deadline` or a while longer, has had time to take it.
-    pub async fn seal_reply(&self, id: String, result: CallResult, deadline: Instant) -> Bytes {
-        let result = result.map_err(|error| error.kind.because(excerpt(&error.message, MAX_ERROR)));
-        let mut response = InvocationResponse::new(id, result);
-        if self.bodies.must_store(&response.msg) {
-            let (id, body, end) =
-                (&response.invocation_id, std::mem::take(&mut response.msg), deadline + TRANSFER);
-            match Box::pin(self.bodies.put(Bodies::reply_name(id), body, end)).await {
-                Ok(stored) => drop(tokio::spawn(async move {
-                    tokio::time::sleep_until(end.into()).await;
-                    drop(stored);
-                })),
-                Err(error) => {
-                    let error = error.kind.because(format!("the call ran, but its reply is lost: {error}"));
-                    response = InvocationResponse::new(response.invocation_id, Err(error));
-                }
-            }
-        }
-        response.encode()
-    }
-
-    /// The result in `reply`, if that answers `invocation`.
-    pub async fn open_reply(&self, invocation: &Invocation, reply: &[u8], deadline: Instant) -> CallResult {
-        // A host that could not read the call cannot name it in its refusal.
-        let is_ours = |response: &InvocationResponse| {
-            response.invocation_id == invocation.id || response.error.is_some()
-        };
-        let mut response = InvocationResponse::decode(reply).ok().filter(is_ours).ok_or_else(|| {
-            Failed.because(format!("{} sent a reply that is not the answer to this call", invocation.target))
-        })?;
-        if response.is_stored() {
-            let name = Bodies::reply_name(&invocation.id);
-            response.msg = Box::pin(self.bodies.take(&name, response.content_length, deadline)).await?;
-        }
-        response.into_result()
-    }
-}
-
-/// Runs `work`, which hashes `size` bytes, where it holds up no other call.
-async fn hashing<T: Send + 'static>(
-    size: usize,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, CallError> {
-    if size < SLOW_TO_HASH {
-        return Ok(work());
-    }
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|error| Failed.because(format!("the host lost the call: {error}")))
 }

@@ -23,6 +23,7 @@ mod tree;
 mod workload;
 
 use espalier_protocol::StringMap;
+use espalier_protocol::command::WARM;
 use espalier_protocol::values::SetName;
 use serde_json::Value;
 
@@ -147,7 +148,7 @@ pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
 
 fn add(root: &Field<'_>, reading: &mut Reading) {
     const KINDS: [&str; 5] = ["Application", "WorkloadDeployment", "Pod", "ConfigMap", "Secret"];
-    let manifest = match root.get("kind").and_then(|kind| Some((kind.text()?, kind))) {
+    let mut manifest = match root.get("kind").and_then(|kind| Some((kind.text()?, kind))) {
         Some(("Application", _)) => oam::read(root),
         Some(("WorkloadDeployment", _)) => workload::read(root),
         Some(("Pod", _)) => pod::read(root),
@@ -174,6 +175,14 @@ fn add(root: &Field<'_>, reading: &mut Reading) {
             ));
         }
     };
+    let instances = root.get("metadata").and_then(|metadata| metadata.get("annotations")?.get(WARM.0));
+    if instances.and_then(|field| field.one_of(&[WARM.1, "fresh"])) == Some(WARM.1) {
+        manifest
+            .application
+            .workloads
+            .iter_mut()
+            .for_each(|workload| workload.is_warm = workload.kind == Kind::Actor);
+    }
     let name = &manifest.application.name;
     if !name.is_empty() && reading.manifests.iter().any(|other| other.application.name == *name) {
         root.error(format!(

@@ -60,6 +60,8 @@ pub struct Workload {
     pub env: Vec<Source>,
     /// What a guest reads through `wasi:config`.
     pub config: Vec<Source>,
+    /// Whether an actor's instances are kept between calls.
+    pub is_warm: bool,
 }
 
 impl Workload {

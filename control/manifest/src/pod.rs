@@ -65,7 +65,7 @@ pub(crate) fn read(root: &Field<'_>) -> Manifest {
             env: (field.list("envFrom").iter().filter_map(whole_set))
                 .chain(field.list("env").iter().filter_map(|item| variable(item, root)))
                 .collect(),
-            config: Vec::new(),
+            ..Workload::default()
         });
     }
     if let Some(field) =

@@ -52,10 +52,9 @@ fn read_template(spec: &Field<'_>, count: u32, application: &mut Application) {
         let unhonoured = [
             ("imagePullSecret", PULL_SECRET),
             ("imagePullPolicy", PULL_POLICY),
-            ("poolSize", "each call has a fresh instance"),
-            ("maxInvocations", "each call has a fresh instance"),
+            ("maxInvocations", "a warm instance serves up to 10,000 calls"),
         ];
-        field.expect(&["name", "image", "localResources", "maxConcurrency"], &unhonoured);
+        field.expect(&["name", "image", "localResources", "maxConcurrency", "poolSize"], &unhonoured);
         let name = metadata::part_name(&field, |name| !names.insert(name.to_owned()));
         let each = field.get("maxConcurrency").and_then(|limit| limit.number()).filter(|limit| *limit > 0);
         guests.push(guest(
@@ -64,6 +63,8 @@ fn read_template(spec: &Field<'_>, count: u32, application: &mut Application) {
             Kind::Actor,
             Scaling { each: each.unwrap_or(CONCURRENCY), ..scaling.clone() },
         ));
+        let is_warm = field.get("poolSize").and_then(|size| size.number()).is_some_and(|size| size > 0);
+        guests.last_mut().into_iter().for_each(|(workload, _)| workload.is_warm = is_warm);
     }
     let images = spec.list("components").into_iter().map(|field| field.get("image"));
     metadata::check_images(images.zip(guests.iter().map(|(workload, _)| workload)));

@@ -15,6 +15,9 @@ use crate::schedule::Assignment;
 /// The count that stands for "no limit".
 pub const UNBOUNDED: u32 = u32::MAX;
 
+/// The annotation by which an actor asks that its instances be kept between calls, and its value.
+pub const WARM: (&str, &str) = ("espalier.dev/instances", "warm");
+
 /// Reads a request, which must be a JSON object. An empty body counts as an empty object.
 ///
 /// The error never quotes a string from the request, which may hold a password.

@@ -81,8 +81,10 @@ pub struct InvocationResponse {
     /// The size of the whole body.
     #[serde(default, deserialize_with = "nullable")]
     pub content_length: u64,
+    /// The host that answers, if it also takes direct calls.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub direct_host: Option<String>,
 }
-
 impl InvocationResponse {
     /// The answer that carries `result`.
     pub fn new(invocation_id: String, result: CallResult) -> Self {

@@ -43,6 +43,9 @@ pub struct Assignment {
     pub env: Vec<Source>,
     /// What it reads through `wasi:config`.
     pub config: Vec<Source>,
+    /// Whether an actor's instances are kept between calls.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_warm: bool,
 }
 
 /// What an image is started as.

@@ -310,6 +310,16 @@ impl Subjects {
         }
     }
 
+    /// The subject on which the host with this id takes direct calls. It agrees on keys on the same with `.hello`.
+    pub fn direct(&self, host: &str) -> String {
+        format!("wasmbus.rpc.{}.{host}", self.lattice)
+    }
+
+    /// Where a host asks which others have room for a call to an actor.
+    pub fn room(&self) -> String {
+        format!("wasmbus.rpc.{}.room", self.lattice)
+    }
+
     /// The key of the actor that takes calls on `subject`, if one does.
     pub fn parse_actor<'a>(&self, subject: &'a str) -> Option<&'a str> {
         let key = subject.strip_prefix("wasmbus.rpc.")?.strip_prefix(&self.lattice)?.strip_prefix('.')?;

@@ -246,5 +246,10 @@ impl Unit {
 }
 
 fn assignment(workload: &Workload, digest: &str) -> Assignment {
-    Assignment { digest: digest.to_owned(), env: workload.env.clone(), config: workload.config.clone() }
+    Assignment {
+        digest: digest.to_owned(),
+        env: workload.env.clone(),
+        config: workload.config.clone(),
+        is_warm: workload.is_warm,
+    }
 }

@@ -74,6 +74,7 @@ pub struct Host {
     rpc: Connection,
     bodies: Bodies,
     listeners: Vec<Listener>,
+    direct: [Listener; 3],
     scheduler: Option<Scheduler>,
     /// Changes of policy apply to the last call.
     _policy_changes: Option<Listener>,
@@ -194,7 +195,7 @@ impl Host {
         if config.config_service {
             config_service::consult(&control, &mut tasks).await;
         }
-        let listeners = control.listen().await;
+        let (direct, listeners) = (control.router.listen_directly().await, control.listen().await);
         let scheduler = match config.scheduler {
             true => Some(Scheduler::start(control.clone(), &jetstream).await.map_err(no_jetstream)?),
             false => None,
@@ -208,6 +209,7 @@ impl Host {
             rpc,
             bodies,
             listeners,
+            direct,
             scheduler,
             _policy_changes: policy_changes.flatten(),
             tasks,
@@ -234,6 +236,8 @@ impl Host {
         let control = &self.control;
         control.hand_over().await;
         futures::future::OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
+        // Each direct call that has been sent is then among the calls in flight of its target.
+        join_all(self.direct.map(Listener::stop)).await;
         let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
         let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
         control.requests.close();

@@ -1,25 +1,26 @@
 //! One call or run of a guest, as everything that works for it sees it.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::CallErrorKind::Failed;
+use espalier_protocol::logs::Channel;
 use espalier_protocol::{Call, CallError, CallResult};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wasmtime::{Engine, Store, UpdateDeadline};
 
 use crate::limits::Share;
-use crate::log::Allowance;
+use crate::log::Voice;
 use crate::{Host, HostCall};
 
 pub(crate) struct Context {
     /// The call being served, without its streams.
     pub call: Call,
     pub host: Arc<dyn Host>,
-    pub lines: Allowance,
+    voice: OnceLock<Arc<Voice>>,
     /// It starts as the call's, and moves with a streamed body.
     deadline: Mutex<Instant>,
     /// Why the guest's latest call out failed, if it did.
@@ -29,7 +30,15 @@ pub(crate) struct Context {
 impl Context {
     pub fn new(call: Call, host: Arc<dyn Host>) -> Arc<Self> {
         let (deadline, failure) = (Mutex::new(call.deadline), Mutex::default());
-        Arc::new(Self { call, host, lines: Allowance::default(), deadline, failure })
+        Arc::new(Self { call, host, voice: OnceLock::new(), deadline, failure })
+    }
+
+    pub fn voice(&self) -> &Arc<Voice> {
+        self.voice.get_or_init(|| Voice::new(self.host.clone(), self.call.target.clone()))
+    }
+
+    pub fn say(&self, channel: Channel, text: &[u8]) {
+        self.voice().say(channel, text);
     }
 
     fn deadline(&self) -> Instant {

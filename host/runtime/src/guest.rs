@@ -59,7 +59,7 @@ impl Guest {
         }
     }
 
-    /// Serves `call` in a fresh instance. Dropping the future stops the guest.
+    /// Serves `call`. Dropping the future stops the guest.
     pub async fn call(&self, mut call: Call, host: Arc<dyn Host>) -> CallResult {
         if call.body.len() > MAX_BODY {
             let size = call.body.len();

@@ -1,8 +1,8 @@
 //! Compiles WebAssembly guests and runs them, within limits. It knows nothing of NATS.
 //!
 //! A [`Runtime`] turns the bytes of a module or a component into a [`Guest`], once per digest. Each
-//! [`Guest::call`] and [`Guest::run`] has a fresh instance, and whatever the guest calls in turn goes to
-//! the [`Host`] that it was given.
+//! [`Guest::call`] and [`Guest::run`] has a fresh instance, unless the [`Host`] that it was given keeps
+//! [`Warm`] ones. Whatever the guest calls in turn goes to that host.
 
 mod code_cache;
 mod component;
@@ -16,6 +16,7 @@ mod limits;
 mod log;
 mod module;
 mod ticker;
+mod warm;
 
 use std::time::Duration;
 
@@ -29,6 +30,7 @@ pub use espalier_protocol::MAX_BODY;
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;
+pub use warm::Warm;
 
 /// A call that a guest makes, in the guest's own words.
 #[derive(Debug, Default)]
@@ -68,6 +70,11 @@ pub trait Host: Send + Sync {
     /// Whether it is a classic actor that serves the guest's import `interface`.
     fn is_classic(&self, _interface: &str) -> bool {
         false
+    }
+
+    /// Where the guest's instances wait between calls, if they do, and a number that changes when its variables do.
+    fn warm(&self) -> Option<(&Warm, u64)> {
+        None
     }
 
     /// The guest's environment variables.

@@ -60,6 +60,12 @@ impl Budget {
         Ok(Share { budget: self.clone(), memory: 0, refusal: None })
     }
 
+    /// Whether less than half is in use. Only then are instances kept, so that idle ones never turn a call away.
+    pub fn has_plenty(&self) -> bool {
+        self.instances.load(Ordering::Relaxed) <= self.limits.instances as usize / 2
+            && self.memory.load(Ordering::Relaxed) <= self.limits.host_memory / 2
+    }
+
     pub fn no_free_instance(&self) -> CallError {
         CallErrorKind::Overloaded.because(format!(
             "the host already runs its limit of {} instances; add a host, or raise --max-instances",

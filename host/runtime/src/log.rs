@@ -7,12 +7,14 @@ use std::task::{self, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use espalier_protocol::Entity;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::text::printable;
 use tokio::io::AsyncWrite;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
 
+use crate::Host;
 use crate::context::Context;
 
 const MAX_LINE: usize = 8 << 10;
@@ -22,7 +24,7 @@ const PERIOD: Duration = Duration::from_secs(10);
 
 /// When the present period began, and how many lines it has had.
 #[derive(Default)]
-pub(crate) struct Allowance(Mutex<Option<(Instant, u32)>>);
+struct Allowance(Mutex<Option<(Instant, u32)>>);
 
 impl Allowance {
     /// Counts a line, and gives how many came before it.
@@ -35,12 +37,23 @@ impl Allowance {
     }
 }
 
-impl Context {
+/// How one instance is heard. Its streams keep this, and so nothing of the call that made them.
+pub(crate) struct Voice {
+    host: Arc<dyn Host>,
+    actor: Arc<Entity>,
+    lines: Allowance,
+}
+
+impl Voice {
+    pub fn new(host: Arc<dyn Host>, actor: Arc<Entity>) -> Arc<Self> {
+        Arc::new(Self { host, actor, lines: Allowance::default() })
+    }
+
     /// What goes into the host's log is bounded, and no guest can forge a line of the host's.
     pub fn say(&self, channel: Channel, text: &[u8]) {
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_LINE)]);
         self.host.hear(channel, &text);
-        let (actor, text) = (self.call.target.public_key.as_str(), text.trim_end());
+        let (actor, text) = (self.actor.public_key.as_str(), text.trim_end());
         let is_wanted = match channel {
             Channel::Trace => tracing::enabled!(target: "guest", tracing::Level::TRACE),
             Channel::Debug => tracing::enabled!(target: "guest", tracing::Level::DEBUG),
@@ -69,7 +82,7 @@ impl Context {
 
 /// Gathers writes into lines, as guests often print one line in pieces.
 struct Lines {
-    context: Arc<Context>,
+    voice: Arc<Voice>,
     channel: Channel,
     pending: Vec<u8>,
 }
@@ -80,7 +93,7 @@ impl Lines {
             // A long line is split, between characters if it is UTF-8.
             let is_full = self.pending.len() >= MAX_LINE - if byte & 0xc0 == 0x80 { 0 } else { 4 };
             if byte == b'\n' || is_full {
-                self.context.say(self.channel, &self.pending);
+                self.voice.say(self.channel, &self.pending);
                 self.pending.clear();
             }
             self.pending.extend((byte != b'\n').then_some(byte));
@@ -91,7 +104,7 @@ impl Lines {
 impl Drop for Lines {
     fn drop(&mut self) {
         if !self.pending.is_empty() {
-            self.context.say(self.channel, &self.pending);
+            self.voice.say(self.channel, &self.pending);
         }
     }
 }
@@ -101,8 +114,8 @@ impl Drop for Lines {
 pub(crate) struct LogStream(Arc<Mutex<Lines>>);
 
 impl LogStream {
-    pub fn new(context: &Arc<Context>, channel: Channel) -> Self {
-        Self(Arc::new(Mutex::new(Lines { context: context.clone(), channel, pending: Vec::new() })))
+    pub fn new(context: &Context, channel: Channel) -> Self {
+        Self(Arc::new(Mutex::new(Lines { voice: context.voice().clone(), channel, pending: Vec::new() })))
     }
 
     fn append(&self, bytes: &[u8]) {

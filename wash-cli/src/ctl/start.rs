@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
-use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider};
+use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider, WARM};
 use espalier_protocol::program::Restart;
 use espalier_protocol::{DEFAULT_LINK_NAME, includes};
 use espalier_providers::BUILTINS;
@@ -36,6 +36,9 @@ pub enum Command {
         /// An environment variable for it. A name alone passes on yours (repeats)
         #[arg(short, long, value_name = "NAME=VALUE")]
         env: Vec<String>,
+        /// Keep its instances between calls. That is faster, and a call can then see what an earlier one left in memory
+        #[arg(long)]
+        warm: bool,
         #[command(flatten)]
         placement: Placement,
         #[command(flatten)]
@@ -145,13 +148,18 @@ impl Command {
                     .await
             }
             Self::Service(program) => program.start(Restart::Always, None).await,
-            Self::Actor { reference, count, env, placement, command } => {
+            Self::Actor { reference, count, env, warm, placement, command } => {
                 let env = (!env.is_empty()).then(|| args::variables(&env)).transpose()?;
                 let actor_ref = args::reference(&reference)?;
                 let client = command.connect().await?;
                 let auction = Auction { actor_ref: Some(actor_ref.clone()), ..Auction::default() };
                 let host_id = placement.choose(&client, auction).await?;
-                scale::scale(&client, Scale { host_id, actor_ref, count, env, ..Scale::default() }).await
+                let annotations = warm.then(|| (WARM.0.to_owned(), WARM.1.to_owned())).into_iter().collect();
+                scale::scale(
+                    &client,
+                    Scale { host_id, actor_ref, count, env, annotations, ..Scale::default() },
+                )
+                .await
             }
             Self::Provider { reference, link_name, config_json, placement, command } => {
                 let builtin = BUILTINS.iter().find(|builtin| builtin.name == reference);

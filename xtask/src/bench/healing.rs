@@ -38,7 +38,7 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
             "the leader and the server have not been together, and apart, often enough"
         );
         while lattice.hosts.len() < 3 {
-            lattice.add_host()?;
+            lattice.add_host(None)?;
         }
         let deployed: Value =
             serde_json::from_str(&read(&mut lattice.wash("app deploy hello.json -o json"))?)?;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::shell::{command, read, release_wash};
+use crate::shell::{cargo, command, read, release_wash, run, target};
 use crate::tools;
 
 const BODY: &str = "Hello from ";
@@ -17,7 +17,11 @@ const BODY: &str = "Hello from ";
 pub struct Server(Child);
 
 impl Server {
-    fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    pub fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
         let log = File::create(log)?;
         Ok(Self(command.stdout(log.try_clone()?).stderr(log).spawn()?))
     }
@@ -34,7 +38,7 @@ impl Drop for Server {
 pub struct Lattice {
     program: PathBuf,
     home: PathBuf,
-    nats_port: String,
+    pub nats_port: String,
     /// Each with its id.
     pub hosts: Vec<(String, Server)>,
     _nats: Server,
@@ -42,6 +46,7 @@ pub struct Lattice {
 
 impl Lattice {
     pub fn empty(home: &Path) -> Result<Self> {
+        fs::create_dir_all(home)?;
         let (program, nats_port) = (release_wash()?, free_port()?.to_string());
         let mut nats = command(tools::nats_server()?);
         nats.args(["-a", "127.0.0.1", "-p", &nats_port, "-js", "-sd"]).arg(home);
@@ -51,9 +56,19 @@ impl Lattice {
         Ok(lattice)
     }
 
-    pub fn add_host(&mut self) -> Result<()> {
+    pub fn processes(&self) -> Vec<u32> {
+        self.hosts.iter().map(|(_, host)| host.id()).collect()
+    }
+
+    /// With a `core`, the host runs only there.
+    pub fn add_host(&mut self, core: Option<usize>) -> Result<()> {
+        let mut host = self.wash("host --allow-file-load");
+        if let Some(core) = core {
+            host = self.in_home(command("taskset"));
+            host.args(["-c", &core.to_string()]).arg(&self.program).args(["host", "--allow-file-load"]);
+        }
         let _ = fs::remove_file(self.home.join("host.log"));
-        let host = Server::spawn(&mut self.wash("host --allow-file-load"), &self.home.join("host.log"))?;
+        let host = Server::spawn(&mut host, &self.home.join("host.log"))?;
         let id = || {
             Ok(self
                 .log()?
@@ -69,23 +84,31 @@ impl Lattice {
     /// One host, with the HTTP server.
     pub fn start(home: &Path) -> Result<Self> {
         let mut lattice = Self::empty(home)?;
-        lattice.add_host()?;
+        lattice.add_host(None)?;
         read(&mut lattice.wash("start provider builtin://httpserver"))?;
         Ok(lattice)
     }
 
     pub fn wash(&self, line: &str) -> Command {
-        let mut wash = command(&self.program);
-        wash.env_clear().env("WASH_HOME", &self.home).env("NATS_PORT", &self.nats_port);
-        wash.current_dir(&self.home).args(line.split(' '));
+        let mut wash = self.in_home(command(&self.program));
+        wash.args(line.split_whitespace());
         wash
     }
 
+    fn in_home(&self, mut command: Command) -> Command {
+        command
+            .env_clear()
+            .env("WASH_HOME", &self.home)
+            .env("NATS_PORT", &self.nats_port)
+            .current_dir(&self.home);
+        command
+    }
+
     /// Signs and starts `module` as the actor `name`, and gives the port on which it answers.
-    pub fn deploy(&self, module: &Path, name: &str, count: u16) -> Result<u16> {
+    pub fn deploy(&self, module: &Path, name: &str, flags: &str) -> Result<u16> {
         let port = free_port()?;
         read(self.wash(&format!("claims sign --http_server -n {name} -d {name}.wasm")).arg(module))?;
-        read(&mut self.wash(&format!("start actor {name}.wasm --count {count}")))?;
+        read(&mut self.wash(&format!("start actor {name}.wasm {flags}")))?;
         read(&mut self.wash(&format!("link put {name} httpserver wasmcloud:httpserver PORT={port}")))?;
         Ok(port)
     }
@@ -96,12 +119,10 @@ impl Lattice {
     }
 }
 
-/// `wasmtime serve` with its default flags and `component`, and its port.
-pub fn wasmtime_serve(wasmtime: &Path, component: &Path, scratch: &Path) -> Result<(Server, u16)> {
-    let port = free_port()?;
-    let mut serve = command(wasmtime);
-    serve.args(["serve", "--addr", &format!("127.0.0.1:{port}")]).arg(component);
-    Ok((Server::spawn(&mut serve, &scratch.join("serve.log"))?, port))
+/// The program that does what a host does, without the host.
+pub fn bare() -> Result<PathBuf> {
+    run(cargo().args(["build", "--release", "--locked", "--package=espalier-bare", "--example=bare"]))?;
+    Ok(target().join("release/examples/bare"))
 }
 
 pub fn free_port() -> Result<u16> {

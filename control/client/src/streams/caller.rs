@@ -57,7 +57,7 @@ impl Offers {
         Ok(Self { connection, inbox, next: 0.into(), calls, _listener: AbortOnDropHandle::new(listener) })
     }
 
-    pub fn offer(&self, streams: Streams) -> Offer<'_> {
+    pub fn offer<'a>(&'a self, streams: &'a mut Streams) -> Offer<'a> {
         let number = self.next.fetch_add(1, Relaxed);
         let [push, pull, watch] = KINDS.map(|_| mpsc::channel(1));
         lock(&self.calls).insert(number, [push.0, pull.0, watch.0]);
@@ -69,7 +69,7 @@ impl Offers {
 pub(crate) struct Offer<'a> {
     offers: &'a Offers,
     number: u64,
-    streams: Streams,
+    streams: &'a mut Streams,
     requests: [mpsc::Receiver<Message>; 3],
 }
 
@@ -83,7 +83,7 @@ impl Offer<'_> {
     pub async fn serve(&mut self, cluster: &Cluster, deadline: Instant) -> bool {
         let (connection, subject) = (&self.offers.connection, self.describe().subject);
         let (Streams { request, response }, [pushes, pulls, watches]) =
-            (&mut self.streams, &mut self.requests);
+            (&mut *self.streams, &mut self.requests);
         let heard = Notify::new();
         let take = async {
             while let Some(push) = pushes.recv().await {
@@ -121,11 +121,12 @@ impl Offer<'_> {
             _ = async { tokio::join!(take, give, watch) } => true,
         }
     }
+}
 
-    /// Passes on the batch that came with the call's reply.
-    pub async fn finish(&self, batch: &[u8]) {
-        deliver(&self.streams.response, batch).await;
-    }
+/// Passes on the batch that came with a call's reply, and gives the call's own result.
+pub(crate) async fn finish(streams: &Streams, batch: &[u8]) -> Bytes {
+    deliver(&streams.response, batch).await;
+    Bytes::new()
 }
 
 impl Drop for Offer<'_> {

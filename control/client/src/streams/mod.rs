@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use espalier_protocol::stream::{MAX_PART, Part, Reader};
 
-pub(crate) use self::caller::Offers;
+pub(crate) use self::caller::{Offers, finish};
 use crate::Connection;
 
 /// Carries a batch of the response. It is answered once the caller has taken that.

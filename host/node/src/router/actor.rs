@@ -66,12 +66,21 @@ impl LocalActor {
 
     /// Instances that start from now on get these.
     pub fn set_variables(&self, variables: Variables) {
-        self.standing.variables.store(variables.into());
+        self.standing.set_variables(variables);
+    }
+
+    pub fn set_warm(&self, is_warm: bool) {
+        self.standing.is_warm.store(is_warm, Relaxed);
     }
 
     /// Sends new calls elsewhere, because the actor is being stopped.
     pub fn retire(&self) {
         self.standing.is_retired.store(true, Relaxed);
+    }
+
+    /// How many calls it could start at once, unless it is being stopped.
+    pub(super) fn room(&self) -> Option<usize> {
+        (!self.standing.is_retired.load(Relaxed)).then(|| self.gate.free())
     }
 
     /// An actor that is being stopped takes only the calls that its own calls in flight lead back to it.

@@ -1,7 +1,10 @@
 //! The lattice as a guest sees it, whether it serves calls or runs as a program.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU32, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -10,7 +13,7 @@ use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord};
-use espalier_runtime::{Guest, HostCall};
+use espalier_runtime::{Guest, HostCall, Warm};
 
 use super::values::Values;
 use super::waits::Waits;
@@ -20,7 +23,10 @@ use super::{Router, rules};
 pub(crate) struct Standing {
     /// What its lines are kept under.
     log: String,
-    pub variables: ArcSwap<Variables>,
+    variables: ArcSwap<Variables>,
+    /// Counts the changes to those.
+    generation: AtomicU64,
+    pub(super) is_warm: AtomicBool,
     pub(super) waits: Waits,
     pub(super) is_retired: AtomicBool,
 }
@@ -30,9 +36,18 @@ impl Standing {
         Arc::new(Self {
             log,
             variables: ArcSwap::default(),
+            generation: 0.into(),
+            is_warm: false.into(),
             waits: Waits::default(),
             is_retired: false.into(),
         })
+    }
+
+    /// Instances that start from now on get these.
+    pub fn set_variables(&self, variables: Variables) {
+        if *self.variables.swap(variables.clone().into()) != variables {
+            self.generation.fetch_add(1, Release);
+        }
     }
 }
 
@@ -45,6 +60,7 @@ pub(crate) struct Code {
     pub(super) values: Option<Values>,
     /// How many of its latest calls have trapped or timed out.
     pub(super) traps: AtomicU32,
+    warm: Warm,
 }
 
 impl Code {
@@ -56,7 +72,15 @@ impl Code {
         standing: Arc<Standing>,
     ) -> Arc<Self> {
         let values = assignment.map(|assignment| Values::new(assignment, &router.lattice.snapshot()));
-        Arc::new(Self { guest, claims, router, standing, values, traps: AtomicU32::new(0) })
+        Arc::new(Self {
+            guest,
+            claims,
+            router,
+            standing,
+            values,
+            traps: AtomicU32::new(0),
+            warm: Warm::default(),
+        })
     }
 
     pub(super) async fn admit(&self, call: &Call) -> Result<(), CallError> {
@@ -101,6 +125,16 @@ impl espalier_runtime::Host for Code {
         let snapshot = self.router.lattice.snapshot();
         let route = snapshot.link_for_import(&self.claims.subject, interface);
         route.is_some_and(|route| snapshot.shape(&route.link.provider_id).is_none())
+    }
+
+    fn warm(&self) -> Option<(&Warm, u64)> {
+        let is_assigned = self.values.as_ref().is_some_and(|values| values.assignment.is_warm);
+        if !is_assigned && !self.standing.is_warm.load(Relaxed) {
+            return None;
+        }
+        let has_sets = self.values.as_ref().is_some_and(|values| !values.assignment.env.is_empty());
+        let epoch = if has_sets { self.router.lattice.snapshot().values_epoch } else { 0 };
+        Some((&self.warm, epoch + self.standing.generation.load(Acquire)))
     }
 
     fn variables(&self) -> Vec<(String, String)> {

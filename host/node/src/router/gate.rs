@@ -57,6 +57,10 @@ impl Gate {
         self.limit.load(Relaxed)
     }
 
+    pub(super) fn free(&self) -> usize {
+        self.permits.available_permits()
+    }
+
     pub(super) async fn enter(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Refused> {
         loop {
             let permit = match self.permits.try_acquire() {

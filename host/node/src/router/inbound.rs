@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::Message;
-use espalier_claims::StreamOffer;
+use bytes::Bytes;
+use espalier_claims::{CallContext, StreamOffer};
 use espalier_client::Listener;
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation};
+use tokio::sync::SemaphorePermit;
 
 use super::{Local, Router, rules};
 
@@ -38,20 +40,41 @@ impl Router {
             }
             Err(_) => (String::new(), Err(BadRequest.because("the message is not a msgpack Invocation"))),
         };
-        let Some(reply) = message.reply else { return };
         let response = self.envelopes.seal_reply(id, result, deadline).await;
-        if let Err(error) = self.connection.nats().publish(reply, response).await {
+        self.answer(message, response).await;
+    }
+
+    pub(super) async fn answer(self: Arc<Self>, message: Message, body: Bytes) {
+        if let Some(subject) = message.reply
+            && let Err(error) = self.connection.nats().publish(subject, body).await
+        {
             tracing::warn!("cannot answer a call: {error}");
         }
     }
 
-    async fn serve(&self, local: &Local, invocation: Invocation, deadline: Instant) -> CallResult {
-        let _place = self.inbound.try_acquire().map_err(|_| {
+    fn place(&self) -> Result<SemaphorePermit<'_>, CallError> {
+        self.inbound.try_acquire().map_err(|_| {
             Overloaded.because(format!(
                 "the host is overloaded: it has {MAX_INBOUND} calls from other hosts; add a host"
             ))
-        })?;
-        let (mut call, offer) = self.verify(local.entity(), invocation, deadline).await?;
+        })
+    }
+
+    async fn serve(&self, local: &Local, invocation: Invocation, deadline: Instant) -> CallResult {
+        let verifying = self.place()?;
+        let (call, offer) = self.verify(local.entity(), invocation, deadline).await?;
+        drop(verifying);
+        self.serve_arrival(local, call, offer).await
+    }
+
+    /// Serves a call from another host, whose proof has been checked.
+    pub(super) async fn serve_arrival(
+        &self,
+        local: &Local,
+        mut call: Call,
+        offer: Option<StreamOffer>,
+    ) -> CallResult {
+        let _place = self.place()?;
         if !call.target.is_actor() {
             rules::check_stored_claim(&self.lattice.snapshot(), &call.origin, &call.target)?;
         }
@@ -61,6 +84,22 @@ impl Router {
             local.deliver(self, call)
         };
         Box::pin(self.envelopes.serve_streams(&self.connection, &offer, deliver)).await
+    }
+
+    pub(super) fn arrival(
+        &self,
+        origin: Arc<Entity>,
+        receiver: &Arc<Entity>,
+        operation: String,
+        body: Bytes,
+        context: &CallContext,
+        arrived: Instant,
+    ) -> Call {
+        let timeout =
+            context.timeout_ms.map_or(Duration::MAX, Duration::from_millis).min(self.limits.timeout);
+        let mut call = Call::new(origin, receiver.clone(), operation, body, arrived + timeout);
+        call.callers = context.callers.iter().map(|key| Arc::new(Entity::actor(key))).collect();
+        call
     }
 
     /// The call in `invocation`, and the way to its streams, if the cluster signed it for `receiver`.
@@ -76,11 +115,7 @@ impl Router {
             return Err(NotPermitted
                 .because(format!("the call to {receiver} is refused: it is a replay of an earlier one")));
         }
-        let timeout =
-            context.timeout_ms.map_or(Duration::MAX, Duration::from_millis).min(self.limits.timeout);
         let Invocation { origin, operation, msg, .. } = invocation;
-        let mut call = Call::new(Arc::new(origin), receiver.clone(), operation, msg, arrived + timeout);
-        call.callers = context.callers.iter().map(|key| Arc::new(Entity::actor(key))).collect();
-        Ok((call, context.stream))
+        Ok((self.arrival(Arc::new(origin), receiver, operation, msg, &context, arrived), context.stream))
     }
 }

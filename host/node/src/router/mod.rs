@@ -1,9 +1,11 @@
 //! The one path of every call: to a target on this host if there is one, else over NATS.
 //!
-//! A local call is a function call. It is never signed or wrapped, and works while NATS is down.
+//! A local call is a function call. It is never signed or wrapped, and works while NATS is down. Only if the actor
+//! here is full, and another host has room, does the call go there.
 
 mod actor;
 mod code;
+mod direct;
 mod failure_log;
 mod gate;
 mod inbound;
@@ -66,10 +68,11 @@ impl Router {
             lattice,
             locals: ArcSwap::default(),
             caller: Caller::new(connection.clone(), subjects.clone(), envelopes.clone())
-                .with_reply_timeout(limits.rpc_timeout),
+                .with_reply_timeout(limits.rpc_timeout)
+                .with_direct_calls(),
             connection,
             subjects,
-            envelopes,
+            envelopes: envelopes.with_direct_calls(),
             policy,
             limits,
             inbound: Semaphore::new(inbound::MAX_INBOUND),
@@ -129,8 +132,15 @@ impl Router {
         work.await.inspect_err(|error| self.failures.report(&target, error))
     }
 
-    async fn route(&self, call: Call) -> CallResult {
+    async fn route(&self, mut call: Call) -> CallResult {
         let local = self.locals.load().get(&*call.target).cloned();
+        if let Some(Local::Actor(actor)) = &local
+            && actor.room() == Some(0)
+            && !call.callers.contains(&call.target)
+            && let Some(result) = Box::pin(self.caller.spill(&mut call)).await
+        {
+            return result;
+        }
         match local {
             Some(local) if local.takes(&call) => local.deliver(self, call).await,
             // Boxed, so that local calls do not carry the room that it needs.

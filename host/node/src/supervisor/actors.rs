@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use espalier_client::Listener;
+use espalier_protocol::command::WARM;
 use espalier_protocol::schedule::{self, Assignment};
 use espalier_protocol::text::printable;
 use espalier_protocol::{ActorGroup, ActorSummary, StringMap, includes};
@@ -332,6 +333,13 @@ impl Actors {
             {
                 actor.local.unassign();
             }
+            // Calls are not told apart by group, so one that wants its callers kept apart decides.
+            actor.local.set_warm(
+                actor
+                    .groups
+                    .keys()
+                    .all(|annotations| annotations.get(WARM.0).is_some_and(|value| value == WARM.1)),
+            );
             actor.local.gate.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.

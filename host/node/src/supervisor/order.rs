@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use espalier_protocol::command::{Adjust, Scale, Update};
+use espalier_protocol::command::{Adjust, Scale, Update, WARM};
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{StringMap, check_key, includes, is_key};
@@ -200,6 +200,9 @@ pub(super) fn check_request_id(id: Option<&str>) -> Result<(), String> {
 }
 
 pub(super) fn check_annotations(annotations: &StringMap) -> Result<(), String> {
+    if annotations.get(WARM.0).is_some_and(|value| ![WARM.1, "fresh"].contains(&value.as_str())) {
+        return Err(format!("the annotation {} must be {} or fresh", WARM.0, WARM.1));
+    }
     let size: usize = annotations.iter().map(|(name, value)| name.len() + value.len() + 6).sum();
     if size > MAX_ANNOTATION_BYTES {
         return Err(format!("the annotations take {size} bytes, and the limit is {MAX_ANNOTATION_BYTES}"));

@@ -135,7 +135,7 @@ impl Programs {
         (summary.image_ref, summary.restart, summary.annotations) = (reference, restart, annotations);
         summary.instance_id = uuid::Uuid::new_v4().to_string();
         let standing = Standing::new(summary.instance_id.clone());
-        standing.variables.store(env.into());
+        standing.set_variables(env);
         let code = Code::new(guest, module.record, assignment, self.router.clone(), standing);
         let mut launch = Launch::default();
         launch.args = [name.clone()].into_iter().chain(args).collect();

@@ -12,7 +12,7 @@ use espalier_protocol::text::excerpt;
 use espalier_protocol::{CallError, CallResult};
 use wasmtime::Store;
 use wasmtime::component::types::ComponentItem;
-use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Type, Val};
+use wasmtime::component::{Component, ComponentExportIndex, Instance, Type, Val};
 
 use super::{ComponentGuest, State, types, values, wave};
 use crate::context::Common;
@@ -121,14 +121,12 @@ impl Function {
         ))
     }
 
-    /// Calls it in a new instance.
     pub async fn call(
         &self,
-        pre: &InstancePre<State>,
+        instance: Instance,
         store: &mut Store<State>,
         arguments: &[Val],
     ) -> wasmtime::Result<Option<Val>> {
-        let instance = pre.instantiate_async(&mut *store).await?;
         let Some(function) = instance.get_func(&mut *store, self.index) else {
             wasmtime::bail!("an export of the component is missing from its instance");
         };
@@ -150,10 +148,12 @@ impl ComponentGuest {
             false => values::read_arguments(&function.parameters, &call.body)
                 .map_err(|why| function.misfit(&why))?,
         };
-        let mut store = self.store(common, None);
-        let result = function.call(&self.pre, &mut store, &arguments).await;
-        let common = &store.data().common;
-        match result.map_err(|error| common.trapped(&error))? {
+        let mut lease = self.lease(common);
+        let result =
+            async { function.call(self.instance(&mut lease).await?, &mut lease.store, &arguments).await }
+                .await;
+        let common = &lease.store.data().common;
+        let outcome = match result.map_err(|error| common.trapped(&error))? {
             result if is_wave => Ok(wave::write(result.as_ref()).into()),
             Some(Val::Result(Ok(value))) if is_classic => values::write(value.as_deref()),
             Some(Val::Result(Err(error))) if is_classic => Err(match error.as_deref() {
@@ -161,6 +161,8 @@ impl ComponentGuest {
                 other => common.reported(&wave::write(other)),
             }),
             result => values::write(result.as_ref()),
-        }
+        };
+        lease.give_back();
+        outcome
     }
 }

@@ -13,11 +13,11 @@ use http_body::Body;
 use http_body_util::BodyExt;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot;
-use wasmtime::Store;
+
 use wasmtime_wasi_http::p2::bindings::http::types::{ErrorCode, Scheme};
 use wasmtime_wasi_http::{Error, WasiBody, WasiHttpView};
 
-use super::{ComponentGuest, State};
+use super::{ComponentGuest, Lease};
 use crate::context::{Common, Context};
 use crate::exchange;
 
@@ -78,9 +78,14 @@ impl ComponentGuest {
         let (sender, outcome) = oneshot::channel();
         let guest = async {
             let request = request.map(|body| with_headway(body, context.clone(), patience));
-            let mut store = self.store(common, None);
-            let result = self.handle(&mut store, scheme, request, sender).await;
-            result.map_err(|error| store.data().common.trapped(&error))
+            let mut lease = self.lease(common);
+            match self.handle(&mut lease, scheme, request, sender).await {
+                Ok(()) => {
+                    lease.give_back();
+                    Ok(())
+                }
+                Err(error) => Err(lease.store.data().common.trapped(&error)),
+            }
         };
         tokio::select! {
             biased;
@@ -94,15 +99,16 @@ impl ComponentGuest {
 
     async fn handle(
         &self,
-        store: &mut Store<State>,
+        lease: &mut Lease,
         scheme: Scheme,
         request: Request<impl Body<Data = Bytes, Error = Error> + Send + 'static>,
         sender: oneshot::Sender<Outcome>,
     ) -> wasmtime::Result<()> {
         let Some(handler) = &self.handler else { wasmtime::bail!("it has no handler") };
+        let (instance, store) = (self.instance(lease).await?, &mut lease.store);
         let request = store.data_mut().http().new_incoming_request(scheme, request)?;
         let outparam = store.data_mut().http().new_response_outparam(sender)?;
-        let instance = self.pre.instantiate_async(&mut *store).await?;
+
         handler
             .load(&mut *store, &instance)?
             .wasi_http_incoming_handler()

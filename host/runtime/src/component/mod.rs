@@ -19,7 +19,7 @@ use espalier_protocol::shape::Shape;
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{CallError, CallResult};
 use wasmtime::Store;
-use wasmtime::component::{Component, InstancePre};
+use wasmtime::component::{Component, Instance, InstancePre};
 use wasmtime_wasi::p2::bindings::CommandIndices;
 use wasmtime_wasi::{I32Exit, WasiCtxBuilder};
 use wasmtime_wasi_http::p2::bindings::ProxyIndices;
@@ -33,6 +33,8 @@ use crate::{Ending, Launch, LoadError, launch};
 
 /// The most memory that the values of one call between guest and host may take on the host's side.
 const MAX_VALUE_BYTES: usize = 256 << 20;
+
+type Lease = crate::warm::Lease<State, Instance>;
 
 pub(crate) struct ComponentGuest {
     pub shape: Shape,
@@ -77,6 +79,18 @@ impl ComponentGuest {
         store
     }
 
+    fn lease(&self, common: Common) -> Box<Lease> {
+        Lease::take(common, |common| self.store(common, None))
+    }
+
+    /// The instance of `lease`, which is made now unless it is warm.
+    async fn instance(&self, lease: &mut Lease) -> wasmtime::Result<Instance> {
+        match lease.instance {
+            Some(instance) => Ok(instance),
+            None => Ok(*lease.instance.insert(self.pre.instantiate_async(&mut lease.store).await?)),
+        }
+    }
+
     pub async fn call(&self, common: Common, streams: Option<Streams>) -> CallResult {
         let context = common.context.clone();
         let operation = &*context.call.operation;
@@ -113,10 +127,10 @@ impl ComponentGuest {
             Some((name, arguments)) => {
                 let function = self.exports.find(name)?;
                 let arguments = wave::read(function, &arguments)?;
-                function
-                    .call(&self.pre, &mut store, &arguments)
-                    .await
-                    .map(|result| wave::write(result.as_ref()))
+                let call = async {
+                    function.call(self.pre.instantiate_async(&mut store).await?, &mut store, &arguments).await
+                };
+                call.await.map(|result| wave::write(result.as_ref()))
             }
             None => self.main(&mut store).await.map(|()| String::new()),
         };

@@ -86,17 +86,19 @@ impl ComponentGuest {
         let message: Message = decode(&common.context.call.body).map_err(|_| {
             BadRequest.because(format!("the argument of {} is not valid", HANDLE_MESSAGE.name()))
         })?;
-        let mut store = self.store(common, None);
+        let mut lease = self.lease(common);
         let handle = async {
-            let instance = self.pre.instantiate_async(&mut store).await?;
-            let handler =
-                instance.get_typed_func::<(BrokerMessage,), (Result<(), String>,)>(&mut store, handler)?;
-            handler.call_async(&mut store, (message.into(),)).await
+            let instance = self.instance(&mut lease).await?;
+            let handler = instance
+                .get_typed_func::<(BrokerMessage,), (Result<(), String>,)>(&mut lease.store, handler)?;
+            handler.call_async(&mut lease.store, (message.into(),)).await
         };
-        match handle.await {
+        let outcome = match handle.await {
             Ok((Ok(()),)) => Ok(Bytes::new()),
-            Ok((Err(said),)) => Err(store.data().common.reported(&said)),
-            Err(error) => Err(store.data().common.trapped(&error)),
-        }
+            Ok((Err(said),)) => Err(lease.store.data().common.reported(&said)),
+            Err(error) => return Err(lease.store.data().common.trapped(&error)),
+        };
+        lease.give_back();
+        outcome
     }
 }

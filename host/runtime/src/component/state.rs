@@ -5,11 +5,13 @@ use std::sync::Arc;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
 use wasmtime_wasi_http::p2::body::{HostOutgoingBody, StreamContext};
+use wasmtime_wasi_http::p2::types::HostResponseOutparam;
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
 use super::outgoing::Outgoing;
 use crate::context::{Common, Context};
 use crate::limits::Room;
+use crate::warm::Reusable;
 
 /// How many streams, headers, buckets and the like one instance may hold, and the size of one set of headers.
 /// Together they keep what the host holds for it to about the default size of its memory.
@@ -40,6 +42,22 @@ impl State {
 
     pub fn room(&mut self) -> Arc<Room> {
         self.room.get_or_insert_with(|| Room::new(&self.common.share).into()).clone()
+    }
+}
+
+impl Reusable for State {
+    fn turn_to(&mut self, context: Arc<Context>) {
+        (self.outgoing, self.common.context) = (Outgoing::new(context.clone()), context);
+    }
+
+    /// A response that was leaked keeps its client waiting, and handles that are leaked would run out.
+    fn is_clean(&mut self) -> bool {
+        let mut entries = self.table.iter_mut().enumerate();
+        entries.all(|(count, entry)| {
+            count < MAX_RESOURCES / 16
+                && !entry.is::<HostOutgoingBody>()
+                && !entry.is::<HostResponseOutparam>()
+        })
     }
 }
 

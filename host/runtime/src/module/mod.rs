@@ -16,6 +16,7 @@ use wasmtime_wasi::{I32Exit, WasiCtxBuilder};
 pub(crate) use self::state::State;
 use crate::context::{Common, limited_store};
 use crate::engine::describe;
+use crate::warm::Lease;
 use crate::{Ending, Launch, LoadError, launch};
 
 /// The exports that prepare an instance, in the order that they run.
@@ -73,16 +74,36 @@ impl ModuleGuest {
 
     pub async fn call(&self, common: Common) -> CallResult {
         let (wasi, printed) = self.entry.is_none().then(|| launch::for_call(&common.context)).unzip();
-        let mut store = self.store(common, wasi);
-        match self.serve(&mut store).await {
+        let mut lease = Lease::take(common, |common| self.store(common, wasi));
+        let outcome = match self.serve(&mut lease).await {
             Ok(Some(response)) => Ok(printed.map_or(response, |output| output.contents())),
-            Ok(None) => Err(store.data().common.reported(&store.data().error)),
-            Err(error) => Err(store.data().common.trapped(&error)),
+            Ok(None) => Err(lease.store.data().common.reported(&lease.store.data().error)),
+            Err(error) => return Err(lease.store.data().common.trapped(&error)),
+        };
+        // A command has run to its end.
+        if self.entry.is_some() {
+            lease.give_back();
         }
+        outcome
     }
 
     /// The guest's response, or `None` if it reported an error.
-    async fn serve(&self, store: &mut Store<State>) -> wasmtime::Result<Option<Bytes>> {
+    async fn serve(
+        &self,
+        Lease { store, instance, .. }: &mut Lease<State, Instance>,
+    ) -> wasmtime::Result<Option<Bytes>> {
+        let instance = match *instance {
+            Some(instance) => instance,
+            None => *instance.insert(self.instantiate(store).await?),
+        };
+        let Some(entry) = &self.entry else { return Ok(Some(Bytes::new())) };
+        let served = &store.data().common.context.call;
+        let lengths = (u32::try_from(served.operation.len())?, u32::try_from(served.body.len())?);
+        let status: i32 = call(store, instance, entry, lengths).await?;
+        Ok((status == 1).then(|| std::mem::take(&mut store.data_mut().response)))
+    }
+
+    async fn instantiate(&self, store: &mut Store<State>) -> wasmtime::Result<Instance> {
         let instance = self.pre.instantiate_async(&mut *store).await?;
         for initialiser in &self.initialisers {
             match call::<(), ()>(store, instance, initialiser, ()).await {
@@ -90,11 +111,7 @@ impl ModuleGuest {
                 _ => {}
             }
         }
-        let Some(entry) = &self.entry else { return Ok(Some(Bytes::new())) };
-        let served = &store.data().common.context.call;
-        let lengths = (u32::try_from(served.operation.len())?, u32::try_from(served.body.len())?);
-        let status: i32 = call(store, instance, entry, lengths).await?;
-        Ok((status == 1).then(|| std::mem::take(&mut store.data_mut().response)))
+        Ok(instance)
     }
 
     pub async fn run(&self, common: Common, launch: &Launch) -> Result<Ending, CallError> {

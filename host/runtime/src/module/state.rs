@@ -1,13 +1,16 @@
 //! What the host keeps beside one instance of a module.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use espalier_protocol::CallResult;
 use wasmtime::ModuleExport;
 use wasmtime_wasi::WasiCtxBuilder;
 use wasmtime_wasi::p1::WasiP1Ctx;
 
-use crate::context::Common;
+use crate::context::{Common, Context};
 use crate::launch;
+use crate::warm::Reusable;
 
 pub(crate) struct State {
     pub common: Common,
@@ -37,6 +40,17 @@ impl State {
 
     pub fn wasi(&mut self) -> &mut WasiP1Ctx {
         self.wasi.get_or_insert_with(|| launch::sandbox(&self.common.context).build_p1().into())
+    }
+}
+
+impl Reusable for State {
+    fn turn_to(&mut self, context: Arc<Context>) {
+        self.common.context = context;
+    }
+
+    fn is_clean(&mut self) -> bool {
+        (self.response, self.error, self.host_result) = (Bytes::new(), String::new(), Ok(Bytes::new()));
+        true
     }
 }
 

@@ -147,6 +147,10 @@ impl Handler for Component {
                 let _ = OutgoingBody::finish(body, None);
                 log(Level::Info, "", "done afterwards");
             }
+            ["count"] => {
+                static CALLS: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
+                reply(out, Ok(CALLS.fetch_add(1, std::sync::atomic::Ordering::Relaxed).to_string().into()));
+            }
             ["silent"] => {}
             ["hollow"] => {
                 let headers =

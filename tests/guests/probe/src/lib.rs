@@ -74,6 +74,12 @@ fn obey(instruction: String) -> Result<String> {
             let (target, rest) = rest.split_once('/').unwrap_or((rest, ""));
             Actor::new(target).call(DO, &rest.to_owned())
         }
+        // many/<how often>/<alias or key>
+        "many" => {
+            let (count, target) = rest.split_once('/').unwrap_or((rest, ""));
+            let (actor, instruction) = (Actor::new(target), format!("say/{}", "x".repeat(100)));
+            (0..count.parse()?).try_fold(String::new(), |_, _: u32| actor.call(DO, &instruction))
+        }
         // then/<actor to wait for>/<instruction for afterwards>
         "then" => {
             let (target, rest) = rest.split_once('/').unwrap_or((rest, ""));

@@ -1,0 +1,116 @@
+//! Calls from one of our hosts straight to another, under a session's MAC.
+//!
+//! A signed call goes to whichever host NATS picks, and its reply says whether that one takes direct calls. While a
+//! target is busy, most calls then go to the hosts that are known to run it. A host that does not run a direct call says
+//! so, and the caller sends it the usual way.
+
+mod peers;
+mod places;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use espalier_claims::session::Sender;
+use espalier_claims::{CallContext, StreamOffer};
+use espalier_protocol::{Call, Entity};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::places::{Places, Turn};
+
+/// What a direct call has before its body. It is written as an array, so that it is small and quick to read.
+#[derive(Serialize, Deserialize)]
+struct Head<'a> {
+    origin: Cow<'a, Entity>,
+    target: Cow<'a, Entity>,
+    operation: Cow<'a, str>,
+    timeout_ms: Option<u64>,
+    callers: Vec<String>,
+    stream: Option<StreamOffer>,
+    is_spilt: bool,
+}
+
+/// A direct call that has arrived.
+#[non_exhaustive]
+pub struct Direct {
+    /// Who calls.
+    pub origin: Arc<Entity>,
+    /// Who is called.
+    pub target: Entity,
+    /// Such as `KeyValue.Get`.
+    pub operation: String,
+    /// Its whole body.
+    pub body: Bytes,
+    /// What a signed call has in its token.
+    pub context: CallContext,
+    /// Whether the caller has a copy of its own, and wants this one only if it need not wait.
+    pub is_spilt: bool,
+}
+
+impl Direct {
+    pub(crate) fn seal(session: &Sender, call: &Call, stream: Option<StreamOffer>, is_spilt: bool) -> Bytes {
+        let CallContext { timeout_ms, callers, stream, .. } = CallContext::of(call, stream);
+        let (origin, target, operation) =
+            (Cow::Borrowed(&*call.origin), Cow::Borrowed(&*call.target), Cow::Borrowed(&*call.operation));
+        let write = |message: &mut Vec<u8>| {
+            let head = Head { origin, target, operation, timeout_ms, callers, stream, is_spilt };
+            rmp_serde::encode::write(message, &head).expect("strings and numbers always encode");
+            message.extend_from_slice(&call.body);
+        };
+        session.seal(512 + call.body.len(), write).into()
+    }
+
+    /// Reads the content of a message whose MAC has been checked.
+    pub fn read(content: Bytes) -> Option<Self> {
+        let mut rest = &content[..];
+        let head: Head<'_> = rmp_serde::from_read(&mut rest).ok()?;
+        let mut context = CallContext::default();
+        (context.timeout_ms, context.callers, context.stream) = (head.timeout_ms, head.callers, head.stream);
+        Some(Self {
+            origin: Arc::new(head.origin.into_owned()),
+            target: head.target.into_owned(),
+            operation: head.operation.into_owned(),
+            body: content.slice(content.len() - rest.len()..),
+            context,
+            is_spilt: head.is_spilt,
+        })
+    }
+}
+
+/// The first byte of the reply to a direct call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Verdict {
+    /// It has succeeded, and the body follows.
+    Done = b'd',
+    /// An `InvocationResponse` follows.
+    Enveloped = b'e',
+    /// It has not run, because its target is not on that host.
+    Absent = b'a',
+    /// It has not run, because it was spilt and would have had to wait.
+    Busy = b'b',
+    /// It has not run, because that host does not have its key.
+    Stranger = b's',
+}
+
+impl Verdict {
+    /// The whole reply.
+    pub fn with(self, rest: &[u8]) -> Bytes {
+        [&[self as u8], rest].concat().into()
+    }
+
+    pub(crate) fn of(reply: &[u8]) -> Option<Self> {
+        [Self::Done, Self::Enveloped, Self::Absent, Self::Busy, Self::Stranger]
+            .into_iter()
+            .find(|verdict| reply.first() == Some(&(*verdict as u8)))
+    }
+}
+
+/// A host's answer to the question of who has room for a call to an actor.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Room {
+    /// Its id.
+    pub host_id: String,
+    /// How many calls it could start at once.
+    pub free: u32,
+}

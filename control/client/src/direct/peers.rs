@@ -1,0 +1,68 @@
+//! The session that this host has with another.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_claims::Cluster;
+use espalier_claims::session::{Hello, ROTATION, Sender};
+
+use crate::Connection;
+
+/// How long an exchange may take, and how long after one begins the next may.
+const EXCHANGE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Peer {
+    pub(super) id: String,
+    /// Where its direct calls go.
+    pub subject: String,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    session: Option<Arc<Sender>>,
+    greeted: Option<Instant>,
+}
+
+impl Peer {
+    pub(super) fn new(id: &str, subject: String) -> Arc<Self> {
+        Arc::new(Self { id: id.to_owned(), subject, state: Mutex::default() })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The session, if there is one. No call waits for an exchange: one that is due begins in the background.
+    pub(super) fn session(
+        self: &Arc<Self>,
+        connection: &Connection,
+        cluster: &Arc<Cluster>,
+        now: Instant,
+    ) -> Option<Arc<Sender>> {
+        let mut state = self.state();
+        let age = state.session.as_ref().map_or(Duration::MAX, |session| session.age());
+        if age >= ROTATION && state.greeted.is_none_or(|greeted| now > greeted + EXCHANGE) {
+            state.greeted = Some(now);
+            tokio::spawn(self.clone().greet(connection.clone(), cluster.clone()));
+        }
+        state.session.clone().filter(|_| age < ROTATION + ROTATION / 2)
+    }
+
+    /// The other host has lost `session`.
+    pub(super) fn forget(&self, session: &Arc<Sender>) {
+        self.state().session.take_if(|present| Arc::ptr_eq(present, session));
+    }
+
+    async fn greet(self: Arc<Self>, connection: Connection, cluster: Arc<Cluster>) -> Option<()> {
+        let hello = Hello::new(&cluster, &self.id)?;
+        let greeting = serde_json::to_vec(&hello.greeting).ok()?.into();
+        let answer = connection
+            .request(format!("{}.hello", self.subject), greeting, Instant::now() + EXCHANGE)
+            .await
+            .ok()?;
+        self.state().session =
+            Some(Arc::new(hello.finish(&cluster, &serde_json::from_slice(&answer).ok()?)?));
+        Some(())
+    }
+}

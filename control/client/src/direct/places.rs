@@ -1,0 +1,188 @@
+//! Which hosts are known to run each target, and which of them gets the next call.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_claims::Cluster;
+use espalier_claims::session::Sender;
+use espalier_protocol::{Entity, Subjects, is_key};
+use futures::StreamExt;
+
+use super::peers::Peer;
+use super::{Room, Verdict};
+use crate::Connection;
+
+/// A call is signed, and left to NATS, if the last such was this long ago. That is how further hosts are found.
+const PROBE: Duration = Duration::from_millis(50);
+/// How long a host counts as running a target, or a classic host as sharing it, after a sign of that.
+const MEMORY: Duration = Duration::from_secs(5);
+/// How often a host whose copy of an actor is full asks who has room, and how long it takes answers.
+const ASKING: Duration = Duration::from_millis(250);
+const MAX_PLACES: usize = 64;
+const MAX_PEERS: usize = 4096;
+
+struct Place {
+    peer: Arc<Peer>,
+    heard: Instant,
+    in_flight: Arc<AtomicU32>,
+    /// How many spilt calls from here it is thought to have room for.
+    room: u32,
+}
+
+#[derive(Default)]
+struct Target {
+    places: Vec<Place>,
+    probed: Option<Instant>,
+    asked: Option<Instant>,
+    /// When a classic peer last answered. It would get no share of calls that do not go through NATS's queue.
+    shared: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Known {
+    targets: HashMap<Arc<Entity>, Target>,
+    peers: HashMap<String, Arc<Peer>>,
+}
+
+pub(crate) struct Places {
+    connection: Connection,
+    subjects: Subjects,
+    cluster: Arc<Cluster>,
+    host_id: Arc<str>,
+    known: Mutex<Known>,
+}
+
+/// One call's claim on a place, until it is dropped.
+pub(crate) struct Turn {
+    pub peer: Arc<Peer>,
+    pub session: Arc<Sender>,
+    in_flight: Arc<AtomicU32>,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.in_flight.fetch_sub(1, Relaxed);
+    }
+}
+
+fn is_within(time: Option<Instant>, span: Duration, now: Instant) -> bool {
+    time.is_some_and(|time| now < time + span)
+}
+
+impl Known {
+    fn target(&mut self, entity: &Arc<Entity>, now: Instant) -> &mut Target {
+        if self.targets.len() == self.targets.capacity() {
+            self.targets.retain(|_, target| is_within(target.probed.max(target.asked), MEMORY, now));
+        }
+        self.targets.entry(entity.clone()).or_default()
+    }
+}
+
+impl Places {
+    pub fn new(
+        connection: Connection,
+        subjects: Subjects,
+        cluster: Arc<Cluster>,
+        host_id: Arc<str>,
+    ) -> Arc<Self> {
+        Arc::new(Self { connection, subjects, cluster, host_id, known: Mutex::default() })
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Where a call to `entity` goes, unless it is to be signed.
+    pub fn pick(&self, entity: &Arc<Entity>) -> Option<Turn> {
+        let (now, mut known) = (Instant::now(), self.known());
+        let target = known.target(entity, now);
+        if !is_within(target.probed, PROBE, now) || is_within(target.shared, MEMORY, now) {
+            target.probed = Some(now);
+            return None;
+        }
+        self.least_busy(target, now, |_| true)
+    }
+
+    /// A host that is thought to have room for a call to `actor`, whose copy here has none.
+    pub fn pick_with_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Option<Turn> {
+        let (now, mut known) = (Instant::now(), self.known());
+        let target = known.target(actor, now);
+        if !is_within(target.asked, ASKING, now) {
+            target.asked = Some(now);
+            tokio::spawn(tokio::time::timeout(ASKING, self.clone().ask_for_room(actor.clone())));
+        }
+        self.least_busy(target, now, |place| place.in_flight.load(Relaxed) < place.room)
+    }
+
+    fn least_busy(&self, target: &mut Target, now: Instant, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
+        target.places.retain(|place| now < place.heard + MEMORY);
+        // Hosts that are equally busy take turns.
+        let first = 1.min(target.places.len());
+        target.places.rotate_left(first);
+        let place = target
+            .places
+            .iter()
+            .filter(|place| is_fit(place))
+            .min_by_key(|place| place.in_flight.load(Relaxed))?;
+        let session = place.peer.session(&self.connection, &self.cluster, now)?;
+        place.in_flight.fetch_add(1, Relaxed);
+        Some(Turn { peer: place.peer.clone(), session, in_flight: place.in_flight.clone() })
+    }
+
+    async fn ask_for_room(self: Arc<Self>, actor: Arc<Entity>) -> Option<()> {
+        let inbox = self.connection.nats().new_inbox();
+        let mut answers = self.connection.nats().subscribe(inbox.clone()).await.ok()?;
+        self.connection
+            .publish(self.subjects.room(), Some(inbox), actor.public_key.clone().into())
+            .await
+            .ok()?;
+        loop {
+            let Room { host_id, free } = serde_json::from_slice(&answers.next().await?.payload).ok()?;
+            self.learn(&actor, Some(&host_id), Some(free));
+        }
+    }
+
+    /// Takes note that `host`, or else a classic peer, runs `entity`, and has room for `free` more calls.
+    pub fn learn(&self, entity: &Arc<Entity>, host: Option<&str>, free: Option<u32>) {
+        let (now, mut known) = (Instant::now(), self.known());
+        let Some(host) = host.filter(|host| is_key(host, 'N')) else {
+            return known.target(entity, now).shared = Some(now);
+        };
+        if *host == *self.host_id {
+            return;
+        }
+        if known.peers.len() >= MAX_PEERS {
+            known.peers.clear();
+        }
+        let peer = known
+            .peers
+            .entry(host.to_owned())
+            .or_insert_with(|| Peer::new(host, self.subjects.direct(host)))
+            .clone();
+        let places = &mut known.target(entity, now).places;
+        if places.len() < MAX_PLACES && places.iter().all(|place| place.peer.id != host) {
+            places.push(Place { peer, heard: now, in_flight: Arc::default(), room: 0 });
+        }
+        if let Some(place) = places.iter_mut().find(|place| place.peer.id == host) {
+            (place.heard, place.room) =
+                (now, free.map_or(place.room, |free| free.saturating_add(place.in_flight.load(Relaxed))));
+        }
+    }
+
+    /// Takes note that the call of `turn` to `entity` has not run there, or without a `verdict` has not been answered.
+    pub fn missed(&self, entity: &Arc<Entity>, turn: &Turn, verdict: Option<Verdict>) {
+        let mut known = self.known();
+        let places = &mut known.target(entity, Instant::now()).places;
+        let is_it = |place: &Place| Arc::ptr_eq(&place.in_flight, &turn.in_flight);
+        match verdict {
+            Some(Verdict::Stranger) => turn.peer.forget(&turn.session),
+            Some(Verdict::Busy) => places
+                .iter_mut()
+                .filter(|place| is_it(place))
+                .for_each(|place| place.room = place.room.saturating_sub(1).max(1)),
+            _ => places.retain(|place| !is_it(place)),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The receiving end of calls that another of our hosts sends straight to this one.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use async_nats::Message;
+
+use espalier_claims::session::{Receiver, Rejection};
+use espalier_client::{Direct, Listener, Room, Verdict};
+use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};
+use espalier_protocol::Entity;
+
+use super::{Local, Router};
+use crate::lattice::json;
+
+impl Router {
+    /// Returns once NATS has the subscriptions.
+    pub async fn listen_directly(self: &Arc<Self>) -> [Listener; 3] {
+        let (own, sessions) = (self.subjects.direct(self.envelopes.host_id()), Arc::new(Receiver::default()));
+        let listen = |subject: String, handle: fn(&Arc<Self>, &Receiver, Message)| {
+            let (router, sessions) = (self.clone(), sessions.clone());
+            Listener::start(self.connection.clone(), subject, None, move |message| {
+                handle(&router, &sessions, message)
+            })
+        };
+        let [greetings, questions, calls] = [
+            listen(format!("{own}.hello"), Self::greet),
+            listen(self.subjects.room(), Self::offer_room),
+            listen(own, Self::take),
+        ];
+        tokio::join!(greetings.1, questions.1, calls.1);
+        [greetings.0, questions.0, calls.0]
+    }
+
+    fn greet(self: &Arc<Self>, sessions: &Receiver, message: Message) {
+        let (cluster, id) = (self.envelopes.cluster(), self.envelopes.host_id());
+        let answer = serde_json::from_slice(&message.payload)
+            .ok()
+            .and_then(|greeting| sessions.answer(cluster, id, &greeting));
+        tokio::spawn(self.clone().answer(message, json(&answer)));
+    }
+
+    fn offer_room(self: &Arc<Self>, _: &Receiver, message: Message) {
+        let actor = Entity::actor(str::from_utf8(&message.payload).unwrap_or_default());
+        if let Some(Local::Actor(actor)) = self.locals.load().get(&actor)
+            && let Some(free @ 1..) = actor.room()
+        {
+            let room = Room {
+                host_id: self.envelopes.host_id().to_owned(),
+                free: free.try_into().unwrap_or(u32::MAX),
+            };
+            tokio::spawn(self.clone().answer(message, json(&room)));
+        }
+    }
+
+    fn take(self: &Arc<Self>, sessions: &Receiver, message: Message) {
+        let arrived = Instant::now();
+        let opened = sessions
+            .open(&message.payload, arrived)
+            .map(|content| Direct::read(message.payload.slice(content)));
+        let (router, deadline) = (self.clone(), arrived + self.limits.timeout);
+        let refusal = match opened {
+            Ok(Some(direct)) => return self.admit(direct, message, arrived),
+            Err(Rejection::Unknown) => {
+                return drop(tokio::spawn(router.answer(message, Verdict::Stranger.with(&[]))));
+            }
+            Ok(None) => BadRequest.because("the message is not a direct call that this version reads"),
+            Err(rejection) => NotPermitted.because(format!("a direct call is refused: {rejection}")),
+        };
+        tokio::spawn(async move {
+            let reply = router.envelopes.seal_direct_reply(Err(refusal), deadline).await;
+            router.answer(message, reply).await;
+        });
+    }
+
+    fn admit(self: &Arc<Self>, direct: Direct, message: Message, arrived: Instant) {
+        let Direct { origin, target, operation, body, context, is_spilt, .. } = direct;
+        let (router, local) = (self.clone(), self.locals.load().get(&target).cloned());
+        let Some(local) = local else {
+            return drop(tokio::spawn(router.answer(message, Verdict::Absent.with(&[]))));
+        };
+        local.calls().clone().spawn(async move {
+            let call = router.arrival(origin, local.entity(), operation, body, &context, arrived);
+            let reply = match &local {
+                _ if !local.takes(&call) => Verdict::Absent.with(&[]),
+                Local::Actor(actor) if is_spilt && actor.room().is_none_or(|free| free == 0) => {
+                    Verdict::Busy.with(&[])
+                }
+                _ => {
+                    let result = router.serve_arrival(&local, call, context.stream).await;
+                    let result = result.inspect_err(|error| router.failures.report(local.entity(), error));
+                    router.envelopes.seal_direct_reply(result, arrived + router.limits.timeout).await
+                }
+            };
+            router.answer(message, reply).await;
+        });
+    }
+}

@@ -1,0 +1,71 @@
+//! Instances that are kept between calls, and those that are not.
+
+use serde_json::json;
+
+use crate::support::*;
+
+async fn counts(url: &str) -> [String; 2] {
+    [get(format!("{url}/count")).await.1, get(format!("{url}/count")).await.1]
+}
+
+#[tokio::test]
+async fn only_a_warm_instance_remembers_and_not_past_a_trap_a_change_or_a_pause() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("").await;
+    lattice.ok("start provider builtin://httpserver").await;
+    for (kind, trap) in [("probe", "unknown"), ("component", "trap/0")] {
+        let actor = lattice.run(&host, kind, kind, "-q").await;
+        let url = lattice.link(&actor.key).await;
+        assert_eq!(counts(&url).await, ["1", "1"]);
+        lattice.ok(format!("start actor {kind}_s.wasm --warm")).await;
+        assert_eq!(counts(&url).await, ["1", "1"], "a count that did not ask for it is there too");
+        lattice.scale(&host, &actor, 0).await;
+        assert_eq!(counts(&url).await, ["1", "2"]);
+
+        let _ = async { http_client().get(format!("{url}/{trap}")).send().await?.bytes().await }.await;
+        assert_eq!(counts(&url).await, ["1", "2"]);
+        lattice.ok(format!("start actor {kind}_s.wasm --warm --env A=1")).await;
+        assert_eq!(counts(&url).await, ["1", "2"]);
+        lattice.ok(format!("update actor {kind} {kind}_s.wasm")).await;
+        assert_eq!(counts(&url).await, ["1", "2"]);
+    }
+    // Asking would end the pause, so this has to sit it out.
+    let url = lattice.urls(&text(&lattice.ok("inspect probe_s.wasm").await["module"]), 1).await.remove(0);
+    tokio::time::sleep(std::time::Duration::from_secs(7)).await;
+    assert_eq!(counts(&url).await, ["1", "2"]);
+}
+
+#[tokio::test]
+async fn a_warm_instance_serves_ten_thousand_calls() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("--call-timeout-ms 20000").await;
+    let caller = lattice.run(&host, "probe", "caller", "-q").await;
+    let mut manifest =
+        oam("one", &version(&lattice, 1, "-a app").await, json!({ "instances": 1 }), json!(null));
+    manifest["metadata"]["annotations"]["espalier.dev/instances"] = "warm".into();
+    lattice.deploy(manifest).await;
+    let url = lattice.serve(&host, &caller.key).await;
+    get(format!("{url}/call/app/count")).await;
+    for _ in 0..2 {
+        assert_eq!(get(format!("{url}/many/4999/app")).await.0, 200);
+    }
+    assert_eq!(counts(&format!("{url}/call/app")).await, ["2", "1"]);
+}
+
+#[tokio::test]
+async fn a_warm_component_that_leaks_its_response_or_spins_is_ended_all_the_same() {
+    let lattice = Lattice::start().await;
+    let _host = lattice.host("--call-timeout-ms 1000").await;
+    lattice.ok("start provider builtin://httpserver").await;
+    for (kind, path) in [("component", "leaked"), ("probe", "spin")] {
+        let actor = lattice.sign(kind, kind, "-q").await;
+        lattice.ok(format!("start actor {kind}_s.wasm --warm")).await;
+        let url = lattice.link(&actor.key).await;
+        assert_eq!(counts(&url).await, ["1", "2"]);
+        let outcome = async {
+            http_client().get(format!("{url}/{path}")).send().await?.error_for_status()?.bytes().await
+        };
+        assert!(outcome.await.is_err());
+        assert_eq!(counts(&url).await, ["1", "2"]);
+    }
+}
