@@ -149,3 +149,21 @@ async fn a_call_to_a_full_actor_goes_to_a_host_with_room() {
         assert_eq!(eventually("a call to spill over", spilt).await, (200, "1".to_owned()));
     }
 }
+
+#[tokio::test]
+async fn an_upload_that_another_host_turns_down_arrives_whole() {
+    let lattice = Lattice::start().await;
+    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let actor = lattice.run(&near, "component", "component", "-q").await;
+    lattice.scale(&far, &actor, 1).await;
+    lattice.serve(&near, &actor.key).await;
+    lattice.ok(format!("start provider builtin://httpserver --host-id {}", far.id)).await;
+    // Each host spills to the other, and often finds it full.
+    let urls = lattice.urls(&actor.key, 2).await;
+    let uploads = urls.iter().cycle().take(4).map(async |url| {
+        for _ in 0..40 {
+            assert_eq!(post(format!("{url}/size"), noise(300_000)).await, (200, "300000".to_owned()));
+        }
+    });
+    futures::future::join_all(uploads).await;
+}

@@ -69,3 +69,17 @@ async fn a_warm_component_that_leaks_its_response_or_spins_is_ended_all_the_same
         assert_eq!(counts(&url).await, ["1", "2"]);
     }
 }
+
+#[tokio::test]
+async fn an_idle_instance_gives_way_to_a_call() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("--max-instances 2").await;
+    lattice.sign("probe", "idle", "").await;
+    lattice.ok("start actor idle_s.wasm --warm").await;
+    lattice.run(&host, "probe", "outer", "").await;
+    lattice.run(&host, "probe", "inner", "-a inner").await;
+    let count = async || lattice.ok(r#"call idle Probe.Do "count""#).await["response"].take();
+    assert_eq!([count().await, count().await], ["1", "2"]);
+    assert_eq!(lattice.ok(r#"call outer Probe.Do "call/inner/say/hi""#).await["response"], "hi");
+    assert_eq!(count().await, "1");
+}

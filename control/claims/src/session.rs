@@ -51,7 +51,7 @@ pub enum Rejection {
     /// It has been taken before, or may have been.
     #[error("it is a replay of an earlier one")]
     Replayed,
-    /// It was held back.
+    /// It was held back, or its caller's machine has slept. It can never be taken now, so a caller may send the call another way.
     #[error("it was sent more than {WINDOW_SECONDS} s ago")]
     Stale,
 }
@@ -138,6 +138,8 @@ impl Sender {
 
 struct Session {
     key: hmac::Key,
+    /// The public key in the greeting that began it.
+    greeting: String,
     began: Instant,
     seen: Mutex<Seen>,
 }
@@ -172,18 +174,22 @@ impl Seen {
 pub struct Receiver(RwLock<HashMap<[u8; 16], Arc<Session>>>);
 
 impl Receiver {
-    /// The answer to `greeting`, if a member of the cluster made that for `host`, and there is room.
+    /// The answer to `greeting`, if a member of the cluster made that for `host`, it is new, and there is room.
     pub fn answer(&self, cluster: &Cluster, host: &str, greeting: &Greeting) -> Option<Greeting> {
         let Hello { secret, statement, greeting: answer } =
             greet(cluster, &greeting.statement(cluster, &addressed(host))?)?;
         let (id, key) = derive(secret, greeting, &statement)?;
         let mut sessions = self.0.write().unwrap_or_else(PoisonError::into_inner);
         sessions.retain(|_, session| session.began.elapsed() < LIFETIME);
-        if sessions.len() >= MAX_SESSIONS {
+        if sessions.len() >= MAX_SESSIONS || sessions.values().any(|session| session.greeting == greeting.key)
+        {
             return None;
         }
         let seen = Mutex::new(Seen { end: 0, bits: [0; _] });
-        sessions.insert(id, Arc::new(Session { key, began: Instant::now(), seen }));
+        sessions.insert(
+            id,
+            Arc::new(Session { key, greeting: greeting.key.clone(), began: Instant::now(), seen }),
+        );
         Some(answer)
     }
 
@@ -199,12 +205,12 @@ impl Receiver {
         let session = self.0.read().unwrap_or_else(PoisonError::into_inner).get(id).cloned();
         let session = session.filter(|session| now < session.began + LIFETIME).ok_or(Rejection::Unknown)?;
         hmac::verify(&session.key, covered, mac).map_err(|_| Rejection::Forged)?;
-        if now > session.began + Duration::from_millis(sent_at.into()) + Duration::from_secs(WINDOW_SECONDS) {
-            return Err(Rejection::Stale);
-        }
+        let latest =
+            session.began + Duration::from_millis(sent_at.into()) + Duration::from_secs(WINDOW_SECONDS);
         match session.seen.lock().unwrap_or_else(PoisonError::into_inner).is_first(number) {
-            true => Ok(HEAD..covered.len()),
             false => Err(Rejection::Replayed),
+            true if now > latest => Err(Rejection::Stale),
+            true => Ok(HEAD..covered.len()),
         }
     }
 }
@@ -243,7 +249,9 @@ mod tests {
         let (cluster, receiver, now) = (cluster(), Receiver::default(), Instant::now());
         let hello = Hello::new(&cluster, "a").unwrap();
         let answer = receiver.answer(&cluster, "a", &hello.greeting).unwrap();
-        let message = hello.finish(&cluster, &answer).unwrap().seal(0, |message| message.extend(b"call"));
+        assert!(receiver.answer(&cluster, "a", &hello.greeting).is_none());
+        let sender = hello.finish(&cluster, &answer).unwrap();
+        let [message, late] = [(); 2].map(|()| sender.seal(0, |message| message.extend(b"call")));
         for place in 0..message.len() {
             let mut altered = message.clone();
             altered[place] ^= 1;
@@ -253,7 +261,7 @@ mod tests {
             );
             assert_eq!(receiver.open(&message[..place], now), Err(Rejection::Forged));
         }
-        assert_eq!(receiver.open(&message, now + Duration::from_secs(200)), Err(Rejection::Stale));
+        assert_eq!(receiver.open(&late, now + Duration::from_secs(200)), Err(Rejection::Stale));
         assert_eq!(receiver.open(&message, now + 2 * LIFETIME), Err(Rejection::Unknown));
         assert_eq!(&message[receiver.open(&message, now).unwrap()], b"call");
         assert_eq!(receiver.open(&message, now), Err(Rejection::Replayed));

@@ -82,7 +82,8 @@ impl Caller {
                 Box::pin(self.offer(subject, seal, streams, &call.target, deadline)).await
             }
             None => {
-                let reply_deadline = self.first_sign(deadline);
+                // A spilt call has the time that it would have had here.
+                let reply_deadline = if is_spilt { deadline } else { self.first_sign(deadline) };
                 call.deadline = reply_deadline;
                 let message = Direct::seal(&turn.session, call, None, is_spilt);
                 call.deadline = deadline;

@@ -236,10 +236,10 @@ impl Host {
         let control = &self.control;
         control.hand_over().await;
         futures::future::OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
-        // Each direct call that has been sent is then among the calls in flight of its target.
-        join_all(self.direct.map(Listener::stop)).await;
+        control.router.close();
         let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
         let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
+        join_all(self.direct.map(Listener::stop)).await;
         control.requests.close();
         let _ = tokio::time::timeout(BRIEFLY, control.requests.wait()).await;
         self.tasks.shutdown().await;

@@ -59,6 +59,11 @@ impl Guest {
         }
     }
 
+    /// How many more instances its runtime has room for.
+    pub fn free_instances(&self) -> usize {
+        self.shared.budget.free_instances()
+    }
+
     /// Serves `call`. Dropping the future stops the guest.
     pub async fn call(&self, mut call: Call, host: Arc<dyn Host>) -> CallResult {
         if call.body.len() > MAX_BODY {

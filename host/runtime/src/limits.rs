@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytesize::ByteSize;
 use espalier_protocol::{CallError, CallErrorKind};
 
+use crate::warm::Pools;
+
 pub(crate) const MAX_TABLE_ELEMENTS: usize = 100_000;
 
 /// The limits of one [`Runtime`](crate::Runtime).
@@ -40,27 +42,50 @@ fn machine_memory() -> usize {
 }
 
 /// What all instances of a runtime share.
-#[derive(Debug)]
 pub(crate) struct Budget {
     pub limits: Limits,
     memory: AtomicUsize,
     instances: AtomicUsize,
+    pub pools: Pools,
 }
 
 impl Budget {
     pub fn new(limits: Limits) -> Arc<Self> {
-        Arc::new(Self { limits, memory: AtomicUsize::new(0), instances: AtomicUsize::new(0) })
+        Arc::new(Self {
+            limits,
+            memory: AtomicUsize::new(0),
+            instances: AtomicUsize::new(0),
+            pools: Pools::default(),
+        })
     }
 
     /// Makes room for one instance, until the share is dropped.
     pub fn share(self: &Arc<Self>) -> Result<Share, CallError> {
-        if !take(&self.instances, 1, self.limits.instances as usize) {
+        if !self.take(&self.instances, 1, self.limits.instances as usize) {
             return Err(self.no_free_instance());
         }
         Ok(Share { budget: self.clone(), memory: 0, refusal: None })
     }
 
-    /// Whether less than half is in use. Only then are instances kept, so that idle ones never turn a call away.
+    /// Idle instances give way, so that they never turn a call away.
+    fn take(&self, used: &AtomicUsize, amount: usize, limit: usize) -> bool {
+        take(used, amount, limit) || {
+            self.pools.empty();
+            take(used, amount, limit)
+        }
+    }
+
+    /// None, if little memory is left.
+    pub fn free_instances(&self) -> usize {
+        let is_short = self.memory.load(Ordering::Relaxed) > self.limits.host_memory / 8 * 7;
+        if is_short {
+            0
+        } else {
+            (self.limits.instances as usize).saturating_sub(self.instances.load(Ordering::Relaxed))
+        }
+    }
+
+    /// Whether no more than half is in use. Only then are instances kept.
     pub fn has_plenty(&self) -> bool {
         self.instances.load(Ordering::Relaxed) <= self.limits.instances as usize / 2
             && self.memory.load(Ordering::Relaxed) <= self.limits.host_memory / 2
@@ -105,7 +130,7 @@ impl wasmtime::ResourceLimiter for Share {
         if max.is_some_and(|max| desired > max) {
             return Ok(false);
         }
-        if !take(&self.budget.memory, growth, host_memory) {
+        if !self.budget.take(&self.budget.memory, growth, host_memory) {
             self.refusal = Some(CallErrorKind::Overloaded.because(format!(
                 "the host's guests have used up their {} of memory; add a host, or raise --max-host-memory",
                 ByteSize(host_memory as u64)
@@ -173,7 +198,7 @@ impl Held {
         if !take(used, amount, budget.limits.instance_memory) {
             return false;
         }
-        let is_free = take(&budget.memory, amount, budget.limits.host_memory);
+        let is_free = budget.take(&budget.memory, amount, budget.limits.host_memory);
         match is_free {
             true => self.amount += amount,
             false => drop(used.fetch_sub(amount, Ordering::Relaxed)),

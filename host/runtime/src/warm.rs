@@ -27,10 +27,37 @@ struct Idle {
     /// The one that has waited longest first.
     instances: VecDeque<(Instant, Box<dyn Any + Send>)>,
     is_watched: bool,
+    /// Whether it is among the [`Pools`].
+    is_listed: bool,
 }
 
 fn lock(idle: &Mutex<Idle>) -> MutexGuard<'_, Idle> {
     idle.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Every pool of a runtime that may have instances.
+#[derive(Default)]
+pub(crate) struct Pools(Mutex<Vec<Weak<Mutex<Idle>>>>);
+
+impl Pools {
+    fn add(&self, pool: &Arc<Mutex<Idle>>) {
+        let mut pools = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if pools.len() == pools.capacity() {
+            pools.retain(|pool| pool.strong_count() > 0);
+        }
+        pools.push(Arc::downgrade(pool));
+    }
+
+    /// Ends every idle instance.
+    pub fn empty(&self) {
+        let pools = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        for pool in pools.iter().filter_map(Weak::upgrade) {
+            let mut idle = lock(&pool);
+            let instances = std::mem::take(&mut idle.instances);
+            idle.is_listed = false;
+            drop((idle, instances));
+        }
+    }
 }
 
 /// What the host keeps beside an instance that can serve more than one call.
@@ -77,23 +104,26 @@ impl<T: Reusable, I: Send + 'static> Lease<T, I> {
         self.calls += 1;
         let Common { context, share } = self.store.data_mut().as_mut();
         let Some(idle) = context.host.warm().map(|(warm, _)| warm.0.clone()) else { return };
-        if self.calls >= MAX_CALLS || share.refusal.is_some() || !share.budget.has_plenty() {
+        let (context, budget) = (context.clone(), share.budget.clone());
+        if self.calls >= MAX_CALLS
+            || share.refusal.is_some()
+            || !budget.has_plenty()
+            || !self.store.data_mut().is_clean()
+        {
             return;
         }
         if context.call.body.len() > KEPT_BODY {
             let Call { origin, target, deadline, .. } = &context.call;
-            let blank = Context::new(
-                Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline),
-                context.host.clone(),
-            );
-            self.store.data_mut().turn_to(blank);
+            let blank = Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline);
+            self.store.data_mut().turn_to(Context::new(blank, context.host.clone()));
         }
-        if self.store.data_mut().is_clean() {
-            let mut locked = lock(&idle);
-            locked.instances.push_back((Instant::now(), self));
-            if !std::mem::replace(&mut locked.is_watched, true) {
-                tokio::spawn(watch(Arc::downgrade(&idle)));
-            }
+        let mut locked = lock(&idle);
+        locked.instances.push_back((Instant::now(), self));
+        if !std::mem::replace(&mut locked.is_listed, true) {
+            budget.pools.add(&idle);
+        }
+        if !std::mem::replace(&mut locked.is_watched, true) {
+            tokio::spawn(watch(Arc::downgrade(&idle)));
         }
     }
 }

@@ -24,7 +24,9 @@ impl Bench {
         let flags = format!("--warm --count {}", self.connections);
         let port = lattice.deploy(&probe, "caller", &flags)?;
         lattice.add_host(None)?;
-        read(lattice.wash("claims sign -n callee -a callee -d callee.wasm").arg(&probe))?;
+        // A module's key goes by the name of its file, and with the caller's key the call would never leave its host.
+        std::fs::copy(&probe, scratch.join("other.wasm"))?;
+        read(&mut lattice.wash("claims sign other.wasm -a callee -d callee.wasm"))?;
         read(
             &mut lattice.wash(&format!("start actor callee.wasm {flags} --host-id {}", lattice.hosts[1].0)),
         )?;

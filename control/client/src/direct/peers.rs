@@ -8,7 +8,7 @@ use espalier_claims::session::{Hello, ROTATION, Sender};
 
 use crate::Connection;
 
-/// How long an exchange may take, and how long after one begins the next may.
+/// How long an exchange may take. The pause after one that fails doubles from this.
 const EXCHANGE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Peer {
@@ -22,6 +22,7 @@ pub(crate) struct Peer {
 struct State {
     session: Option<Arc<Sender>>,
     greeted: Option<Instant>,
+    failures: u32,
 }
 
 impl Peer {
@@ -42,8 +43,12 @@ impl Peer {
     ) -> Option<Arc<Sender>> {
         let mut state = self.state();
         let age = state.session.as_ref().map_or(Duration::MAX, |session| session.age());
-        if age >= ROTATION && state.greeted.is_none_or(|greeted| now > greeted + EXCHANGE) {
-            state.greeted = Some(now);
+        if age >= ROTATION
+            && state.greeted.is_none_or(|greeted| {
+                now > greeted + EXCHANGE * (1 << state.failures.saturating_sub(1).min(7))
+            })
+        {
+            (state.greeted, state.failures) = (Some(now), state.failures.saturating_add(1));
             tokio::spawn(self.clone().greet(connection.clone(), cluster.clone()));
         }
         state.session.clone().filter(|_| age < ROTATION + ROTATION / 2)
@@ -61,8 +66,9 @@ impl Peer {
             .request(format!("{}.hello", self.subject), greeting, Instant::now() + EXCHANGE)
             .await
             .ok()?;
-        self.state().session =
-            Some(Arc::new(hello.finish(&cluster, &serde_json::from_slice(&answer).ok()?)?));
+        let session = hello.finish(&cluster, &serde_json::from_slice(&answer).ok()?)?;
+        let mut state = self.state();
+        (state.session, state.failures) = (Some(Arc::new(session)), 0);
         Some(())
     }
 }

@@ -73,7 +73,7 @@ fn is_within(time: Option<Instant>, span: Duration, now: Instant) -> bool {
 
 impl Known {
     fn target(&mut self, entity: &Arc<Entity>, now: Instant) -> &mut Target {
-        if self.targets.len() == self.targets.capacity() {
+        if self.targets.len() == self.targets.capacity() && !self.targets.contains_key(entity) {
             self.targets.retain(|_, target| is_within(target.probed.max(target.asked), MEMORY, now));
         }
         self.targets.entry(entity.clone()).or_default()
@@ -121,12 +121,10 @@ impl Places {
         // Hosts that are equally busy take turns.
         let first = 1.min(target.places.len());
         target.places.rotate_left(first);
-        let place = target
-            .places
-            .iter()
-            .filter(|place| is_fit(place))
-            .min_by_key(|place| place.in_flight.load(Relaxed))?;
-        let session = place.peer.session(&self.connection, &self.cluster, now)?;
+        let fit = target.places.iter().filter(|place| is_fit(place));
+        let ready =
+            fit.filter_map(|place| Some((place, place.peer.session(&self.connection, &self.cluster, now)?)));
+        let (place, session) = ready.min_by_key(|(place, _)| place.in_flight.load(Relaxed))?;
         place.in_flight.fetch_add(1, Relaxed);
         Some(Turn { peer: place.peer.clone(), session, in_flight: place.in_flight.clone() })
     }

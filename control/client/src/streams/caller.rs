@@ -146,7 +146,8 @@ async fn give(
         let mut batch = Batch::new(connection);
         let pull = tokio::select! {
             pull = pulls.recv() => pull,
-            never = batch.fill(reader) => never,
+            // Until the first pull, the call may yet go to another host, with all of its body.
+            never = batch.fill(reader), if number > 0 => never,
         };
         let Some(pull) = pull else { return };
         if batch.parts.is_empty()

@@ -83,6 +83,16 @@ impl LocalActor {
         (!self.standing.is_retired.load(Relaxed)).then(|| self.gate.free())
     }
 
+    pub(super) fn free_instances(&self) -> usize {
+        self.code.load().guest.free_instances()
+    }
+
+    /// Whether this host knows of the link and the claim that `call` needs.
+    pub(super) fn is_linked(&self, call: &Call) -> bool {
+        let code = self.code.load();
+        super::rules::admit_to_actor(&code.router.lattice.snapshot(), &call.origin, &code.claims).is_ok()
+    }
+
     /// An actor that is being stopped takes only the calls that its own calls in flight lead back to it.
     pub(super) fn takes(&self, call: &Call) -> bool {
         !self.standing.is_retired.load(Relaxed) || call.callers.contains(&self.entity)

@@ -128,8 +128,7 @@ impl espalier_runtime::Host for Code {
     }
 
     fn warm(&self) -> Option<(&Warm, u64)> {
-        let is_assigned = self.values.as_ref().is_some_and(|values| values.assignment.is_warm);
-        if !is_assigned && !self.standing.is_warm.load(Relaxed) {
+        if !self.standing.is_warm.load(Relaxed) {
             return None;
         }
         let has_sets = self.values.as_ref().is_some_and(|values| !values.assignment.env.is_empty());

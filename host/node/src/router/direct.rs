@@ -1,6 +1,7 @@
 //! The receiving end of calls that another of our hosts sends straight to this one.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use async_nats::Message;
@@ -10,7 +11,7 @@ use espalier_client::{Direct, Listener, Room, Verdict};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};
 use espalier_protocol::Entity;
 
-use super::{Local, Router};
+use super::{Local, LocalActor, Router};
 use crate::lattice::json;
 
 impl Router {
@@ -32,6 +33,16 @@ impl Router {
         [greetings.0, questions.0, calls.0]
     }
 
+    /// From now on, direct calls are sent back. Each that has been taken is among the calls in flight of its target.
+    pub fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+    }
+
+    fn room_for_others(&self, actor: &LocalActor) -> usize {
+        let room = actor.room().filter(|_| !self.is_closed.load(SeqCst)).unwrap_or_default();
+        room.min(actor.free_instances()).min(self.inbound.available_permits())
+    }
+
     fn greet(self: &Arc<Self>, sessions: &Receiver, message: Message) {
         let (cluster, id) = (self.envelopes.cluster(), self.envelopes.host_id());
         let answer = serde_json::from_slice(&message.payload)
@@ -43,7 +54,7 @@ impl Router {
     fn offer_room(self: &Arc<Self>, _: &Receiver, message: Message) {
         let actor = Entity::actor(str::from_utf8(&message.payload).unwrap_or_default());
         if let Some(Local::Actor(actor)) = self.locals.load().get(&actor)
-            && let Some(free @ 1..) = actor.room()
+            && let free @ 1.. = self.room_for_others(actor)
         {
             let room = Room {
                 host_id: self.envelopes.host_id().to_owned(),
@@ -61,7 +72,7 @@ impl Router {
         let (router, deadline) = (self.clone(), arrived + self.limits.timeout);
         let refusal = match opened {
             Ok(Some(direct)) => return self.admit(direct, message, arrived),
-            Err(Rejection::Unknown) => {
+            Err(Rejection::Unknown | Rejection::Stale) => {
                 return drop(tokio::spawn(router.answer(message, Verdict::Stranger.with(&[]))));
             }
             Ok(None) => BadRequest.because("the message is not a direct call that this version reads"),
@@ -82,8 +93,11 @@ impl Router {
         local.calls().clone().spawn(async move {
             let call = router.arrival(origin, local.entity(), operation, body, &context, arrived);
             let reply = match &local {
-                _ if !local.takes(&call) => Verdict::Absent.with(&[]),
-                Local::Actor(actor) if is_spilt && actor.room().is_none_or(|free| free == 0) => {
+                _ if !local.takes(&call) || router.is_closed.load(SeqCst) => Verdict::Absent.with(&[]),
+                // Whatever would refuse it here may not on the caller's host.
+                Local::Actor(actor)
+                    if is_spilt && (router.room_for_others(actor) == 0 || !actor.is_linked(&call)) =>
+                {
                     Verdict::Busy.with(&[])
                 }
                 _ => {

@@ -17,6 +17,7 @@ mod values;
 mod waits;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -50,6 +51,7 @@ pub(crate) struct Router {
     policy: Option<Arc<Policy>>,
     limits: CallLimits,
     inbound: Semaphore,
+    is_closed: AtomicBool,
     replays: Replays,
     failures: FailureLog,
     pub logs: Logs,
@@ -76,6 +78,7 @@ impl Router {
             policy,
             limits,
             inbound: Semaphore::new(inbound::MAX_INBOUND),
+            is_closed: false.into(),
             replays: Replays::new(),
             failures: FailureLog::new(),
             logs: Logs::default(),

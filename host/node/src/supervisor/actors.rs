@@ -334,12 +334,12 @@ impl Actors {
                 actor.local.unassign();
             }
             // Calls are not told apart by group, so one that wants its callers kept apart decides.
-            actor.local.set_warm(
-                actor
-                    .groups
-                    .keys()
-                    .all(|annotations| annotations.get(WARM.0).is_some_and(|value| value == WARM.1)),
-            );
+            let is_assigned = actor.local.assignment().is_some_and(|assignment| assignment.is_warm);
+            let is_warm = |annotations: &StringMap| {
+                annotations.get(WARM.0).is_some_and(|value| value == WARM.1)
+                    || is_assigned && schedule::application(annotations).is_some()
+            };
+            actor.local.set_warm(actor.groups.keys().all(is_warm));
             actor.local.gate.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.

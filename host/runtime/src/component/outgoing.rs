@@ -38,6 +38,11 @@ impl Outgoing {
     pub fn new(context: Arc<Context>) -> Self {
         Self { context, open: None, bodies: 0 }
     }
+
+    /// Whether any request is still open.
+    pub fn is_busy(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| Arc::strong_count(open) > 1)
+    }
 }
 
 impl WasiHttpHooks for Outgoing {

@@ -50,14 +50,15 @@ impl Reusable for State {
         (self.outgoing, self.common.context) = (Outgoing::new(context.clone()), context);
     }
 
-    /// A response that was leaked keeps its client waiting, and handles that are leaked would run out.
+    /// A response that was leaked keeps its client waiting, a request would outlive its call, and handles that are leaked would run out.
     fn is_clean(&mut self) -> bool {
         let mut entries = self.table.iter_mut().enumerate();
-        entries.all(|(count, entry)| {
-            count < MAX_RESOURCES / 16
-                && !entry.is::<HostOutgoingBody>()
-                && !entry.is::<HostResponseOutparam>()
-        })
+        !self.outgoing.is_busy()
+            && entries.all(|(count, entry)| {
+                count < MAX_RESOURCES / 16
+                    && !entry.is::<HostOutgoingBody>()
+                    && !entry.is::<HostResponseOutparam>()
+            })
     }
 }
 
