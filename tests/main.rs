@@ -20,6 +20,7 @@ mod deployment;
 mod developing;
 mod direct_calls;
 mod draining;
+mod growth;
 mod healing;
 mod hostile_guests;
 mod housekeeping;

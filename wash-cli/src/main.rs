@@ -14,6 +14,7 @@ mod home;
 mod keys;
 mod launch;
 mod logging;
+mod memory;
 mod output;
 mod project;
 mod registry;
@@ -26,9 +27,6 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::output::Format;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Under the name of the classic host's program, this is `wash host`, so that a service's unit can stay as it is.
 fn arguments() -> Vec<OsString> {

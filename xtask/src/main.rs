@@ -29,7 +29,7 @@ enum Task {
     Lint,
     /// Rebuild the example actors that `wash demo` embeds
     Examples,
-    /// Measure speed beside peers, and time healing
+    /// Measure speed beside peers, and density, growth and healing
     Bench(bench::Bench),
     /// Make an archive of the release binary in dist/
     Dist,

@@ -80,6 +80,11 @@ pub fn verify(wasm: &[u8]) -> Result<Option<Claims<ActorClaims>>, ModuleError> {
     Ok(Some(claims))
 }
 
+/// The SHA-256 of `wasm` without its tokens, and so the same however it is signed.
+pub fn code_hash(wasm: &[u8]) -> Result<String, ModuleError> {
+    Ok(hex_sha256(&split(wasm)?.verbatim))
+}
+
 /// The text of the token in `wasm`, unchecked.
 pub fn token(wasm: &[u8]) -> Result<Option<String>, ModuleError> {
     Ok(split(wasm)?.token.map(|token| String::from_utf8_lossy(token).into_owned()))

@@ -14,7 +14,7 @@ use futures::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 
-use crate::Connection;
+use crate::{Assembly, Connection};
 
 /// Why a request has no reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -68,7 +68,9 @@ impl Replies {
         let late = Arc::<Mutex<Option<mpsc::Sender<Bytes>>>>::default();
         let (shared, collector) = (waiting.clone(), late.clone());
         let listener = tokio::spawn(async move {
-            while let Some(reply) = replies.next().await {
+            let mut assembly = Assembly::default();
+            while let Some(message) = replies.next().await {
+                let Some(reply) = assembly.take(message) else { continue };
                 let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
                 if let Some(request) = number.and_then(|number: u64| lock(&shared).remove(&number)) {
                     let _ = request.send(reply);
@@ -202,7 +204,7 @@ impl Connection {
             self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
         self.publish(subject, Some(inbox), body).await?;
-        let (mut replies, mut end) = (Vec::new(), started + timeout);
+        let (mut replies, mut end, mut assembly) = (Vec::new(), started + timeout, Assembly::default());
         while !matches!(until, Until::Replies(enough) if replies.len() >= enough) {
             let reply = tokio::time::timeout_at(end, subscription.next()).await.ok().flatten();
             let Some(reply) = reply.filter(|reply| reply.status != Some(StatusCode::NO_RESPONDERS)) else {
@@ -214,7 +216,7 @@ impl Connection {
                 }
                 end = (started + timeout).min(tokio::time::Instant::now() + *quiet);
             }
-            replies.push(reply.payload);
+            replies.extend(assembly.take(reply).map(|reply| reply.payload));
         }
         Ok(replies)
     }

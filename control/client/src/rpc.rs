@@ -48,6 +48,7 @@ impl Caller {
 
     /// Has `call` run once at most, and waits for its result until its deadline.
     pub async fn call(&self, mut call: Call) -> CallResult {
+        call.pack();
         if let Some(places) = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))
             && let Some(turn) = places.pick(&call.target)
             && let Some(result) = self.direct(places, &mut call, turn, false).await
@@ -62,6 +63,7 @@ impl Caller {
 
     /// The result of `call`, if another host that runs its target could start it at once. Otherwise it has not run.
     pub async fn spill(&self, call: &mut Call) -> Option<CallResult> {
+        call.pack();
         let places = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))?;
         self.direct(places, call, places.pick_with_room(&call.target)?, true).await
     }

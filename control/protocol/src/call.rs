@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::lenient::nullable;
-use crate::stream::Streams;
+use crate::stream::{RequestHead, Streams};
 
 /// The largest body of a call or reply, in bytes.
 pub const MAX_BODY: usize = 128 << 20;
@@ -88,6 +88,8 @@ pub struct Call {
     pub callers: Vec<Arc<Entity>>,
     /// The bodies of a streamed call. While they move, its deadline does too.
     pub streams: Option<Streams>,
+    /// What the body of a streamed call stands for, for as long as there is no need to encode it.
+    pub head: Option<Box<RequestHead>>,
 }
 
 impl Call {
@@ -107,7 +109,20 @@ impl Call {
             deadline,
             callers: Vec::new(),
             streams: None,
+            head: None,
         }
+    }
+
+    /// Puts any head into the body, so that the call can leave its host.
+    pub fn pack(&mut self) {
+        if let Some(head) = self.head.take() {
+            self.body = head.encode();
+        }
+    }
+
+    /// The head of a streamed call, packed or not.
+    pub fn take_head(&mut self) -> Result<Box<RequestHead>, CallError> {
+        self.head.take().map_or_else(|| RequestHead::decode(&self.body).map(Box::new), Ok)
     }
 }
 

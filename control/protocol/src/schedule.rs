@@ -103,8 +103,8 @@ pub struct Prepared {
 pub struct Survey {
     /// Repeated in the answers.
     pub round: u64,
-    /// The fingerprints of the reports that the leader has.
-    pub known: BTreeSet<String>,
+    /// The hosts whose latest report has not reached the leader. Every host gets this, so it names no others.
+    pub missing: BTreeSet<String>,
     /// The hosts that are leaving, and need not wait any longer.
     pub released: Vec<String>,
 }
@@ -114,13 +114,16 @@ pub struct Survey {
 pub struct Answer {
     /// Who answers.
     pub host_id: String,
-    /// Which survey.
+    /// Which survey, or zero from a host that only shows that it is alive.
     pub round: u64,
     /// That of its report.
     pub fingerprint: String,
-    /// `None` if the leader has it, or if it is too large to send.
+    /// `None` if this leader has been sent it, or if it is too large to send.
     #[serde(default)]
     pub report: Option<HostReport>,
+    /// Whether it is.
+    #[serde(default)]
+    pub is_too_large: bool,
 }
 
 /// All that the scheduler needs to know of a host.

@@ -1,6 +1,6 @@
 //! What has been tried, so that nothing is sent twice at once and whatever keeps being needed backs off.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use espalier_protocol::schedule::{Prepared, fingerprint};
@@ -17,7 +17,7 @@ const MEMORY: Duration = Duration::from_secs(60);
 const MAX_IN_FLIGHT: usize = 256;
 
 /// What an action is for.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Cause {
     pub app: String,
     pub release: String,
@@ -74,8 +74,9 @@ pub(crate) struct Attempts {
 impl Attempts {
     /// Forgets what is of no more use, before a pass.
     pub fn begin(&mut self, roster: &Roster, now: Instant) {
+        let alive: BTreeSet<&str> = roster.hosts().map(|host| host.id).collect();
         self.all.retain(|_, attempt| {
-            let is_alive = attempt.host.as_ref().is_none_or(|id| roster.hosts().any(|host| host.id == id));
+            let is_alive = attempt.host.as_deref().is_none_or(|id| alive.contains(id));
             is_alive
                 && (attempt.is_in_flight
                     || attempt.progress.prepared.is_some()

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 
 use espalier_manifest::Kind;
-use espalier_protocol::Link;
 use espalier_protocol::app::{ComponentStatus, Condition, Phase};
 use espalier_protocol::schedule::application;
+use espalier_protocol::{Link, LinkKey};
 
 use crate::Action;
 use crate::goal::{Goal, uses};
@@ -248,11 +248,14 @@ impl Converging<'_, '_> {
             self.note(&topic, Phase::Failed, why.clone());
         }
         let has_link = |contract: &str| {
-            self.pass
+            let (actor_id, contract_id) = (unit.identity.key.clone(), contract.to_owned());
+            let next = self
+                .pass
                 .facts
                 .links
-                .keys()
-                .any(|key| key.actor_id == unit.identity.key && key.contract_id == contract)
+                .range(LinkKey { actor_id, contract_id, link_name: String::new() }..)
+                .next();
+            next.is_some_and(|(key, _)| key.actor_id == unit.identity.key && key.contract_id == contract)
         };
         let is_unlinked = |contract: &&&str| {
             uses(&unit.identity, contract)
@@ -274,7 +277,7 @@ impl Converging<'_, '_> {
 
     /// Whether `found` is a provider that is not this application's to replace.
     fn must_stay(&self, host: &str, unit: &Unit, found: &Found) -> bool {
-        let wants = self.pass.wants.get(&(host.to_owned(), unit.slot.clone()));
+        let wants = self.pass.wants.get(&(unit.slot.clone(), host.to_owned()));
         unit.is_provider()
             && (found.owner.as_ref().is_none_or(|owner| !self.pass.managed.contains(owner))
                 || wants

@@ -8,8 +8,9 @@ use espalier_protocol::command::StartProvider;
 
 use crate::attempts::{Attempts, Cause, Progress};
 use crate::goal::Goal;
+use crate::retire::Holdings;
 use crate::roster::Host;
-use crate::seating::Seats;
+use crate::seating::{Seated, Seats};
 use crate::unit::{self, Found, Slot};
 use crate::{Action, App, Facts, Roster};
 
@@ -31,15 +32,16 @@ pub(crate) struct Pass<'a> {
     pub managed: BTreeSet<String>,
     pub former_seats: Seats,
     pub seats: Seats,
-    /// What has been given to each host so far, and for which application.
-    pub seated: BTreeMap<String, Vec<(String, Slot)>>,
-    /// By host id and slot.
-    pub wants: BTreeMap<(String, Slot), Vec<Want>>,
+    /// What has been given to each host so far.
+    pub seated: BTreeMap<String, Seated>,
+    pub holdings: Holdings<'a>,
+    /// By slot and host id.
+    pub wants: BTreeMap<(Slot, String), Vec<Want>>,
     /// Those of every goal, placed or not.
     pub slots: BTreeSet<Slot>,
     pub links: BTreeSet<LinkKey>,
-    /// The starts of providers so far.
-    starts: Vec<(Cause, StartProvider)>,
+    /// The starts of providers so far, by host, reference and link name.
+    starts: BTreeMap<[String; 3], (Cause, StartProvider)>,
 }
 
 impl<'a> Pass<'a> {
@@ -50,9 +52,11 @@ impl<'a> Pass<'a> {
         attempts: &'a mut Attempts,
         now: Instant,
     ) -> Self {
+        let contents = roster.hosts().map(|host| (host.id, unit::contents(&host))).collect();
         Self {
             hosts: roster.hosts().collect(),
-            contents: roster.hosts().map(|host| (host.id, unit::contents(&host))).collect(),
+            holdings: Holdings::of(roster, &contents, facts),
+            contents,
             facts,
             attempts,
             now,
@@ -68,7 +72,7 @@ impl<'a> Pass<'a> {
             wants: BTreeMap::new(),
             slots: BTreeSet::new(),
             links: BTreeSet::new(),
-            starts: Vec::new(),
+            starts: BTreeMap::new(),
         }
     }
 
@@ -93,18 +97,19 @@ impl<'a> Pass<'a> {
     /// Like [`Self::need`], where applications that want the same provider on one host share the first one's start.
     pub fn need_once(&mut self, cause: Cause, action: Action) -> Progress {
         let Action::StartProvider(start) = action else { return self.need(cause, action) };
-        let is_same = |other: &StartProvider| {
-            (&other.host_id, &other.provider_ref, &other.link_name)
-                == (&start.host_id, &start.provider_ref, &start.link_name)
-        };
-        let (cause, start) =
-            self.starts.iter().find(|(_, other)| is_same(other)).cloned().unwrap_or((cause, start));
-        self.starts.push((cause.clone(), start.clone()));
+        let key = [&start.host_id, &start.provider_ref, &start.link_name].map(String::clone);
+        let (cause, start) = self.starts.entry(key).or_insert((cause, start)).clone();
         self.need(cause, Action::StartProvider(start))
     }
 
     pub fn runs(&self, slot: &Slot) -> bool {
         self.hosts.iter().any(|host| self.found(host.id, slot).is_some())
+    }
+
+    /// Each host that `slot` is wanted on, and by whom.
+    pub fn wants_of(&self, slot: &Slot) -> impl Iterator<Item = (&str, &[Want])> {
+        let from = self.wants.range((slot.clone(), String::new())..);
+        from.take_while(move |((wanted, _), _)| wanted == slot).map(|((_, host), wants)| (&**host, &**wants))
     }
 
     pub fn want(&mut self, goal: &Goal) {
@@ -113,7 +118,7 @@ impl<'a> Pass<'a> {
             self.slots.insert(unit.slot.clone());
             for (host, &count) in &unit.counts {
                 let want = Want { app: goal.app.clone(), count, fingerprint: unit.fingerprint.clone() };
-                self.wants.entry((host.clone(), unit.slot.clone())).or_default().push(want);
+                self.wants.entry((unit.slot.clone(), host.clone())).or_default().push(want);
             }
         }
     }

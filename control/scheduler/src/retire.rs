@@ -3,11 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::Action;
+use espalier_protocol::Link;
+
 use crate::attempts::Cause;
 use crate::links::{HTTP_SERVER, MESSAGING, muted};
 use crate::pass::Pass;
-use crate::unit::Slot;
+use crate::unit::{Found, Slot};
+use crate::{Action, Facts, Roster};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
@@ -17,17 +19,47 @@ enum Stage {
     Providers,
 }
 
+/// What each application has, so that none need look through what all have.
+pub(crate) struct Holdings<'a> {
+    links: BTreeMap<&'a str, Vec<&'a Link>>,
+    /// Its slots on the hosts that are staying, each with the host's id.
+    slots: BTreeMap<String, Vec<(&'a str, Slot)>>,
+    /// Whether a host still reports an entrance that is gone, and so has yet to close it.
+    is_closing: bool,
+}
+
+impl<'a> Holdings<'a> {
+    pub fn of(
+        roster: &'a Roster,
+        contents: &BTreeMap<&str, BTreeMap<Slot, Found>>,
+        facts: &'a Facts,
+    ) -> Self {
+        let mut holdings = Self { links: BTreeMap::new(), slots: BTreeMap::new(), is_closing: false };
+        for link in facts.links.values().filter(|link| !link.application.is_empty()) {
+            holdings.links.entry(&link.application).or_default().push(link);
+        }
+        for host in roster.hosts().filter(|host| !host.report.is_leaving) {
+            let mut served =
+                host.report.links.values().filter(|status| status.key.contract_id == HTTP_SERVER);
+            holdings.is_closing |=
+                !host.is_suspect && served.any(|status| !facts.links.contains_key(&status.key));
+            for (slot, found) in &contents[host.id] {
+                if let Some(app) = &found.owner {
+                    holdings.slots.entry(app.clone()).or_default().push((host.id, slot.clone()));
+                }
+            }
+        }
+        holdings
+    }
+}
+
 impl Pass<'_> {
     /// Takes the next step for `app`, and says what is left to do, if anything. What is not wanted anywhere goes
     /// only if the application `is_settled`.
     pub fn retire(&mut self, app: &str, is_settled: bool) -> Option<Result<&'static str, String>> {
         let (mut surplus, mut stages) = (Vec::new(), BTreeMap::<Stage, Vec<Action>>::new());
-        for link in self
-            .facts
-            .links
-            .values()
-            .filter(|link| link.application == app && !self.links.contains(&link.key()))
-        {
+        let links = self.holdings.links.get(app).into_iter().flatten().copied();
+        for link in links.filter(|link| !self.links.contains(&link.key())) {
             let stage = if link.contract_id == HTTP_SERVER { Stage::Entrances } else { Stage::Links };
             stages.entry(stage).or_default().push(Action::DeleteLink(link.key()));
             let actor = Slot::Actor { app: app.to_owned(), key: link.actor_id.clone() };
@@ -41,32 +73,25 @@ impl Pass<'_> {
                 }
             }
         }
-        for host in self.staying() {
-            // A host that still reports an entrance that is gone has yet to close it.
-            let mut served =
-                host.report.links.values().filter(|status| status.key.contract_id == HTTP_SERVER);
-            if !host.is_suspect && served.any(|status| !self.facts.links.contains_key(&status.key)) {
-                stages.entry(Stage::Entrances).or_default();
+        if self.holdings.is_closing {
+            stages.entry(Stage::Entrances).or_default();
+        }
+        for (host, slot) in self.holdings.slots.get(app).into_iter().flatten() {
+            let (found, wants) =
+                (&self.contents[host][slot], self.wants.get(&(slot.clone(), (*host).to_owned())));
+            let wanted = wants.into_iter().flatten().map(|want| want.count).max().unwrap_or_default();
+            if found.count <= wanted || found.exit_status.is_some() && self.slots.contains(slot) {
+                continue;
             }
-            for (slot, found) in
-                self.contents[host.id].iter().filter(|(_, found)| found.owner.as_deref() == Some(app))
-            {
-                let wants = self.wants.get(&(host.id.to_owned(), slot.clone()));
-                let wanted = wants.into_iter().flatten().map(|want| want.count).max().unwrap_or_default();
-                if found.count <= wanted || found.exit_status.is_some() && self.slots.contains(slot) {
-                    continue;
+            match slot {
+                _ if self.wants_of(slot).next().is_some() => {
+                    surplus.extend(self.is_met(slot, true).then(|| slot.shrink(host, wanted)));
                 }
-                match slot {
-                    _ if self.wants.keys().any(|(_, wanted)| wanted == slot) => {
-                        surplus.extend(self.is_met(slot, true).then(|| slot.shrink(host.id, wanted)));
-                    }
-
-                    Slot::Provider { .. } if self.is_named_by_others(app, slot) => {}
-                    Slot::Provider { .. } => {
-                        stages.entry(Stage::Providers).or_default().push(slot.shrink(host.id, 0))
-                    }
-                    _ => stages.entry(Stage::Guests).or_default().push(slot.shrink(host.id, 0)),
+                Slot::Provider { .. } if self.is_named_by_others(app, slot) => {}
+                Slot::Provider { .. } => {
+                    stages.entry(Stage::Providers).or_default().push(slot.shrink(host, 0))
                 }
+                _ => stages.entry(Stage::Guests).or_default().push(slot.shrink(host, 0)),
             }
         }
         if surplus.is_empty() && stages.values().all(Vec::is_empty) {
@@ -84,16 +109,16 @@ impl Pass<'_> {
 
     /// Whether `slot` runs wherever it is wanted and, if asked, has tried its links there.
     pub fn is_met(&self, slot: &Slot, with_links: bool) -> bool {
-        let runs = self.wants.iter().filter(|((_, wanted), _)| wanted == slot).all(|((host, _), wants)| {
+        let runs = self.wants_of(slot).all(|(host, wants)| {
             let is_heard = self.hosts.iter().any(|known| known.id == host && !known.is_suspect);
             is_heard
                 && self.found(host, slot).is_some_and(|found| {
                     !found.is_starting && wants.iter().all(|want| found.count >= want.count)
                 })
         });
-        let mut links =
-            self.facts.links.values().filter(|link| with_links && Slot::of_provider(link) == *slot);
-        runs && links.all(|link| !self.fate(link).is_pending)
+        let mut links = self.facts.links.values().filter(|link| Slot::of_provider(link) == *slot);
+        let has_links = with_links && matches!(slot, Slot::Provider { .. });
+        runs && (!has_links || links.all(|link| !self.fate(link).is_pending))
     }
 
     fn is_named_by_others(&self, app: &str, provider: &Slot) -> bool {

@@ -24,6 +24,8 @@ struct Member {
     round: u64,
     /// Whether its report has become too large to send.
     is_mute: bool,
+    /// Whether it has a later report than this one, which was lost on the way.
+    is_missing: bool,
     /// Beats since it last answered.
     silence: u32,
 }
@@ -87,8 +89,8 @@ impl Roster {
     /// The next survey, which lets the `released` hosts go.
     pub fn survey(&mut self, released: Vec<String>) -> Survey {
         self.round += 1;
-        let known = self.members.values().map(|member| member.fingerprint.clone());
-        Survey { round: self.round, known: known.collect(), released }
+        let missing = self.members.iter().filter(|(_, member)| member.is_missing).map(|(id, _)| id.clone());
+        Survey { round: self.round, missing: missing.collect(), released }
     }
 
     /// The number of the latest survey.
@@ -97,10 +99,10 @@ impl Roster {
     }
 
     /// Takes an answer, and says whether it holds news.
-    pub fn hear(&mut self, Answer { host_id, round, fingerprint, report }: Answer) -> bool {
+    pub fn hear(&mut self, Answer { host_id, round, fingerprint, report, is_too_large }: Answer) -> bool {
         let member = self.members.entry(host_id).or_default();
         let was_suspect = std::mem::take(&mut member.silence) > SUSPECT;
-        if round < member.round {
+        if round < member.round.max(1) {
             return was_suspect;
         }
         let is_news = report.is_some() && member.fingerprint != fingerprint;
@@ -108,8 +110,9 @@ impl Roster {
             (member.report, member.fingerprint) = (report, fingerprint.clone());
         }
         // Without its report, an answer vouches only for the one that is here.
-        member.is_mute = member.fingerprint != fingerprint;
-        if !member.is_mute {
+        let is_current = member.fingerprint == fingerprint;
+        (member.is_mute, member.is_missing) = (!is_current && is_too_large, !is_current && !is_too_large);
+        if is_current {
             member.round = round;
         }
         is_news || was_suspect
@@ -171,4 +174,30 @@ fn silence_counts_only_while_the_leader_can_hear() {
     roster.gap();
     assert_eq!(beats_until_dead(&mut roster), SETTLING);
     assert!(roster.is_known());
+}
+
+#[test]
+fn a_survey_names_only_the_hosts_whose_reports_were_lost() {
+    let answer = |host: &str, round, fingerprint: &str, has_report: bool| Answer {
+        host_id: host.to_owned(),
+        round,
+        fingerprint: fingerprint.to_owned(),
+        report: has_report.then(HostReport::default),
+        is_too_large: false,
+    };
+    let mut roster = Roster::default();
+    (0..2).for_each(|_| drop((roster.beat(), roster.survey(Vec::new()))));
+    (0..100).for_each(|host| _ = roster.hear(answer(&host.to_string(), 2, "old", true)));
+    assert!(roster.survey(Vec::new()).missing.is_empty() && roster.is_known());
+
+    assert!(
+        !roster.hear(answer("8", 0, "", false)) && roster.is_known(),
+        "a host may be too busy to say more"
+    );
+    roster.hear(answer("7", 3, "new", false));
+    roster.hear(answer("newcomer", 3, "new", false));
+    assert!(!roster.is_known());
+    assert_eq!(Vec::from_iter(roster.survey(Vec::new()).missing), ["7", "newcomer"]);
+    assert!(roster.hear(answer("7", 4, "new", true)) && roster.hear(answer("newcomer", 4, "new", true)));
+    assert!(roster.survey(Vec::new()).missing.is_empty() && roster.is_known());
 }

@@ -1,7 +1,7 @@
 //! Finding hosts for the workloads of a goal.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use espalier_manifest::{Kind, Scaling, Spread};
 
@@ -17,17 +17,28 @@ const STANDBYS: usize = 2;
 
 /// The units of each workload by host id, under its application, release and name. A start takes a while to show
 /// in a report, so it is these that a change moves as little as it can.
-pub(crate) type Seats = BTreeMap<(String, String, String), BTreeMap<String, u32>>;
+pub(crate) type Seats = BTreeMap<Cause, BTreeMap<String, u32>>;
+
+/// What a pass has given to one host.
+#[derive(Default)]
+pub(crate) struct Seated {
+    apps: BTreeSet<String>,
+    slots: BTreeSet<Slot>,
+    units: usize,
+}
 
 impl<'a> Pass<'a> {
     /// Fills in where each unit goes. A unit that is new takes the seats that its name has in the release `former`.
     pub fn seat(&mut self, goal: &mut Goal, former: &str) {
         for unit in &mut goal.units {
-            let name = |release: &str| (goal.app.clone(), release.to_owned(), unit.workload.name.clone());
+            let name = |release: &str| Cause {
+                app: goal.app.clone(),
+                release: release.to_owned(),
+                workload: unit.workload.name.clone(),
+            };
             let (own, inherited) = (name(&goal.release), name(former));
             let seats = self.former_seats.get(&own).or(self.seats.get(&inherited)).cloned();
-            let cause = Cause { app: own.0.clone(), release: own.1.clone(), workload: own.2.clone() };
-            let seats = self.seat_unit(&cause, unit, seats);
+            let seats = self.seat_unit(&own, unit, seats);
             self.seats.insert(own, seats);
         }
     }
@@ -51,13 +62,13 @@ impl<'a> Pass<'a> {
         hosts.sort_by_cached_key(|host| {
             let (seated, contents) = (self.seated.get(host.id), &self.contents[host.id]);
             let has_it = contents.contains_key(&unit.slot)
-                || seated.into_iter().flatten().any(|(_, slot)| *slot == unit.slot);
-            let has_app = seated.into_iter().flatten().any(|(other, _)| other == app);
+                || seated.is_some_and(|seated| seated.slots.contains(&unit.slot));
+            let has_app = seated.is_some_and(|seated| seated.apps.contains(app));
             (
                 host.is_suspect,
                 Reverse(has_it),
                 Reverse(has_app),
-                contents.len().max(seated.map_or(0, Vec::len)),
+                contents.len().max(seated.map_or(0, |seated| seated.units)),
             )
         });
         let running = |host: &Host<'_>| match &seats {
@@ -88,7 +99,10 @@ impl<'a> Pass<'a> {
             self.explain(spread, placement.missing[index], &refusals)
         });
         for host in seats.keys() {
-            self.seated.entry(host.clone()).or_default().push((app.to_owned(), unit.slot.clone()));
+            let seated = self.seated.entry(host.clone()).or_default();
+            seated.apps.insert(app.to_owned());
+            seated.slots.insert(unit.slot.clone());
+            seated.units += 1;
         }
         seats
     }

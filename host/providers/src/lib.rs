@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use espalier_protocol::stream::Streams;
+use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Link};
 
 pub use catalogue::{BUILTINS, Builtin};
@@ -71,7 +71,12 @@ pub trait LinkedActor: Send + Sync {
     async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult;
 
     /// Like [`Self::call`], for a streamed HTTP request.
-    async fn stream(&self, _head: Bytes, _streams: Streams, _timeout: Option<Duration>) -> CallResult {
+    async fn stream(
+        &self,
+        _head: Box<RequestHead>,
+        _streams: Streams,
+        _timeout: Option<Duration>,
+    ) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the actor takes no streams"))
     }
 

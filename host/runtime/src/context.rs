@@ -1,5 +1,6 @@
 //! One call or run of a guest, as everything that works for it sees it.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ use wasmtime::{Engine, Store, UpdateDeadline};
 
 use crate::limits::Share;
 use crate::log::Voice;
+use crate::ticker::TICK;
 use crate::{Host, HostCall};
 
 pub(crate) struct Context {
@@ -23,6 +25,10 @@ pub(crate) struct Context {
     voice: OnceLock<Arc<Voice>>,
     /// It starts as the call's, and moves with a streamed body.
     deadline: Mutex<Instant>,
+    /// When the guest last got a thread.
+    resumed: Mutex<Instant>,
+    /// How often it has been made to give one up.
+    yields: AtomicU32,
     /// Why the guest's latest call out failed, if it did.
     failure: Mutex<Option<CallError>>,
 }
@@ -30,7 +36,15 @@ pub(crate) struct Context {
 impl Context {
     pub fn new(call: Call, host: Arc<dyn Host>) -> Arc<Self> {
         let (deadline, failure) = (Mutex::new(call.deadline), Mutex::default());
-        Arc::new(Self { call, host, voice: OnceLock::new(), deadline, failure })
+        Arc::new(Self {
+            call,
+            host,
+            voice: OnceLock::new(),
+            resumed: Instant::now().into(),
+            yields: 0.into(),
+            deadline,
+            failure,
+        })
     }
 
     pub fn voice(&self) -> &Arc<Voice> {
@@ -43,6 +57,27 @@ impl Context {
 
     fn deadline(&self) -> Instant {
         *self.deadline.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Says that the guest has got a thread, and gives how often it has had to yield.
+    pub fn resume(&self) -> u32 {
+        *self.resumed.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+        self.yields.load(Relaxed)
+    }
+
+    /// What the guest does at a tick.
+    fn at_tick(&self) -> UpdateDeadline {
+        let now = Instant::now();
+        if now >= self.deadline() {
+            return UpdateDeadline::Interrupt;
+        }
+        // It has just begun, or the tick fell while it was waiting. To yield would cost more than most calls do.
+        if now < *self.resumed.lock().unwrap_or_else(PoisonError::into_inner) + TICK / 2 {
+            return UpdateDeadline::Continue(1);
+        }
+        self.yields.fetch_add(1, Relaxed);
+        // Tokio's own yield also lets the thread look at its sockets and timers.
+        UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now()))
     }
 
     /// Makes the deadline `time` from now.
@@ -121,12 +156,6 @@ pub(crate) fn limited_store<T: AsMut<Common> + Send>(engine: &Engine, state: T) 
     let mut store = Store::new(engine, state);
     store.limiter(|state| &mut state.as_mut().share);
     store.set_epoch_deadline(1);
-    store.epoch_deadline_callback(|mut store| {
-        if Instant::now() >= store.data_mut().as_mut().context.deadline() {
-            return Ok(UpdateDeadline::Interrupt);
-        }
-        // Tokio's own yield also lets the thread look at its sockets and timers.
-        Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
-    });
+    store.epoch_deadline_callback(|mut store| Ok(store.data_mut().as_mut().context.at_tick()));
     store
 }

@@ -5,8 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bytes::Bytes;
-use espalier_claims::module::Interfaces;
-use espalier_protocol::hex_sha256;
+use espalier_claims::module::{Interfaces, code_hash};
 use espalier_protocol::text::{excerpt, printable};
 use wasmtime::component::Component;
 use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig};
@@ -17,7 +16,7 @@ use crate::guest::Code;
 use crate::limits::{Budget, MAX_TABLE_ELEMENTS, over_memory_limit};
 use crate::module::{self, ModuleGuest};
 use crate::ticker::Ticker;
-use crate::{Guest, Limits};
+use crate::{Guest, Limits, headroom};
 
 const PAGE: u64 = 64 << 10;
 /// How far compilers stand back from calls, as a process's niceness.
@@ -61,6 +60,7 @@ pub(crate) struct Shared {
     pub budget: Arc<Budget>,
     pub ticker: Ticker,
     cache: Option<CodeCache>,
+    has_headroom: bool,
 }
 
 /// Holds a digest's guest, and is locked while that digest compiles.
@@ -81,23 +81,25 @@ impl Runtime {
             // Address space is what was short, so each instance reserves no more than it may use.
             Engine::new(config().memory_reservation(limits.instance_memory as u64))
         });
-        Self::on(engine, limits, code_directory)
+        // Headroom must not be what takes a guest over its limit.
+        Self::on(engine, limits, code_directory, limits.instance_memory as u64 / PAGE > headroom::MAX_INITIAL)
     }
 
     /// Like [`Self::new`], with no pool of instances. It starts sooner, and suits a guest that runs once.
     pub fn unpooled(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
-        Self::on(Engine::new(&config()), limits, code_directory)
+        Self::on(Engine::new(&config()), limits, code_directory, false)
     }
 
     fn on(
         engine: wasmtime::Result<Engine>,
         limits: Limits,
         code_directory: Option<&Path>,
+        has_headroom: bool,
     ) -> Result<Self, LoadError> {
         let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
         let engine = engine.map_err(failed)?;
         let cache = code_directory.and_then(|directory| {
-            CodeCache::open(directory, &engine)
+            CodeCache::open(directory, (engine.precompile_compatibility_hash(), has_headroom))
                 .inspect_err(|error| {
                     tracing::warn!("not keeping compiled code in {}: {error}", directory.display())
                 })
@@ -106,14 +108,23 @@ impl Runtime {
         let (modules, components) =
             (module::linker(&engine).map_err(failed)?, component::linker(&engine).map_err(failed)?);
         let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
-        let shared = Arc::new(Shared { modules, components, budget: Budget::new(limits), ticker, cache });
+        let shared = Arc::new(Shared {
+            modules,
+            components,
+            budget: Budget::new(limits),
+            ticker,
+            cache,
+            has_headroom,
+        });
         Ok(Self { shared, guests: Mutex::default() })
     }
 
-    /// The guest for `wasm`. Everyone who holds the same bytes' guest shares one compiled copy.
+    /// The guest for `wasm`. All who have the same code share one compiled copy, however it is signed.
     pub async fn load(&self, wasm: Bytes) -> Result<Arc<Guest>, LoadError> {
         let bytes = wasm.clone();
-        let digest = off_thread(move || Ok(hex_sha256(&[&bytes]))).await?;
+        let digest =
+            off_thread(move || code_hash(&bytes).map_err(|error| LoadError::Compile(error.to_string())))
+                .await?;
         let slot = self.slot(&digest);
         let mut slot = slot.lock().await;
         if let Some(guest) = slot.upgrade() {
@@ -173,16 +184,21 @@ fn compile(shared: &Shared, digest: &str, wasm: &[u8], is_component: bool) -> Re
     // Each guest has threads of its own, so that a small one does not wait for a large one.
     let threads = rayon::ThreadPoolBuilder::new().thread_name(|_| "compiler".to_owned()).stack_size(8 << 20);
     let threads = threads.start_handler(|_| stand_back()).build();
-    let compiled =
-        threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| match is_component {
+    let compiled = threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| {
+        let changed = shared.has_headroom.then(|| headroom::add(wasm)).flatten();
+        let wasm = changed.as_deref().unwrap_or(wasm);
+        match is_component {
             true => Component::from_binary(engine, wasm).map(Compiled::Component),
             false => Module::from_binary(engine, wasm).map(Compiled::Module),
-        });
+        }
+    });
     let compiled = compiled.map_err(|error| LoadError::Compile(describe(&error)))?;
-    if let Some(Err(error)) = shared.cache.as_ref().map(|cache| cache.put(digest, &compiled)) {
+    let Some(cache) = &shared.cache else { return Ok(compiled) };
+    if let Err(error) = cache.put(digest, &compiled) {
         tracing::warn!("cannot keep compiled code for the next start: {error}");
     }
-    Ok(compiled)
+    // The copy in the file takes memory only while it is used.
+    Ok(cache.get(engine, digest).unwrap_or(compiled))
 }
 
 /// Only on Linux is niceness a thread's own.

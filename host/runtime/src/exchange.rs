@@ -14,10 +14,10 @@ use crate::MAX_BODY;
 /// actor's kind.
 pub(crate) async fn unstream<F: Future<Output = CallResult>>(
     mut call: Call,
+    head: RequestHead,
     Streams { request, response }: Streams,
     serve: impl FnOnce(Call) -> F,
 ) -> CallResult {
-    let head = RequestHead::decode(&call.body)?;
     let body = match request {
         Some(reader) => {
             let late = |_| TimedOut.because("the request's body did not arrive before the deadline");

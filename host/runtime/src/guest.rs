@@ -78,14 +78,15 @@ impl Guest {
                 BadRequest.because(format!("an actor takes streams for {INCOMING}, and for nothing else"))
             );
         }
-        match (&self.code, streams) {
+        let streamed = streams.map(|streams| call.take_head().map(|head| (head, streams))).transpose()?;
+        match (&self.code, streamed) {
             (Code::Module(module), None) => self.supervise(call, host, |common| module.call(common)).await,
-            (Code::Module(module), Some(streams)) => {
+            (Code::Module(module), Some((head, streams))) => {
                 let serve = |call: Call| self.supervise(call, host, |common| module.call(common));
-                Box::pin(exchange::unstream(call, streams, serve)).await
+                Box::pin(exchange::unstream(call, *head, streams, serve)).await
             }
-            (Code::Component(component), streams) => {
-                Box::pin(self.supervise(call, host, |common| component.call(common, streams))).await
+            (Code::Component(component), streamed) => {
+                Box::pin(self.supervise(call, host, |common| component.call(common, streamed))).await
             }
         }
     }
@@ -121,6 +122,10 @@ impl Guest {
         // A guest that is waiting lets the ticker sleep.
         let work = std::future::poll_fn(|task| {
             let _running = self.shared.ticker.enter();
+            // Once may be chance: the system can hold up even a short call until a tick.
+            if context.resume() > 1 {
+                self.shared.ticker.hurry();
+            }
             work.as_mut().poll(task)
         });
         // Epochs end a guest that computes; the timer ends one that waits.

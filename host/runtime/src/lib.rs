@@ -11,6 +11,7 @@ mod engine;
 mod exchange;
 mod failure;
 mod guest;
+mod headroom;
 mod launch;
 mod limits;
 mod log;

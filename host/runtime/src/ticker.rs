@@ -8,14 +8,19 @@ use std::time::Duration;
 
 use wasmtime::Engine;
 
-/// The longest that a guest keeps a thread.
-const TICK: Duration = Duration::from_millis(1);
+/// About how long a guest that computes keeps a thread.
+pub(crate) const TICK: Duration = Duration::from_millis(1);
+/// The time between ticks while all calls are short. Each tick takes a core from one of them.
+const SLOW_TICK: Duration = Duration::from_millis(5);
+/// How many ticks are quick after each sign of such a guest.
+const QUICK_TICKS: u32 = 10;
 /// After this many ticks with no guest running the thread sleeps, so an idle host is not woken.
 const IDLE_TICKS: u32 = 50;
 
 #[derive(Default)]
 struct Flags {
     running: AtomicUsize,
+    is_hurried: AtomicBool,
     asleep: AtomicBool,
     stopped: AtomicBool,
 }
@@ -37,6 +42,11 @@ impl Ticker {
         Ok(Self { flags, thread: handle.thread().clone() })
     }
 
+    /// Says that a guest has had to be interrupted again and again.
+    pub fn hurry(&self) {
+        self.flags.is_hurried.store(true, Relaxed);
+    }
+
     pub fn enter(&self) -> Running<'_> {
         // This counts and then looks; the thread announces sleep and then looks. In one total
         // order, at least one of the two sees the other.
@@ -49,9 +59,13 @@ impl Ticker {
 }
 
 fn tick(engine: &Engine, flags: &Flags) {
-    let mut idle = 0;
+    let (mut idle, mut quick) = (0, 0);
     while !flags.stopped.load(SeqCst) {
-        thread::sleep(TICK);
+        if flags.is_hurried.swap(false, Relaxed) {
+            quick = QUICK_TICKS;
+        }
+        thread::sleep(if quick > 0 { TICK } else { SLOW_TICK });
+        quick = quick.saturating_sub(1);
         engine.increment_epoch();
         idle = if flags.running.load(Relaxed) == 0 { idle + 1 } else { 0 };
         if idle >= IDLE_TICKS {

@@ -295,16 +295,64 @@ async fn a_full_pool_refuses_at_once_and_recovers() {
     }
 }
 
+/// With code that is in memory, and with code that is mapped from its file.
+async fn check_that_instances_start_clean() {
+    // It reports and then dirties a byte of its image, of its first page, of its headroom, and beyond the resident part.
+    let places = [0, 60_000, 70_000, 4_000_000];
+    let report = (1..)
+        .zip(places)
+        .map(|(to, from)| format!("(i32.store8 (i32.const {to}) (i32.load8_u (i32.const {from})))"));
+    let dirty = places.map(|place| format!("(i32.store8 (i32.const {place}) (i32.const 9))")).concat();
+    let code = format!(
+        "(drop (memory.grow (i32.const 64))) {} (call $respond (i32.const 1) (i32.const 4)) {dirty}",
+        report.collect::<String>()
+    );
+    let directory = tempfile::tempdir().expect("there is a temporary directory");
+    for cache in [None, Some(directory.path().join("code"))] {
+        let runtime = Runtime::new(Limits::default(), cache.as_deref()).expect("the engine starts");
+        let guest = load(&runtime, actor("wasmbus", r#"(data (i32.const 0) "\01")"#, &code)).await;
+        for _ in 0..100 {
+            assert_eq!(call(&guest, "Op", b"", LONG).await.expect("it answers"), &[1, 0, 0, 0][..]);
+        }
+    }
+}
+
 #[tokio::test]
 async fn an_instance_never_sees_an_earlier_callers_memory() {
-    // It reports and then dirties a byte of its image, one of its first page, and one beyond the resident part.
-    let code = "(drop (memory.grow (i32.const 64)))
-        (i32.store8 (i32.const 1) (i32.load8_u (i32.const 60000))) (i32.store8 (i32.const 2) (i32.load8_u (i32.const 4000000)))
-        (call $respond (i32.const 0) (i32.const 3))
-        (i32.store8 (i32.const 0) (i32.const 9)) (i32.store8 (i32.const 60000) (i32.const 9)) (i32.store8 (i32.const 4000000) (i32.const 9))";
-    let guest = load(&runtime(|_| {}), actor("wasmbus", r#"(data (i32.const 0) "\01")"#, code)).await;
-    for _ in 0..100 {
-        assert_eq!(call(&guest, "Op", b"", LONG).await.unwrap(), &[1, 0, 0][..]);
+    check_that_instances_start_clean().await;
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn instances_start_clean_on_a_kernel_that_cannot_scan_pages_or_make_memory_files() {
+    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+    let missing = [libc::SYS_ioctl, libc::SYS_memfd_create].map(|call| (call, Vec::new())).into();
+    let (refusal, machine) =
+        (SeccompAction::Errno(libc::ENOSYS as u32), std::env::consts::ARCH.try_into().unwrap());
+    let filter: BpfProgram =
+        SeccompFilter::new(missing, SeccompAction::Allow, refusal, machine).unwrap().try_into().unwrap();
+    // The filter holds for one thread, and those that it starts.
+    let old_kernel = move || {
+        seccompiler::apply_filter(&filter).unwrap();
+        assert!(!wasmtime::PoolingAllocationConfig::is_pagemap_scan_available());
+        tokio::runtime::Runtime::new().unwrap().block_on(check_that_instances_start_clean());
+    };
+    std::thread::spawn(old_kernel).join().unwrap();
+}
+
+#[tokio::test]
+async fn a_memory_that_has_grown_ends_where_its_guest_was_told() {
+    let runtime = runtime(|_| {});
+    for (pages, beyond) in [(0, 1 << 16), (1, 0), (2, 0)] {
+        let read = |offset: i32| {
+            let end = "(i32.shl (memory.size) (i32.const 16))";
+            let code = format!(
+                "(drop (memory.grow (i32.const {pages}))) (drop (i32.load8_u (i32.add {end} (i32.const {offset}))))"
+            );
+            load(&runtime, actor("wasmbus", "", &code))
+        };
+        assert!(call(&*read(-1).await, "Op", b"", LONG).await.is_ok());
+        assert_fails(call(&*read(beyond).await, "Op", b"", LONG).await, Trapped, "out of bounds");
     }
 }
 
@@ -352,6 +400,7 @@ async fn one_digest_is_compiled_once_and_damaged_or_exposed_code_is_not_used() {
     assert_eq!(start().await.1, first, "the stored code is used as it is");
 
     let good = std::fs::read(&file).unwrap();
+    std::fs::set_permissions(&file, PermissionsExt::from_mode(0o600)).unwrap();
     std::fs::write(&file, [&good[..200], b"damage", &good[206..]].concat()).unwrap();
     start().await;
     assert_eq!(std::fs::read(&file).unwrap(), good);

@@ -48,6 +48,7 @@ pub async fn serve(
     // Each connection takes a descriptor, and the usual soft limit is about a thousand.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    tokio::spawn(crate::memory::keep_trimming());
 
     let (nats, subjects) = (config.control.clone(), config.subjects.clone());
     let host = tokio::select! {

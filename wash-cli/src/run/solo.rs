@@ -9,7 +9,7 @@ use bytes::Bytes;
 use espalier_contracts::{blobstore, httpclient, keyvalue};
 use espalier_node::CallLimits;
 use espalier_protocol::CallErrorKind::{Failed, NoLink, NotPermitted, Unreachable};
-use espalier_protocol::stream::{INCOMING, Streams};
+use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{
     Call, CallError, CallResult, DEFAULT_CONTROL_PREFIX, Entity, Link, StringMap, Subjects,
 };
@@ -146,8 +146,8 @@ impl LinkedActor for Served {
         self.send(operation, body, None).await
     }
 
-    async fn stream(&self, head: Bytes, streams: Streams, _: Option<Duration>) -> CallResult {
-        self.send(INCOMING, head, Some(streams)).await
+    async fn stream(&self, head: Box<RequestHead>, streams: Streams, _: Option<Duration>) -> CallResult {
+        self.send(INCOMING, head.encode(), Some(streams)).await
     }
 
     fn takes_streams(&self) -> bool {

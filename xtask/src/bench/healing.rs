@@ -6,11 +6,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use super::servers::{Lattice, check_hello, free_port, until};
+use super::goals::Goal;
+use super::lattice::Lattice;
+use super::servers::{check_hello, free_port, until};
 use crate::shell::{read, root};
 
 /// Kills the host of the `hello` actor and its HTTP server, `rounds` times as the leader and as often as a follower.
-pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
+pub fn run(scratch: &Path, rounds: u16) -> Result<Vec<Goal>> {
     let (mut lattice, port) = (Lattice::empty(scratch)?, free_port()?);
     read(
         lattice
@@ -62,11 +64,12 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<()> {
         until("the application", || check_hello(port))?;
         times[usize::from(victim == leader)].push(killed.elapsed());
     }
-    println!("\nAfter its host is killed, an application answers again in (goal: within 5s)");
+    println!("\nAfter its host is killed, an application answers again in");
+    let worst = times.iter().flatten().max().map(Duration::as_secs_f64);
     for (role, mut times) in ["a follower", "the leader"].into_iter().zip(times) {
         times.sort();
         let (kills, median, slowest) = (times.len(), times[times.len() / 2], times[times.len() - 1]);
         println!("  {median:.1?} at the median and {slowest:.1?} at worst, in {kills} kills of {role}");
     }
-    Ok(())
+    Ok(vec![Goal::at_most("The slowest healing, in s", worst, 5.0)])
 }

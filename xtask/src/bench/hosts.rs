@@ -6,8 +6,11 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::Bench;
-use super::race::{Contender, Goal, Run, Wrk};
-use super::servers::{Lattice, Server, bare};
+use super::goals::Goal;
+use super::lattice::Lattice;
+use super::race::{Contender, Run, ratio};
+use super::servers::{Server, load_program};
+use super::wrk::Wrk;
 use crate::shell::{command, read, release_wash};
 use crate::{components, guests};
 
@@ -24,13 +27,9 @@ impl Bench {
         let flags = format!("--warm --count {}", self.connections);
         let port = lattice.deploy(&probe, "caller", &flags)?;
         lattice.add_host(None)?;
-        // A module's key goes by the name of its file, and with the caller's key the call would never leave its host.
-        std::fs::copy(&probe, scratch.join("other.wasm"))?;
-        read(&mut lattice.wash("claims sign other.wasm -a callee -d callee.wasm"))?;
-        read(
-            &mut lattice.wash(&format!("start actor callee.wasm {flags} --host-id {}", lattice.hosts[1].0)),
-        )?;
-        let (bare, nats_port, callers) = (bare()?, &lattice.nats_port, self.connections.to_string());
+        lattice.add_actor(&probe, "callee", 1, &flags)?;
+        let (bare, nats_port, callers) =
+            (load_program("bare")?, &lattice.nats_port, self.connections.to_string());
         let replier = Server::spawn(command(&bare).args(["reply", nats_port]), &scratch.join("bare.log"))?;
 
         let ours = |seconds| {
@@ -46,8 +45,12 @@ impl Bench {
             Contender::new(&format!("wash, warm (latency: mean of {CALLS})"), lattice.processes(), ours),
             Contender::new("NATS alone", vec![replier.id()], theirs),
         ];
-        let [ours, theirs] = self.race("Calls between two hosts", contenders)?;
-        Ok(vec![Goal("Calls between hosts, to NATS alone", ours / theirs, 0.7)])
+        let [ours, theirs] = self.race("Calls between two hosts", contenders.map(Some))?;
+        Ok(vec![Goal::at_least(
+            "Calls between hosts, to NATS alone",
+            ratio(ours, theirs, |run| run.rate),
+            0.7,
+        )])
     }
 
     /// The image service behind one HTTP server, on one host and on two, each held to a core.
@@ -83,7 +86,7 @@ impl Bench {
         let contenders = lattices.each_ref().map(|(name, (lattice, port))| {
             Contender::new(name, lattice.processes(), |seconds| wrk.run(*port, "/adjust?hue=30", seconds))
         });
-        let [one, two] = self.race("Pictures adjusted", contenders)?;
-        Ok(vec![Goal("Two hosts by spill-over, to one", two / one, 1.7)])
+        let [one, two] = self.race("Pictures adjusted", contenders.map(Some))?;
+        Ok(vec![Goal::at_least("Two hosts by spill-over, to one", ratio(two, one, |run| run.rate), 1.7)])
     }
 }

@@ -1,13 +1,18 @@
-//! HTTP into the hello examples, beside `wasmtime serve` and beside hyper with no guest.
+//! HTTP into a component and a classic actor, beside `wasmtime serve`, wasmCloud, and hyper with no guest.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
 use super::Bench;
-use super::race::{Contender, Goal, Wrk};
-use super::servers::{Lattice, Server, bare, check_hello, free_port, request, until};
+use super::classic::Classic;
+use super::goals::Goal;
+use super::lattice::Lattice;
+use super::race::{Contender, Run, ratio};
+use super::servers::{Server, check_hello, free_port, load_program, request, until};
+use super::wrk::Wrk;
 use crate::shell::{command, read, release_wash, root};
 use crate::{components, guests, tools};
 
@@ -17,69 +22,131 @@ const SAMPLES: usize = 50;
 const POOLED: &str = "-Opooling-allocator=y,pooling-memory-keep-resident=2097152,pooling-table-keep-resident=65536,\
                       pooling-pagemap-scan=auto,pooling-decommit-batch-size=32";
 
-impl Bench {
-    pub(super) fn http(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (wrk, wasmtime) = (
-            Wrk::new(scratch, self.connections, "")?,
-            self.wasmtime.clone().map_or_else(tools::wasmtime, Ok)?,
-        );
-        let (component, actor) =
-            (components::build(&release_wash()?, "hello-rust")?, root().join("wash-cli/guests/hello.wasm"));
-        println!("\nThe peer is {}", read(command(&wasmtime).arg("--version"))?);
-        let (mut lattices, mut servers, wrk) = (Vec::new(), Vec::new(), &wrk);
-        let contender = |name: &str, process: u32, port: u16| {
-            until(name, || check_hello(port))
-                .map(|()| Contender::new(name, vec![process], move |seconds| wrk.run(port, "/", seconds)))
-        };
-        let mut ours = |name: &str, guest: &Path, flags: &str| {
-            let lattice = Lattice::start(&scratch.join(lattices.len().to_string()))?;
-            let made = contender(
-                name,
-                lattice.hosts[0].1.id(),
-                lattice.deploy(guest, "hello", &format!("--count {} {flags}", self.connections))?,
-            );
-            lattices.push(lattice);
-            made
-        };
-        let mut theirs = |name: &str, flags: Option<&[&str]>| {
-            let (port, mut program) =
-                (free_port()?, command(if flags.is_some() { wasmtime.clone() } else { bare()? }));
-            match flags {
-                Some(flags) => program
-                    .args(["serve", "--addr", &format!("127.0.0.1:{port}")])
-                    .args(flags)
-                    .arg(&component),
-                None => program.args(["http", &port.to_string()]),
-            };
-            let server = Server::spawn(&mut program, &scratch.join(format!("{port}.log")))?;
-            let made = contender(name, server.id(), port);
-            servers.push(server);
-            made
-        };
-        let contenders = [
-            ours("wash, component, fresh", &component, "")?,
-            theirs("wasmtime serve", Some(&[]))?,
-            theirs("wasmtime serve, pool tuned", Some(&[POOLED]))?,
-            ours("wash, component, warm", &component, "--warm")?,
-            theirs("wasmtime serve, reusing instances", Some(&[POOLED, "--max-instance-reuse-count=10000"]))?,
-            theirs("hyper, no guest", None)?,
-            ours("wash, classic actor, fresh", &actor, "")?,
-            ours("wash, classic actor, warm", &actor, "--warm")?,
-        ];
-        let [fresh, plain, pooled, warm, reusing, hyper, ..] = self.race("HTTP requests", contenders)?;
-        let lattice = Lattice::start(&scratch.join("spinners"))?;
-        beside_spinners(&lattice, lattice.deploy(&actor, "hello", "")?)?;
-        Ok(vec![
-            Goal("A fresh component, to wasmtime serve", fresh / plain, 2.0),
-            Goal("The same, with its pool tuned", fresh / pooled, 1.3),
-            Goal("A warm component, to wasmtime serve reusing instances", warm / reusing, 1.0),
-            Goal("The same, to hyper with no guest", warm / hyper, 0.65),
-        ])
+/// A server that answers.
+struct Site {
+    name: &'static str,
+    port: u16,
+    processes: Vec<u32>,
+    _running: Box<dyn Send>,
+}
+
+impl Site {
+    fn new(name: &'static str, port: u16, processes: Vec<u32>, running: impl Send + 'static) -> Result<Self> {
+        until(name, || check_hello(port))?;
+        Ok(Self { name, port, processes, _running: Box::new(running) })
+    }
+
+    /// The `program` for a free port.
+    fn of(name: &'static str, scratch: &Path, program: impl FnOnce(u16) -> Command) -> Result<Self> {
+        let port = free_port()?;
+        let server = Server::spawn(&mut program(port), &scratch.join(format!("{port}.log")))?;
+        Self::new(name, port, vec![server.id()], server)
+    }
+
+    fn under<'a>(&'a self, wrk: &'a Wrk) -> Contender<'a> {
+        Contender::new(self.name, self.processes.clone(), |seconds| wrk.run(self.port, "/", seconds))
     }
 }
 
-/// Times requests to `port`, one after another, while another actor of its host loops.
-fn beside_spinners(lattice: &Lattice, port: u16) -> Result<()> {
+/// `path`, if it is there. Otherwise this says that the peer `name` is not.
+fn peer(name: &str, flag: &str, path: Option<PathBuf>) -> Option<PathBuf> {
+    let version = path.as_ref().and_then(|path| read(command(path).arg("--version")).ok());
+    match &version {
+        Some(version) => println!("A peer is {version}"),
+        None => println!("{name} is ABSENT; give its program with {flag}"),
+    }
+    version.and(path)
+}
+
+impl Bench {
+    pub(super) fn http(&self, scratch: &Path) -> Result<Vec<Goal>> {
+        let (component, actor) =
+            (components::build(&release_wash()?, "hello-rust")?, guests::module("classic_echo"));
+        let bare = load_program("bare")?;
+        println!();
+        let wasmtime =
+            peer("Wasmtime", "--wasmtime", self.wasmtime.clone().or_else(|| tools::wasmtime().ok()));
+        let wasmcloud = peer("wasmCloud", "--wasmcloud", self.wasmcloud.clone());
+        let ours = |name: &'static str, guest: &Path, flags: &str| {
+            let lattice = Lattice::start(&scratch.join(name.replace([',', ' '], "")))?;
+            let port = lattice.deploy(guest, "hello", &format!("--count {} {flags}", self.connections))?;
+            Site::new(name, port, lattice.processes(), lattice).map(Some)
+        };
+        let serve = |name: &'static str, flags: &[&str]| {
+            let start = |wasmtime: &PathBuf| {
+                Site::of(name, scratch, |port| {
+                    let mut program = command(wasmtime);
+                    program
+                        .args(["serve", "--addr", &format!("127.0.0.1:{port}")])
+                        .args(flags)
+                        .arg(&component);
+                    program
+                })
+            };
+            wasmtime.as_ref().map(start).transpose()
+        };
+        let classic = |(host, provider): (&PathBuf, &PathBuf)| {
+            let classic = Classic::start(&scratch.join("classic"), host, provider, &actor, self.connections)?;
+            Site::new("wasmCloud, echo actor", classic.port, classic.processes(), classic)
+        };
+        let sites = [
+            ours("wash, component, fresh", &component, "")?,
+            serve("wasmtime serve", &[])?,
+            serve("wasmtime serve, pool tuned", &[POOLED])?,
+            ours("wash, component, warm", &component, "--warm")?,
+            serve("wasmtime serve, reusing instances", &[POOLED, "--max-instance-reuse-count=10000"])?,
+            Some(Site::of("hyper, no guest", scratch, |port| {
+                let mut program = command(&bare);
+                program.args(["http", &port.to_string()]);
+                program
+            })?),
+            ours("wash, echo actor, fresh", &actor, "")?,
+            wasmcloud.as_ref().zip(self.wasmcloud_http.as_ref()).map(classic).transpose()?,
+            ours("wash, echo actor, warm", &actor, "--warm")?,
+        ];
+        let wrk = Wrk::new(scratch, self.connections, "")?;
+        let runs =
+            self.race("HTTP requests", sites.each_ref().map(|site| Some(site.as_ref()?.under(&wrk))))?;
+        let [fresh, plain, pooled, warm, reusing, hyper, echo, wasmcloud, _] =
+            std::array::from_fn(|index| sites[index].as_ref().zip(runs[index]));
+        let pairs = [
+            ("A fresh component, to wasmtime serve", fresh, plain, 2.0),
+            ("A fresh component, to wasmtime serve with its pool tuned", fresh, pooled, 1.3),
+            ("A warm component, to wasmtime serve reusing instances", warm, reusing, 1.0),
+            ("A fresh classic actor, to wasmCloud 0.82", echo, wasmcloud, 10.0),
+        ];
+        let rates = |ours: Entry<'_>, theirs: Entry<'_>| Some(ours?.1.rate / theirs?.1.rate);
+        let mut goals = Vec::new();
+        for (what, ours, theirs, wanted) in pairs {
+            goals.push(Goal::at_least(what, rates(ours, theirs), wanted));
+            goals.push(Goal::at_most(
+                "  p99 at the same offered load",
+                self.tails(scratch, ours, theirs)?,
+                1.0,
+            ));
+        }
+        goals.push(Goal::at_least("A warm component, to hyper with no guest", rates(warm, hyper), 0.65));
+        goals.push(beside_spinners(&Lattice::start(&scratch.join("spinners"))?)?);
+        Ok(goals)
+    }
+
+    /// The ratio of two servers' p99, when each is offered half of what the slower can take.
+    fn tails(&self, scratch: &Path, ours: Entry<'_>, theirs: Entry<'_>) -> Result<Option<f64>> {
+        let Some(((ours, our_top), (theirs, their_top))) = ours.zip(theirs) else { return Ok(None) };
+        let rate = (our_top.rate.min(their_top.rate) / 2.0).round();
+        let wrk = Wrk::steady(scratch, self.connections, rate)?;
+        let [ours, theirs] = self
+            .race(&format!("Offered {rate} a second"), [ours, theirs].map(|site| Some(site.under(&wrk))))?;
+        Ok(ratio(ours, theirs, |run| run.p99))
+    }
+}
+
+/// A server and its best, unless it is absent.
+type Entry<'a> = Option<(&'a Site, Run)>;
+
+/// Times requests to one actor, one after another, while another actor of its host loops.
+fn beside_spinners(lattice: &Lattice) -> Result<Goal> {
+    let port = lattice.deploy(&root().join("wash-cli/guests/hello.wasm"), "hello", "")?;
     let spinning = lattice.deploy(&guests::module("probe"), "probe", &format!("--count {SPINNERS}"))?;
     let _spinners = (0..SPINNERS).map(|_| request(spinning, "/spin")).collect::<Result<Vec<_>>>()?;
     until("the spinning actor", || {
@@ -98,6 +165,5 @@ fn beside_spinners(lattice: &Lattice, port: u16) -> Result<()> {
     println!(
         "\nWhile {SPINNERS} calls spin, {SAMPLES} requests to another actor take {median:.1?} at the median"
     );
-    println!("and {slowest:.1?} at worst (goal: within 250ms)");
-    Ok(())
+    Ok(Goal::at_most("The slowest request beside spinning calls, in ms", slowest.as_secs_f64() * 1e3, 250.0))
 }

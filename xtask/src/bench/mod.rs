@@ -1,17 +1,23 @@
 //! Measurements beside peers, which are loaded in turn in one run.
 
+mod classic;
+mod cold;
+mod density;
+mod goals;
+mod growth;
 mod healing;
 mod hosts;
 mod http;
+mod lattice;
 mod race;
 mod servers;
+mod wrk;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum, value_parser};
 
-use self::race::Goal;
 use crate::guests;
 
 #[derive(Args)]
@@ -26,11 +32,20 @@ pub struct Bench {
     #[arg(long, default_value_t = 32, value_parser = value_parser!(u16).range(1..))]
     connections: u16,
     /// The wasmtime program [default: a pinned release]
-    #[arg(long)]
+    #[arg(long, value_name = "PATH")]
     wasmtime: Option<PathBuf>,
+    /// The host program of wasmCloud 0.82
+    #[arg(long, value_name = "PATH", requires = "wasmcloud_http")]
+    wasmcloud: Option<PathBuf>,
+    /// The program of its HTTP server provider
+    #[arg(long, value_name = "PATH", requires = "wasmcloud")]
+    wasmcloud_http: Option<PathBuf>,
     /// Measure only these
     #[arg(long, value_delimiter = ',')]
     only: Vec<Part>,
+    /// Draw the ratios of throughput into this SVG file
+    #[arg(long, value_name = "PATH")]
+    plot: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -38,12 +53,15 @@ enum Part {
     Http,
     Calls,
     SpillOver,
+    Density,
+    ColdStart,
+    Growth,
     Healing,
 }
 
 impl Bench {
     pub fn run(self) -> Result<()> {
-        guests::build("tests/guests", &["--package=probe"])?;
+        guests::build("tests/guests", &["--package=probe", "--package=classic-echo"])?;
         let (Self { rounds, seconds, connections, .. }, cores) =
             (&self, std::thread::available_parallelism()?);
         println!(
@@ -54,20 +72,18 @@ impl Bench {
             Part::value_variants().iter().filter(|part| self.only.is_empty() || self.only.contains(part))
         {
             let scratch = tempfile::tempdir()?;
-            match part {
-                Part::Http => goals.extend(self.http(scratch.path())?),
-                Part::Calls => goals.extend(self.calls(scratch.path())?),
-                Part::SpillOver => goals.extend(self.spill_over(scratch.path())?),
+            goals.extend(match part {
+                Part::Http => self.http(scratch.path())?,
+                Part::Calls => self.calls(scratch.path())?,
+                Part::SpillOver => self.spill_over(scratch.path())?,
+                Part::Density => density::run(scratch.path())?,
+                Part::ColdStart => cold::run(scratch.path(), self.rounds)?,
+                Part::Growth => self.growth(scratch.path())?,
                 Part::Healing => healing::run(scratch.path(), self.rounds)?,
-            }
+            });
         }
         println!();
-        for Goal(what, ratio, goal) in goals {
-            println!(
-                "{what:56}{ratio:>6.2}   goal {goal:.2}, {}",
-                if ratio >= goal { "met" } else { "MISSED" }
-            );
-        }
-        Ok(())
+        goals.iter().for_each(|goal| println!("{goal}"));
+        self.plot.map_or(Ok(()), |file| Ok(std::fs::write(file, goals::plot(&goals))?))
     }
 }

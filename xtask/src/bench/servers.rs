@@ -1,5 +1,7 @@
 //! The servers that are measured, each on loopback and killed on drop.
 
+use std::collections::HashMap;
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -9,10 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::shell::{cargo, command, read, release_wash, run, target};
-use crate::tools;
-
-const BODY: &str = "Hello from ";
+use crate::shell::{cargo, run, target};
 
 pub struct Server(Child);
 
@@ -34,95 +33,45 @@ impl Drop for Server {
     }
 }
 
-/// Hosts with default settings, on a NATS server of their own.
-pub struct Lattice {
-    program: PathBuf,
-    home: PathBuf,
-    pub nats_port: String,
-    /// Each with its id.
-    pub hosts: Vec<(String, Server)>,
-    _nats: Server,
+/// A figure from the status of `process`, such as `VmRSS`.
+pub fn megabytes(process: u32, figure: &str) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let value = status.split_once(&format!("{figure}:")).and_then(|(_, rest)| rest.split_whitespace().next());
+    Ok(value.with_context(|| format!("a process has no {figure}"))?.parse::<f64>()? * 1024.0 / 1e6)
 }
 
-impl Lattice {
-    pub fn empty(home: &Path) -> Result<Self> {
-        fs::create_dir_all(home)?;
-        let (program, nats_port) = (release_wash()?, free_port()?.to_string());
-        let mut nats = command(tools::nats_server()?);
-        nats.args(["-a", "127.0.0.1", "-p", &nats_port, "-js", "-sd"]).arg(home);
-        let _nats = Server::spawn(&mut nats, &home.join("nats.log"))?;
-        let lattice = Self { program, home: home.to_owned(), nats_port, hosts: Vec::new(), _nats };
-        until("nats-server", || read(&mut lattice.wash("get hosts")))?;
-        Ok(lattice)
-    }
-
-    pub fn processes(&self) -> Vec<u32> {
-        self.hosts.iter().map(|(_, host)| host.id()).collect()
-    }
-
-    /// With a `core`, the host runs only there.
-    pub fn add_host(&mut self, core: Option<usize>) -> Result<()> {
-        let mut host = self.wash("host --allow-file-load");
-        if let Some(core) = core {
-            host = self.in_home(command("taskset"));
-            host.args(["-c", &core.to_string()]).arg(&self.program).args(["host", "--allow-file-load"]);
-        }
-        let _ = fs::remove_file(self.home.join("host.log"));
-        let host = Server::spawn(&mut host, &self.home.join("host.log"))?;
-        let id = || {
-            Ok(self
-                .log()?
-                .split_once("Host ")
-                .and_then(|(_, rest)| rest.get(..56))
-                .context("it has not said its id")?
-                .to_owned())
-        };
-        self.hosts.push((until("the host", id)?, host));
-        Ok(())
-    }
-
-    /// One host, with the HTTP server.
-    pub fn start(home: &Path) -> Result<Self> {
-        let mut lattice = Self::empty(home)?;
-        lattice.add_host(None)?;
-        read(&mut lattice.wash("start provider builtin://httpserver"))?;
-        Ok(lattice)
-    }
-
-    pub fn wash(&self, line: &str) -> Command {
-        let mut wash = self.in_home(command(&self.program));
-        wash.args(line.split_whitespace());
-        wash
-    }
-
-    fn in_home(&self, mut command: Command) -> Command {
-        command
-            .env_clear()
-            .env("WASH_HOME", &self.home)
-            .env("NATS_PORT", &self.nats_port)
-            .current_dir(&self.home);
-        command
-    }
-
-    /// Signs and starts `module` as the actor `name`, and gives the port on which it answers.
-    pub fn deploy(&self, module: &Path, name: &str, flags: &str) -> Result<u16> {
-        let port = free_port()?;
-        read(self.wash(&format!("claims sign --http_server -n {name} -d {name}.wasm")).arg(module))?;
-        read(&mut self.wash(&format!("start actor {name}.wasm {flags}")))?;
-        read(&mut self.wash(&format!("link put {name} httpserver wasmcloud:httpserver PORT={port}")))?;
-        Ok(port)
-    }
-
-    /// That of the latest host.
-    pub fn log(&self) -> Result<String> {
-        Ok(fs::read_to_string(self.home.join("host.log"))?)
-    }
+/// How much of a core each of `processes` uses during the next `time`, in percent.
+pub fn busyness(processes: &[u32], time: Duration) -> Result<Vec<f64>> {
+    let nanoseconds = |process: &u32| {
+        let threads = fs::read_dir(format!("/proc/{process}/task"))?.flatten();
+        let texts = threads.filter_map(|thread| {
+            Some((thread.file_name(), fs::read_to_string(thread.path().join("schedstat")).ok()?))
+        });
+        texts
+            .map(|(thread, text)| Ok((thread, text.split(' ').next().unwrap_or_default().parse()?)))
+            .collect()
+    };
+    let before: Vec<HashMap<OsString, f64>> = processes.iter().map(nanoseconds).collect::<Result<_>>()?;
+    std::thread::sleep(time);
+    let share = |(process, before): (&u32, HashMap<OsString, f64>)| {
+        let used =
+            nanoseconds(process)?.into_iter().map(|(thread, now)| now - before.get(&thread).unwrap_or(&0.0));
+        Ok(used.sum::<f64>() / 1e7 / time.as_secs_f64())
+    };
+    processes.iter().zip(before).map(share).collect()
 }
 
-/// The program that does what a host does, without the host.
-pub fn bare() -> Result<PathBuf> {
-    run(cargo().args(["build", "--release", "--locked", "--package=espalier-bare", "--example=bare"]))?;
-    Ok(target().join("release/examples/bare"))
+/// `bare` or `crowd`.
+pub fn load_program(name: &str) -> Result<PathBuf> {
+    run(cargo().args([
+        "build",
+        "--quiet",
+        "--release",
+        "--locked",
+        "--package=espalier-load",
+        "--examples",
+    ]))?;
+    Ok(target().join("release/examples").join(name))
 }
 
 pub fn free_port() -> Result<u16> {
@@ -131,17 +80,22 @@ pub fn free_port() -> Result<u16> {
 
 pub fn request(port: u16, path: &str) -> Result<TcpStream> {
     let mut stream = TcpStream::connect(("127.0.0.1", port))?;
-    stream.write_all(
-        format!("GET {path} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\r\n").as_bytes(),
-    )?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nhost: localhost\r\n\r\n").as_bytes())?;
     Ok(stream)
 }
 
-/// Fails unless `port` answers as the hello examples do.
-pub fn check_hello(port: u16) -> Result<()> {
+/// The body of a successful response.
+pub fn get(port: u16, path: &str) -> Result<String> {
     let mut response = String::new();
-    request(port, "/")?.read_to_string(&mut response)?;
-    ensure!(response.starts_with("HTTP/1.1 200") && response.contains(BODY), "it answers {response:?}");
+    request(port, path)?.read_to_string(&mut response)?;
+    let body = response.split_once("\r\n\r\n").filter(|(head, _)| head.split(' ').nth(1) == Some("200"));
+    Ok(body.with_context(|| format!("it answers {response:?}"))?.1.to_owned())
+}
+
+/// Fails unless `port` answers as the hello examples or the echo actor do.
+pub fn check_hello(port: u16) -> Result<()> {
+    let body = get(port, "/")?;
+    ensure!(body.starts_with("Hello from ") || body.contains(r#""method":"GET""#), "it answers {body:?}");
     Ok(())
 }
 
@@ -152,7 +106,7 @@ pub fn until<T>(what: &str, attempt: impl Fn() -> Result<T>) -> Result<T> {
             Err(error) if started.elapsed() > Duration::from_secs(30) => {
                 bail!("{what} is not ready: {error:#}")
             }
-            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+            Err(_) => std::thread::sleep(Duration::from_millis(1)),
             ready => return ready,
         }
     }

@@ -4,6 +4,7 @@
 //! waiting for a reply happens in a task of its own.
 
 mod auctions;
+mod link_census;
 mod links;
 mod settings;
 mod surveys;
@@ -14,7 +15,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::Message;
-use bytes::Bytes;
 use espalier_client::{Connection, Listener};
 use espalier_protocol::command::{Ack, StopHost, parse};
 use espalier_protocol::schedule::Prepare;
@@ -81,13 +81,14 @@ impl Control {
 
     fn receive(self: &Arc<Self>, message: Message) {
         let work = match self.requests.len() < MAX_REQUESTS {
-            true => self.clone().accept(&message.subject, &message.payload),
+            true => self.clone().accept(&message),
             false => Err(format!("the host has {MAX_REQUESTS} requests in hand; send this one again")),
         };
-        let nats = self.connection.nats().clone();
+        let connection = self.connection.clone();
         self.requests.spawn(async move {
+            let limit = connection.reply_limit(message.reply.as_deref().unwrap_or_default());
             let reply = async { work?.await }.await.and_then(|body| match body {
-                Some(body) if body.len() > nats.max_payload() => Err(format!(
+                Some(body) if body.len() > limit => Err(format!(
                     "the reply of {} bytes is more than NATS carries; raise its max_payload",
                     body.len()
                 )),
@@ -98,15 +99,16 @@ impl Control {
                 json(&Ack::refused(excerpt(&reason, 4096)))
             });
             if let (Some(subject), Ok(Some(body))) = (message.reply, reply)
-                && let Err(error) = nats.publish(subject, body.into()).await
+                && let Err(error) = connection.reply(&subject, body.into()).await
             {
                 tracing::warn!("cannot answer a control request: {error}");
             }
         });
     }
 
-    fn accept(self: Arc<Self>, subject: &str, body: &Bytes) -> Result<BoxFuture<'static, Reply>, String> {
+    fn accept(self: Arc<Self>, message: &Message) -> Result<BoxFuture<'static, Reply>, String> {
         use ControlSubject as To;
+        let (subject, body) = (message.subject.as_str(), &message.payload);
         let now = |reply: Reply| std::future::ready(reply).boxed();
         let request = self.subjects.parse_control(subject).ok_or_else(|| unknown_request(subject))?;
         request.check().map_err(|error| error.to_string())?;
@@ -136,7 +138,9 @@ impl Control {
                 }
                 .boxed()
             }
-            To::Survey => self.answer(parse(body)?).boxed(),
+            To::Survey => {
+                self.answer(parse(body)?, message.reply.as_deref().unwrap_or_default().to_owned()).boxed()
+            }
             To::GetValues => now(self.get_values(parse(body)?)),
             To::PutValues => self.put_values(parse(body)?).boxed(),
             To::DeleteValues => self.delete_values(parse(body)?).boxed(),

@@ -1,19 +1,25 @@
 //! A host's side of the scheduler: it answers the leader, and hands its work over before it stops.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use espalier_protocol::Inventory;
 use espalier_protocol::schedule::{Answer, HostReport, Survey, application, fingerprint};
-use tokio::sync::watch;
+use espalier_scheduler::BEAT;
+use tokio::sync::{Mutex, watch};
 
+use super::link_census::LinkCensus;
 use super::{Control, Reply, json};
 
 /// How long a host that is stopping waits for its work to run elsewhere.
 const HANDOVER: Duration = Duration::from_secs(15);
 /// Without a survey for this long, no host leads, and none is about to.
 const UNLED: Duration = Duration::from_millis(3500);
+
+/// After a report, a host rests for this many times as long as it took, but never for a whole beat.
+const REST: u32 = 4;
 
 /// Stands for this kernel and network namespace, and so for one set of ports.
 static MACHINE: LazyLock<String> = LazyLock::new(|| {
@@ -22,48 +28,79 @@ static MACHINE: LazyLock<String> = LazyLock::new(|| {
     fingerprint(&boot.zip(namespace).unwrap_or((uuid::Uuid::new_v4().to_string(), String::new())))
 });
 
+/// The latest report.
+#[derive(Default)]
+struct Told {
+    /// That of the leader whom it was for.
+    inbox: String,
+    fingerprint: String,
+    is_too_large: bool,
+    rests_until: Option<Instant>,
+    links: LinkCensus,
+}
+
 #[derive(Default)]
 pub(crate) struct Attendance {
-    is_too_large: AtomicBool,
+    told: Arc<Mutex<Told>>,
     is_leaving: AtomicBool,
     /// Changes with each survey, and says whether that lets this host go.
     is_released: watch::Sender<bool>,
 }
 
 impl Control {
-    pub(super) async fn answer(self: Arc<Self>, survey: Survey) -> Reply {
+    pub(super) async fn answer(self: Arc<Self>, survey: Survey, inbox: String) -> Reply {
         let host_id = self.identity.id().to_owned();
         self.attendance.is_released.send_replace(survey.released.contains(&host_id));
-        let statuses = self.router.providers().into_iter().flat_map(|provider| provider.link_statuses());
-        let links =
-            statuses.filter_map(|(status, route)| Some((route?.fingerprint.clone(), status))).collect();
-        let inventory = Inventory {
-            uptime_seconds: 0,
-            uptime_human: String::new(),
-            ..self.supervisor.inventory().await?
+        // Surveys may come faster than a host with thousands of links can report, and must not crowd out its calls.
+        let (began, told) = (Instant::now(), self.attendance.told.clone().try_lock_owned());
+        let Some(mut told) = told.ok().filter(|told| told.rests_until.is_none_or(|end| began >= end)) else {
+            return json(&Answer { host_id, ..Answer::default() });
         };
-        let report = HostReport {
-            inventory,
-            links,
+        let inventory = self.supervisor.inventory().await?;
+        let report = move || {
+            let reply = self.report(&survey, inbox, inventory, &mut told);
+            told.rests_until = Some(Instant::now() + (began.elapsed() * REST).min(BEAT / 2));
+            reply
+        };
+        tokio::task::spawn_blocking(report).await.map_err(|error| error.to_string())?
+    }
+
+    fn report(&self, survey: &Survey, inbox: String, inventory: Inventory, told: &mut Told) -> Reply {
+        told.links.refresh(&self.router.providers());
+        let mut report = HostReport {
+            inventory: Inventory { uptime_seconds: 0, uptime_human: String::new(), ..inventory },
+            links: BTreeMap::new(),
             machine: MACHINE.clone(),
             is_leaving: self.attendance.is_leaving.load(Relaxed),
         };
-        // Every survey repeats it to every host.
-        let fingerprint = fingerprint(&report)[..12].to_owned();
-        let report = (!survey.known.contains(&fingerprint)).then_some(report);
-        let answer = Answer { host_id, round: survey.round, fingerprint, report };
-        match json(&answer)? {
-            // The host is alive, and must not look dead because it has much to say.
-            Some(body) if body.len() > self.connection.nats().max_payload() => {
-                if !self.attendance.is_too_large.swap(true, Relaxed) {
-                    tracing::error!(
-                        "this host runs more than one message can tell the scheduler of; raise max_payload on the NATS servers"
-                    );
-                }
-                json(&Answer { report: None, ..answer })
-            }
-            body => Ok(body),
+        let mut answer = Answer {
+            host_id: self.identity.id().to_owned(),
+            round: survey.round,
+            fingerprint: fingerprint(&(&report, &told.links.fingerprint)),
+            report: None,
+            is_too_large: told.is_too_large,
+        };
+        if told.inbox == inbox
+            && told.fingerprint == answer.fingerprint
+            && !survey.missing.contains(&answer.host_id)
+        {
+            return json(&answer);
         }
+        report.links.clone_from(&told.links.statuses);
+        (answer.report, answer.is_too_large) = (Some(report), false);
+        let whole = json(&answer)?.filter(|body| body.len() <= self.connection.reply_limit(&inbox));
+        if whole.is_none() && !told.is_too_large {
+            tracing::error!(
+                "this host runs more than a reply can tell the scheduler of; move some of it to another"
+            );
+        }
+        (told.inbox, told.fingerprint, told.is_too_large) =
+            (inbox, answer.fingerprint.clone(), whole.is_none());
+        // The host is alive, and must not look dead because it has much to say.
+        whole.map_or_else(
+            || json(&Answer { report: None, is_too_large: true, ..answer }),
+            |body| Ok(Some(body)),
+        )
     }
 
     /// Returns once what the scheduler runs here runs elsewhere too, or cannot.

@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use espalier_client::{Caller, Connection, Envelopes};
-use espalier_protocol::stream::{INCOMING, Streams};
+use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, Subjects};
 use espalier_providers::LinkedActor;
 use rpds::HashTrieMapSync as Map;
@@ -178,26 +178,29 @@ impl LinkedActor for OverLink {
     }
 
     async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult {
-        self.send(operation, body, None, timeout).await
+        self.send(self.prepare(operation, body, timeout)).await
     }
 
-    async fn stream(&self, head: Bytes, streams: Streams, timeout: Option<Duration>) -> CallResult {
-        self.send(INCOMING, head, Some(streams), timeout).await
+    async fn stream(
+        &self,
+        head: Box<RequestHead>,
+        streams: Streams,
+        timeout: Option<Duration>,
+    ) -> CallResult {
+        let mut call = self.prepare(INCOMING, Bytes::new(), timeout);
+        (call.head, call.streams) = (Some(head), Some(streams));
+        self.send(call).await
     }
 }
 
 impl OverLink {
-    async fn send(
-        &self,
-        operation: &'static str,
-        body: Bytes,
-        streams: Option<Streams>,
-        timeout: Option<Duration>,
-    ) -> CallResult {
+    fn prepare(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> Call {
+        let deadline = Instant::now() + timeout.unwrap_or(Duration::MAX).min(self.router.limits.timeout);
+        Call::new(self.origin.clone(), self.target.clone(), operation, body, deadline)
+    }
+
+    async fn send(&self, call: Call) -> CallResult {
         let (router, target) = (self.router.clone(), self.target.clone());
-        let deadline = Instant::now() + timeout.unwrap_or(Duration::MAX).min(router.limits.timeout);
-        let mut call = Call::new(self.origin.clone(), target.clone(), operation, body, deadline);
-        call.streams = streams;
         let mut work = Box::pin(async move {
             router.route(call).await.inspect_err(|error| router.failures.report(&target, error))
         });

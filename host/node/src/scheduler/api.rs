@@ -63,16 +63,14 @@ impl Api {
     }
 
     async fn reply(&self, message: Message, outcome: Result<bytes::Bytes, Refusal>) {
-        let connection = &self.control.connection;
+        let (connection, Some(inbox)) = (&self.control.connection, message.reply) else { return };
         let body = match outcome {
-            Ok(body) if body.len() <= connection.nats().max_payload() => body,
+            Ok(body) if body.len() <= connection.reply_limit(&inbox) => body,
             Ok(_) => json(&Reply::new("error", "the reply is more than NATS carries; raise its max_payload")),
             Err(Refusal::NotFound(why)) => json(&Reply::new("notfound", why)),
             Err(Refusal::Error(why)) => json(&Reply::new("error", excerpt(&why, 8192))),
         };
-        if let Some(subject) = message.reply {
-            let _ = connection.publish(subject.to_string(), None, body).await;
-        }
+        let _ = connection.reply(&inbox, body).await;
     }
 
     async fn serve(&self, message: &Message) -> Result<bytes::Bytes, Refusal> {

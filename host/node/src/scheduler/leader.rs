@@ -1,10 +1,10 @@
 //! The loop that each host runs: it watches the lease and, while it holds that, surveys, plans and acts.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use espalier_client::{Client, Error, Listener};
+use espalier_client::{Assembly, Client, Error, Listener};
 use espalier_protocol::ControlSubject;
 use espalier_protocol::app::Phase;
 use espalier_protocol::schedule::{Answer, Prepared};
@@ -107,14 +107,18 @@ struct Term {
     has_news: bool,
     is_waiting: bool,
     hurry_until: Instant,
+    /// Between beats, a pass is followed by a pause of twice its length, so that passes never take a whole core.
+    rests_until: Instant,
 }
 
 impl Term {
     async fn begin(control: Arc<Control>, expected: Silences) -> Self {
         let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
+        let assembly = Mutex::new(Assembly::default());
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
-                if let Ok(answer) = serde_json::from_slice::<Answer>(&message.payload)
+                if let Some(message) = assembly.lock().unwrap_or_else(PoisonError::into_inner).take(message)
+                    && let Ok(answer) = serde_json::from_slice::<Answer>(&message.payload)
                     && espalier_protocol::is_key(&answer.host_id, 'N')
                 {
                     let _ = sender.try_send(answer);
@@ -139,6 +143,7 @@ impl Term {
             has_news: true,
             is_waiting: false,
             hurry_until: Instant::now(),
+            rests_until: Instant::now(),
         }
     }
 
@@ -163,13 +168,14 @@ impl Term {
         }
         let mut surveyed = self.survey().await;
         loop {
-            let hurried = surveyed + HURRIED;
+            let (hurried, is_resting) = (surveyed + HURRIED, Instant::now() < self.rests_until);
             tokio::select! {
                 () = sleep_until(next.into()) => return Ok(()),
                 () = sleep_until(hurried.into()), if hurried < self.hurry_until => {
                     surveyed = self.survey().await;
                     continue;
                 }
+                () = sleep_until(self.rests_until.into()), if is_resting && self.has_news => {}
                 Some(answer) = self.answers.recv() => self.has_news |= self.roster.hear(answer) || self.is_waiting,
                 Some(Ok((id, outcome))) = self.tasks.join_next() => {
                     if let Err(why) = &outcome {
@@ -182,7 +188,7 @@ impl Term {
                 Ok(()) = self.records.changed() => self.has_news = true,
                 Ok(()) = self.facts.changed() => self.has_news = true,
             }
-            if self.has_news && self.roster.has_answered() {
+            if self.has_news && self.roster.has_answered() && Instant::now() >= self.rests_until {
                 self.plan(authority).await?;
             }
         }
@@ -201,8 +207,10 @@ impl Term {
         if !self.roster.is_known() || Instant::now() > authority {
             return Ok(());
         }
+        let began = Instant::now();
         self.read_records();
         let plan = self.planner.plan(&mut self.apps, &self.roster, &facts(&self.control), Instant::now());
+        self.rests_until = Instant::now() + 2 * began.elapsed();
         if plan.released != self.released {
             self.hurry_until = Instant::now() + HURRY;
         }

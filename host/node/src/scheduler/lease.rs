@@ -1,7 +1,9 @@
 //! Which host leads. The leader rewrites one key at each beat, by compare-and-set, and the others take it once it
 //! has stood still for a few of their own beats. No clock is compared with another.
+//!
+//! Every host reads that key at each beat, so the list of all hosts has a key of its own, which only a successor reads.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use espalier_protocol::Subjects;
@@ -12,6 +14,8 @@ use tokio::sync::watch;
 use crate::lattice::json;
 
 const KEY: &str = "leader";
+/// The hosts that the leader knew, whom its successor must hear or give up before moving their work.
+const HOSTS: &str = "hosts";
 /// For this many beats, a lease may go unrenewed.
 const PATIENCE: u32 = 4;
 
@@ -23,8 +27,8 @@ pub(super) type Silences = BTreeMap<String, u32>;
 struct Entry {
     /// Empty if the leader has resigned.
     host: String,
-    /// The hosts that it knew, whom its successor must hear or give up before moving their work.
-    roster: Silences,
+    /// Those of the [`HOSTS`] that have missed a beat.
+    silent: Silences,
 }
 
 /// What a beat has shown.
@@ -44,6 +48,8 @@ pub(super) struct Lease {
     is_held: bool,
     /// For how many beats another's revision has stood still.
     stillness: u32,
+    /// The [`HOSTS`] as this host has written them in its present term.
+    hosts: Option<BTreeSet<String>>,
     holder: watch::Sender<Option<String>>,
 }
 
@@ -55,7 +61,7 @@ impl Lease {
         holder: watch::Sender<Option<String>>,
     ) -> Result<Self, StoreError> {
         let bucket = Bucket::open(jetstream, &subjects.lease_bucket(), Duration::ZERO).await?;
-        Ok(Self { bucket, id: id.to_owned(), revision: 0, is_held: false, stillness: 0, holder })
+        Ok(Self { bucket, id: id.to_owned(), revision: 0, is_held: false, stillness: 0, hosts: None, holder })
     }
 
     /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
@@ -69,7 +75,8 @@ impl Lease {
     }
 
     async fn turn(&mut self, roster: Silences) -> Result<Turn, StoreError> {
-        if self.is_held && self.write(self.id.clone(), roster.clone()).await? {
+        if self.is_held && self.write(self.id.clone(), &roster).await? {
+            self.list(&roster).await?;
             return Ok(Turn::Leading);
         }
         let (bytes, revision) = self.bucket.get(KEY).await?;
@@ -77,29 +84,61 @@ impl Lease {
         self.stillness = if revision == self.revision { self.stillness + 1 } else { 0 };
         (self.revision, self.is_held) = (revision, false);
         let is_free = entry.host.is_empty() || entry.host == self.id || self.stillness >= PATIENCE;
-        // If the bucket was lost, only this host still knows whom to wait for.
-        let mut known: Silences = entry.roster.into_iter().chain(roster).collect();
-        if let Some(silence) = known.get_mut(&entry.host) {
-            *silence = self.stillness;
+        if !is_free {
+            return Ok(self.follow(entry));
         }
-        if !is_free || !self.write(self.id.clone(), known.clone()).await? {
-            self.holder.send_replace(Some(entry.host).filter(|host| !host.is_empty()));
-            return Ok(Turn::Following);
+        let known = self.inherit(&entry, roster).await?;
+        if !self.write(self.id.clone(), &known).await? {
+            return Ok(self.follow(entry));
         }
+        self.hosts = None;
+        self.list(&known).await?;
         self.is_held = true;
         self.holder.send_replace(Some(self.id.clone()));
         Ok(Turn::Taken(known))
     }
 
-    /// Lets the next beat of any host take the lease, this one's too.
-    pub async fn resign(&mut self, roster: Silences) {
-        if std::mem::take(&mut self.is_held) {
-            let _ = self.write(String::new(), roster).await;
-        }
+    fn follow(&self, entry: Entry) -> Turn {
+        self.holder.send_replace(Some(entry.host).filter(|host| !host.is_empty()));
+        Turn::Following
     }
 
-    async fn write(&mut self, host: String, roster: Silences) -> Result<bool, StoreError> {
-        let written = self.bucket.swap(KEY, json(&Entry { host, roster }), self.revision).await?;
+    /// If the bucket was lost, only this host's own `roster` still says whom to wait for.
+    async fn inherit(&self, entry: &Entry, roster: Silences) -> Result<Silences, StoreError> {
+        let (bytes, _) = self.bucket.get(HOSTS).await?;
+        let hosts: Vec<String> =
+            bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
+        let mut known: Silences =
+            hosts.into_iter().map(|host| (host, 0)).chain(entry.silent.clone()).chain(roster).collect();
+        if let Some(silence) = known.get_mut(&entry.host) {
+            *silence = self.stillness;
+        }
+        Ok(known)
+    }
+
+    /// Lets the next beat of any host take the lease, this one's too.
+    pub async fn resign(&mut self, roster: Silences) {
+        // Only a host that has just renewed its lease writes the list.
+        if self.is_held && matches!(self.write(self.id.clone(), &roster).await, Ok(true)) {
+            let _ = self.list(&roster).await;
+            let _ = self.write(String::new(), &roster).await;
+        }
+        self.is_held = false;
+    }
+
+    async fn list(&mut self, roster: &Silences) -> Result<(), StoreError> {
+        if !self.hosts.as_ref().is_some_and(|hosts| hosts.iter().eq(roster.keys())) {
+            let hosts: BTreeSet<String> = roster.keys().cloned().collect();
+            self.bucket.put(HOSTS, json(&hosts)).await?;
+            self.hosts = Some(hosts);
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self, host: String, roster: &Silences) -> Result<bool, StoreError> {
+        let silent = roster.iter().filter(|(_, beats)| **beats > 0).map(|(id, beats)| (id.clone(), *beats));
+        let written =
+            self.bucket.swap(KEY, json(&Entry { host, silent: silent.collect() }), self.revision).await?;
         self.revision = written.unwrap_or(self.revision);
         Ok(written.is_some())
     }

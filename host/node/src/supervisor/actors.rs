@@ -4,7 +4,7 @@
 //! for it, and so do later orders with the same key or reference, so that they take effect as they
 //! were sent.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
 use espalier_client::Listener;
@@ -57,11 +57,21 @@ struct Running {
     former_references: Vec<String>,
 }
 
+impl Running {
+    /// Each reference that it is known by, with its key.
+    fn names(&self) -> impl Iterator<Item = (String, String)> {
+        let references = self.groups.values().map(|group| &group.reference).chain(&self.former_references);
+        references.map(|reference| (reference.clone(), self.module.record.subject.clone()))
+    }
+}
+
 pub(super) struct Actors {
     host_id: String,
     router: Arc<Router>,
     loader: Arc<Loader>,
     running: BTreeMap<String, Running>,
+    /// The names of all those.
+    names: BTreeSet<(String, String)>,
     waiting: VecDeque<Waiting>,
     pub loads: JoinSet<Result<Loaded, String>>,
 }
@@ -73,6 +83,7 @@ impl Actors {
             router,
             loader,
             running: BTreeMap::new(),
+            names: BTreeSet::new(),
             waiting: VecDeque::new(),
             loads: JoinSet::new(),
         }
@@ -152,13 +163,13 @@ impl Actors {
     fn find<'a>(&'a self, order: &'a Order) -> Option<(&'a Running, &'a str)> {
         let has_reference =
             |actor: &&Running| actor.groups.values().any(|group| group.reference == order.reference);
-        let had_reference = |actor: &&Running| actor.former_references.contains(&order.reference);
+        let named = || {
+            let from = self.names.range((order.reference.clone(), String::new())..);
+            from.take_while(|(reference, _)| *reference == order.reference)
+                .filter_map(|(_, key)| self.running.get(key))
+        };
         let actor = match order.id.as_str() {
-            "" => self
-                .running
-                .values()
-                .find(has_reference)
-                .or_else(|| self.running.values().find(had_reference))?,
+            "" => named().find(has_reference).or_else(|| named().next())?,
             id => self.running.get(id)?,
         };
         Some((
@@ -291,6 +302,7 @@ impl Actors {
     ) -> Vec<Notice> {
         let Some(actor) = self.running.get_mut(&order.id) else { return Vec::new() };
         actor.local.replace(module.record.clone(), guest, assignment);
+        actor.names().for_each(|name| _ = self.names.remove(&name));
         actor.module = module;
         // The oldest are the likeliest to be in a manifest, so it is the newest that are not kept.
         for group in actor.groups.values() {
@@ -301,6 +313,7 @@ impl Actors {
             }
         }
         let steps = order::repoint(&mut actor.groups, &order.reference);
+        self.names.extend(actor.names());
         tracing::info!(actor = order.id, "updated to {}", printable(&order.reference));
         steps.iter().map(|step| notices::updated(&self.host_id, &actor.module, step)).collect()
     }
@@ -316,7 +329,11 @@ impl Actors {
         outbox: &mut Outbox,
     ) {
         let Some(actor) = self.running.get_mut(key) else { return };
+        actor.names().for_each(|name| _ = self.names.remove(&name));
         let steps = order.apply(&mut actor.groups, reference);
+        if !actor.groups.is_empty() {
+            self.names.extend(actor.names());
+        }
         if steps.is_empty() {
             return self.fail(order, unmatched(key), ticket, outbox);
         }

@@ -6,6 +6,7 @@
 mod bearer;
 mod connection;
 mod cors;
+mod directory;
 mod exchange;
 mod port;
 mod scope;

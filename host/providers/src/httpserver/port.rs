@@ -14,6 +14,7 @@ use tokio_rustls::rustls::sign::CertifiedKey;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::directory::Directory;
 use super::exchange::{Refusal, Response};
 use super::site::Site;
 use super::streamed::Client;
@@ -40,7 +41,7 @@ impl Port {
         }
         let is_former = |port: &Arc<Self>| {
             port.address.port() == address.port()
-                && port.sites.0.load().iter().any(|other| other.key == site.key)
+                && port.sites.0.load().all.iter().any(|other| other.key == site.key)
         };
         let (socket, address) = connection::listen(address).map_err(|error| {
             if ports.values().any(is_former) {
@@ -54,7 +55,9 @@ impl Port {
             };
             LinkError::Unavailable(format!("cannot listen on {address}: {cause}"))
         })?;
-        let sites = Arc::new(Sites(ArcSwap::from_pointee(vec![site.clone()])));
+        let sites =
+            Arc::new(Sites(ArcSwap::from_pointee(Table { all: Vec::new(), by_scope: Directory::new() })));
+        sites.add(site.clone())?;
         let tls = site.settings.tls.as_ref().map(|_| tls::acceptor(sites.clone())).transpose()?;
         let (closing, acceptor, connections) =
             (CancellationToken::new(), TaskTracker::new(), TaskTracker::new());
@@ -69,16 +72,18 @@ impl Port {
     /// The actor of a later site that gets all the requests that were `site`'s.
     pub fn successor(&self, site: &Arc<Site>) -> Option<String> {
         let sites = self.sites.0.load();
-        let latest = sites.iter().rfind(|other| other.settings.scope == site.settings.scope)?;
+        let latest = sites.by_scope.at(&site.settings.scope).last()?;
         (latest.key != site.key).then(|| latest.key.actor_id.clone())
     }
 
     /// If `site` is the last, this returns once the port is free. It still serves the connections that are open.
     pub async fn remove(&self, site: &Arc<Site>) {
         let mut ports = PORTS.lock().await;
-        let others: Vec<Arc<Site>> =
-            self.sites.0.load().iter().filter(|other| !Arc::ptr_eq(other, site)).cloned().collect();
-        if !others.is_empty() {
+        let mut others = Table::clone(&self.sites.0.load());
+        let remove = |sites: &mut Vec<Arc<Site>>| sites.retain(|other| !Arc::ptr_eq(other, site));
+        remove(&mut others.all);
+        others.by_scope.edit(&site.settings.scope, remove);
+        if !others.all.is_empty() {
             self.sites.0.store(Arc::new(others));
         } else if !self.closing.is_cancelled() {
             ports.remove(&self.address);
@@ -96,12 +101,19 @@ impl Port {
 }
 
 /// The sites of one port. They change only under the lock on [`PORTS`]. Of two with one scope, the later serves.
-pub(super) struct Sites(ArcSwap<Vec<Arc<Site>>>);
+pub(super) struct Sites(ArcSwap<Table>);
+
+#[derive(Clone)]
+struct Table {
+    all: Vec<Arc<Site>>,
+    by_scope: Directory<Arc<Site>>,
+}
 
 impl Sites {
     fn add(&self, site: Arc<Site>) -> Result<(), LinkError> {
-        let (mut sites, address) = (Vec::clone(&self.0.load()), site.settings.address);
-        for other in &sites {
+        let (mut sites, address) = (Table::clone(&self.0.load()), site.settings.address);
+        // All have TLS or none, so the first stands for the rest.
+        for other in sites.all.first().into_iter().chain(sites.by_scope.at(&site.settings.scope)) {
             let conflict = match &other.settings {
                 settings if settings.tls.is_some() != site.settings.tls.is_some() => {
                     if other.key == site.key {
@@ -124,7 +136,8 @@ impl Sites {
                 other.key.actor_id
             )));
         }
-        sites.push(site);
+        sites.by_scope.edit(&site.settings.scope, |list| list.push(site.clone()));
+        sites.all.push(site);
         self.0.store(Arc::new(sites));
         Ok(())
     }
@@ -138,38 +151,32 @@ impl Sites {
 
     fn choose(&self, request: &Request<Incoming>) -> Result<Arc<Site>, Refusal> {
         let (sites, host, path) = (self.0.load(), scope::host(request), request.uri().path());
-        let closest = |path: &str| {
-            let fits = sites
-                .iter()
-                .enumerate()
-                .filter_map(|(index, site)| Some((site.settings.scope.fit(host, path)?, index)));
-            fits.max().map(|(_, index)| index)
-        };
+        let closest = |path: &str| sites.by_scope.closest(host, path);
         let chosen = closest(path)
             .ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no link serves this host and path"))?;
         // Otherwise `/open/../admin` would reach an actor through a link that demands no token.
         if (path.contains(['%', '\\']) || path.contains("/.") || path.contains("//"))
-            && closest(&scope::normal(path)) != Some(chosen)
+            && !closest(&scope::normal(path)).is_some_and(|site| Arc::ptr_eq(site, chosen))
         {
             return Err(Refusal::new(
                 StatusCode::BAD_REQUEST,
                 "the path leads out of its link; send it without dots or needless escapes",
             ));
         }
-        Ok(sites[chosen].clone())
+        Ok(chosen.clone())
     }
 }
 
 impl ResolvesServerCert for Sites {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let (sites, name) = (self.0.load(), hello.server_name().unwrap_or_default());
-        let site = sites.iter().rev().max_by_key(|site| site.settings.scope.fit_to_host(name))?;
+        let site = sites.all.iter().rev().max_by_key(|site| site.settings.scope.fit_to_host(name))?;
         Some(site.settings.tls.as_ref()?.current())
     }
 }
 
 impl fmt::Debug for Sites {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.load().iter().map(|site| &site.settings.scope)).finish()
+        f.debug_list().entries(self.0.load().all.iter().map(|site| &site.settings.scope)).finish()
     }
 }

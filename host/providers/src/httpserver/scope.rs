@@ -35,6 +35,15 @@ impl Scope {
         Ok(Self { host, path: normal(path) })
     }
 
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    /// What a host's name must end with, or else the one name that it must be.
+    pub fn ending(&self) -> Result<&str, &str> {
+        self.host.as_deref().map_or(Ok(""), |host| host.strip_prefix('*').ok_or(host))
+    }
+
     /// How closely it fits a host's name: an exact one is closest, and none at all least.
     pub fn fit_to_host(&self, name: &str) -> Option<usize> {
         let Some(own) = &self.host else { return Some(0) };

@@ -84,7 +84,10 @@ impl AsyncWrite for Socket {
         task: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.write(task, |stream| stream.try_write_vectored(pieces))
+        // `sendmsg` goes straight to the socket, where `writev` goes through the checks for files.
+        self.write(task, |stream| {
+            stream.try_io(Interest::WRITABLE, || socket2::SockRef::from(stream).send_vectored(pieces))
+        })
     }
 
     fn is_write_vectored(&self) -> bool {

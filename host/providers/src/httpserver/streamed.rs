@@ -96,7 +96,7 @@ pub(super) async fn call(
     let (is_head, is_unframed) = (request.method() == Method::HEAD, request.version() == Version::HTTP_10);
     let ((head, body), mut room, limit, timeout) =
         (request.into_parts(), None, settings.body_limit, settings.timeout);
-    let mut head = RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" });
+    let mut head = Box::new(RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" }));
     head.patience = timeout;
     let (mut refused, mut request) = (None, None);
     match body.size_hint().exact() {
@@ -110,7 +110,7 @@ pub(super) async fn call(
     let (response, mut reader) = stream::channel();
     let mut call = Box::pin(async move {
         let _busy = busy;
-        actor.stream(head.encode(), Streams { request, response }, timeout).await
+        actor.stream(head, Streams { request, response }, timeout).await
     });
     let (first, outcome) = tokio::select! {
         biased;
@@ -175,6 +175,8 @@ fn gather(reader: &mut Reader) -> Option<(Vec<u8>, HeaderMap)> {
     let mut bytes = Vec::new();
     loop {
         match reader.try_recv().ok()? {
+            // As a rule there is one part, whose memory can be taken over.
+            Part::Data(first) if bytes.is_empty() => bytes = first.into(),
             Part::Data(more) => bytes.extend_from_slice(&more),
             Part::End(trailers) => return Some((bytes, trailers)),
             _ => return None,

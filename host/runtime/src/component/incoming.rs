@@ -31,28 +31,19 @@ const HEADWAY: usize = 16 << 10;
 type Outcome = Result<Response<WasiBody>, ErrorCode>;
 
 impl ComponentGuest {
-    pub(super) async fn serve_streamed(
-        &self,
-        common: Common,
-        Streams { request, response }: Streams,
-    ) -> CallResult {
-        let head = RequestHead::decode(&common.context.call.body)?;
-        self.serve(common, head, Streams { request, response }, true).await.map(|()| Bytes::new())
-    }
-
     /// For a classic caller, who has the whole request and wants the whole response.
     pub(super) async fn serve_whole(&self, common: Common) -> CallResult {
         let (head, (response, reader)) =
             (exchange::read_request(&common.context.call.body)?, stream::channel());
-        let serve = self.serve(common, head, Streams { request: None, response }, false);
+        let serve = self.serve(common, head.into(), Streams { request: None, response }, false);
         let ((), whole) = tokio::try_join!(serve, exchange::collect(reader))?;
         exchange::encoded(&whole.ok_or_else(|| Failed.because("the response was cut short"))?)
     }
 
-    async fn serve(
+    pub(super) async fn serve(
         &self,
         common: Common,
-        mut head: RequestHead,
+        mut head: Box<RequestHead>,
         streams: Streams,
         renews: bool,
     ) -> Result<(), CallError> {
@@ -106,14 +97,15 @@ impl ComponentGuest {
     ) -> wasmtime::Result<()> {
         let Some(handler) = &self.handler else { wasmtime::bail!("it has no handler") };
         let (instance, store) = (self.instance(lease).await?, &mut lease.store);
+        let proxy = match store.data_mut().proxy.take() {
+            Some(proxy) => proxy,
+            None => handler.load(&mut *store, &instance)?,
+        };
         let request = store.data_mut().http().new_incoming_request(scheme, request)?;
         let outparam = store.data_mut().http().new_response_outparam(sender)?;
-
-        handler
-            .load(&mut *store, &instance)?
-            .wasi_http_incoming_handler()
-            .call_handle(store, request, outparam)
-            .await
+        proxy.wasi_http_incoming_handler().call_handle(&mut *store, request, outparam).await?;
+        store.data_mut().proxy = Some(proxy);
+        Ok(())
     }
 }
 

@@ -13,10 +13,11 @@ mod types;
 mod values;
 mod wave;
 
+use bytes::Bytes;
 use espalier_contracts::httpserver::HANDLE_REQUEST;
 use espalier_contracts::messaging::HANDLE_MESSAGE;
 use espalier_protocol::shape::Shape;
-use espalier_protocol::stream::Streams;
+use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{CallError, CallResult};
 use wasmtime::Store;
 use wasmtime::component::{Component, Instance, InstancePre};
@@ -87,24 +88,25 @@ impl ComponentGuest {
     async fn instance(&self, lease: &mut Lease) -> wasmtime::Result<Instance> {
         match lease.instance {
             Some(instance) => Ok(instance),
-            None => Ok(*lease.instance.insert(self.pre.instantiate_async(&mut lease.store).await?)),
+            None => Ok(*lease.instance.insert(Box::pin(self.pre.instantiate_async(&mut lease.store)).await?)),
         }
     }
 
-    pub async fn call(&self, common: Common, streams: Option<Streams>) -> CallResult {
+    pub async fn call(&self, common: Common, streamed: Option<(Box<RequestHead>, Streams)>) -> CallResult {
         let context = common.context.clone();
         let operation = &*context.call.operation;
-        match streams {
-            Some(streams) => self.serve_streamed(common, streams).await,
+        // The rest are boxed, so that a streamed call does not carry the room that they need.
+        match streamed {
+            Some((head, streams)) => self.serve(common, head, streams, true).await.map(|()| Bytes::new()),
             None if operation == HANDLE_REQUEST.name() && self.handler.is_some() => {
-                self.serve_whole(common).await
+                Box::pin(self.serve_whole(common)).await
             }
-            None if operation == HANDLE_MESSAGE.name() => self.take_message(common).await,
+            None if operation == HANDLE_MESSAGE.name() => Box::pin(self.take_message(common)).await,
             None => match self.exports.find(operation) {
                 Err(_) if self.is_command() && self.shape.exports.len() == 1 => {
-                    self.serve_as_command(common).await
+                    Box::pin(self.serve_as_command(common)).await
                 }
-                function => self.call_export(common, function?).await,
+                function => Box::pin(self.call_export(common, function?)).await,
             },
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
+use wasmtime_wasi_http::p2::bindings::Proxy;
 use wasmtime_wasi_http::p2::body::{HostOutgoingBody, StreamContext};
 use wasmtime_wasi_http::p2::types::HostResponseOutparam;
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
@@ -21,6 +22,8 @@ const MAX_HEADER_BYTES: usize = 64 << 10;
 pub(crate) struct State {
     pub common: Common,
     pub table: ResourceTable,
+    /// Its HTTP handler, whose type has been checked.
+    pub proxy: Option<Proxy>,
     wasi: WasiCtx,
     http: WasiHttpCtx,
     outgoing: Outgoing,
@@ -33,7 +36,7 @@ impl State {
         table.set_max_capacity(MAX_RESOURCES);
         let mut http = WasiHttpCtx::new();
         http.set_field_size_limit(MAX_HEADER_BYTES);
-        Self { common, table, wasi: wasi.build(), http, outgoing, room: None }
+        Self { common, table, proxy: None, wasi: wasi.build(), http, outgoing, room: None }
     }
 
     pub fn context(&self) -> &Arc<Context> {

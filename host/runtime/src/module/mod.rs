@@ -94,7 +94,7 @@ impl ModuleGuest {
     ) -> wasmtime::Result<Option<Bytes>> {
         let instance = match *instance {
             Some(instance) => instance,
-            None => *instance.insert(self.instantiate(store).await?),
+            None => *instance.insert(Box::pin(self.instantiate(store)).await?),
         };
         let Some(entry) = &self.entry else { return Ok(Some(Bytes::new())) };
         let served = &store.data().common.context.call;

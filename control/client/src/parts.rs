@@ -1,0 +1,123 @@
+//! Control replies that are larger than a NATS message, such as the inventory of thousands of actors.
+//!
+//! They travel as several messages to one subject, each with the header `Espalier-Part: <id> <index> <count>`. Only our
+//! own clients get them, which their inbox shows.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use async_nats::{HeaderMap, Message};
+use bytes::Bytes;
+
+use crate::{Connection, PRIVATE_INBOX, RequestError};
+
+const HEADER: &str = "Espalier-Part";
+/// What a message needs for that.
+const HEADER_ROOM: usize = 128;
+/// A NATS server drops a client that has twice this waiting.
+const MAX_REPLY: usize = 32 << 20;
+/// The most that unfinished replies may hold together, and how long each may take.
+const MAX_HELD: usize = 4 * MAX_REPLY;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn is_ours(inbox: &str) -> bool {
+    inbox.strip_prefix(PRIVATE_INBOX).is_some_and(|rest| rest.starts_with('.'))
+}
+
+impl Connection {
+    /// The most bytes that [`Self::reply`] can send to `inbox`.
+    pub fn reply_limit(&self, inbox: &str) -> usize {
+        self.nats.max_payload().max(if is_ours(inbox) { MAX_REPLY } else { 0 })
+    }
+
+    /// Sends `body` to `inbox`, in parts if need be.
+    pub async fn reply(&self, inbox: &str, body: Bytes) -> Result<(), RequestError> {
+        if body.len() <= self.nats.max_payload() {
+            return self.nats.publish(inbox.to_owned(), body).await.map_err(|_| RequestError::Disconnected);
+        }
+        if body.len() > self.reply_limit(inbox) {
+            return Err(RequestError::TooLarge(self.reply_limit(inbox)));
+        }
+        for (label, part) in split(&body, self.nats.max_payload().saturating_sub(HEADER_ROOM).max(1)) {
+            let mut headers = HeaderMap::new();
+            headers.insert(HEADER, label);
+            self.send(inbox.to_owned(), None, headers, part).await?;
+        }
+        Ok(())
+    }
+}
+
+fn split(body: &Bytes, size: usize) -> impl Iterator<Item = (String, Bytes)> {
+    let (id, count) = (uuid::Uuid::new_v4().simple(), body.len().div_ceil(size));
+    body.chunks(size)
+        .enumerate()
+        .map(move |(index, part)| (format!("{id} {index} {count}"), body.slice_ref(part)))
+}
+
+struct Unfinished {
+    began: Instant,
+    parts: usize,
+    body: Vec<u8>,
+}
+
+/// Joins the parts of replies.
+#[derive(Default)]
+pub struct Assembly(HashMap<String, Unfinished>);
+
+impl Assembly {
+    /// The reply that `message` is, or completes. One that has lost a part never comes.
+    pub fn take(&mut self, mut message: Message) -> Option<Message> {
+        let label = message.headers.as_ref().and_then(|headers| headers.get(HEADER));
+        if let Some(label) = label.filter(|_| is_ours(&message.subject)) {
+            message.payload = self.add(label.as_str(), &message.payload)?;
+        }
+        Some(message)
+    }
+
+    fn add(&mut self, label: &str, part: &[u8]) -> Option<Bytes> {
+        let (id, numbers) = label.split_once(' ')?;
+        let (index, count) = numbers.split_once(' ')?;
+        let (index, count): (usize, usize) = (index.parse().ok()?, count.parse().ok()?);
+        self.0.retain(|_, reply| reply.began.elapsed() < PATIENCE);
+        let mut reply =
+            self.0.remove(id).unwrap_or(Unfinished { began: Instant::now(), parts: 0, body: Vec::new() });
+        let held: usize = self.0.values().map(|other| other.body.len() + HEADER_ROOM).sum();
+        if index != reply.parts
+            || reply.body.len() + part.len() > MAX_REPLY.min(MAX_HELD.saturating_sub(held))
+        {
+            return None;
+        }
+        reply.body.extend_from_slice(part);
+        reply.parts += 1;
+        if reply.parts == count {
+            return Some(reply.body.into());
+        }
+        self.0.insert(id.to_owned(), reply);
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_that_are_interleaved_arrive_whole_and_one_with_a_gap_never_does() {
+        let [first, second, third] = ["abcdefgh", "12345678", "ABCDEFGH"].map(Bytes::from);
+        let mut assembly = Assembly::default();
+        let parts = split(&first, 3).zip(split(&second, 3)).flat_map(<[_; 2]>::from);
+        let gapped = split(&third, 3).step_by(2);
+        let odd = ["", "a", "a b c", "a 0", "a -1 1", "a 1 1"].map(|label| (label.to_owned(), third.clone()));
+        let whole: Vec<Bytes> =
+            gapped.chain(odd).chain(parts).filter_map(|(label, part)| assembly.add(&label, &part)).collect();
+        assert_eq!(whole, [first, second]);
+        assert!(assembly.0.is_empty());
+    }
+
+    #[test]
+    fn parts_cannot_fill_memory() {
+        let (mut assembly, part) = (Assembly::default(), vec![0; MAX_REPLY / 2]);
+        assert!((0..20).all(|id| assembly.add(&format!("{id} 0 9"), &part).is_none()));
+        assert!(assembly.0.values().map(|reply| reply.body.len()).sum::<usize>() <= MAX_HELD);
+    }
+}
