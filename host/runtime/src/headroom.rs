@@ -14,7 +14,7 @@ use wasmparser::{BinaryReader, FunctionBody, Operator, Parser, Payload, TypeRef,
 
 /// How many pages of 64 KiB are added.
 const PAGES: u64 = 1;
-/// A memory that starts with more pages than this is left alone, as its instances cost far more than is saved.
+/// A guest that starts with more pages than this in all is left alone, as its instances cost far more than is saved.
 pub(crate) const MAX_INITIAL: u64 = 128;
 
 /// What a core module does with memories.
@@ -31,13 +31,18 @@ struct Survey {
 /// `wasm` with headroom, unless it is not valid or has no memory that can have any.
 pub(crate) fn add(wasm: &[u8]) -> Option<Vec<u8>> {
     let mut modules = survey(wasm).ok()?;
-    modules.retain(Survey::is_fit);
-    if modules.is_empty() {
+    let memories = modules.iter().flat_map(|module| &module.memories);
+    let pages = memories.fold(0, |sum: u64, memory| sum.saturating_add(memory.initial).saturating_add(PAGES));
+    if pages > MAX_INITIAL + PAGES {
         return None;
     }
-    // The new globals would give a meaning to indices that had none.
-    Validator::new_with_features(WasmFeatures::all()).validate_all(wasm).ok()?;
-    rewrite(BinaryReader::new(wasm, 0), &modules).ok()
+    modules.retain(Survey::is_fit);
+    let is_valid = |wasm: &[u8]| Validator::new_with_features(WasmFeatures::all()).validate_all(wasm).is_ok();
+    // The new globals would give a meaning to indices that had none, and the new code may be too much for a function.
+    if modules.is_empty() || !is_valid(wasm) {
+        return None;
+    }
+    rewrite(BinaryReader::new(wasm, 0), &modules).ok().filter(|changed| is_valid(changed))
 }
 
 /// Every core module in `wasm`, or none if one looks at the size of another's memory.
@@ -90,8 +95,7 @@ impl Survey {
     fn is_fit(&self) -> bool {
         let [memory] = self.memories[..] else { return false };
         let is_plain = !memory.memory64 && !memory.shared && memory.page_size_log2.is_none();
-        let has_room =
-            memory.initial <= MAX_INITIAL && memory.maximum.is_none_or(|most| memory.initial + PAGES <= most);
+        let has_room = memory.maximum.is_none_or(|most| memory.initial + PAGES <= most);
         is_plain && has_room && self.uses.iter().any(|(_, grows)| *grows)
     }
 
@@ -250,6 +254,7 @@ mod tests {
             .collect();
         assert_eq!(sizes, [1 + PAGES]);
         assert_eq!(component("(func (drop (memory.size)))"), None);
+        assert_eq!(component("(memory 127)"), None, "its memories together are too large");
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwapOption;
 use espalier_protocol::Inventory;
 use espalier_protocol::schedule::{Answer, HostReport, Survey, application, fingerprint};
 use espalier_scheduler::BEAT;
@@ -20,6 +21,9 @@ const UNLED: Duration = Duration::from_millis(3500);
 
 /// After a report, a host rests for this many times as long as it took, but never for a whole beat.
 const REST: u32 = 4;
+
+/// A host whose report takes longer than this is stuck, and no longer claims to be alive.
+const STUCK: Duration = Duration::from_secs(3);
 
 /// Stands for this kernel and network namespace, and so for one set of ports.
 static MACHINE: LazyLock<String> = LazyLock::new(|| {
@@ -42,6 +46,8 @@ struct Told {
 #[derive(Default)]
 pub(crate) struct Attendance {
     told: Arc<Mutex<Told>>,
+    /// When the latest report was begun.
+    began: ArcSwapOption<Instant>,
     is_leaving: AtomicBool,
     /// Changes with each survey, and says whether that lets this host go.
     is_released: watch::Sender<bool>,
@@ -54,8 +60,10 @@ impl Control {
         // Surveys may come faster than a host with thousands of links can report, and must not crowd out its calls.
         let (began, told) = (Instant::now(), self.attendance.told.clone().try_lock_owned());
         let Some(mut told) = told.ok().filter(|told| told.rests_until.is_none_or(|end| began >= end)) else {
-            return json(&Answer { host_id, ..Answer::default() });
+            let is_stuck = self.attendance.began.load().as_ref().is_some_and(|began| began.elapsed() > STUCK);
+            return if is_stuck { Ok(None) } else { json(&Answer { host_id, ..Answer::default() }) };
         };
+        self.attendance.began.store(Some(began.into()));
         let inventory = self.supervisor.inventory().await?;
         let report = move || {
             let reply = self.report(&survey, inbox, inventory, &mut told);

@@ -50,6 +50,7 @@ pub(super) struct Lease {
     stillness: u32,
     /// The [`HOSTS`] as this host has written them in its present term.
     hosts: Option<BTreeSet<String>>,
+    hosts_revision: u64,
     holder: watch::Sender<Option<String>>,
 }
 
@@ -61,7 +62,16 @@ impl Lease {
         holder: watch::Sender<Option<String>>,
     ) -> Result<Self, StoreError> {
         let bucket = Bucket::open(jetstream, &subjects.lease_bucket(), Duration::ZERO).await?;
-        Ok(Self { bucket, id: id.to_owned(), revision: 0, is_held: false, stillness: 0, hosts: None, holder })
+        Ok(Self {
+            bucket,
+            id: id.to_owned(),
+            revision: 0,
+            is_held: false,
+            stillness: 0,
+            hosts: None,
+            hosts_revision: 0,
+            holder,
+        })
     }
 
     /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
@@ -104,8 +114,9 @@ impl Lease {
     }
 
     /// If the bucket was lost, only this host's own `roster` still says whom to wait for.
-    async fn inherit(&self, entry: &Entry, roster: Silences) -> Result<Silences, StoreError> {
-        let (bytes, _) = self.bucket.get(HOSTS).await?;
+    async fn inherit(&mut self, entry: &Entry, roster: Silences) -> Result<Silences, StoreError> {
+        let (bytes, revision) = self.bucket.get(HOSTS).await?;
+        self.hosts_revision = revision;
         let hosts: Vec<String> =
             bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
         let mut known: Silences =
@@ -129,8 +140,12 @@ impl Lease {
     async fn list(&mut self, roster: &Silences) -> Result<(), StoreError> {
         if !self.hosts.as_ref().is_some_and(|hosts| hosts.iter().eq(roster.keys())) {
             let hosts: BTreeSet<String> = roster.keys().cloned().collect();
-            self.bucket.put(HOSTS, json(&hosts)).await?;
-            self.hosts = Some(hosts);
+            (self.hosts_revision, self.hosts) =
+                match self.bucket.swap(HOSTS, json(&hosts), self.hosts_revision).await? {
+                    Some(written) => (written, Some(hosts)),
+                    // Another host has written it. The next renewal shows which of the two leads.
+                    None => (self.bucket.get(HOSTS).await?.1, None),
+                };
         }
         Ok(())
     }
