@@ -60,7 +60,7 @@ pub fn plot(goals: &[Goal]) -> String {
     }
     let line = LEFT + GOAL;
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 840 {y}' font-family='sans-serif' font-size='13'>\n\
+        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 840 {y}' font-family='sans-serif' font-size='12'>\n\
          <rect width='840' height='{y}' fill='white'/>\n{rows}\
          <path d='M{line} 22V{y}' stroke='black' stroke-dasharray='4'/>\n\
          <text x='{line}' y='16' text-anchor='middle'>goal</text>\n</svg>\n"
