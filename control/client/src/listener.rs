@@ -32,7 +32,7 @@ impl Listener {
         connection: Connection,
         subject: String,
         queue: Option<String>,
-        handle: impl Fn(Message) + Send + Sync + 'static,
+        mut handle: impl FnMut(Message) + Send + 'static,
     ) -> (Self, impl Future<Output = ()> + Send + 'static) {
         let (stop, (confirm, confirmed)) = (CancellationToken::new(), oneshot::channel());
         let stopped = stop.clone();

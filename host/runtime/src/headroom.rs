@@ -31,11 +31,6 @@ struct Survey {
 /// `wasm` with headroom, unless it is not valid or has no memory that can have any.
 pub(crate) fn add(wasm: &[u8]) -> Option<Vec<u8>> {
     let mut modules = survey(wasm).ok()?;
-    let memories = modules.iter().flat_map(|module| &module.memories);
-    let pages = memories.fold(0, |sum: u64, memory| sum.saturating_add(memory.initial).saturating_add(PAGES));
-    if pages > MAX_INITIAL + PAGES {
-        return None;
-    }
     modules.retain(Survey::is_fit);
     let is_valid = |wasm: &[u8]| Validator::new_with_features(WasmFeatures::all()).validate_all(wasm).is_ok();
     // The new globals would give a meaning to indices that had none, and the new code may be too much for a function.
@@ -45,9 +40,10 @@ pub(crate) fn add(wasm: &[u8]) -> Option<Vec<u8>> {
     rewrite(BinaryReader::new(wasm, 0), &modules).ok().filter(|changed| is_valid(changed))
 }
 
-/// Every core module in `wasm`, or none if one looks at the size of another's memory.
+/// Every core module in `wasm`, or none if their memories are too large, or one looks at the size of another's.
 fn survey(wasm: &[u8]) -> wasmparser::Result<Vec<Survey>> {
     let mut modules = vec![Survey { range: 0..wasm.len(), ..Survey::default() }];
+    let mut pages: u64 = 0;
     for payload in Parser::new(0).parse_all(wasm) {
         let Some(module) = modules.last_mut() else { break };
         match payload? {
@@ -62,7 +58,12 @@ fn survey(wasm: &[u8]) -> wasmparser::Result<Vec<Survey>> {
                 }
             }
             Payload::MemorySection(memories) => {
-                module.memories = memories.into_iter().collect::<Result<_, _>>()?
+                module.memories = memories.into_iter().collect::<Result<_, _>>()?;
+                let sizes = module.memories.iter().map(|memory| memory.initial.saturating_add(PAGES));
+                pages = sizes.fold(pages, u64::saturating_add);
+                if pages > MAX_INITIAL + PAGES {
+                    return Ok(Vec::new());
+                }
             }
             Payload::GlobalSection(globals) => {
                 module.globals = module.globals.saturating_add(globals.count())

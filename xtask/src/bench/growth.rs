@@ -30,11 +30,11 @@ struct Grown {
     port: u16,
 }
 
-fn timed(what: &str, work: impl FnOnce() -> Result<String>) -> Result<String> {
+fn timed<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let started = Instant::now();
-    let printed = work()?;
+    let outcome = work()?;
     println!("  {what} in {:.1?}", started.elapsed());
-    Ok(printed)
+    Ok(outcome)
 }
 
 fn grow(scratch: &Path, hosts: usize) -> Result<Grown> {
@@ -47,9 +47,7 @@ fn grow(scratch: &Path, hosts: usize) -> Result<Grown> {
         lattice.crowd("applications", applications, &port.to_string())?,
     ];
     timed("the links that no application has are put", || read(&mut links))?;
-    timed("the other hosts join, one by one,", || {
-        (1..hosts).try_for_each(|_| lattice.add_host(None)).map(|()| String::new())
-    })?;
+    timed("the other hosts join, one by one,", || (1..hosts).try_for_each(|_| lattice.add_host(None)))?;
     lattice.add_actor(&probe, "callee", 1, "--warm")?;
     timed("the applications are deployed", || read(&mut deploy))?;
     let listed: Value = serde_json::from_str(&timed("`wash get links` answers", || {

@@ -1,7 +1,7 @@
 //! The loop that each host runs: it watches the lease and, while it holds that, surveys, plans and acts.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_client::{Assembly, Client, Error, Listener};
@@ -114,10 +114,10 @@ struct Term {
 impl Term {
     async fn begin(control: Arc<Control>, expected: Silences) -> Self {
         let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
-        let assembly = Mutex::new(Assembly::default());
+        let mut assembly = Assembly::default();
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
-                if let Some(message) = assembly.lock().unwrap_or_else(PoisonError::into_inner).take(message)
+                if let Some(message) = assembly.take(message)
                     && let Ok(answer) = serde_json::from_slice::<Answer>(&message.payload)
                     && espalier_protocol::is_key(&answer.host_id, 'N')
                 {
