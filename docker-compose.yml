@@ -34,7 +34,6 @@ x-leaf: &leaf
 x-host: &host
   build: .
   init: true
-  # A host exits if JetStream is not there at its start.
   restart: unless-stopped
   stop_grace_period: 45s
   environment:

@@ -41,12 +41,10 @@ async fn hosts_on_separate_leaves_share_everything_and_outlive_a_hub_node() {
     }
     let (lattice, mut hosts) = (Lattice::on(leaves.remove(0)).await, Vec::new());
     for port in [lattice.nats.port, leaves[0].port] {
-        // As under systemd, a host is started again until the hub has formed.
-        let start = async || {
-            Host::try_start(lattice.wash(&format!("host --js-domain hub --js-replicas 3 --nats-port {port}")))
-                .await
-        };
-        hosts.push(eventually("the hub to form", start).await);
+        hosts.push(
+            Host::start(lattice.wash(&format!("host --js-domain hub --js-replicas 3 --nats-port {port}")))
+                .await,
+        );
     }
 
     let (port, far) = (free_port(), format!("-p {}", leaves[0].port));

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use espalier_claims::{Cluster, KeyKind};
 use espalier_client::Bodies;
-use espalier_protocol::{Call, CallErrorKind, Entity, Invocation, InvocationResponse, MAX_BODY, Subjects};
+use espalier_protocol::limits;
+use espalier_protocol::{Call, CallErrorKind, Entity, Invocation, InvocationResponse, Subjects};
 use futures::StreamExt;
 
 use crate::support::*;
@@ -131,7 +132,12 @@ async fn a_stored_body_is_verified_like_any_other() {
     for (stored, claimed, kind, reason) in [
         ("say/forged", None, CallErrorKind::NotPermitted, "its body is not the one that was signed"),
         ("say/signed, and more", None, CallErrorKind::Failed, "does not have the 11 bytes"),
-        ("say/signed", Some(MAX_BODY as u64 + 1), CallErrorKind::TooLarge, "over the limit of 128 MiB"),
+        (
+            "say/signed",
+            Some(limits::BODY.get() as u64 + 1),
+            CallErrorKind::TooLarge,
+            "over the limit of 128 MiB",
+        ),
     ] {
         let (mut invocation, _) = envelope(&lattice, &probe, "say/signed");
         invocation.content_length = claimed.unwrap_or(invocation.content_length);

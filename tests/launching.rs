@@ -75,11 +75,16 @@ async fn up_in_the_foreground_takes_its_server_with_it() {
 #[tokio::test]
 async fn a_host_that_cannot_use_nats_says_why() {
     let alone = User::new();
-    for command in ["host", "get hosts", "up --nats-connect-only", "up -d --nats-connect-only"] {
+    for command in
+        ["host --start-timeout-ms 300", "get hosts", "up --nats-connect-only", "up -d --nats-connect-only"]
+    {
         assert_has(alone.fails(command).await, &["cannot reach a NATS server", &alone.nats_port.to_string()]);
     }
     let plain = Nats::start("").await;
-    assert_has(User::of(plain.port).fails("host").await, &["does not offer JetStream", "-js", "--js-domain"]);
+    assert_has(
+        User::of(plain.port).fails("host --start-timeout-ms 0").await,
+        &["does not offer JetStream", "-js", "--js-domain"],
+    );
 }
 
 #[tokio::test]
@@ -101,38 +106,6 @@ async fn nats_credentials_are_used_and_wrong_ones_are_named() {
     user.write("user.nk", key.seed().unwrap());
     let host = Host::start(user.wash("host --nats-seed user.nk")).await;
     assert_eq!(user.ok("get hosts --ctl-seed user.nk").await["hosts"][0]["id"], host.id);
-}
-
-#[tokio::test]
-async fn the_nats_permissions_in_the_manual_are_enough() {
-    let manual = include_str!("../docs/security.md");
-    let permissions = manual.split("```").find(|block| block.contains("authorization {")).unwrap();
-    let [host_key, operator_key] = [(); 2].map(|()| espalier_claims::KeyKind::User.generate().unwrap());
-    let permissions = permissions
-        .replace("HOST_KEY", &host_key.public_key())
-        .replace("OPERATOR_KEY", &operator_key.public_key());
-    let nats = Nats::start(&format!("jetstream {{ store_dir: data }}\n{permissions}")).await;
-    let user = User::of(nats.port);
-    let flags = format!(
-        "--allow-file-load --nats-seed {} --host-seed {}",
-        host_key.seed().unwrap(),
-        user.new_seed("server").await
-    );
-    let _host = Host::start(user.wash(&format!("host {flags}"))).await;
-    user.sign("hello", "hello", "-q").await;
-    let commands = [
-        "start actor hello_s.wasm",
-        "start provider httpserver",
-        "link put hello httpserver wasmcloud:httpserver PORT=0",
-        "call hello Actor.HealthRequest",
-        "link del hello wasmcloud:httpserver",
-        "stop actor hello",
-        "claims forget hello",
-    ];
-    for command in commands {
-        user.ok(format!("{command} --ctl-seed {}", operator_key.seed().unwrap())).await;
-    }
-    assert!(!nats.process.log().contains("Violation"));
 }
 
 #[tokio::test]

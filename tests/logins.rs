@@ -20,7 +20,7 @@ fn token(issuer: &KeyPair, subject: &KeyPair, mut nats: Value) -> String {
 }
 
 /// A server in operator mode that speaks only TLS, and the credentials file of a user of it.
-async fn secured(certificate: &Certificate) -> (Nats, String) {
+pub async fn secured(certificate: &Certificate) -> (Nats, String) {
     let (operator, system, account, user) =
         (KeyPair::new_operator(), KeyPair::new_account(), KeyPair::new_account(), KeyPair::new_user());
     let limits = json!({ "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true, "disk_storage": -1, "mem_storage": -1, "streams": -1, "consumer": -1 });

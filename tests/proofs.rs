@@ -61,6 +61,26 @@ async fn an_altered_redirected_or_replayed_call_is_refused() {
 }
 
 #[tokio::test]
+async fn a_captured_call_runs_on_only_one_host_of_its_target() {
+    let lattice = Lattice::start().await;
+    let probe = lattice.sign("probe", "probe", "").await;
+    let hosts = [lattice.host("").await, lattice.host("").await, lattice.host("").await];
+    futures::future::join_all(hosts.iter().map(|host| lattice.scale(host, &probe, 10))).await;
+    let captured = signed(&lattice, Entity::actor(&probe.key), &probe).encode();
+    let results = futures::future::join_all((0..30).map(|_| send(&lattice, &probe, captured.clone()))).await;
+    // A host that JetStream has kept waiting says so, and goes by its own memory.
+    let alone =
+        hosts.iter().filter(|host| host.process.log().contains("only a replay of this host's own")).count();
+    assert!((1..=1 + alone).contains(&results.iter().flatten().count()), "{results:?}");
+    assert!(
+        results
+            .iter()
+            .filter_map(|result| result.as_ref().err())
+            .all(|error| error.message.contains("a replay"))
+    );
+}
+
+#[tokio::test]
 async fn a_provider_must_be_linked_to_the_actor_that_it_calls() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;

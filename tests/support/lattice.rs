@@ -22,25 +22,16 @@ pub struct Host {
 }
 
 impl Host {
-    pub async fn start(command: Command) -> Self {
-        let (process, id) = Self::launch(command).await;
-        Self { id: id.expect("the host has ended"), process }
+    pub async fn start(mut command: Command) -> Self {
+        Self::ready(Process::spawn(&mut command)).await
     }
 
-    /// `None` if it ends before it is ready.
-    pub async fn try_start(command: Command) -> Option<Self> {
-        let (process, id) = Self::launch(command).await;
-        Some(Self { process, id: id? })
-    }
-
-    async fn launch(mut command: Command) -> (Process, Option<String>) {
-        let mut process = Process::spawn(&mut command);
-        let outcome = async || match process.is_running() {
-            true => Some(Some(process.log().split_once("Host ")?.1.get(..56)?.to_owned())),
-            false => Some(None),
-        };
-        let id = eventually("the host", outcome).await;
-        (process, id)
+    pub async fn ready(mut process: Process) -> Self {
+        let id = eventually("the host", async || {
+            assert!(process.is_running(), "the host has ended");
+            Some(process.log().split_once("Host ")?.1.get(..56)?.to_owned())
+        });
+        Self { id: id.await, process }
     }
 }
 

@@ -42,6 +42,20 @@ impl Process {
             << 10
     }
 
+    /// The TCP ports that it listens on.
+    pub fn ports(&self) -> Vec<u16> {
+        let files = std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap();
+        let files: Vec<_> = files.filter_map(|file| std::fs::read_link(file.ok()?.path()).ok()).collect();
+        let port = |line: &str| {
+            let fields: Vec<&str> = line.split_whitespace().collect();
+            let is_own_listener =
+                fields[3] == "0A" && files.contains(&format!("socket:[{}]", fields[9]).into());
+            is_own_listener.then(|| u16::from_str_radix(fields[1].split_once(':').unwrap().1, 16).unwrap())
+        };
+        let ports = std::fs::read_to_string("/proc/net/tcp").unwrap().lines().filter_map(port).collect();
+        Vec::from_iter::<std::collections::BTreeSet<u16>>(ports)
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }

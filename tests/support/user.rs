@@ -59,6 +59,17 @@ impl User {
         wash
     }
 
+    /// The same under limits of the system's, such as `--nofile=100`.
+    pub fn confined(&self, limits: &str, line: &str) -> Command {
+        let (wash, mut confined) = (self.wash(line), Command::new("/usr/bin/prlimit"));
+        confined
+            .env_clear()
+            .envs(wash.get_envs().filter_map(|(name, value)| Some((name, value?))))
+            .current_dir(&self.directory);
+        confined.args(limits.split_whitespace()).arg(wash.get_program()).args(wash.get_args());
+        confined
+    }
+
     pub async fn output(command: Command) -> Output {
         in_time(tokio::process::Command::from(command).kill_on_drop(true).output()).await.unwrap()
     }

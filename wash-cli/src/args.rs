@@ -3,11 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use espalier_protocol::limits::TEXT_FILE;
 use espalier_protocol::program::Variables;
 use espalier_protocol::{StringMap, text};
-
-/// Files of settings or JSON that are larger than this are some other file.
-const MAX_TEXT_FILE: u64 = 16 << 20;
 
 /// Reads `name=value` words. The error does not repeat a word, which could be a misplaced secret.
 pub fn pairs(what: &str, words: &[String]) -> Result<StringMap> {
@@ -72,10 +70,10 @@ pub fn text_file(path: &Path) -> Result<String> {
     let read = || {
         let mut bytes = Vec::new();
         std::io::Read::read_to_end(
-            &mut std::io::Read::take(std::fs::File::open(path)?, MAX_TEXT_FILE + 1),
+            &mut std::io::Read::take(std::fs::File::open(path)?, TEXT_FILE.get() as u64 + 1),
             &mut bytes,
         )?;
-        anyhow::ensure!(bytes.len() as u64 <= MAX_TEXT_FILE, "it is larger than {} MiB", MAX_TEXT_FILE >> 20);
+        anyhow::ensure!(bytes.len() as u64 <= TEXT_FILE.get() as u64, "it is larger than {TEXT_FILE}");
         Ok(text::decode(&bytes)?)
     };
     read().with_context(|| format!("cannot read {}", path.display()))

@@ -1,16 +1,20 @@
 //! The tree of commands.
 
+use std::ffi::OsString;
+
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::{Format, Report};
 use crate::{
-    app, claims, completions, ctl, ctx, demo, dev, drain, keys, launch, logging, project, registry, run,
+    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, keys, launch, limits, logging, project,
+    registry, run,
 };
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
 #[derive(Parser)]
-#[command(name = "wash", version, max_term_width = 110)]
+#[command(name = "wash", version, max_term_width = 110, args = limits::flags())]
 #[command(after_help = "Example:\n  wash demo")]
 pub struct Cli {
     /// How to print results
@@ -51,11 +55,20 @@ enum Command {
     #[command(subcommand)]
     Reg(registry::Command),
     Ctx(ctx::Ctx),
+    Doctor(doctor::Doctor),
+    Limits(limits::Limits),
     Drain(drain::Drain),
     Completions(completions::Completions),
 }
 
 impl Cli {
+    /// The limits in `words` hold from now on.
+    pub fn read(words: Vec<OsString>) -> Result<Self, clap::Error> {
+        let matches = Self::command().try_get_matches_from(words)?;
+        limits::apply(&matches).map_err(|why| clap::Error::raw(ErrorKind::ValueValidation, why + "\n"))?;
+        Self::from_arg_matches(&matches)
+    }
+
     pub async fn run(self) -> Result<Report> {
         match self.command {
             Command::Up(_) | Command::Host(_) => {}
@@ -82,6 +95,8 @@ impl Cli {
             Command::Pull(pull) => pull.run().await,
             Command::Reg(command) => command.run().await,
             Command::Ctx(ctx) => ctx.run(),
+            Command::Doctor(doctor) => doctor.run().await,
+            Command::Limits(limits) => limits.run(),
             Command::Drain(drain) => drain.run(),
             Command::Completions(completions) => completions.run(),
         }
@@ -90,8 +105,6 @@ impl Cli {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     fn each_command(command: &clap::Command, check: &mut impl FnMut(&clap::Command)) {

@@ -1,15 +1,40 @@
 //! The log, which goes to standard error.
 
+use std::fmt;
 use std::io::{self, IsTerminal};
 
-use tracing::Level;
-use tracing_subscriber::EnvFilter;
+use espalier_protocol::text::printable;
+use tracing::field::Field;
+use tracing::{Level, Metadata, Subscriber};
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::format::{Writer, debug_fn};
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, filter};
 
-/// Libraries stay quiet unless `RUST_LOG` asks for them, as theirs are the lines that hold payloads.
-fn filter(level: Level, guests: Level) -> EnvFilter {
-    EnvFilter::try_from_default_env().unwrap_or_else(|_| {
+/// The starts of the targets of our own lines.
+const OURS: [&str; 4] = ["espalier", "wash", "guest", "provider"];
+
+/// Libraries stay quiet unless `RUST_LOG` asks for them, and even then give only warnings: their other lines hold payloads.
+fn filtered(
+    level: Level,
+    guests: Level,
+) -> impl Subscriber + for<'a> tracing_subscriber::registry::LookupSpan<'a> + Send + Sync {
+    let wanted = EnvFilter::try_from_default_env().unwrap_or_else(|_| {
         EnvFilter::new(format!("off,espalier={level},wash={level},guest={guests},provider={level}"))
-    })
+    });
+    let is_safe = |line: &Metadata<'_>| {
+        *line.level() <= Level::WARN || OURS.iter().any(|ours| line.target().starts_with(ours))
+    };
+    tracing_subscriber::registry().with(filter::filter_fn(is_safe)).with(wanted)
+}
+
+/// Whatever a field holds, it cannot start a line or drive the terminal.
+fn write_field(line: &mut Writer<'_>, field: &Field, value: &dyn fmt::Debug) -> fmt::Result {
+    let value = format!("{value:?}");
+    match field.name() {
+        "message" => line.write_str(&printable(&value)),
+        name => write!(line, "{name}={}", printable(&value)),
+    }
 }
 
 fn has_colour() -> bool {
@@ -27,17 +52,23 @@ pub fn for_guests() {
 }
 
 fn plain(guests: Level) {
-    let log = tracing_subscriber::fmt()
+    let lines = tracing_subscriber::fmt::layer()
         .log_internal_errors(false)
         .with_writer(io::stderr)
-        .with_env_filter(filter(Level::WARN, guests));
-    log.with_ansi(has_colour()).without_time().with_target(false).init();
+        .with_ansi(has_colour());
+    let lines = lines.fmt_fields(debug_fn(write_field).delimited(" ")).without_time().with_target(false);
+    filtered(Level::WARN, guests).with(lines).init();
 }
 
 pub fn for_host(level: Level, structured: bool) {
-    let log = tracing_subscriber::fmt()
-        .log_internal_errors(false)
-        .with_writer(io::stderr)
-        .with_env_filter(filter(level, level));
-    if structured { log.json().init() } else { log.with_ansi(has_colour()).init() }
+    let (log, lines) = (
+        filtered(level, level),
+        tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(io::stderr),
+    );
+    match structured {
+        true => log.with(lines.json()).init(),
+        false => {
+            log.with(lines.with_ansi(has_colour()).fmt_fields(debug_fn(write_field).delimited(" "))).init()
+        }
+    }
 }

@@ -9,10 +9,12 @@ mod ctl;
 mod ctx;
 mod demo;
 mod dev;
+mod doctor;
 mod drain;
 mod home;
 mod keys;
 mod launch;
+mod limits;
 mod logging;
 mod memory;
 mod output;
@@ -23,8 +25,6 @@ mod run;
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
-
-use clap::Parser;
 
 use crate::output::Format;
 
@@ -42,7 +42,7 @@ fn arguments() -> Vec<OsString> {
 }
 
 fn main() -> ExitCode {
-    let cli = match cli::Cli::try_parse_from(arguments()) {
+    let cli = match cli::Cli::read(arguments()) {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() && Format::from_raw_arguments() == Format::Json => {
             Format::Json

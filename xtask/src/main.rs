@@ -1,10 +1,13 @@
 //! The project's chores.
 
 mod bench;
+mod chaos;
 mod components;
 mod dist;
 mod examples;
+mod fuzz;
 mod guests;
+mod licences;
 mod shell;
 mod tools;
 
@@ -25,12 +28,20 @@ enum Task {
         /// Run only the tests whose names hold one of these
         names: Vec<String>,
     },
-    /// Check formatting, and run clippy on everything
+    /// Check formatting and the dependencies' licences, and run clippy on everything
     Lint,
     /// Rebuild the example actors that `wash demo` embeds
     Examples,
     /// Measure speed beside peers, and density, growth and healing
     Bench(bench::Bench),
+    /// Inject faults into a lattice under load, and check that it keeps its promises
+    Chaos(chaos::Chaos),
+    /// Scale, update and relink under load, and check that nothing grows
+    Soak(chaos::Soak),
+    #[command(hide = true)]
+    Inside(chaos::Inside),
+    /// Fuzz the parsers
+    Fuzz(fuzz::Fuzz),
     /// Make an archive of the release binary in dist/
     Dist,
 }
@@ -41,6 +52,10 @@ fn main() -> Result<()> {
         Task::Lint => lint(),
         Task::Examples => examples::rebuild(),
         Task::Bench(bench) => bench.run(),
+        Task::Chaos(chaos) => chaos.run(),
+        Task::Soak(soak) => soak.run(),
+        Task::Inside(inside) => inside.run(),
+        Task::Fuzz(fuzz) => fuzz.run(),
         Task::Dist => dist::make(),
     }
 }
@@ -53,13 +68,15 @@ fn test(names: &[String]) -> Result<()> {
     tools::wasmtime()?;
     guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
     build("tests/oracles/Cargo.toml", "--bins")?;
-    components::build_all(&debug_wash()?)?;
+    let wash = debug_wash()?;
+    components::build_all(&wash)?;
     let test = |manifest: &str| {
         let options =
             ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];
         run(cargo().args(options).args(names))
     };
-    NATIVE_WORKSPACES.map(test).into_iter().collect()
+    NATIVE_WORKSPACES.map(test).into_iter().collect::<Result<()>>()?;
+    if names.is_empty() { chaos::Chaos::short(wash).run() } else { Ok(()) }
 }
 
 /// Builds `programs`, which the end-to-end tests run. Selecting the tests too keeps the features as they will be.
@@ -72,15 +89,24 @@ fn debug_wash() -> Result<PathBuf> {
 }
 
 fn lint() -> Result<()> {
-    for manifest in
-        NATIVE_WORKSPACES.into_iter().chain(["tests/guests/Cargo.toml", "examples/components/Cargo.toml"])
-    {
+    // These are what users get or copy.
+    ["Cargo.toml", "examples/Cargo.toml", "examples/components/Cargo.toml"]
+        .into_iter()
+        .try_for_each(licences::check)?;
+    for manifest in NATIVE_WORKSPACES.into_iter().chain([
+        fuzz::MANIFEST,
+        "tests/guests/Cargo.toml",
+        "examples/components/Cargo.toml",
+    ]) {
         run(cargo().args(["fmt", "--manifest-path", manifest, "--all", "--check"]))?;
     }
     for manifest in NATIVE_WORKSPACES {
         let clippy = ["clippy", "--manifest-path", manifest, "--workspace", "--all-targets", "--locked"];
         run(cargo().args(clippy).args(["--", "-D", "warnings"]))?;
     }
+    let clippy =
+        ["clippy", "--manifest-path", fuzz::MANIFEST, "--all-targets", "--locked", "--no-default-features"];
+    run(cargo().args(clippy).args(["--", "-D", "warnings"]))?;
     // These have code that exists only in WebAssembly.
     guests::lint(".", &["--package=espalier-actor"])?;
     guests::lint("tests/guests", &[])?;

@@ -67,6 +67,24 @@ pub fn wrk() -> Result<PathBuf> {
     from_packages("wrk", &["wrk"])
 }
 
+pub fn ip() -> Result<PathBuf> {
+    Some(PathBuf::from("/sbin/ip"))
+        .filter(|ip| ip.exists())
+        .map_or_else(|| from_packages("ip", &["iproute2"]), Ok)
+}
+
+/// The library that sets one process's clock.
+pub fn libfaketime() -> Result<PathBuf> {
+    provide("libfaketime.so", |_| {
+        let library =
+            PathBuf::from(format!("/usr/lib/{}-linux-gnu/faketime/libfaketime.so.1", std::env::consts::ARCH));
+        if !library.exists() {
+            install_packages(&["libfaketime"])?;
+        }
+        Ok(library)
+    })
+}
+
 /// Debian's server is its checking tool under another name, and that package starts no service.
 pub fn redis() -> Result<PathBuf> {
     provide("redis-server", |_| {

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::env::consts::{ARCH, OS};
 use std::io::{self, Read, Write};
 
+use espalier_protocol::limits::{self, ARCHIVE_ENTRIES};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{hex_sha256, is_key};
 use flate2::Compression;
@@ -14,12 +15,8 @@ use flate2::read::MultiGzDecoder;
 use flate2::write::GzEncoder;
 use nkeys::KeyPair;
 
-use crate::token::MAX_TOKEN_BYTES;
 use crate::{Claims, ProviderClaims, TokenError};
 
-/// The most that an archive may unpack to, in bytes.
-pub const MAX_UNPACKED: u64 = 1 << 30;
-const MAX_ENTRIES: usize = 64;
 const GZIP: &[u8] = &[0x1f, 0x8b];
 
 /// Why an archive cannot be made or trusted.
@@ -33,7 +30,7 @@ pub enum ArchiveError {
     #[error("the archive is cut short or damaged ({0}); get it again")]
     Damaged(String),
     /// It unpacks to more than this many bytes.
-    #[error("the archive unpacks to more than the limit of {} MiB", .0 >> 20)]
+    #[error("the archive unpacks to more than the limit of {} MiB (--max-unpacked)", .0 >> 20)]
     TooLarge(u64),
     /// It has no token.
     #[error("the archive has no claims.jwt; sign it with `wash par create`")]
@@ -98,7 +95,7 @@ pub fn is_archive(bytes: &[u8]) -> bool {
 impl Archive {
     /// Checks the signature and every hash, and keeps the executables of the targets that `keep` picks.
     pub fn read(bytes: &[u8], keep: impl Fn(&str) -> bool) -> Result<Self, ArchiveError> {
-        Self::read_within(bytes, keep, MAX_UNPACKED)
+        Self::read_within(bytes, keep, limits::UNPACKED.get() as u64)
     }
 
     /// Like [`Self::read`], for an archive that may unpack to `limit` bytes.
@@ -159,8 +156,10 @@ fn unpack(source: &mut impl Read, keep: impl Fn(&str) -> bool, limit: u64) -> Re
         if entry.raw_file_position().saturating_add(entry.size()) > limit {
             return Err(ArchiveError::TooLarge(limit));
         }
-        if index == MAX_ENTRIES {
-            return Err(ArchiveError::Damaged(format!("it has more than {MAX_ENTRIES} entries")));
+        if index == ARCHIVE_ENTRIES.get() {
+            return Err(ArchiveError::Damaged(format!(
+                "it has more entries than the limit of {ARCHIVE_ENTRIES}"
+            )));
         }
         if !entry.header().entry_type().is_file() {
             continue;
@@ -170,7 +169,7 @@ fn unpack(source: &mut impl Read, keep: impl Fn(&str) -> bool, limit: u64) -> Re
             entry.path().map_err(damaged)?.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         if stem == "claims" {
             let mut token = Vec::new();
-            copy(&mut entry, &mut token, MAX_TOKEN_BYTES + 1).map_err(damaged)?;
+            copy(&mut entry, &mut token, limits::TOKEN.get() + 1).map_err(damaged)?;
             contents.token = Some(String::from_utf8_lossy(&token).trim().to_owned());
         } else {
             let (mut executable, is_kept) = (Vec::new(), keep(&stem));
@@ -223,8 +222,8 @@ pub fn write(
     Claims::<ProviderClaims>::decode(&token)?;
     let files = executables.iter().map(|(target, bytes)| (format!("{target}.bin"), &bytes[..], 0o755));
     let tar = pack([("claims.jwt".to_owned(), token.as_bytes(), 0o644)].into_iter().chain(files));
-    if tar.len() as u64 > MAX_UNPACKED {
-        return Err(ArchiveError::TooLarge(MAX_UNPACKED));
+    if tar.len() as u64 > limits::UNPACKED.get() as u64 {
+        return Err(ArchiveError::TooLarge(limits::UNPACKED.get() as u64));
     }
     if !compress {
         return Ok(tar);

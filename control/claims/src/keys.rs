@@ -47,7 +47,7 @@ pub enum KeyError {
         found: String,
     },
     /// A key file could not be read or written.
-    #[error("cannot use the key file {}", path.display())]
+    #[error("cannot use the key file {}", text::path_or_secret(path))]
     File {
         /// The file or its directory.
         path: PathBuf,
@@ -82,7 +82,8 @@ impl KeyKind {
 
     /// Reads a key of this kind from `seed_or_path`: a seed, or the path of a file that holds one.
     pub fn load(self, seed_or_path: &str) -> Result<KeyPair, KeyError> {
-        let given = seed_or_path.trim();
+        let given =
+            seed_or_path.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '"' | '\''));
         // A mistyped seed must not be echoed as the name of a missing file.
         let like_a_seed = given.len() > 40 && given.bytes().all(|byte| byte.is_ascii_alphanumeric());
         if like_a_seed && !Path::new(given).exists() {

@@ -5,13 +5,13 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use data_encoding::BASE64URL_NOPAD;
+use espalier_protocol::limits::TOKEN;
 use espalier_protocol::text::excerpt;
 use nkeys::KeyPair;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const HEADER: &str = r#"{"typ":"jwt","alg":"Ed25519"}"#;
-pub(crate) const MAX_TOKEN_BYTES: usize = 256 * 1024;
 /// The revision whose module hash covers every section.
 const REVISION: u32 = 3;
 /// The last second of the year 9999, beyond which RFC 3339 has no form.
@@ -115,8 +115,8 @@ impl<T> Claims<T> {
             alg: String,
         }
 
-        if token.len() > MAX_TOKEN_BYTES {
-            return Err(TokenError::Malformed(format!("it is longer than {MAX_TOKEN_BYTES} bytes")));
+        if token.len() > TOKEN.get() {
+            return Err(TokenError::Malformed(format!("it is longer than {TOKEN}")));
         }
         let [header, payload, signature] = token.splitn(4, '.').collect::<Vec<_>>()[..] else {
             return Err(TokenError::Malformed("it does not have three parts".to_owned()));

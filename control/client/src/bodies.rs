@@ -11,8 +11,9 @@ use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
 use async_nats::jetstream::{self, Context};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::limits::{BODY, HELD_BODIES};
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, MAX_BODY, Subjects};
+use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, Subjects};
 use tokio::io::AsyncReadExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinHandle;
@@ -21,8 +22,6 @@ use tokio_util::task::TaskTracker;
 use crate::Connection;
 
 const MAX_AGE: Duration = Duration::from_secs(600);
-/// The most bytes of fetched bodies that are in memory at once.
-const MAX_HELD: usize = 4 * MAX_BODY;
 const CHUNK: usize = 512 << 10;
 /// Room in a message for an envelope and its token.
 const ENVELOPE: usize = 8 << 10;
@@ -47,7 +46,7 @@ pub struct Stored {
     upload: Option<JoinHandle<Result<(), CallError>>>,
 }
 
-/// A fetched body, which counts against [`MAX_HELD`] for as long as any part of it is in use.
+/// A fetched body, which counts against the limit on held bodies for as long as any part of it is in use.
 struct Held(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] OwnedSemaphorePermit);
 
 impl AsRef<[u8]> for Held {
@@ -65,7 +64,7 @@ impl Bodies {
             None => jetstream::new(nats),
         };
         jetstream.set_timeout(STEP_TIMEOUT);
-        let (room, removals) = (Arc::new(Semaphore::new(MAX_HELD)), TaskTracker::new());
+        let (room, removals) = (Arc::new(Semaphore::new(HELD_BODIES.get())), TaskTracker::new());
         removals.close();
         Self { connection, jetstream, bucket: subjects.lattice().into(), replicas: 1, room, removals }
     }
@@ -112,8 +111,9 @@ impl Bodies {
         let _removal = self.stored(name.to_owned());
         self.check(size)?;
         let room = self.room.clone().try_acquire_many_owned(size as u32).map_err(|_| {
-            Overloaded
-                .because(format!("the host is overloaded: it holds {} MiB of large bodies", MAX_HELD >> 20))
+            Overloaded.because(format!(
+                "the host is overloaded: the large bodies that it holds would pass {HELD_BODIES}"
+            ))
         })?;
         let read = async {
             let store =
@@ -148,9 +148,8 @@ impl Bodies {
     }
 
     fn check(&self, size: u64) -> Result<(), CallError> {
-        if size > MAX_BODY as u64 {
-            return Err(TooLarge
-                .because(format!("a body of {size} bytes is over the limit of {} MiB", MAX_BODY >> 20)));
+        if size > BODY.get() as u64 {
+            return Err(TooLarge.because(format!("a body of {size} bytes is over the limit of {BODY}")));
         }
         if !self.connection.is_up() {
             return Err(

@@ -9,7 +9,7 @@ use espalier_protocol::logs::{LogPage, LogQuery};
 use espalier_protocol::schedule::{Prepare, Prepared};
 use espalier_protocol::shape::{Shape, ShapeQuery};
 use espalier_protocol::{
-    ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
+    Checkup, ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
     LinkList, LinkReport, Subjects, check_key,
 };
 use serde::Serialize;
@@ -80,6 +80,11 @@ impl Client {
     /// What `host` runs.
     pub async fn inventory(&self, host: &str) -> Result<Inventory, Error> {
         self.request(&ControlSubject::Inventory(host.to_owned()), Bytes::new()).await
+    }
+
+    /// What `host` finds of its clock and its NATS server. Classic hosts do not say.
+    pub async fn checkup(&self, host: &str) -> Result<Checkup, Error> {
+        self.request(&ControlSubject::Checkup(host.to_owned()), Bytes::new()).await
     }
 
     /// Every link of the lattice.

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::connection::State;
+use async_nats::rustls::pki_types::CertificateDer;
+use async_nats::rustls::pki_types::pem::PemObject;
+use async_nats::rustls::{ClientConfig, RootCertStore, crypto};
 use async_nats::{AuthError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
 use espalier_claims::KeyKind;
 use espalier_protocol::text::{self, with_causes};
@@ -39,6 +42,10 @@ pub struct NatsOptions {
     pub is_for_guests: bool,
     /// How often to check that the server is there, in place of every five seconds.
     pub ping_interval: Option<Duration>,
+    /// A name under [`PRIVATE_INBOX`] for its replies, so that NATS can keep a user to their own.
+    pub inbox: Option<String>,
+    /// The starts of further subjects, beside those of NATS and of the lattice, to which its listeners never reply.
+    pub reserved_subjects: Vec<String>,
 }
 
 impl NatsOptions {
@@ -108,8 +115,20 @@ impl NatsOptions {
 }
 
 fn read_text(path: &std::path::Path) -> Result<String, String> {
-    let failed = |error: &dyn std::error::Error| format!("cannot read {}: {error}", path.display());
+    let failed =
+        |error: &dyn std::error::Error| format!("cannot read {}: {error}", text::path_or_secret(path));
     text::decode(&std::fs::read(path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))
+}
+
+/// TLS that believes only the authorities in `path`.
+fn trusting(path: &std::path::Path) -> Result<ClientConfig, String> {
+    let (text, mut roots) = (read_text(path)?, RootCertStore::empty());
+    if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(text.as_bytes()).flatten()).0 == 0 {
+        return Err(format!("{} holds no certificate in PEM", path.display()));
+    }
+    let config = ClientConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions();
+    Ok(config.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
 }
 
 /// Why there is no connection.
@@ -153,6 +172,7 @@ pub struct Connection {
     pub(crate) nats: async_nats::Client,
     pub(crate) replies: Arc<Replies>,
     address: Arc<str>,
+    reserved: Arc<[String]>,
     reconnects: watch::Receiver<()>,
 }
 
@@ -172,7 +192,7 @@ impl Connection {
         let inbox = if options.is_for_guests {
             format!("_INBOX.{}", uuid::Uuid::new_v4().simple())
         } else {
-            PRIVATE_INBOX.to_owned()
+            options.inbox.as_ref().map_or(PRIVATE_INBOX.to_owned(), |name| format!("{PRIVATE_INBOX}.{name}"))
         };
         let (reconnected, reconnects) = watch::channel(());
         let mut settings = (options.login().map_err(ConnectError::Credentials)?)
@@ -186,7 +206,9 @@ impl Connection {
             })
             .event_callback(report(address.clone(), reconnected));
         if let Some(path) = &options.tls_ca_file {
-            settings = settings.add_root_certificates(path.clone());
+            settings = settings.tls_client_config(
+                trusting(path).map_err(|cause| ConnectError::Tls { address: address.clone(), cause })?,
+            );
         }
         let nats = settings.connect(servers).await.map_err(|error| {
             let (address, cause) = (address.clone(), with_causes(&error));
@@ -208,7 +230,12 @@ impl Connection {
             address: address.clone(),
             cause: error.to_string(),
         })?;
-        Ok(Self { nats, replies, address: address.into(), reconnects })
+        let reserved = ["wasmbus", "wadm"]
+            .map(str::to_owned)
+            .into_iter()
+            .chain(options.reserved_subjects.clone())
+            .collect();
+        Ok(Self { nats, replies, address: address.into(), reserved, reconnects })
     }
 
     /// The underlying client.
@@ -219,6 +246,17 @@ impl Connection {
     /// The server's host and port, as they were given.
     pub fn address(&self) -> &str {
         &self.address
+    }
+
+    /// Whether a message to `subject` could be taken for a command or a write.
+    pub(crate) fn is_reserved(&self, subject: &str) -> bool {
+        let is_under = |start: &String| {
+            let mut tokens = subject.split('.');
+            start
+                .split('.')
+                .all(|part| tokens.next().is_some_and(|token| token == part || matches!(part, "*" | ">")))
+        };
+        subject.starts_with('$') || self.reserved.iter().any(is_under)
     }
 
     /// Whether the server is connected at this moment.

@@ -38,6 +38,11 @@ impl Listener {
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
             let nats = connection.nats();
+            let mut handle = |mut message: Message| {
+                // The sender chooses where the reply goes, and it goes there with the rights of this connection.
+                message.reply.take_if(|reply| connection.is_reserved(reply));
+                handle(message);
+            };
             let subscription = match queue {
                 Some(queue) => nats.queue_subscribe(subject.clone(), queue).await,
                 None => nats.subscribe(subject.clone()).await,

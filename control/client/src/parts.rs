@@ -8,16 +8,15 @@ use std::time::{Duration, Instant};
 
 use async_nats::{HeaderMap, Message};
 use bytes::Bytes;
+use espalier_protocol::limits;
 
 use crate::{Connection, PRIVATE_INBOX, RequestError};
 
 const HEADER: &str = "Espalier-Part";
 /// What a message needs for that.
 const HEADER_ROOM: usize = 128;
-/// A NATS server drops a client that has twice this waiting.
-const MAX_REPLY: usize = 32 << 20;
-/// The most that unfinished replies may hold together, and how long each may take.
-const MAX_HELD: usize = 4 * MAX_REPLY;
+/// As many of the largest replies may be unfinished at once, and each for this long.
+const UNFINISHED: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 fn is_ours(inbox: &str) -> bool {
@@ -27,7 +26,7 @@ fn is_ours(inbox: &str) -> bool {
 impl Connection {
     /// The most bytes that [`Self::reply`] can send to `inbox`.
     pub fn reply_limit(&self, inbox: &str) -> usize {
-        self.nats.max_payload().max(if is_ours(inbox) { MAX_REPLY } else { 0 })
+        self.nats.max_payload().max(if is_ours(inbox) { limits::REPLY.get() } else { 0 })
     }
 
     /// Sends `body` to `inbox`, in parts if need be.
@@ -83,7 +82,8 @@ impl Assembly {
             self.0.remove(id).unwrap_or(Unfinished { began: Instant::now(), parts: 0, body: Vec::new() });
         let held: usize = self.0.values().map(|other| other.body.len() + HEADER_ROOM).sum();
         if index != reply.parts
-            || reply.body.len() + part.len() > MAX_REPLY.min(MAX_HELD.saturating_sub(held))
+            || reply.body.len() + part.len()
+                > limits::REPLY.get().min((UNFINISHED * limits::REPLY.get()).saturating_sub(held))
         {
             return None;
         }
@@ -116,8 +116,11 @@ mod tests {
 
     #[test]
     fn parts_cannot_fill_memory() {
-        let (mut assembly, part) = (Assembly::default(), vec![0; MAX_REPLY / 2]);
+        let (mut assembly, part) = (Assembly::default(), vec![0; limits::REPLY.get() / 2]);
         assert!((0..20).all(|id| assembly.add(&format!("{id} 0 9"), &part).is_none()));
-        assert!(assembly.0.values().map(|reply| reply.body.len()).sum::<usize>() <= MAX_HELD);
+        assert!(
+            assembly.0.values().map(|reply| reply.body.len()).sum::<usize>()
+                <= UNFINISHED * limits::REPLY.get()
+        );
     }
 }

@@ -1,13 +1,14 @@
 //! `${NAME}` and `${NAME:default}`. They are replaced once a file is parsed, so a value cannot change its structure.
 
 use espalier_protocol::StringMap;
+use espalier_protocol::limits;
 
 /// A name that has neither a value nor a default stays as it is.
 pub(crate) fn expand(text: &str, variables: &StringMap) -> String {
     let (mut expanded, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("${")
         && let Some((inside, after)) = after.split_once('}')
-        && expanded.len() <= crate::MAX_MANIFEST
+        && expanded.len() <= limits::MANIFEST.get()
     {
         let (name, default) =
             inside.split_once(':').map_or((inside, None), |(name, default)| (name, Some(default)));

@@ -24,6 +24,7 @@ mod workload;
 
 use espalier_protocol::StringMap;
 use espalier_protocol::command::WARM;
+use espalier_protocol::limits;
 use espalier_protocol::values::SetName;
 use serde_json::Value;
 
@@ -32,11 +33,6 @@ pub use self::field::{Problem, Use};
 pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
 pub use self::render::text_of;
 pub use self::sets::Set;
-
-/// The most bytes in a file of manifests, also once its aliases are spelt out.
-pub const MAX_MANIFEST: usize = 512 << 10;
-/// The most bytes of JSON in one [`Application`]. Two of them must fit in a NATS message.
-const MAX_APPLICATION: usize = 256 << 10;
 
 /// What a reader knows of a provider that is part of every host.
 #[derive(Debug, Clone, Copy)]
@@ -189,10 +185,10 @@ fn add(root: &Field<'_>, reading: &mut Reading) {
             "an earlier document is also called {name:?}; give each application a name of its own"
         ));
     }
-    if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > MAX_APPLICATION) {
+    if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > limits::APPLICATION.get()) {
         root.error(format!(
-            "the application takes more than {} KiB; split it, or move values into `wash config`",
-            MAX_APPLICATION >> 10
+            "the application takes more than {}; split it, or move values into `wash config`",
+            limits::APPLICATION
         ));
     }
     let mut document = root.json();

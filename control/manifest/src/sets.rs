@@ -3,8 +3,9 @@
 use std::fmt;
 
 use espalier_protocol::StringMap;
+use espalier_protocol::limits::SET;
 use espalier_protocol::program::Variables;
-use espalier_protocol::values::{Kind, MAX_SET, Reference, SetName, Source};
+use espalier_protocol::values::{Kind, Reference, SetName, Source};
 use serde_json::{Value, json};
 
 use crate::field::Field;
@@ -68,8 +69,8 @@ pub(crate) fn read(root: &Field<'_>, is_secret: bool) -> Set {
         }
         values = root.strings("sealedData");
     }
-    if values.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_SET {
-        root.error(format!("{name} has more than {} KiB; split it", MAX_SET >> 10));
+    if values.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > SET.get() {
+        root.error(format!("{name} has more than {SET}; split it"));
     }
     root.check(Variables(values.clone()).check());
     Set { name, values, is_sealed: sealed.is_some() }

@@ -3,12 +3,11 @@
 use std::collections::{HashMap, HashSet};
 
 use espalier_protocol::StringMap;
+use espalier_protocol::limits::{self, MANIFEST_DEPTH};
 use espalier_protocol::text::excerpt;
 use granit_parser::{Event, Parser, ScalarStyle};
 
-use crate::{MAX_MANIFEST, Problem, expand};
-
-const MAX_DEPTH: usize = 64;
+use crate::{Problem, expand};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Node {
@@ -50,13 +49,10 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
     let too_large = |line: usize, how: &str| {
         Problem::error(
             line,
-            format!(
-                "{how} more than {} KiB; split it, or move values into `wash config`",
-                MAX_MANIFEST >> 10
-            ),
+            format!("{how} more than {}; split it, or move values into `wash config`", limits::MANIFEST),
         )
     };
-    if text.len() > MAX_MANIFEST {
+    if text.len() > limits::MANIFEST.get() {
         return Err(too_large(1, "it has"));
     }
     let (mut documents, mut open) = (Vec::new(), Vec::<Open>::new());
@@ -89,7 +85,7 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
             Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
                 open.push(Open { anchor: anchor_id, line, items: Vec::new() });
                 size += 1;
-                if open.len() > MAX_DEPTH {
+                if open.len() > MANIFEST_DEPTH.get() {
                     return Err(too_deep(line));
                 }
                 continue;
@@ -111,10 +107,10 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
             }
             _ => continue,
         };
-        if size > MAX_MANIFEST {
+        if size > limits::MANIFEST.get() {
             return Err(too_large(line, "with its aliases and variables spelt out, it has"));
         }
-        if node.depth > MAX_DEPTH {
+        if node.depth > MANIFEST_DEPTH.get() {
             return Err(too_deep(line));
         }
         if anchor != 0 {
@@ -126,7 +122,7 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
 }
 
 fn too_deep(line: usize) -> Problem {
-    Problem::error(line, format!("it is nested more than {MAX_DEPTH} deep; check the brackets"))
+    Problem::error(line, format!("it is nested more deeply than {MANIFEST_DEPTH}; check the brackets"))
 }
 
 /// Pairs `items` up, and takes in what `<<` merges.

@@ -11,9 +11,6 @@ use serde::{Deserialize, Serialize};
 use crate::lenient::nullable;
 use crate::stream::{RequestHead, Streams};
 
-/// The largest body of a call or reply, in bytes.
-pub const MAX_BODY: usize = 128 << 20;
-
 /// One end of a call: an actor, or a provider under one link name.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default)]

@@ -15,12 +15,14 @@
 
 pub mod app;
 mod call;
+mod checkup;
 mod claims_record;
 pub mod command;
 mod event;
 mod inventory;
 mod invocation;
 mod lenient;
+pub mod limits;
 mod link;
 pub mod logs;
 mod name;
@@ -34,7 +36,8 @@ mod subject;
 pub mod text;
 pub mod values;
 
-pub use call::{Call, CallError, CallErrorKind, CallResult, Entity, MAX_BODY};
+pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
+pub use checkup::Checkup;
 pub use claims_record::{ClaimsList, ClaimsRecord};
 pub use event::Event;
 pub use inventory::{

@@ -69,6 +69,8 @@ pub enum ControlSubject {
     Inventory(String),
     /// What a guest has printed on the host with this id.
     Logs(String),
+    /// The host with this id looks at its clock and its NATS server.
+    Checkup(String),
     /// The host with this id gets an image ready to start.
     Prepare(String),
     /// The host with this id sets a label.
@@ -122,6 +124,7 @@ impl ControlSubject {
             Self::Command(host, _)
             | Self::Inventory(host)
             | Self::Logs(host)
+            | Self::Checkup(host)
             | Self::Prepare(host)
             | Self::PutLabel(host)
             | Self::DeleteLabel(host) => Some(host),
@@ -213,6 +216,7 @@ impl Subjects {
             ControlSubject::Command(host, verb) => format!("{base}cmd.{host}.{}", verb.as_str()),
             ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
             ControlSubject::Logs(host) => format!("{base}get.{host}.logs"),
+            ControlSubject::Checkup(host) => format!("{base}get.{host}.checkup"),
             ControlSubject::Prepare(host) => format!("{base}get.{host}.prepare"),
             ControlSubject::PutLabel(host) => format!("{base}labels.{host}.put"),
             ControlSubject::DeleteLabel(host) => format!("{base}labels.{host}.del"),
@@ -253,6 +257,7 @@ impl Subjects {
             }
             ["get", "config", entity] => Some(ControlSubject::GetConfig(entity.to_owned(), None)),
             ["get", host, "logs"] => Some(ControlSubject::Logs(host.to_owned())),
+            ["get", host, "checkup"] => Some(ControlSubject::Checkup(host.to_owned())),
             ["get", host, "prepare"] => Some(ControlSubject::Prepare(host.to_owned())),
             ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
             _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),
@@ -371,6 +376,11 @@ impl Subjects {
         format!("ESPALIERARTIFACTS_{}", self.lattice)
     }
 
+    /// The bucket of the signed calls that hosts have lately accepted.
+    pub fn calls_bucket(&self) -> String {
+        format!("ESPALIERCALLS_{}", self.lattice)
+    }
+
     /// The bucket of short-lived keys by which hosts agree who announces a change.
     pub fn once_bucket(&self) -> String {
         format!("ESPALIERONCE_{}", self.lattice)
@@ -387,8 +397,13 @@ mod tests {
         let all = (LATTICE_WIDE.iter().map(|(_, subject)| subject.clone()))
             .chain(Verb::ALL.iter().map(|verb| ControlSubject::Command("NH".into(), *verb)))
             .chain(
-                [ControlSubject::Inventory, ControlSubject::PutLabel, ControlSubject::DeleteLabel]
-                    .map(|to| to("NH".into())),
+                [
+                    ControlSubject::Inventory,
+                    ControlSubject::Checkup,
+                    ControlSubject::PutLabel,
+                    ControlSubject::DeleteLabel,
+                ]
+                .map(|to| to("NH".into())),
             )
             .chain([ControlSubject::PutConfig("M".into(), "a.b.c".into())])
             .chain([None, Some("a.b".to_owned())].into_iter().flat_map(|key| {

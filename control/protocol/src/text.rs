@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::error::Error;
+use std::path::Path;
 
 /// Bytes that are neither UTF-8 nor UTF-16.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -38,6 +39,24 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         if unsafe_to_show(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
     }
     Cow::Owned(shown)
+}
+
+/// `text` as one harmless word of a command for an operator to paste.
+pub fn word(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-:./".contains(c)) {
+        return text.to_owned();
+    }
+    format!("'{}'", printable(text).replace('\'', r"'\''"))
+}
+
+/// `path` for an error, unless it looks like a seed, a token or a file's content that was given in place of a path.
+pub fn path_or_secret(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    let mut runs = text.split(|c: char| !c.is_ascii_alphanumeric());
+    match text.contains('\n') || runs.any(|run| run.len() > 40) && !path.exists() {
+        true => "<not shown, as it may be a secret>".to_owned(),
+        false => text.into_owned(),
+    }
 }
 
 /// At most `max_bytes` of `text`, followed by an ellipsis if anything was cut.
@@ -85,6 +104,12 @@ mod tests {
     #[test]
     fn escapes_and_newlines_are_shown_not_obeyed() {
         assert_eq!(printable("a\n\u{1b}[2Jé"), "a\\n\\u{1b}[2Jé");
+    }
+
+    #[test]
+    fn any_text_stays_one_word_in_a_suggested_command() {
+        assert_eq!(word("wasmcloud:keyvalue"), "wasmcloud:keyvalue");
+        assert_eq!(word("a:b; rm 'x'\n"), r"'a:b; rm '\''x'\''\n'");
     }
 
     #[test]

@@ -8,9 +8,6 @@ use serde::{Deserialize, Serialize};
 use crate::program::Variables;
 use crate::{InvalidName, StringMap};
 
-/// The most bytes of keys and values, as they are stored, in one set.
-pub const MAX_SET: usize = 256 << 10;
-
 /// Configuration and secrets have names of their own.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -3,10 +3,11 @@
 use std::io;
 use std::path::PathBuf;
 
+use espalier_protocol::limits;
 use espalier_protocol::text::{excerpt, printable, with_causes};
 use oci_client::errors::{OciDistributionError, OciErrorCode};
 
-use crate::{Image, MAX_ARTIFACT};
+use crate::Image;
 
 /// Why an artifact cannot be read or written. No variant holds a credential.
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +43,7 @@ pub enum Error {
         cause: io::Error,
     },
     /// The artifact is over the limit.
-    #[error("it is larger than the limit of {} MiB", MAX_ARTIFACT >> 20)]
+    #[error("it is larger than the limit of {}", limits::IMAGE)]
     TooLarge,
     /// The registry gave no answer, or is failing.
     #[error("cannot reach the registry {registry}: {cause}")]

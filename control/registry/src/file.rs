@@ -5,10 +5,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use bytes::Bytes;
+use espalier_protocol::limits;
 
-use crate::{Error, MAX_ARTIFACT};
+use crate::Error;
 
-/// The bytes of the regular file at `path`, if it is within [`MAX_ARTIFACT`].
+/// The bytes of the regular file at `path`, if it is within the limit on images.
 pub fn read_file(path: &Path) -> Result<Bytes, Error> {
     let failed = |cause: io::Error| Error::File { path: path.to_owned(), cause };
     // Opening a pipe could block for ever, and reading a device might never end.
@@ -16,10 +17,12 @@ pub fn read_file(path: &Path) -> Result<Bytes, Error> {
     if !metadata.is_file() {
         return Err(failed(io::Error::other("it is not a regular file")));
     }
-    if metadata.len() > MAX_ARTIFACT {
+    if metadata.len() > limits::IMAGE.get() as u64 {
         return Err(failed(io::Error::other(Error::TooLarge)));
     }
     let mut bytes = Vec::with_capacity(metadata.len() as usize);
-    File::open(path).and_then(|file| file.take(MAX_ARTIFACT).read_to_end(&mut bytes)).map_err(failed)?;
+    File::open(path)
+        .and_then(|file| file.take(limits::IMAGE.get() as u64).read_to_end(&mut bytes))
+        .map_err(failed)?;
     Ok(bytes.into())
 }

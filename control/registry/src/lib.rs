@@ -24,9 +24,6 @@ pub use push::Layout;
 pub use registries::{Options, Progress, Registries};
 pub use source::{Image, Source};
 
-/// The largest artifact that is read or written, in bytes.
-pub const MAX_ARTIFACT: u64 = 512 << 20;
-
 /// The OCI digest of `bytes`.
 pub fn digest(bytes: &[u8]) -> String {
     use sha2::Digest;

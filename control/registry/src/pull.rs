@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use espalier_protocol::limits;
 use espalier_protocol::text::{excerpt, with_causes};
 use futures::StreamExt;
 use oci_client::manifest::{OciDescriptor, OciImageManifest};
@@ -11,7 +12,7 @@ use tokio::time::timeout;
 use crate::cache::Resolution;
 use crate::push::{ACTOR_LAYER, PROVIDER_LAYER, WASM_LAYER};
 use crate::registries::Session;
-use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, Source, digest, off_thread, read_file};
+use crate::{Error, Image, Progress, Registries, Source, digest, off_thread, read_file};
 
 const LAYER_TYPES: [&str; 4] =
     [ACTOR_LAYER, WASM_LAYER, PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
@@ -142,7 +143,7 @@ fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
         return Err(Error::NotWasm(format!("it has a layer of type {:?}", excerpt(&layer.media_type, 100))));
     }
     let total = layers.iter().try_fold(0u64, |total, layer| total.checked_add(layer.size.try_into().ok()?));
-    total.filter(|total| *total <= MAX_ARTIFACT).ok_or(Error::TooLarge)
+    total.filter(|total| *total <= limits::IMAGE.get() as u64).ok_or(Error::TooLarge)
 }
 
 async fn download(

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use espalier_protocol::StringMap;
+use espalier_protocol::limits;
 use oci_client::RegistryOperation;
 use oci_client::errors::OciDistributionError;
 use oci_client::manifest::{OCI_IMAGE_MEDIA_TYPE, OciDescriptor, OciImageManifest};
@@ -12,7 +13,7 @@ use serde_json::json;
 use tokio::sync::Notify;
 
 use crate::registries::Session;
-use crate::{Error, Image, MAX_ARTIFACT, Progress, Registries, digest};
+use crate::{Error, Image, Progress, Registries, digest};
 
 pub(crate) const ACTOR_LAYER: &str = "application/vnd.module.wasm.content.layer.v1+wasm";
 const ACTOR_CONFIG: &str = "application/vnd.wasmcloud.actor.archive.config";
@@ -72,7 +73,7 @@ impl Registries {
         annotations: StringMap,
         progress: Option<Progress>,
     ) -> Result<String, Error> {
-        if module.len() as u64 > MAX_ARTIFACT {
+        if module.len() as u64 > limits::IMAGE.get() as u64 {
             return Err(Error::TooLarge);
         }
         let session = self.session(image).await?;

@@ -3,12 +3,13 @@
 use std::error::Error;
 use std::time::Duration;
 
-use async_nats::jetstream::kv;
+use async_nats::jetstream::{self, kv};
 use bytes::Bytes;
 use espalier_protocol::text::with_causes;
+use serde_json::json;
 
-use crate::jetstream::TIMEOUT;
-use crate::{JetStream, StoreError};
+use crate::jetstream::{CONFLICTS, TIMEOUT};
+use crate::{Entry, JetStream, StoreError};
 
 /// One value per key, each with the revision that wrote it.
 #[derive(Clone)]
@@ -43,6 +44,21 @@ impl Bucket {
         Ok(Self { jetstream: jetstream.clone(), store })
     }
 
+    /// The bucket, which must exist.
+    pub async fn find(jetstream: &JetStream, name: &str) -> Result<Self, StoreError> {
+        jetstream.check_connection(name)?;
+        let store = jetstream.context.get_key_value(name).await;
+        Ok(Self {
+            jetstream: jetstream.clone(),
+            store: store.map_err(|error| StoreError::new(name, with_causes(&error)))?,
+        })
+    }
+
+    /// How many servers kept it when it was opened.
+    pub fn replicas(&self) -> usize {
+        self.store.stream.cached_info().config.num_replicas
+    }
+
     /// The same bucket, made again if it has been lost.
     pub async fn reopen(&self) -> Result<Self, StoreError> {
         Self::open(&self.jetstream, &self.store.name, self.store.stream.cached_info().config.max_age).await
@@ -54,6 +70,25 @@ impl Bucket {
 
     /// The value of `key`, and the revision to pass to [`Self::swap`].
     pub async fn get(&self, key: &str) -> Result<(Option<Bytes>, u64), StoreError> {
+        if self.replicas() <= 1 {
+            return self.get_nearest(key).await;
+        }
+        let request = json!({ "last_by_subj": format!("{}{key}", self.store.prefix) });
+        let reply = self.jetstream.ask(&self.store.stream_name, "STREAM.MSG.GET", &request).await?;
+        let entry = Entry::from_leader(&self.store.stream_name, &reply)?;
+        Ok(entry.map_or((None, 0), |entry| ((!entry.is_removal).then_some(entry.payload), entry.sequence)))
+    }
+
+    /// The same for a key that is written only once. Its value may be larger than a leader's reply can be.
+    pub async fn get_unchanging(&self, key: &str) -> Result<(Option<Bytes>, u64), StoreError> {
+        match self.get_nearest(key).await? {
+            (None, _) => self.get(key).await,
+            found => Ok(found),
+        }
+    }
+
+    /// Any replica may answer, also one that is behind.
+    async fn get_nearest(&self, key: &str) -> Result<(Option<Bytes>, u64), StoreError> {
         self.check_connection()?;
         let entry =
             tokio::time::timeout(TIMEOUT, self.store.entry(key)).await.map_err(|error| self.failed(error))?;
@@ -72,9 +107,17 @@ impl Bucket {
     /// Writes only if `key` is still at `revision`. Gives the new revision, or `None` if it was not.
     pub async fn swap(&self, key: &str, value: Bytes, revision: u64) -> Result<Option<u64>, StoreError> {
         self.check_connection()?;
+        // What is changed by compare-and-set is read from the leader first.
+        let (size, limit) = (value.len(), self.jetstream.max_entry());
+        if size > limit && self.replicas() > 1 && revision > 0 {
+            let cause = format!(
+                "an entry of {size} bytes is over the limit of {limit}; raise max_payload on the NATS servers"
+            );
+            return Err(StoreError::new(&self.store.name, cause));
+        }
         match self.store.update(key, value, revision).await {
             Ok(revision) => Ok(Some(revision)),
-            Err(error) if error.kind() == kv::UpdateErrorKind::WrongLastRevision => Ok(None),
+            Err(error) if is_conflict(&error) => Ok(None),
             Err(error) => Err(self.failed(error)),
         }
     }
@@ -96,4 +139,11 @@ impl Bucket {
     fn check_connection(&self) -> Result<(), StoreError> {
         self.jetstream.check_connection(&self.store.name)
     }
+}
+
+fn is_conflict(error: &(dyn Error + 'static)) -> bool {
+    let mut causes = std::iter::successors(Some(error), |&error| error.source());
+    causes
+        .find_map(|cause| cause.downcast_ref::<jetstream::Error>())
+        .is_some_and(|error| CONFLICTS.contains(&error.error_code().0))
 }

@@ -1,12 +1,17 @@
 //! The way to one JetStream domain, and the errors of using it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream;
-use espalier_client::Connection;
+use espalier_client::{Connection, RequestError};
+use serde_json::Value;
 
 /// Shorter than a client's patience, so that it hears the reason.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(3);
+/// The server's codes for a subject that is not, or is about not to be, at the expected sequence.
+pub(crate) const CONFLICTS: [u64; 2] = [10_071, 10_164];
+/// Room in a message for the headers of a write, and for those that a read adds.
+const HEADERS: usize = 2048;
 
 /// JetStream did not do what was asked.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -47,13 +52,32 @@ impl JetStream {
         Self { replicas, ..self }
     }
 
-    /// Fails unless the domain answers.
-    pub async fn ping(&self) -> Result<(), StoreError> {
-        self.context
-            .query_account()
-            .await
-            .map(drop)
-            .map_err(|error| StoreError::new("anything", error.to_string()))
+    /// How many servers keep each bucket or stream that it makes.
+    pub fn replicas(&self) -> usize {
+        self.replicas
+    }
+
+    /// The domain of the JetStream that answers, if one does.
+    pub async fn domain(&self) -> Result<Option<String>, StoreError> {
+        self.check_connection("anything")?;
+        let account = self.context.query_account().await;
+        Ok(account.map_err(|error| StoreError::new("anything", error.to_string()))?.domain)
+    }
+
+    /// The reply to a request of the API about `stream`, which may be a refusal.
+    pub(crate) async fn ask(&self, stream: &str, verb: &str, request: &Value) -> Result<Value, StoreError> {
+        let (subject, deadline) = (format!("{}.{verb}.{stream}", self.api), Instant::now() + TIMEOUT);
+        match self.connection.request(subject, request.to_string().into(), deadline).await {
+            Ok(reply) => serde_json::from_slice(&reply)
+                .map_err(|_| StoreError::new(stream, "the server's reply is not JSON")),
+            Err(RequestError::NoResponders) => Err(StoreError::new(stream, "no server offers JetStream")),
+            Err(error) => Err(StoreError::new(stream, error.to_string())),
+        }
+    }
+
+    /// The largest entry that a leader can send back, which it does in base 64.
+    pub(crate) fn max_entry(&self) -> usize {
+        (self.connection.nats().max_payload() / 4 * 3).saturating_sub(HEADERS)
     }
 
     pub(crate) fn check_connection(&self, name: &str) -> Result<(), StoreError> {

@@ -6,6 +6,7 @@
 
 mod artifacts;
 mod bucket;
+mod entry;
 mod jetstream;
 mod log;
 mod scan;
@@ -13,7 +14,8 @@ mod watcher;
 
 pub use artifacts::Artifacts;
 pub use bucket::Bucket;
+pub use entry::Entry;
 pub use jetstream::{JetStream, StoreError};
 pub use log::{Log, Write};
-pub use scan::{Entry, Scan};
+pub use scan::Scan;
 pub use watcher::{Batch, Change, Watcher};

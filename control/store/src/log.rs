@@ -9,14 +9,12 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
-use crate::jetstream::TIMEOUT;
+use crate::jetstream::{CONFLICTS, TIMEOUT};
 use crate::scan::header;
 use crate::{Entry, JetStream, Scan, StoreError};
 
-/// The server's codes for a subject that is not, or is about not to be, at the expected sequence.
-const CONFLICTS: [u64; 2] = [10_071, 10_164];
-/// Room in a message for the headers of a write, and for those that a read adds.
-const HEADERS: usize = 2048;
+/// The server's code for a stream that it does not have.
+const NO_STREAM: u64 = 10_059;
 
 /// How an entry is written.
 #[derive(Debug, Clone, Copy, Default)]
@@ -48,12 +46,14 @@ pub struct Log {
     name: String,
     prefix: String,
     has_lifetimes: AtomicBool,
+    /// If so, only its leader is sure to have every write.
+    has_replicas: AtomicBool,
 }
 
 impl Log {
     /// The stream `name` as it is, or a new one for every subject under `prefix`.
     pub async fn open(jetstream: JetStream, name: String, prefix: String) -> Result<Self, StoreError> {
-        let log = Self { jetstream, name, prefix, has_lifetimes: AtomicBool::new(false) };
+        let log = Self { jetstream, name, prefix, has_lifetimes: false.into(), has_replicas: false.into() };
         log.ensure().await.map(|()| log)
     }
 
@@ -64,7 +64,7 @@ impl Log {
 
     /// The largest payload of an entry.
     pub fn max_payload(&self) -> usize {
-        self.jetstream.connection.nats().max_payload().saturating_sub(HEADERS)
+        self.jetstream.max_entry()
     }
 
     /// The last entry of `subject`.
@@ -132,6 +132,14 @@ impl Log {
     }
 
     async fn get(&self, request: Value) -> Result<Option<Entry>, StoreError> {
+        if self.has_replicas.load(Relaxed) {
+            let mut reply = self.api("STREAM.MSG.GET", request.clone()).await?;
+            if reply["error"]["err_code"] == NO_STREAM {
+                self.ensure().await?;
+                reply = self.api("STREAM.MSG.GET", request).await?;
+            }
+            return Entry::from_leader(&self.name, &reply);
+        }
         let subject = format!("{}.DIRECT.GET.{}", self.jetstream.api, self.name);
         let message = self.send(subject, HeaderMap::new(), request.to_string().into()).await?;
         let sequence = header(&message, "Nats-Sequence").and_then(|sequence| sequence.parse().ok());
@@ -184,22 +192,12 @@ impl Log {
             return Err(self.failed("the stream must allow roll-ups and direct gets"));
         }
         self.has_lifetimes.store(config["allow_msg_ttl"] == true, Relaxed);
+        self.has_replicas.store(config["num_replicas"].as_u64() > Some(1), Relaxed);
         Ok(())
     }
 
     async fn api(&self, verb: &str, request: Value) -> Result<Value, StoreError> {
-        let (subject, deadline) =
-            (format!("{}.{verb}.{}", self.jetstream.api, self.name), Instant::now() + TIMEOUT);
-        match self
-            .jetstream
-            .connection
-            .exchange(subject, HeaderMap::new(), request.to_string().into(), deadline)
-            .await
-        {
-            Ok(reply) => self.json(&reply),
-            Err(RequestError::NoResponders) => Err(self.failed("no server offers JetStream")),
-            Err(error) => Err(self.failed(&error.to_string())),
-        }
+        self.jetstream.ask(&self.name, verb, &request).await
     }
 
     fn json(&self, reply: &Message) -> Result<Value, StoreError> {

@@ -8,24 +8,10 @@ use bytes::Bytes;
 use espalier_protocol::text::with_causes;
 use futures::StreamExt;
 
-use crate::{JetStream, StoreError};
+use crate::{Entry, JetStream, StoreError};
 
 const HEARTBEAT: Duration = Duration::from_secs(2);
 const SILENCE: Duration = Duration::from_secs(5);
-
-/// One message of a stream.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Entry {
-    /// Its whole subject.
-    pub subject: String,
-    /// Its place in the stream.
-    pub sequence: u64,
-    /// Its content.
-    pub payload: Bytes,
-    /// Whether it says that a bucket's key was removed.
-    pub(crate) is_removal: bool,
-}
 
 /// Reads the entries of a stream that match a filter, in order.
 pub struct Scan {

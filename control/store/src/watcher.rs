@@ -2,7 +2,7 @@
 //! so what its user holds always converges on what the bucket holds.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::consumer::DeliverPolicy;
 use bytes::Bytes;
@@ -11,6 +11,9 @@ use tokio::sync::watch;
 use crate::{Bucket, Entry, Scan, StoreError};
 
 const RETRY: Duration = Duration::from_millis(500);
+/// Tools keep the marks of removed keys for this long when they compact a bucket. A key that has gone without one in
+/// a shorter time was lost, and not removed.
+const MARKS_KEPT: Duration = Duration::from_secs(30 * 60);
 
 /// What happened to one key.
 #[derive(Debug, Clone)]
@@ -46,6 +49,10 @@ pub struct Watcher {
     bucket: Bucket,
     /// The revision and value of every key that has been reported and not removed.
     known: HashMap<String, (u64, Bytes)>,
+    /// That of the latest batch.
+    revision: u64,
+    /// When it was last known to be in step.
+    heard: Instant,
     feed: Option<Scan>,
     reconnects: watch::Receiver<()>,
 }
@@ -54,8 +61,15 @@ impl Watcher {
     /// Gives what the bucket holds now, and the watcher for what follows.
     pub async fn start(bucket: Bucket) -> Result<(Batch, Self), StoreError> {
         let reconnects = bucket.jetstream.connection.reconnects();
-        let mut watcher = Self { bucket, known: HashMap::new(), feed: None, reconnects };
-        Ok((watcher.list(watcher.bucket.clone()).await?, watcher))
+        let mut watcher = Self {
+            bucket,
+            known: HashMap::new(),
+            revision: 0,
+            heard: Instant::now(),
+            feed: None,
+            reconnects,
+        };
+        Ok((watcher.list(watcher.bucket.clone(), false).await?, watcher))
     }
 
     /// Waits for changes, through any outage.
@@ -64,7 +78,7 @@ impl Watcher {
             tokio::select! {
                 next = feed.follow() => match next {
                     Ok(Some(entry)) => return self.remember(entry.sequence, vec![Change::new(&self.bucket, entry)]),
-                    Ok(None) => {}
+                    Ok(None) => self.heard = Instant::now(),
                     Err(error) => {
                         tracing::warn!("{error}; going on with what this host last saw");
                         self.feed = None;
@@ -90,23 +104,13 @@ impl Watcher {
         let bucket = self.bucket.reopen().await?;
         // A server may report one creation time in two ways that differ by microseconds.
         let created = |bucket: &Bucket| bucket.store.stream.cached_info().created;
-        if (created(&bucket) - created(&self.bucket)).whole_milliseconds().abs() > 100
-            && !self.known.is_empty()
-        {
-            // A server that lost its disk must not take every link of a running lattice with it.
-            tracing::warn!(
-                "the bucket {} was lost; writing back its {} entries",
-                bucket.store.name,
-                self.known.len()
-            );
-            for (key, (_, value)) in &self.known {
-                bucket.swap(key, value.clone(), 0).await?;
-            }
-        }
-        self.list(bucket).await
+        let is_another = (created(&bucket) - created(&self.bucket)).whole_milliseconds().abs() > 100;
+        let has_gone_back = bucket.store.stream.cached_info().state.last_sequence < self.revision;
+        self.list(bucket, is_another || has_gone_back || self.heard.elapsed() < MARKS_KEPT).await
     }
 
-    async fn list(&mut self, bucket: Bucket) -> Result<Batch, StoreError> {
+    /// If it `restores`, keys that have gone without a mark are written back, and the listing fails so as to be made again.
+    async fn list(&mut self, bucket: Bucket, restores: bool) -> Result<Batch, StoreError> {
         let (stream, keys) = (&bucket.store.stream_name, format!("{}>", bucket.store.prefix));
         let (mut feed, mut listing) =
             (Scan::open(&bucket.jetstream, stream, keys, DeliverPolicy::LastPerSubject).await?, Vec::new());
@@ -124,9 +128,38 @@ impl Watcher {
             let known = self.known.get(&change.key).map(|(revision, value)| (*revision, value));
             known != change.value.as_ref().map(|value| (change.revision, value))
         }));
+        let lost: Vec<_> = changes.iter().filter(|change| restores && change.revision == 0).collect();
+        if !lost.is_empty() {
+            return Err(self
+                .write_back(&bucket, &lost)
+                .await
+                .err()
+                .unwrap_or(StoreError::new(stream, "its listing lacked entries")));
+        }
+        // The listing may be that of a replica that is behind.
+        let goes_back = |change: &&Change| {
+            change.revision < self.known.get(&change.key).map_or(self.revision, |(known, _)| *known)
+        };
+        for change in changes.iter().filter(goes_back).filter(|_| bucket.replicas() > 1) {
+            if bucket.get(&change.key).await?.1 != change.revision {
+                return Err(StoreError::new(stream, "a listing is behind its leader"));
+            }
+        }
         changes.sort_by_key(|change| change.revision);
         (self.bucket, self.feed) = (bucket, Some(feed));
         Ok(self.remember(revision, changes))
+    }
+
+    /// A server that has lost its data must not take every link of a running lattice with it.
+    async fn write_back(&self, bucket: &Bucket, lost: &[&Change]) -> Result<(), StoreError> {
+        let mut written = 0;
+        for (key, (_, value)) in lost.iter().filter_map(|change| self.known.get_key_value(&change.key)) {
+            written += usize::from(bucket.swap(key, value.clone(), 0).await?.is_some());
+        }
+        if written > 0 {
+            tracing::warn!("the bucket {} has lost data; wrote back {written} entries", bucket.store.name);
+        }
+        Ok(())
     }
 
     fn remember(&mut self, revision: u64, changes: Vec<Change>) -> Batch {
@@ -137,6 +170,7 @@ impl Watcher {
                 None => self.known.remove(key),
             };
         }
+        (self.revision, self.heard) = (revision, Instant::now());
         Batch { changes, revision }
     }
 }

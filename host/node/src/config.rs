@@ -10,6 +10,7 @@ use espalier_protocol::command::RegistryCredential;
 use espalier_protocol::{StringMap, Subjects};
 
 /// The settings of one host.
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
     /// The lattice to join.
@@ -58,6 +59,8 @@ pub struct Config {
     pub config_service: bool,
     /// Whether it serves requests about applications, and may lead the scheduler.
     pub scheduler: bool,
+    /// How long a start waits for NATS and JetStream to be there.
+    pub start_timeout: Duration,
 }
 
 impl Config {
@@ -88,6 +91,7 @@ impl Config {
             policy: None,
             config_service: false,
             scheduler: true,
+            start_timeout: Duration::ZERO,
         }
     }
 }
@@ -118,11 +122,19 @@ pub struct CallLimits {
     pub rpc_timeout: Option<Duration>,
     /// How many actors may be in one chain of calls.
     pub depth: usize,
+    /// A call that would wait for longer than this behind others is refused. Without it, a tenth of `timeout` applies.
+    pub queue_wait: Option<Duration>,
 }
 
 impl Default for CallLimits {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(10), rpc_timeout: None, depth: 32 }
+        Self { timeout: Duration::from_secs(10), rpc_timeout: None, depth: 32, queue_wait: None }
+    }
+}
+
+impl CallLimits {
+    pub(crate) fn patience(&self) -> Duration {
+        self.queue_wait.unwrap_or(self.timeout / 10)
     }
 }
 

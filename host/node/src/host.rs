@@ -10,8 +10,8 @@ use espalier_protocol::{ControlSubject, Entity, HostSummary, Inventory};
 use espalier_providers::Environment;
 use espalier_registry::Registries;
 use espalier_runtime::{LoadError, Runtime};
-use espalier_store::{Artifacts, JetStream, StoreError};
-use futures::future::join_all;
+use espalier_store::{Artifacts, Bucket, JetStream, StoreError};
+use futures::future::{OptionFuture, join_all};
 use serde_json::{Map, Value, json};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
@@ -22,13 +22,17 @@ use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::policy::Policy;
-use crate::router::Router;
+use crate::router::{Ledger, Router};
 use crate::scheduler::{Scheduler, Shelf};
 use crate::supervisor::{Loader, Starter, Supervisor};
 use crate::{Config, config_service};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
 const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// The time between attempts to start, and between the warnings about them.
+const START_RETRY: Duration = Duration::from_millis(250);
+const REMINDER: Duration = Duration::from_secs(30);
 
 /// How many images are fetched and compiled ahead of a start at once.
 const REHEARSALS: usize = 4;
@@ -68,6 +72,13 @@ pub enum StartError {
     Duplicate(String),
 }
 
+impl StartError {
+    /// Whether it is enough that a server comes up.
+    fn may_pass(&self) -> bool {
+        matches!(self, Self::JetStream { .. } | Self::Connect(ConnectError::Unreachable { .. }))
+    }
+}
+
 /// A running host.
 pub struct Host {
     control: Arc<Control>,
@@ -85,7 +96,34 @@ pub struct Host {
 
 impl Host {
     /// Returns once the host has the lattice's data and answers control requests.
-    pub async fn start(config: Config) -> Result<Self, StartError> {
+    pub async fn start(mut config: Config) -> Result<Self, StartError> {
+        crate::machine::fit_limits();
+        let topics = config
+            .policy
+            .iter()
+            .flat_map(|service| [&service.topic].into_iter().chain(&service.changes_topic));
+        let topics: Vec<String> = topics.cloned().collect();
+        for nats in [&mut config.control, &mut config.rpc] {
+            nats.reserved_subjects
+                .extend(topics.iter().cloned().chain([config.subjects.control_prefix().to_owned()]));
+        }
+        let (began, mut warned) = (Instant::now(), None::<Instant>);
+        loop {
+            match Box::pin(Self::assemble(config.clone(), topics.clone())).await {
+                Err(error) if error.may_pass() && began.elapsed() < config.start_timeout => {
+                    if warned.is_none_or(|warned| warned.elapsed() > REMINDER) {
+                        tracing::warn!("waiting to start: {error}");
+                        warned = Some(Instant::now());
+                    }
+                    tokio::time::sleep(START_RETRY).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// `topics` are those of the policy service.
+    async fn assemble(config: Config, topics: Vec<String>) -> Result<Self, StartError> {
         let id = match &config.host_key {
             Some(key) => key.public_key(),
             None => KeyKind::Server.generate()?.public_key(),
@@ -120,6 +158,16 @@ impl Host {
             .await
             .map_err(no_jetstream)?;
         let shelf = Shelf::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
+        let ledger = Ledger::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
+        // This is the last step that needs JetStream, so that a start that must be tried again has not yet shown itself.
+        let lease = match config.scheduler {
+            true => Some(
+                Bucket::open(&jetstream, &subjects.lease_bucket(), Duration::ZERO)
+                    .await
+                    .map_err(no_jetstream)?,
+            ),
+            false => None,
+        };
         let cluster = Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers));
         let identity = Arc::new(Identity::new(id.clone(), &config, &cluster));
         let registries = Registries::new(config.registry, config.cache_directory.join("oci"));
@@ -127,15 +175,9 @@ impl Host {
             registries.put_credential(&authority, credential);
         }
         let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
-        let topics = config
-            .policy
-            .iter()
-            .flat_map(|service| [&service.topic].into_iter().chain(&service.changes_topic))
-            .cloned()
-            .collect();
         let policy =
             config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
-        let (policy, policy_changes) = futures::future::OptionFuture::from(policy).await.unzip();
+        let (policy, policy_changes) = OptionFuture::from(policy).await.unzip();
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
         (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
@@ -160,6 +202,7 @@ impl Host {
             rpc.clone(),
             subjects.clone(),
             envelopes,
+            ledger,
             policy,
             config.call_limits,
         );
@@ -179,6 +222,7 @@ impl Host {
         let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());
         let control = Arc::new(Control {
             connection,
+            jetstream,
             subjects,
             identity,
             lattice,
@@ -191,15 +235,13 @@ impl Host {
             writes: Writes::default(),
             shelf,
             attendance: Attendance::default(),
-        }); // Credentials must be in place before the first command can need them.
+        });
+        // Credentials must be in place before the first command can need them.
         if config.config_service {
             config_service::consult(&control, &mut tasks).await;
         }
         let (direct, listeners) = (control.router.listen_directly().await, control.listen().await);
-        let scheduler = match config.scheduler {
-            true => Some(Scheduler::start(control.clone(), &jetstream).await.map_err(no_jetstream)?),
-            false => None,
-        };
+        let scheduler = OptionFuture::from(lease.map(|lease| Scheduler::start(control.clone(), lease))).await;
         let HostSummary { friendly_name, labels, version, .. } = control.identity.summary();
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
         control.events.emit(("host_started", data));
@@ -235,7 +277,7 @@ impl Host {
     pub async fn stop(mut self, timeout: Option<Duration>) {
         let control = &self.control;
         control.hand_over().await;
-        futures::future::OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
+        OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
         control.router.close();
         let listeners = join_all(self.listeners.into_iter().map(Listener::stop));
         let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));

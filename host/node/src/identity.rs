@@ -5,13 +5,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
+use espalier_protocol::limits::LABELS;
 use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, StringMap};
 
 use crate::Config;
 
-/// Labels are repeated in every heartbeat and inventory.
-const MAX_LABEL_BYTES: usize = 32 << 10;
 const QUALITIES: [&str; 16] = [
     "amber", "early", "frosty", "golden", "hardy", "late", "leafy", "mellow", "misty", "ripe", "rosy",
     "russet", "shady", "sunny", "tart", "wild",
@@ -71,10 +70,8 @@ impl Identity {
         let size = name.len()
             + value.len()
             + others.map(|(name, value)| name.len() + value.len() + 6).sum::<usize>();
-        if size > MAX_LABEL_BYTES {
-            return Err(format!(
-                "the host's labels would take {size} bytes, and the limit is {MAX_LABEL_BYTES}"
-            ));
+        if size > LABELS.get() {
+            return Err(format!("the host's labels would take {size} bytes, and the limit is {LABELS}"));
         }
         tracing::info!("set the label {}={}", printable(name), printable(&value));
         labels.insert(name.to_owned(), value);

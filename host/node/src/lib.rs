@@ -11,6 +11,7 @@ mod host;
 mod identity;
 mod lattice;
 mod logs;
+mod machine;
 mod policy;
 mod router;
 mod scheduler;

@@ -4,11 +4,10 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use espalier_protocol::limits;
 use espalier_protocol::logs::{Channel, Line, LogPage, LogQuery};
 use tokio::sync::Notify;
 
-const MAX_GUEST_BYTES: usize = 1 << 20;
-const MAX_BYTES: usize = 32 << 20;
 /// A page must fit in a NATS message even if JSON escapes every byte of it.
 const MAX_PAGE_BYTES: usize = 128 << 10;
 const WAIT: Duration = Duration::from_secs(1);
@@ -57,13 +56,13 @@ impl Logs {
         *bytes -= ring.bytes;
         (ring.bytes, ring.written) = (ring.bytes + size(&line), written);
         ring.lines.push_back(line);
-        while ring.bytes > MAX_GUEST_BYTES
+        while ring.bytes > limits::GUEST_LOG.get()
             && let Some(oldest) = ring.lines.pop_front()
         {
             (ring.bytes, ring.first) = (ring.bytes - size(&oldest), ring.first + 1);
         }
         *bytes += ring.bytes;
-        if *bytes > MAX_BYTES {
+        if *bytes > limits::GUEST_LOGS.get() {
             rings.make_room();
         }
         drop(rings);
@@ -93,7 +92,7 @@ impl Rings {
             self.by_guest.iter().map(|(guest, ring)| (ring.written, guest.clone())).collect();
         guests.sort();
         for (_, guest) in guests {
-            if self.bytes > MAX_BYTES / 4 * 3 {
+            if self.bytes > limits::GUEST_LOGS.get() / 4 * 3 {
                 self.bytes -= self.by_guest.remove(&guest).map_or(0, |ring| ring.bytes);
             }
         }
@@ -124,7 +123,7 @@ async fn a_flood_is_bounded_and_a_reader_learns_what_it_missed() {
     for guest in 0..40 {
         (0..2000).for_each(|_| logs.write(&guest.to_string(), Channel::Stdout, &line));
     }
-    assert!(logs.lock().bytes <= MAX_BYTES);
+    assert!(logs.lock().bytes <= limits::GUEST_LOGS.get());
     let read = async |guest: &str, from, tail| {
         logs.read(&LogQuery { guest: guest.into(), from, tail, wait: false }).await
     };

@@ -185,16 +185,15 @@ impl Policy {
     }
 
     fn hear(&self, message: Message) {
-        let success = match read(&message.payload) {
-            Ok(answer) => self.change(answer),
+        let outcome = match read(&message.payload) {
+            Ok(answer) => serde_json::json!({ "success": self.change(answer) }),
             Err(error) => {
                 tracing::warn!("ignoring a change of policy: {}", printable(&error));
-                false
+                serde_json::json!({ "success": false, "error": error })
             }
         };
         if let Some(reply) = message.reply {
-            let (connection, body) =
-                (self.connection.clone(), serde_json::json!({ "success": success }).to_string());
+            let (connection, body) = (self.connection.clone(), outcome.to_string());
             tokio::spawn(async move { connection.publish(reply.to_string(), None, body.into()).await });
         }
     }

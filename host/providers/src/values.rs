@@ -3,15 +3,13 @@
 use std::path::Path;
 use std::str::FromStr;
 
+use espalier_protocol::limits;
 use espalier_protocol::text::{self, printable};
 use espalier_protocol::{Link, command};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use crate::LinkError;
-
-/// No settings or certificate file comes near this size.
-const MAX_FILE: u64 = 4 << 20;
 
 /// The value `name`, in any case, as a `T`. `expected` says what that looks like.
 pub(crate) fn parsed<T: FromStr>(link: &Link, name: &str, expected: &str) -> Result<Option<T>, LinkError> {
@@ -56,8 +54,11 @@ pub(crate) fn bucket(link: &Link) -> Result<(String, String), LinkError> {
 pub(crate) async fn file(name: &str, path: &str) -> Result<String, LinkError> {
     let read = async {
         let metadata = tokio::fs::metadata(path).await?;
-        if !metadata.is_file() || metadata.len() > MAX_FILE {
-            return Err(std::io::Error::other("it is not a regular file of at most 4 MiB"));
+        if !metadata.is_file() || metadata.len() > limits::LINK_FILE.get() as u64 {
+            return Err(std::io::Error::other(format!(
+                "it is not a regular file of at most {}",
+                limits::LINK_FILE
+            )));
         }
         text::decode(&tokio::fs::read(path).await?).map_err(std::io::Error::other)
     };

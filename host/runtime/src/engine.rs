@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bytes::Bytes;
 use espalier_claims::module::{Interfaces, code_hash};
+use espalier_protocol::limits::TABLE_ELEMENTS;
 use espalier_protocol::text::{excerpt, printable};
 use wasmtime::component::Component;
 use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig};
@@ -13,16 +14,20 @@ use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig}
 use crate::code_cache::{CodeCache, Compiled};
 use crate::component::{self, ComponentGuest};
 use crate::guest::Code;
-use crate::limits::{Budget, MAX_TABLE_ELEMENTS, over_memory_limit};
+use crate::limits::{Budget, over_memory_limit};
 use crate::module::{self, ModuleGuest};
 use crate::ticker::Ticker;
-use crate::{Guest, Limits, headroom};
+use crate::{Guest, Limits, headroom, machine};
 
 const PAGE: u64 = 64 << 10;
 /// How far compilers stand back from calls, as a process's niceness.
 const COMPILER_NICENESS: i32 = 10;
 /// How much of a used memory is reset by copying, not given back to the kernel and faulted in again.
 const KEEP_RESIDENT: usize = 2 << 20;
+/// How far a memory can grow before it has to move, where address space is short.
+const ROOM_TO_GROW: usize = 2 << 20;
+/// The address space that such an instance takes beyond its memory: that room, and its stack.
+const UNPOOLED_INSTANCE: usize = ROOM_TO_GROW + (2 << 20);
 
 /// Why a runtime cannot start, or a module cannot be run.
 #[derive(Debug, thiserror::Error)]
@@ -74,12 +79,13 @@ pub struct Runtime {
 
 impl Runtime {
     /// A runtime that keeps compiled code in `code_directory`, if one is given and is safe to use.
-    pub fn new(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
+    pub fn new(mut limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
         let engine = Engine::new(config().allocation_strategy(pool(limits))).or_else(|error| {
             let cause = describe(&error);
             tracing::warn!("calls will be slower, because the instance pool cannot be reserved: {cause}");
-            // Address space is what was short, so each instance reserves no more than it may use.
-            Engine::new(config().memory_reservation(limits.instance_memory as u64))
+            let room = machine::address_space().map_or(usize::MAX, |space| space / 4 / UNPOOLED_INSTANCE);
+            limits.instances = limits.instances.min(room.try_into().unwrap_or(u32::MAX)).max(1);
+            Engine::new(&frugal_config())
         });
         // Headroom must not be what takes a guest over its limit.
         Self::on(engine, limits, code_directory, limits.instance_memory as u64 / PAGE > headroom::MAX_INITIAL)
@@ -87,7 +93,8 @@ impl Runtime {
 
     /// Like [`Self::new`], with no pool of instances. It starts sooner, and suits a guest that runs once.
     pub fn unpooled(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
-        Self::on(Engine::new(&config()), limits, code_directory, false)
+        let config = if machine::address_space().is_some() { frugal_config() } else { config() };
+        Self::on(Engine::new(&config), limits, code_directory, false)
     }
 
     fn on(
@@ -214,6 +221,17 @@ fn config() -> Config {
     config
 }
 
+/// For where address space is short. Each access to memory is checked, in place of being caught by a guard.
+fn frugal_config() -> Config {
+    let mut config = config();
+    config.memory_reservation(0).memory_reservation_for_growth(ROOM_TO_GROW as u64).memory_guard_size(PAGE);
+    config
+        .gc_heap_reservation(0)
+        .gc_heap_reservation_for_growth(ROOM_TO_GROW as u64)
+        .gc_heap_guard_size(PAGE);
+    config
+}
+
 fn pool(limits: Limits) -> PoolingAllocationConfig {
     let mut pool = PoolingAllocationConfig::new();
     // A component is many core instances and a few tables, around one memory as a rule.
@@ -226,7 +244,7 @@ fn pool(limits: Limits) -> PoolingAllocationConfig {
         .max_tables_per_module(4)
         .total_stacks(limits.instances)
         .total_gc_heaps(limits.instances)
-        .table_elements(MAX_TABLE_ELEMENTS)
+        .table_elements(TABLE_ELEMENTS.get())
         // Slots take any 32-bit memory, so that it is our own limiter that refuses, in its own words.
         .max_memory_size(4 << 30)
         .linear_memory_keep_resident(KEEP_RESIDENT)

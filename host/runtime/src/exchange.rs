@@ -4,11 +4,10 @@ use bytes::Bytes;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
 use espalier_protocol::CallErrorKind::{BadRequest, Failed, TimedOut, TooLarge};
+use espalier_protocol::limits::BODY;
 use espalier_protocol::stream::{Part, Reader, RequestHead, Streams};
 use espalier_protocol::{Call, CallError, CallResult};
 use http::{HeaderMap, HeaderName, HeaderValue};
-
-use crate::MAX_BODY;
 
 /// Serves a streamed call with `serve`, which takes only whole ones. That happens while an update changes an
 /// actor's kind.
@@ -73,10 +72,8 @@ pub(crate) async fn collect(mut reader: Reader) -> Result<Option<HttpResponse>, 
             Part::Head(status, headers) => {
                 (message.status_code, message.header) = (status, to_contract(&headers))
             }
-            Part::Data(bytes) if message.body.len() + bytes.len() > MAX_BODY => {
-                return Err(
-                    TooLarge.because(format!("a body that is not streamed may have {} MiB", MAX_BODY >> 20))
-                );
+            Part::Data(bytes) if message.body.len() + bytes.len() > BODY.get() => {
+                return Err(TooLarge.because(format!("a body that is not streamed may have {BODY}")));
             }
             Part::Data(bytes) => message.body.extend_from_slice(&bytes),
             _ => return Ok(Some(message)),

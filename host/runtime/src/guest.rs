@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{BadRequest, TooLarge};
+use espalier_protocol::limits::BODY;
 use espalier_protocol::shape::Shape;
 use espalier_protocol::stream::INCOMING;
 use espalier_protocol::{Call, CallError, CallResult, Entity};
@@ -14,7 +15,7 @@ use crate::component::ComponentGuest;
 use crate::context::{Common, Context};
 use crate::engine::Shared;
 use crate::module::ModuleGuest;
-use crate::{Ending, Host, Launch, LoadError, MAX_BODY, exchange, failure};
+use crate::{Ending, Host, Launch, LoadError, exchange, failure};
 
 /// The deadline of a program, which has none.
 const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -64,12 +65,17 @@ impl Guest {
         self.shared.budget.free_instances()
     }
 
+    /// Whether its runtime is close to its limit of instances or of memory.
+    pub fn is_room_scarce(&self) -> bool {
+        self.shared.budget.is_scarce()
+    }
+
     /// Serves `call`. Dropping the future stops the guest.
     pub async fn call(&self, mut call: Call, host: Arc<dyn Host>) -> CallResult {
-        if call.body.len() > MAX_BODY {
+        if call.body.len() > BODY.get() {
             let size = call.body.len();
             return Err(
-                TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {MAX_BODY}"))
+                TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {BODY}"))
             );
         }
         let streams = call.streams.take();

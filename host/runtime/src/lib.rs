@@ -15,6 +15,7 @@ mod headroom;
 mod launch;
 mod limits;
 mod log;
+pub mod machine;
 mod module;
 mod ticker;
 mod warm;
@@ -27,7 +28,6 @@ use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallResult};
 
 pub use engine::{LoadError, Runtime};
-pub use espalier_protocol::MAX_BODY;
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;

@@ -1,15 +1,17 @@
 //! How much a guest may take, and the accounting that holds it to that.
 
-use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytesize::ByteSize;
+use espalier_protocol::limits::TABLE_ELEMENTS;
 use espalier_protocol::{CallError, CallErrorKind};
 
+use crate::machine;
 use crate::warm::Pools;
 
-pub(crate) const MAX_TABLE_ELEMENTS: usize = 100_000;
+/// The memory that is left to the host itself, for compiling, connections and bodies.
+const HOSTS_OWN: usize = 512 << 20;
 
 /// The limits of one [`Runtime`](crate::Runtime).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,21 +26,12 @@ pub struct Limits {
 }
 
 impl Default for Limits {
-    /// 256 MiB for an instance, three quarters of the machine for all, and 1,000 instances.
+    /// 256 MiB for an instance, three quarters of the machine for all (less on a small one), and 1,000 instances.
     fn default() -> Self {
-        Self { instance_memory: 256 << 20, host_memory: machine_memory() / 4 * 3, instances: 1000 }
+        let memory = machine::memory();
+        let host_memory = (memory / 4 * 3).min(memory.saturating_sub(HOSTS_OWN)).max(memory / 2);
+        Self { instance_memory: 256 << 20, host_memory, instances: 1000 }
     }
-}
-
-/// The memory of this machine or container. Where it cannot be read, 8 GiB is assumed.
-fn machine_memory() -> usize {
-    let container =
-        fs::read_to_string("/sys/fs/cgroup/memory.max").ok().and_then(|max| max.trim().parse().ok());
-    let machine = fs::read_to_string("/proc/meminfo").ok().and_then(|info| {
-        let kibibytes: usize = info.strip_prefix("MemTotal:")?.split_whitespace().next()?.parse().ok()?;
-        kibibytes.checked_mul(1024)
-    });
-    container.into_iter().chain(machine).min().unwrap_or(8 << 30)
 }
 
 /// What all instances of a runtime share.
@@ -82,6 +75,15 @@ impl Budget {
             0
         } else {
             (self.limits.instances as usize).saturating_sub(self.instances.load(Ordering::Relaxed))
+        }
+    }
+
+    /// Whether more than seven eighths of the instances or of the memory are taken by calls.
+    pub fn is_scarce(&self) -> bool {
+        let is_short = || self.free_instances() < (self.limits.instances as usize / 8).max(1);
+        is_short() && {
+            self.pools.empty();
+            is_short()
         }
     }
 
@@ -147,12 +149,12 @@ impl wasmtime::ResourceLimiter for Share {
         desired: usize,
         _max: Option<usize>,
     ) -> wasmtime::Result<bool> {
-        if desired > MAX_TABLE_ELEMENTS {
+        if desired > TABLE_ELEMENTS.get() {
             let reason =
-                format!("it asked for a table of {desired} elements, and the limit is {MAX_TABLE_ELEMENTS}");
+                format!("it asked for a table of {desired} elements, and the limit is {TABLE_ELEMENTS}");
             self.refusal = Some(CallErrorKind::Trapped.because(reason));
         }
-        Ok(desired <= MAX_TABLE_ELEMENTS)
+        Ok(desired <= TABLE_ELEMENTS.get())
     }
 }
 

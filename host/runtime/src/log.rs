@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::Entity;
+use espalier_protocol::limits::GUEST_LINES;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::text::printable;
 use tokio::io::AsyncWrite;
@@ -18,8 +19,7 @@ use crate::Host;
 use crate::context::Context;
 
 const MAX_LINE: usize = 8 << 10;
-/// How many lines of one instance go into the host's log in a [`PERIOD`].
-const MAX_LINES: u32 = 1000;
+/// The time in which an instance's lines are counted against their limit.
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// When the present period began, and how many lines it has had.
@@ -60,11 +60,11 @@ impl Voice {
             _ => !text.is_empty(),
         };
         match is_wanted.then(|| self.lines.count()) {
-            Some(..MAX_LINES) => {}
-            Some(MAX_LINES) => {
+            Some(lines) if (lines as usize) < GUEST_LINES.get() => {}
+            Some(lines) if lines as usize == GUEST_LINES.get() => {
                 return tracing::warn!(
                     actor,
-                    "dropping what this call logs after {MAX_LINES} lines, for {PERIOD:?}"
+                    "dropping what this call logs after its limit of lines, {GUEST_LINES}, for {PERIOD:?}"
                 );
             }
             _ => return,

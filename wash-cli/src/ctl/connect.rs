@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use espalier_client::{Client, Connection, NatsOptions};
-use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects};
+use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects, check_token};
 
 use crate::args::{self, variable};
 use crate::ctx;
@@ -54,6 +54,9 @@ pub struct LatticeArgs {
     /// The certificates to trust for NATS, in place of the system's
     #[arg(long, env = "WASMCLOUD_TLS_CA_FILE", value_name = "FILE", hide_short_help = true)]
     tls_ca_file: Option<PathBuf>,
+    /// Take replies under _INBOX.espalier.<NAME>, for a NATS user who may hear only those
+    #[arg(long, env = "WASMCLOUD_CTL_INBOX", value_name = "NAME", hide_short_help = true)]
+    ctl_inbox: Option<String>,
     /// Where control subjects start
     #[arg(long, env = "WASMCLOUD_CTL_TOPIC_PREFIX", default_value = DEFAULT_CONTROL_PREFIX, value_name = "PREFIX", hide_short_help = true)]
     ctl_topic_prefix: String,
@@ -98,6 +101,8 @@ impl LatticeArgs {
         );
         nats.tls = self.ctl_tls || context.ctl_tls == Some(true);
         nats.tls_ca_file = self.tls_ca_file.clone().or_else(|| context.tls_ca_file.clone());
+        nats.inbox = self.ctl_inbox.clone();
+        nats.inbox.iter().try_for_each(|name| check_token("--ctl-inbox", name))?;
         Ok(nats)
     }
 

@@ -5,6 +5,7 @@ use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::LinkQuery;
 use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::text::printable;
 use espalier_protocol::values::{Kind, Source};
 use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
 use espalier_providers::BUILTINS;
@@ -188,8 +189,10 @@ async fn put(client: &Client, hosts: &[HostSummary], link: &Link) -> Result<Repo
         ));
     }
     let states = states(&reports, &link.key());
-    let lines: String =
-        states.iter().map(|(host, status)| format!("\n  host {host}: {}", status.detail)).collect();
+    let lines: String = states
+        .iter()
+        .map(|(host, status)| format!("\n  host {host}: {}", printable(&status.detail)))
+        .collect();
     if states.iter().any(|(_, status)| !status.ready) {
         bail!("the link is stored, but not every provider serves it:{lines}");
     }

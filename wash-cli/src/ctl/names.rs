@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 use espalier_client::{Client, Error};
+use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, is_key};
 use espalier_providers::BUILTINS;
 use futures::future::join_all;
@@ -134,9 +135,9 @@ fn pick(what: &str, given: &str, candidates: &Candidates, hint: &str) -> Result<
         [(key, _)] => Ok(key.clone()),
         [] => bail!("no {what} is called {given:?} or has a key that starts so; {hint}"),
         _ => {
-            let lines = matches
-                .iter()
-                .map(|(key, names)| format!("\n  {key}  {}", names.first().map_or("", String::as_str)));
+            let lines = matches.iter().map(|(key, names)| {
+                format!("\n  {key}  {}", printable(names.first().map_or("", String::as_str)))
+            });
             bail!(
                 "{given:?} could be more than one {what}; give more of its key:{}",
                 lines.collect::<String>()

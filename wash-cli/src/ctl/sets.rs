@@ -6,8 +6,9 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::Args;
 use espalier_client::Client;
+use espalier_protocol::limits::SET;
 use espalier_protocol::program::Variables;
-use espalier_protocol::values::{Kind, MAX_SET, SetChange, SetName};
+use espalier_protocol::values::{Kind, SetChange, SetName};
 use espalier_protocol::{StringMap, text};
 use serde_json::{Value, json};
 
@@ -48,8 +49,8 @@ impl Given {
 
 fn input() -> Result<String> {
     let mut bytes = Vec::new();
-    std::io::stdin().take(MAX_SET as u64 + 1).read_to_end(&mut bytes)?;
-    anyhow::ensure!(bytes.len() <= MAX_SET, "standard input has more than {} KiB", MAX_SET >> 10);
+    std::io::stdin().take(SET.get() as u64 + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(bytes.len() <= SET.get(), "standard input has more than {SET}");
     text::decode(&bytes).context("cannot read standard input")
 }
 

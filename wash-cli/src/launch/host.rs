@@ -1,5 +1,7 @@
 //! `wash host`.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use clap::Args;
 use espalier_client::{Client, Connection};
@@ -14,12 +16,15 @@ use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
 use crate::output::{Format, Report};
 
-/// Run a host on a NATS server that is already there
+/// Run a host on a NATS server of your own
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  wash host\n  wash host --js-domain hub --cluster-seed /etc/wash/cluster.nk --label zone=north"
 )]
 pub struct HostCommand {
+    /// How long to wait at the start for NATS and JetStream [default: for ever]
+    #[arg(long, env = "WASMCLOUD_START_TIMEOUT_MS", value_name = "MS")]
+    start_timeout_ms: Option<u64>,
     #[command(flatten)]
     host: HostArgs,
 }
@@ -28,13 +33,9 @@ impl HostCommand {
     pub async fn run(self, format: Format) -> Result<Report> {
         self.host.start_logging();
         // A service must not change with what its user last chose at a terminal.
-        serve(
-            self.host.config(&Context::default(), false)?,
-            self.host.manifest()?,
-            &mut Signals::new()?,
-            |host| format.print(&ready(host)),
-        )
-        .await
+        let mut config = self.host.config(&Context::default(), false)?;
+        config.start_timeout = self.start_timeout_ms.map_or(Duration::MAX, Duration::from_millis);
+        serve(config, self.host.manifest()?, &mut Signals::new()?, |host| format.print(&ready(host))).await
     }
 }
 

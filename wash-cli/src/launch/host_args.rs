@@ -128,7 +128,7 @@ struct ImageArgs {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Limits")]
+#[command(next_help_heading = "Limits (`wash limits` lists more)")]
 struct LimitArgs {
     /// How long a call may take, with all the calls that it makes
     #[arg(long, env = "WASMCLOUD_CALL_TIMEOUT_MS", default_value_t = 10_000, value_name = "MS", value_parser = value_parser!(u32).range(1..))]
@@ -136,10 +136,13 @@ struct LimitArgs {
     /// A shorter limit for calls to other hosts
     #[arg(long, env = "WASMCLOUD_RPC_TIMEOUT_MS", value_name = "MS", value_parser = value_parser!(u32).range(1..))]
     rpc_timeout_ms: Option<u32>,
+    /// A call that would wait longer than this behind others is refused [default: a tenth of a call's time]
+    #[arg(long, env = "WASMCLOUD_MAX_QUEUE_WAIT_MS", value_name = "MS", value_parser = value_parser!(u32).range(1..))]
+    max_queue_wait_ms: Option<u32>,
     /// The memory that one instance may have
     #[arg(long, env = "WASMCLOUD_MAX_MEMORY", default_value = "256MiB", value_name = "SIZE")]
     max_memory: ByteSize,
-    /// The memory that all instances together may have [default: three quarters of the machine's]
+    /// The memory that all instances together may have [default: three quarters of the machine's, less on a small one]
     #[arg(long, env = "WASMCLOUD_MAX_HOST_MEMORY", value_name = "SIZE")]
     max_host_memory: Option<ByteSize>,
     /// How many instances may exist at once
@@ -258,6 +261,7 @@ impl HostArgs {
 
         config.call_limits.timeout = milliseconds(limits.call_timeout_ms);
         config.call_limits.rpc_timeout = limits.rpc_timeout_ms.map(milliseconds);
+        config.call_limits.queue_wait = limits.max_queue_wait_ms.map(milliseconds);
         config.call_limits.depth = limits.max_call_depth.into();
         config.guest_limits.instances = limits.max_instances;
         config.guest_limits.instance_memory = memory("--max-memory", limits.max_memory)?;

@@ -9,9 +9,13 @@ mod healing;
 mod hosts;
 mod http;
 mod lattice;
+mod overload;
+mod proportion;
 mod race;
 mod servers;
 mod wrk;
+
+pub use self::servers::megabytes;
 
 use std::path::PathBuf;
 
@@ -57,6 +61,8 @@ enum Part {
     ColdStart,
     Growth,
     Healing,
+    Overload,
+    Proportion,
 }
 
 impl Bench {
@@ -79,6 +85,8 @@ impl Bench {
                 Part::Density => density::run(scratch.path())?,
                 Part::ColdStart => cold::run(scratch.path(), self.rounds)?,
                 Part::Growth => self.growth(scratch.path())?,
+                Part::Overload => overload::run(scratch.path())?,
+                Part::Proportion => proportion::run(scratch.path())?,
                 Part::Healing => healing::run(scratch.path(), self.rounds)?,
             });
         }

@@ -1,9 +1,9 @@
 //! The traits `spreadscaler` and `daemonscaler`.
 
+use espalier_protocol::limits::SPREADS;
+
 use crate::field::Field;
 use crate::{Scaling, Spread, metadata};
-
-const MAX_SPREADS: usize = 64;
 
 pub(super) fn read(properties: &Field<'_>, is_daemon: bool) -> Scaling {
     properties.expect(&["instances", "replicas", "spread"], &[]);
@@ -16,11 +16,10 @@ pub(super) fn read(properties: &Field<'_>, is_daemon: bool) -> Scaling {
         (instances, replicas) => instances.or(replicas),
     };
     let (items, mut spreads) = (properties.list("spread"), Vec::<Spread>::new());
-    if items.len() > MAX_SPREADS {
-        properties
-            .error(format!("it has more than {MAX_SPREADS} spreads; give their hosts a label in common"));
+    if items.len() > SPREADS.get() {
+        properties.error(format!("it has more spreads than {SPREADS}; give their hosts a label in common"));
     }
-    for item in items.iter().take(MAX_SPREADS) {
+    for item in items.iter().take(SPREADS.get()) {
         let known = &["name", "requirements", "weight"][..if is_daemon { 2 } else { 3 }];
         item.expect(known, &[("weight", "a daemon runs on every host that matches")]);
         spreads.push(Spread {

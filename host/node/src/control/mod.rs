@@ -4,6 +4,7 @@
 //! waiting for a reply happens in a task of its own.
 
 mod auctions;
+mod checkup;
 mod link_census;
 mod links;
 mod settings;
@@ -17,11 +18,12 @@ use std::time::Duration;
 use async_nats::Message;
 use espalier_client::{Connection, Listener};
 use espalier_protocol::command::{Ack, StopHost, parse};
+use espalier_protocol::limits::CONTROL_REQUESTS;
 use espalier_protocol::schedule::Prepare;
 use espalier_protocol::shape::ShapeQuery;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{ControlSubject, Subjects, Verb};
-use espalier_store::StoreError;
+use espalier_store::{JetStream, StoreError};
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use serde::Serialize;
@@ -38,8 +40,6 @@ use crate::router::Router;
 use crate::scheduler::Shelf;
 use crate::supervisor::{self, Command, Loader, Order, Supervisor};
 
-/// How many requests may wait for their replies at once.
-const MAX_REQUESTS: usize = 4096;
 /// How long a reply waits for work to finish. Classic clients give up after two seconds.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -48,6 +48,7 @@ type Reply = Result<Option<Vec<u8>>, String>;
 
 pub(crate) struct Control {
     pub connection: Connection,
+    pub jetstream: JetStream,
     pub subjects: Subjects,
     pub identity: Arc<Identity>,
     pub lattice: Arc<Lattice>,
@@ -80,9 +81,11 @@ impl Control {
     }
 
     fn receive(self: &Arc<Self>, message: Message) {
-        let work = match self.requests.len() < MAX_REQUESTS {
+        let work = match self.requests.len() < CONTROL_REQUESTS.get() {
             true => self.clone().accept(&message),
-            false => Err(format!("the host has {MAX_REQUESTS} requests in hand; send this one again")),
+            false => Err(format!(
+                "the host has its limit of requests in hand, {CONTROL_REQUESTS}; send this one again"
+            )),
         };
         let connection = self.connection.clone();
         self.requests.spawn(async move {
@@ -115,6 +118,7 @@ impl Control {
         Ok(match request {
             To::Command(_, verb) => self.command(verb, body)?,
             To::Inventory(_) => async move { json(&self.supervisor.inventory().await?) }.boxed(),
+            To::Checkup(_) => self.checkup().boxed(),
             To::Logs(_) => {
                 let query = parse(body)?;
                 async move { json(&self.router.logs.read(&query).await) }.boxed()

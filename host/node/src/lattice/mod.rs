@@ -61,7 +61,7 @@ impl Lattice {
             subjects.values_bucket(),
         );
         let started = Instant::now();
-        while let Err(error) = jetstream.ping().await {
+        while let Err(error) = jetstream.domain().await {
             if started.elapsed() > JETSTREAM_DELAY {
                 return Err(error);
             }
@@ -204,8 +204,9 @@ impl Lattice {
     fn apply_values(&self, batch: &Batch) {
         self.update(|snapshot| {
             snapshot.values_revision = batch.revision;
-            batch.changes.iter().for_each(|change| snapshot.apply_set(change, &self.sealer));
-            snapshot.resolve_links();
+            let changed =
+                batch.changes.iter().filter_map(|change| snapshot.apply_set(change, &self.sealer)).collect();
+            snapshot.resolve_links(&changed);
         });
     }
 

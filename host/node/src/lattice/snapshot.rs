@@ -1,11 +1,12 @@
 //! The lattice's links, claims, aliases and configuration at one moment. Copying one is cheap.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use espalier_protocol::shape::{Name, Shape};
 use espalier_protocol::text::printable;
-use espalier_protocol::values::SetName;
+use espalier_protocol::values::{SetName, Source};
 use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, Link, LinkKey};
 use espalier_store::Change;
 use rpds::HashTrieMapSync as Map;
@@ -178,10 +179,17 @@ impl Snapshot {
         }
     }
 
-    /// Gives each link the values that its sources have now.
-    pub(super) fn resolve_links(&mut self) {
-        for (id, (route, revision)) in
-            self.links.clone().iter().filter(|(_, (route, _))| !route.stored.sources.is_empty())
+    /// Gives each link that uses a set that has `changed` the values that its sources have now.
+    pub(super) fn resolve_links(&mut self, changed: &BTreeSet<SetName>) {
+        let is_affected = |route: &Route| {
+            route
+                .stored
+                .sources
+                .iter()
+                .filter_map(Source::reference)
+                .any(|reference| changed.contains(&reference.set))
+        };
+        for (id, (route, revision)) in self.links.clone().iter().filter(|(_, (route, _))| is_affected(route))
         {
             self.set_link(id, Some(route.stored.clone()), *revision);
         }

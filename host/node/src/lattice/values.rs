@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use espalier_claims::Sealer;
+use espalier_protocol::limits;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, fingerprint};
-use espalier_protocol::values::{Kind, MAX_SET, SetChange, SetName, Source, overlay};
+use espalier_protocol::values::{Kind, SetChange, SetName, Source, overlay};
 use espalier_protocol::{Link, StringMap};
 use espalier_store::Change;
 use serde::{Deserialize, Serialize};
@@ -82,15 +83,14 @@ impl Snapshot {
     }
 
     /// Applies a change to the values bucket.
-    pub(super) fn apply_set(&mut self, change: &Change, sealer: &Sealer) {
+    pub(super) fn apply_set(&mut self, change: &Change, sealer: &Sealer) -> Option<SetName> {
         let name = PREFIXES
             .iter()
-            .find_map(|(prefix, kind)| Some(SetName::new(*kind, change.key.strip_prefix(prefix)?)));
-        let Some(name) = name else { return };
+            .find_map(|(prefix, kind)| Some(SetName::new(*kind, change.key.strip_prefix(prefix)?)))?;
         self.values_epoch += 1;
         let Some(bytes) = &change.value else {
             self.sets.remove_mut(&name);
-            return;
+            return Some(name);
         };
         let stored = read(&name, bytes);
         let opened = match &stored {
@@ -101,7 +101,9 @@ impl Snapshot {
             tracing::warn!("{}", espalier_protocol::text::printable(why));
         }
         let stored = stored.unwrap_or_default();
-        self.sets.insert_mut(name, Arc::new(Set { fingerprint: fingerprint(&stored), stored, opened }));
+        self.sets
+            .insert_mut(name.clone(), Arc::new(Set { fingerprint: fingerprint(&stored), stored, opened }));
+        Some(name)
     }
 }
 
@@ -144,11 +146,8 @@ impl Lattice {
             let mut after = before.clone().filter(|_| !replace).unwrap_or_default();
             after.retain(|key, _| !remove.contains(key));
             after.extend(values.0.clone());
-            if after.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_SET {
-                return Err(format!(
-                    "{set} would take more than {} KiB as it is stored; split it",
-                    MAX_SET >> 10
-                ));
+            if after.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > limits::SET.get() {
+                return Err(format!("{set} would take more than {} as it is stored; split it", limits::SET));
             }
             if before.as_ref() == Some(&after) {
                 return Ok(revision);

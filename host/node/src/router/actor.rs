@@ -5,21 +5,29 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
+use espalier_protocol::limits::QUEUE;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, CRASH_LOOP};
-use espalier_protocol::{Call, CallResult, ClaimsRecord, Entity};
+use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord, Entity};
 use espalier_runtime::Guest;
 use tokio::sync::SemaphorePermit;
 use tokio_util::task::TaskTracker;
 
 use super::Router;
 use super::code::{Code, Standing};
-use super::gate::{Gate, QUEUE, Refused};
+use super::cores::Cores;
+use super::gate::{Gate, Refused};
+use super::local::Task;
+use super::waits::Waits;
+
+/// The last of a host's instances and memory are kept for actors that run no more calls than this.
+const MODEST: usize = 4;
 
 pub(crate) struct LocalActor {
     pub(super) entity: Arc<Entity>,
     pub gate: Gate,
+    cores: Cores,
     code: ArcSwap<Code>,
     standing: Arc<Standing>,
     pub(super) calls: TaskTracker,
@@ -36,6 +44,7 @@ impl LocalActor {
         Self {
             entity: Arc::new(Entity::actor(&claims.subject)),
             gate: Gate::new(),
+            cores: Cores::new(),
             code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
             standing,
             calls: TaskTracker::new(),
@@ -83,6 +92,10 @@ impl LocalActor {
         (!self.standing.is_retired.load(Relaxed)).then(|| self.gate.free())
     }
 
+    pub(super) fn waits(&self) -> &Waits {
+        &self.standing.waits
+    }
+
     pub(super) fn free_instances(&self) -> usize {
         self.code.load().guest.free_instances()
     }
@@ -98,7 +111,7 @@ impl LocalActor {
         !self.standing.is_retired.load(Relaxed) || call.callers.contains(&self.entity)
     }
 
-    pub(super) async fn run(&self, router: &Router, call: Call) -> CallResult {
+    pub(super) async fn run(&self, router: &Router, call: Call, task: Task) -> CallResult {
         let (actor, mut code) = (&self.entity, self.code.load_full());
         code.admit(&call).await?;
         if call.callers.len() >= router.limits.depth {
@@ -107,18 +120,30 @@ impl LocalActor {
                 "the call to {actor} is over the call depth limit of {limit}; end the recursion, or raise --max-call-depth"
             )));
         }
-        let _turn =
-            self.turn(&call).await.map_err(|refused| match refused {
-                Refused::QueueFull => Overloaded
-                    .because(format!("{actor} is overloaded: {QUEUE} calls are waiting; scale it up")),
-                Refused::Deadline => TimedOut
-                    .because(format!("a call timed out waiting for {actor}, which is busy; scale it up")),
-            })?;
+        if task == Task::Own && self.cores.is_overloaded(&router.limits) {
+            return Err(Overloaded.because(format!(
+                "{actor} is overloaded: this host's cores would not reach the call within {:?} (--max-queue-wait-ms); add a host",
+                router.limits.patience()
+            )));
+        }
+        let _turn = match (!call.callers.contains(actor)).then(|| self.gate.try_enter()) {
+            Some(None) => Box::pin(self.wait(router, &call)).await?,
+            turn => turn.flatten(),
+        };
         if !Arc::ptr_eq(&self.code.load(), &code) {
             code = self.code.load_full();
             code.admit(&call).await?;
         }
-        let outcome = code.guest.call(call, code.clone()).await;
+        let work = async {
+            if self.gate.running() > MODEST && code.guest.is_room_scarce() {
+                return Err(Overloaded.because(format!(
+                    "{actor} is overloaded: the host keeps the last eighth of --max-instances and --max-host-memory for other actors; add a host"
+                )));
+            }
+            code.guest.call(call, code.clone()).await
+        };
+        let outcome = self.cores.run(std::pin::pin!(work), task).await;
+        self.gate.line.advance();
         // Only a change is written, so that calls on different cores share no cache line for this.
         match (code.traps.load(Relaxed), &outcome) {
             (..CRASH_LOOP, Err(error)) if matches!(error.kind, Trapped | TimedOut) => {
@@ -138,14 +163,27 @@ impl LocalActor {
     }
 
     /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
-    async fn turn(&self, call: &Call) -> Result<Option<SemaphorePermit<'_>>, Refused> {
-        if call.callers.contains(&self.entity) {
+    async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
+        let (actor, patience) = (&self.entity, router.limits.patience());
+        // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
+        let turn = tokio::select! {
+            biased;
+            turn = self.gate.enter(call.deadline, &router.limits) => turn,
+            () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
+        };
+        if matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) && router.is_ring(self, &call.callers) {
             return Ok(None);
         }
-        tokio::select! {
-            biased;
-            turn = self.gate.enter(call.deadline) => turn.map(Some),
-            () = self.standing.waits.deadlock(&call.callers, || self.gate.limit()), if !call.callers.is_empty() => Ok(None),
-        }
+        turn.map(Some).map_err(|refused| match refused {
+            Refused::QueueFull => {
+                Overloaded.because(format!("{actor} is overloaded: it has its limit of waiting calls, {QUEUE}; scale it up"))
+            }
+            Refused::TooSlow => Overloaded.because(format!(
+                "{actor} is overloaded: the call would wait for over {patience:?} (--max-queue-wait-ms); scale it up"
+            )),
+            Refused::Deadline => {
+                TimedOut.because(format!("a call timed out waiting for {actor}, which is busy; scale it up"))
+            }
+        })
     }
 }

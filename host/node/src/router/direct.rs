@@ -9,7 +9,8 @@ use async_nats::Message;
 use espalier_claims::session::{Receiver, Rejection};
 use espalier_client::{Direct, Listener, Room, Verdict};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};
-use espalier_protocol::Entity;
+use espalier_protocol::command::Ack;
+use espalier_protocol::{Entity, is_key};
 
 use super::{Local, LocalActor, Router};
 use crate::lattice::json;
@@ -48,12 +49,17 @@ impl Router {
         let answer = serde_json::from_slice(&message.payload)
             .ok()
             .and_then(|greeting| sessions.answer(cluster, id, &greeting));
-        tokio::spawn(self.clone().answer(message, json(&answer)));
+        let refusal = || json(&Ack::refused("the message is not a fresh greeting from this host's cluster"));
+        tokio::spawn(self.clone().answer(message, answer.as_ref().map_or_else(refusal, json)));
     }
 
     fn offer_room(self: &Arc<Self>, _: &Receiver, message: Message) {
         let actor = Entity::actor(str::from_utf8(&message.payload).unwrap_or_default());
-        if let Some(Local::Actor(actor)) = self.locals.load().get(&actor)
+        if !is_key(&actor.public_key, 'M') {
+            tokio::spawn(
+                self.clone().answer(message, json(&Ack::refused("the message is not an actor's key"))),
+            );
+        } else if let Some(Local::Actor(actor)) = self.locals.load().get(&actor)
             && let free @ 1.. = self.room_for_others(actor)
         {
             let room = Room {

@@ -3,14 +3,16 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
+use espalier_protocol::limits::QUEUE;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-/// How many calls may wait for one actor.
-pub(crate) const QUEUE: usize = 1024;
+use super::line::Line;
+use crate::CallLimits;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Refused {
     QueueFull,
+    TooSlow,
     Deadline,
 }
 
@@ -20,22 +22,13 @@ pub(crate) struct Gate {
     limit: AtomicUsize,
     /// Permits that a lower limit has withdrawn, but that running calls still held.
     debt: AtomicUsize,
-    waiting: AtomicUsize,
-}
-
-/// A place in the queue, given up on drop.
-struct Place<'a>(&'a AtomicUsize);
-
-impl Drop for Place<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
+    pub(super) line: Line,
 }
 
 impl Gate {
     /// A gate that lets nothing through yet.
     pub fn new() -> Self {
-        Self { permits: Semaphore::new(0), limit: 0.into(), debt: 0.into(), waiting: 0.into() }
+        Self { permits: Semaphore::new(0), limit: 0.into(), debt: 0.into(), line: Line::default() }
     }
 
     /// Calls that are running go on. Only one task may call this.
@@ -61,24 +54,45 @@ impl Gate {
         self.permits.available_permits()
     }
 
-    pub(super) async fn enter(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Refused> {
+    /// About how many calls have entered and not left.
+    pub(super) fn running(&self) -> usize {
+        self.limit().saturating_sub(self.free())
+    }
+
+    /// `None` if the call would have to wait.
+    pub(super) fn try_enter(&self) -> Option<SemaphorePermit<'_>> {
+        std::iter::from_fn(|| self.permits.try_acquire().ok())
+            .find_map(|permit| self.unless_withdrawn(permit))
+    }
+
+    pub(super) async fn enter(
+        &self,
+        deadline: Instant,
+        limits: &CallLimits,
+    ) -> Result<SemaphorePermit<'_>, Refused> {
+        if self.line.len() >= QUEUE.get() {
+            return Err(Refused::QueueFull);
+        }
+        if self.line.is_too_long(self.limit(), limits, Instant::now()) {
+            return Err(Refused::TooSlow);
+        }
+        let _place = self.line.join();
         loop {
-            let permit = match self.permits.try_acquire() {
-                Ok(permit) => permit,
-                Err(_) => self.wait(deadline).await?,
-            };
-            if self.debt.fetch_update(Relaxed, Relaxed, |debt| debt.checked_sub(1)).is_err() {
+            if let Some(permit) = self.unless_withdrawn(self.wait(deadline).await?) {
                 return Ok(permit);
             }
-            permit.forget();
         }
     }
 
-    async fn wait(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Refused> {
-        let (ahead, _place) = (self.waiting.fetch_add(1, Relaxed), Place(&self.waiting));
-        if ahead >= QUEUE {
-            return Err(Refused::QueueFull);
+    fn unless_withdrawn<'a>(&self, permit: SemaphorePermit<'a>) -> Option<SemaphorePermit<'a>> {
+        if self.debt.fetch_update(Relaxed, Relaxed, |debt| debt.checked_sub(1)).is_err() {
+            return Some(permit);
         }
+        permit.forget();
+        None
+    }
+
+    async fn wait(&self, deadline: Instant) -> Result<SemaphorePermit<'_>, Refused> {
         match tokio::time::timeout_at(deadline.into(), self.permits.acquire()).await {
             Ok(Ok(permit)) if Instant::now() < deadline => Ok(permit),
             _ => Err(Refused::Deadline),
@@ -99,7 +113,7 @@ mod tests {
     }
 
     fn fill(gate: &Gate) -> Vec<SemaphorePermit<'_>> {
-        std::iter::from_fn(|| gate.enter(later()).now_or_never()?.ok()).collect()
+        std::iter::from_fn(|| gate.try_enter()).collect()
     }
 
     #[tokio::test]
@@ -117,11 +131,12 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_queue_refuses_at_once_and_recovers() {
-        let gate = Gate::new();
-        let mut queue: Vec<_> = (0..QUEUE).map(|_| Box::pin(gate.enter(later()))).collect();
+        let (gate, limits) =
+            (Gate::new(), CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() });
+        let mut queue: Vec<_> = (0..QUEUE.get()).map(|_| Box::pin(gate.enter(later(), &limits))).collect();
         assert!(queue.iter_mut().all(|call| call.now_or_never().is_none()));
-        assert_eq!(gate.enter(later()).await.unwrap_err(), Refused::QueueFull);
+        assert_eq!(gate.enter(later(), &limits).await.unwrap_err(), Refused::QueueFull);
         drop(queue);
-        assert_eq!(gate.enter(Instant::now()).await.unwrap_err(), Refused::Deadline);
+        assert_eq!(gate.enter(Instant::now(), &limits).await.unwrap_err(), Refused::Deadline);
     }
 }

@@ -8,14 +8,13 @@ use bytes::Bytes;
 use espalier_claims::{CallContext, StreamOffer};
 use espalier_client::Listener;
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
+use espalier_protocol::limits::INBOUND_CALLS;
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation};
 use tokio::sync::SemaphorePermit;
 
+use super::local::Task;
 use super::{Local, Router, rules};
-
-/// How many calls from other hosts may be waiting or running at once.
-pub(super) const MAX_INBOUND: usize = 8192;
 
 impl Router {
     /// Offers `local` to the other hosts. The future is ready once NATS knows of it.
@@ -55,7 +54,7 @@ impl Router {
     fn place(&self) -> Result<SemaphorePermit<'_>, CallError> {
         self.inbound.try_acquire().map_err(|_| {
             Overloaded.because(format!(
-                "the host is overloaded: it has {MAX_INBOUND} calls from other hosts; add a host"
+                "the host is overloaded: it has its limit of calls from other hosts, {INBOUND_CALLS}; add a host"
             ))
         })
     }
@@ -78,10 +77,10 @@ impl Router {
         if !call.target.is_actor() {
             rules::check_stored_claim(&self.lattice.snapshot(), &call.origin, &call.target)?;
         }
-        let Some(offer) = offer else { return local.deliver(self, call).await };
+        let Some(offer) = offer else { return local.deliver(self, call, Task::Own).await };
         let deliver = |streams: Streams| {
             call.streams = Some(streams);
-            local.deliver(self, call)
+            local.deliver(self, call, Task::Own)
         };
         Box::pin(self.envelopes.serve_streams(&self.connection, &offer, deliver)).await
     }
@@ -111,7 +110,9 @@ impl Router {
     ) -> Result<(Call, Option<StreamOffer>), CallError> {
         let arrived = Instant::now();
         let (invocation, context) = self.envelopes.open(invocation, receiver, deadline).await?;
-        if !self.replays.is_first(&invocation.id, Instant::now()) {
+        if !self.replays.is_first(&invocation.id, Instant::now())
+            || !self.ledger.is_first(&invocation.id).await
+        {
             return Err(NotPermitted
                 .because(format!("the call to {receiver} is refused: it is a replay of an earlier one")));
         }

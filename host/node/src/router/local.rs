@@ -7,6 +7,14 @@ use tokio_util::task::TaskTracker;
 
 use super::{LocalActor, LocalProvider, Router};
 
+/// The task that a call runs in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Task {
+    Own,
+    /// That of the actor who calls, whose share of the threads it uses.
+    Callers,
+}
+
 /// Something on this host that takes calls.
 #[derive(Clone)]
 pub(crate) enum Local {
@@ -44,10 +52,10 @@ impl Local {
     }
 
     /// Authorises and runs `call`, whether it comes from this host or over NATS.
-    pub(super) async fn deliver(&self, router: &Router, call: Call) -> CallResult {
+    pub(super) async fn deliver(&self, router: &Router, call: Call, task: Task) -> CallResult {
         let _in_flight = self.calls().token();
         match self {
-            Self::Actor(actor) => actor.run(router, call).await,
+            Self::Actor(actor) => actor.run(router, call, task).await,
             Self::Provider(provider) => provider.run(router, call).await,
         }
     }

@@ -5,10 +5,13 @@
 
 mod actor;
 mod code;
+mod cores;
 mod direct;
 mod failure_log;
 mod gate;
 mod inbound;
+mod ledger;
+mod line;
 mod local;
 mod provider;
 mod replays;
@@ -33,7 +36,9 @@ use tokio::sync::Semaphore;
 pub(crate) use self::actor::LocalActor;
 pub(crate) use self::code::{Code, Standing};
 use self::failure_log::FailureLog;
+pub(crate) use self::ledger::Ledger;
 pub(crate) use self::local::Local;
+use self::local::Task;
 pub(crate) use self::provider::{Bindings, LocalProvider, Phase};
 use self::replays::Replays;
 use crate::CallLimits;
@@ -53,6 +58,7 @@ pub(crate) struct Router {
     inbound: Semaphore,
     is_closed: AtomicBool,
     replays: Replays,
+    ledger: Ledger,
     failures: FailureLog,
     pub logs: Logs,
 }
@@ -63,6 +69,7 @@ impl Router {
         connection: Connection,
         subjects: Subjects,
         envelopes: Envelopes,
+        ledger: Ledger,
         policy: Option<Arc<Policy>>,
         limits: CallLimits,
     ) -> Arc<Self> {
@@ -77,9 +84,10 @@ impl Router {
             envelopes: envelopes.with_direct_calls(),
             policy,
             limits,
-            inbound: Semaphore::new(inbound::MAX_INBOUND),
+            inbound: Semaphore::new(espalier_protocol::limits::INBOUND_CALLS.get()),
             is_closed: false.into(),
             replays: Replays::new(),
+            ledger,
             failures: FailureLog::new(),
             logs: Logs::default(),
         })
@@ -145,7 +153,10 @@ impl Router {
             return result;
         }
         match local {
-            Some(local) if local.takes(&call) => local.deliver(self, call).await,
+            Some(local) if local.takes(&call) => {
+                let task = if call.callers.is_empty() { Task::Own } else { Task::Callers };
+                local.deliver(self, call, task).await
+            }
             // Boxed, so that local calls do not carry the room that it needs.
             local => Box::pin(self.caller.call(call)).await.map_err(|error| match (error.kind, local) {
                 (CallErrorKind::NobodyRunning, Some(Local::Provider(provider))) => {

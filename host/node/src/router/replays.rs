@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// A token is believed for 120 s either side of its signing.
-const LIFETIME: Duration = Duration::from_secs(240);
+pub(super) const LIFETIME: Duration = Duration::from_secs(240);
 /// The most calls in a generation, which bounds both at about 19 MB.
 const GENERATION: usize = 900_000;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use espalier_protocol::CallErrorKind::{BadRequest, NoLink, NoSuchAlias, NotPermitted};
 use espalier_protocol::shape::Shape;
-use espalier_protocol::text::printable;
+use espalier_protocol::text::word;
 use espalier_protocol::{CallError, ClaimsRecord, DEFAULT_LINK_NAME, Entity, is_key};
 
 use crate::lattice::{Route, Snapshot, UNSIGNED};
@@ -134,23 +134,4 @@ fn no_such_alias(snapshot: &Snapshot, alias: &str) -> CallError {
         None => format!("start an actor that is signed with `--call-alias {}`", word(&normal)),
     };
     NoSuchAlias.because(format!("no actor has the call alias {alias:?}; {fix}"))
-}
-
-/// `text`, which a guest may have chosen, as one harmless word of a command for an operator to paste.
-fn word(text: &str) -> String {
-    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-:./".contains(c)) {
-        return text.to_owned();
-    }
-    format!("'{}'", printable(text).replace('\'', r"'\''"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_guests_text_stays_one_word_in_a_suggested_command() {
-        assert_eq!(word("wasmcloud:keyvalue"), "wasmcloud:keyvalue");
-        assert_eq!(word("a:b; rm 'x'\n"), r"'a:b; rm '\''x'\''\n'");
-    }
 }

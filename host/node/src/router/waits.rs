@@ -2,12 +2,15 @@
 //!
 //! A holds its last turn and calls B, while B holds its last turn and calls A. Neither would get a
 //! turn before its deadline. So a call goes ahead without one if every turn is held by a call that is
-//! waiting for one of its own callers.
+//! waiting for one of its own callers, at first hand or through other actors that are as full.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use espalier_protocol::Entity;
 use tokio::sync::Notify;
+
+use super::{Local, LocalActor, Router};
 
 #[derive(Default)]
 pub(super) struct Waits {
@@ -31,21 +34,9 @@ impl Waits {
         Wait(self, callee.clone())
     }
 
-    /// Returns once as many calls as there are `turns` wait for any of `callers`.
-    pub async fn deadlock(&self, callers: &[Arc<Entity>], turns: impl Fn() -> usize) {
-        loop {
-            let grown = self.grown.notified();
-            let stuck: usize = self
-                .lock()
-                .iter()
-                .filter(|(callee, _)| callers.contains(callee))
-                .map(|(_, count)| count)
-                .sum();
-            if stuck >= turns().max(1) {
-                return;
-            }
-            grown.await;
-        }
+    /// How many calls wait for an actor that `is_meant`.
+    fn count(&self, is_meant: impl Fn(&Arc<Entity>) -> bool) -> usize {
+        self.lock().iter().filter(|(callee, _)| is_meant(callee)).map(|(_, count)| count).sum()
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<(Arc<Entity>, usize)>> {
@@ -59,5 +50,81 @@ impl Drop for Wait<'_> {
             *count -= usize::from(*callee == self.1);
             *count > 0
         });
+    }
+}
+
+/// What stands between a call and a turn.
+#[derive(PartialEq)]
+enum Obstacle {
+    /// Calls that will end by themselves.
+    Work,
+    /// Calls that all wait for the call's own callers.
+    Ring,
+    /// Calls that all wait for other actors, some of them on other hosts.
+    Unseen,
+}
+
+impl Router {
+    /// Returns once a call that `callers` wait for should go ahead in `target` without a turn.
+    pub(super) async fn deadlock(&self, target: &LocalActor, callers: &[Arc<Entity>]) {
+        let seen = async {
+            loop {
+                let grown = target.waits().grown.notified();
+                if self.is_ring(target, callers) {
+                    return;
+                }
+                grown.await;
+            }
+        };
+        // No host sees the whole of a ring across hosts. It shows only in that nothing moves.
+        let suspected = async {
+            loop {
+                let served = target.gate.line.served();
+                tokio::time::sleep(self.limits.patience().min(self.limits.timeout / 10)).await;
+                if target.gate.line.served() == served && self.obstacle(target, callers) != Obstacle::Work {
+                    // One call is enough to break it.
+                    return target.gate.line.advance();
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = seen => {}
+            () = suspected => {}
+        }
+    }
+
+    /// Whether the calls in `target` are all waiting for `callers`.
+    pub(super) fn is_ring(&self, target: &LocalActor, callers: &[Arc<Entity>]) -> bool {
+        !callers.is_empty() && self.obstacle(target, callers) == Obstacle::Ring
+    }
+
+    fn obstacle(&self, target: &LocalActor, callers: &[Arc<Entity>]) -> Obstacle {
+        let (locals, mut ahead) = (self.locals.load(), vec![target.entity.clone()]);
+        // A caller that nobody queues for holds nobody up.
+        let holds_up = |entity: &Arc<Entity>| {
+            callers.contains(entity)
+                && !matches!(locals.get(&**entity), Some(Local::Actor(actor)) if actor.gate.line.len() == 0)
+        };
+        if target.waits().count(holds_up) >= target.gate.limit().max(1) {
+            return Obstacle::Ring;
+        }
+        let (mut met, mut is_unseen) = (HashSet::new(), false);
+        while let Some(entity) = ahead.pop() {
+            if !met.insert(entity.clone()) || holds_up(&entity) {
+                continue;
+            }
+            match locals.get(&*entity) {
+                Some(Local::Actor(actor)) if actor.waits().count(|_| true) >= actor.gate.limit().max(1) => {
+                    ahead.extend(actor.waits().lock().iter().map(|(callee, _)| callee.clone()));
+                }
+                Some(_) => return Obstacle::Work,
+                None => is_unseen = true,
+            }
+        }
+        match (is_unseen, callers.iter().any(|caller| met.contains(caller))) {
+            (false, true) => Obstacle::Ring,
+            _ => Obstacle::Unseen,
+        }
     }
 }

@@ -6,14 +6,12 @@ use async_nats::Message;
 use espalier_client::Listener;
 use espalier_protocol::app::{Operation, Reply, Request, check_name};
 use espalier_protocol::command::parse;
+use espalier_protocol::limits::APP_REQUESTS;
 use espalier_protocol::text::excerpt;
 use tokio::sync::{Semaphore, watch};
 
 use crate::control::Control;
 use crate::lattice::json;
-
-/// How many requests may be in hand at once.
-const MAX_REQUESTS: usize = 256;
 
 pub(super) struct Api {
     pub control: Arc<Control>,
@@ -44,16 +42,16 @@ impl Api {
     pub async fn listen(self) -> Listener {
         let (subject, queue) = Operation::subscription(self.control.subjects.lattice());
         let (connection, api, places) =
-            (self.control.connection.clone(), Arc::new(self), Arc::new(Semaphore::new(MAX_REQUESTS)));
+            (self.control.connection.clone(), Arc::new(self), Arc::new(Semaphore::new(APP_REQUESTS.get())));
         let (listener, listening) = Listener::start(connection, subject, Some(queue), move |message| {
             let (api, place) = (api.clone(), places.clone().try_acquire_owned());
             api.control.requests.clone().spawn(async move {
                 let outcome = match &place {
                     Ok(_) => api.serve(&message).await,
-                    Err(_) => {
-                        Err(format!("the host has {MAX_REQUESTS} requests in hand; send this one again")
-                            .into())
-                    }
+                    Err(_) => Err(format!(
+                        "the host has its limit of requests in hand, {APP_REQUESTS}; send this one again"
+                    )
+                    .into()),
                 };
                 api.reply(message, outcome).await;
             });

@@ -4,10 +4,8 @@
 //! Every host reads that key at each beat, so the list of all hosts has a key of its own, which only a successor reads.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use espalier_protocol::Subjects;
-use espalier_store::{Bucket, JetStream, StoreError};
+use espalier_store::{Bucket, StoreError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -55,14 +53,8 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    pub async fn open(
-        jetstream: &JetStream,
-        subjects: &Subjects,
-        id: &str,
-        holder: watch::Sender<Option<String>>,
-    ) -> Result<Self, StoreError> {
-        let bucket = Bucket::open(jetstream, &subjects.lease_bucket(), Duration::ZERO).await?;
-        Ok(Self {
+    pub fn new(bucket: Bucket, id: &str, holder: watch::Sender<Option<String>>) -> Self {
+        Self {
             bucket,
             id: id.to_owned(),
             revision: 0,
@@ -71,7 +63,7 @@ impl Lease {
             hosts: None,
             hosts_revision: 0,
             holder,
-        })
+        }
     }
 
     /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.

@@ -14,7 +14,7 @@ mod versions;
 use std::sync::Arc;
 
 use espalier_client::Listener;
-use espalier_store::{JetStream, StoreError};
+use espalier_store::Bucket;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -33,13 +33,13 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub async fn start(control: Arc<Control>, jetstream: &JetStream) -> Result<Self, StoreError> {
+    pub async fn start(control: Arc<Control>, lease: Bucket) -> Self {
         let (holder, leader) = watch::channel(None);
-        let lease = Lease::open(jetstream, &control.subjects, control.identity.id(), holder).await?;
+        let lease = Lease::new(lease, control.identity.id(), holder);
         let api = Api { control: control.clone(), leader }.listen().await;
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(leader::run(control, lease, stop.clone())));
-        Ok(Self { api, stop, task })
+        Self { api, stop, task }
     }
 
     /// If this host leads, it lets another take over at once.

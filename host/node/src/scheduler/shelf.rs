@@ -155,7 +155,7 @@ impl Shelf {
     }
 
     pub(super) async fn documents(&self, name: &str, id: &str) -> Result<Documents, String> {
-        match self.bucket.get(&documents_key(name, id)).await.map_err(|error| error.to_string())? {
+        match self.bucket.get_unchanging(&documents_key(name, id)).await.map_err(|error| error.to_string())? {
             (None, _) => Err(format!("that version of {name:?} has lost its manifest; put it again")),
             (bytes, _) => read(name, bytes.as_deref()),
         }

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use espalier_manifest::Application;
 use espalier_protocol::app::{Reply, Request};
+use espalier_protocol::limits::VERSIONS;
 
 use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::text::{decode, excerpt};
@@ -14,9 +15,6 @@ use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion};
 
 use super::api::{Api, Refusal};
 use super::reading::read;
-
-/// A record lists them all, and must fit in a NATS message.
-const MAX_VERSIONS: usize = 1000;
 
 /// The version that a request names. Without a name, it is the newest.
 pub(super) fn choose<'r>(
@@ -197,8 +195,8 @@ fn add_version(
         (None, Some(given)) if has(given) => {
             return Err(format!("{name:?} has a version {given:?} already, with other content; change metadata.annotations.version, or remove it to have versions numbered").into());
         }
-        (None, _) if record.versions.len() >= MAX_VERSIONS => {
-            return Err(format!("{name:?} has its limit of {MAX_VERSIONS} versions; remove some with `wash app delete {name} VERSION`").into());
+        (None, _) if record.versions.len() >= VERSIONS.get() => {
+            return Err(format!("{name:?} has its limit of versions, {VERSIONS}; remove some with `wash app delete {name} VERSION`").into());
         }
         (None, given) => {
             let numbers = record

@@ -2,17 +2,17 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_claims::archive::{Archive, this_target};
 use espalier_claims::{ActorClaims, Claims, ProviderClaims, module, unix_now};
+use espalier_protocol::limits::{self, FETCH};
 use espalier_protocol::schedule::{self, Assignment, Prepare, Prepared};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{ClaimsRecord, hex_sha256};
 use espalier_providers::native::Executable;
 use espalier_providers::{BUILTINS, Builtin, Environment};
-use espalier_registry::{Artifact, MAX_ARTIFACT, Registries, Source};
+use espalier_registry::{Artifact, Registries, Source};
 use espalier_runtime::{Guest, Runtime};
 use espalier_store::Artifacts;
 use tokio::sync::Semaphore;
@@ -21,8 +21,6 @@ use crate::Trust;
 use crate::lattice::{Alias, Lattice, Opened, UNSIGNED};
 use crate::policy::Policy;
 
-/// Later commands for an actor wait behind its fetch, so one that trickles must end too.
-const FETCH_TIMEOUT: Duration = Duration::from_secs(600);
 /// What stands for the account of a provider that is part of the host.
 pub(super) const BUILTIN_ISSUER: &str = "builtin";
 
@@ -293,15 +291,19 @@ impl Loader {
                 (fetched, _) => fetched.map_err(|error| with_causes(&error)),
             }
         };
-        let fetched = tokio::time::timeout(FETCH_TIMEOUT, fetch).await;
-        match fetched.map_err(|_| format!("it was not fetched within {FETCH_TIMEOUT:?}"))?? {
+        let fetched = tokio::time::timeout(FETCH.time(), fetch).await;
+        match fetched.map_err(|_| format!("it was not fetched within {FETCH}"))?? {
             artifact if digest.is_empty() || artifact.digest == digest => Ok(artifact),
             _ => Err("it has changed since it was deployed; put it back, or deploy a new version".to_owned()),
         }
     }
 
     async fn download_stored(&self, digest: &str) -> Result<Artifact, String> {
-        let bytes = self.artifacts.get(digest, MAX_ARTIFACT).await.map_err(|error| error.to_string())?;
+        let bytes = self
+            .artifacts
+            .get(digest, limits::IMAGE.get() as u64)
+            .await
+            .map_err(|error| error.to_string())?;
         let artifact = self
             .registries
             .keep(bytes.ok_or("the lattice's store does not have it; deploy the manifest's file again")?)

@@ -19,6 +19,7 @@ use std::time::Duration;
 use espalier_client::Listener;
 use espalier_protocol::Inventory;
 use espalier_protocol::command::{Ack, StartProvider, StopProvider};
+use espalier_protocol::limits::COMMANDS;
 use espalier_protocol::program::{StartProgram, StopProgram};
 use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Semaphore, mpsc, oneshot};
@@ -37,8 +38,6 @@ use crate::events::Notice;
 use crate::identity::Identity;
 use crate::router::{Local, Router};
 
-/// How many commands may be unfinished at once.
-const MAX_COMMANDS: usize = 1024;
 const STOPPING: &str = "the host is stopping";
 
 /// A change to what runs.
@@ -65,7 +64,7 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     pub fn start(identity: Arc<Identity>, loader: Arc<Loader>, starter: Starter) -> Self {
-        let (mailbox, messages) = mpsc::channel(2 * MAX_COMMANDS);
+        let (mailbox, messages) = mpsc::channel(2 * COMMANDS.get());
         let (router, events) = (starter.router.clone(), starter.events.clone());
         let actors = Actors::new(identity.id().to_owned(), router.clone(), loader.clone());
         let programs = Programs::new(router.clone(), loader.clone());
@@ -74,13 +73,15 @@ impl Supervisor {
             State { identity, router, actors, programs, providers, outbox: Outbox::new(events) }
                 .run(messages),
         );
-        Self { mailbox, places: Arc::new(Semaphore::new(MAX_COMMANDS)) }
+        Self { mailbox, places: Arc::new(Semaphore::new(COMMANDS.get())) }
     }
 
     /// Takes `command` on, behind all before it. The receiver hears once its events are on their way.
     pub fn submit(&self, command: Command) -> Result<oneshot::Receiver<Ack>, String> {
         let busy = || {
-            format!("the host has {MAX_COMMANDS} commands in hand; send this one again when some are done")
+            format!(
+                "the host has its limit of commands in hand, {COMMANDS}; send this one again when some are done"
+            )
         };
         let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;
         let (outcome, receiver) = oneshot::channel();

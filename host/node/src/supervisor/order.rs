@@ -3,13 +3,11 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::command::{Adjust, Scale, Update, WARM};
+use espalier_protocol::limits::ANNOTATIONS;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{StringMap, check_key, includes, is_key};
 use espalier_registry::Source;
-
-/// Annotations are repeated in every event and inventory, which must fit in a NATS message.
-const MAX_ANNOTATION_BYTES: usize = 8 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Amount {
@@ -204,8 +202,8 @@ pub(super) fn check_annotations(annotations: &StringMap) -> Result<(), String> {
         return Err(format!("the annotation {} must be {} or fresh", WARM.0, WARM.1));
     }
     let size: usize = annotations.iter().map(|(name, value)| name.len() + value.len() + 6).sum();
-    if size > MAX_ANNOTATION_BYTES {
-        return Err(format!("the annotations take {size} bytes, and the limit is {MAX_ANNOTATION_BYTES}"));
+    if size > ANNOTATIONS.get() {
+        return Err(format!("the annotations take {size} bytes, and the limit is {ANNOTATIONS}"));
     }
     Ok(())
 }

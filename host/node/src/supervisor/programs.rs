@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use espalier_protocol::limits::PROGRAMS;
 use espalier_protocol::program::{ProgramState, ProgramSummary, StartProgram};
 use espalier_protocol::text::excerpt;
 use espalier_registry::Source;
@@ -20,8 +21,6 @@ use super::{STOPPING, program};
 use crate::events::Notice;
 use crate::router::{Code, Router, Standing};
 
-/// The inventory lists them all, and must fit in a NATS message.
-const MAX_PROGRAMS: usize = 500;
 const MAX_ENDED: usize = 100;
 const MAX_NAME: usize = 128;
 
@@ -92,10 +91,10 @@ impl Programs {
             );
             return refuse(&command, &why, ticket, outbox);
         }
-        if running().count() + self.starting.len() >= MAX_PROGRAMS {
+        if running().count() + self.starting.len() >= PROGRAMS.get() {
             return refuse(
                 &command,
-                &format!("the host runs its limit of {MAX_PROGRAMS} programs; add a host"),
+                &format!("the host runs its limit of programs, {PROGRAMS}; add a host"),
                 ticket,
                 outbox,
             );

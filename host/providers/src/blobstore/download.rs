@@ -6,6 +6,7 @@ use std::sync::Arc;
 use espalier_contracts::Operation;
 use espalier_contracts::blobstore::*;
 use espalier_protocol::CallErrorKind::Overloaded;
+use espalier_protocol::limits::DOWNLOADS;
 use espalier_protocol::text::{excerpt, printable};
 use tokio_util::task::TaskTracker;
 
@@ -13,8 +14,6 @@ use super::format::Format;
 use super::{Reader, Result, Store, no_object};
 use crate::LinkedActor;
 
-/// How many downloads one link may have under way. Each holds a chunk.
-const MAX_DOWNLOADS: usize = 64;
 /// [`RECEIVE_CHUNK`] from the side that writes the argument and reads the result.
 const SEND_CHUNK: Operation<ChunkResponse, Chunk> = Operation::new(RECEIVE_CHUNK.name());
 
@@ -81,9 +80,10 @@ impl Downloads {
         };
         let (content_length, actor) = (download.left.end - first.offset, self.actor.clone());
         if !first.is_last {
-            if self.tasks.len() >= MAX_DOWNLOADS {
-                return Err(Overloaded
-                    .because(format!("the link has {MAX_DOWNLOADS} downloads under way; try again")));
+            if self.tasks.len() >= DOWNLOADS.get() {
+                return Err(Overloaded.because(format!(
+                    "the link has its limit of downloads under way, {DOWNLOADS}; try again"
+                )));
             }
             self.tasks.spawn(async move {
                 if let Err(error) = download.deliver(&*actor, format).await {

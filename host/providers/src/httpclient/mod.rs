@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use espalier_contracts::httpclient::{CONTRACT, HttpResponse, REQUEST, Request};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::limits::{self, OUTGOING_HEADERS, REDIRECTS};
 use espalier_protocol::stream::OUTGOING;
 use espalier_protocol::text::{excerpt, printable, with_causes};
 use espalier_protocol::{Call, CallError, CallResult, Link};
@@ -35,8 +36,6 @@ pub(crate) const BUILTIN: Builtin = Builtin {
     start: |_| Arc::new(HttpClient),
 };
 
-const MAX_REDIRECTS: usize = 10;
-const MAX_HEADERS: usize = 1000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The rule said no, somewhere inside the client.
@@ -82,8 +81,8 @@ impl Provider for HttpClient {
         let for_redirects = rule.clone();
         let redirects = Policy::custom(move |attempt| match for_redirects.check(attempt.url()) {
             Err(why) => attempt.error(Forbidden(format!("it is redirected, and {why}"))),
-            Ok(()) if attempt.previous().len() > MAX_REDIRECTS => {
-                attempt.error(format!("more than {MAX_REDIRECTS} redirects"))
+            Ok(()) if attempt.previous().len() > REDIRECTS.get() => {
+                attempt.error(format!("more redirects than {REDIRECTS}"))
             }
             Ok(()) => attempt.follow(),
         });
@@ -112,7 +111,7 @@ impl Provider for HttpClient {
             client: client?,
             direct: direct?,
             rule,
-            limit: limit.min(espalier_protocol::MAX_BODY),
+            limit: limit.min(limits::BODY.get()),
             timeout,
             closed: CancellationToken::new(),
         }))
@@ -145,8 +144,8 @@ impl Pool {
         let url = self.permitted(&url)?;
         let method = if method.is_empty() { Ok(Method::GET) } else { method.to_ascii_uppercase().parse() };
         let method = method.map_err(|_| BadRequest.because("the request's method is not valid"))?;
-        if headers.values().map(Vec::len).sum::<usize>() > MAX_HEADERS {
-            return Err(BadRequest.because(format!("a request may have at most {MAX_HEADERS} headers")));
+        if headers.values().map(Vec::len).sum::<usize>() > OUTGOING_HEADERS.get() {
+            return Err(BadRequest.because(format!("the request has more headers than {OUTGOING_HEADERS}")));
         }
         // The rest of a URL may hold a secret.
         let origin = url.origin().ascii_serialization();

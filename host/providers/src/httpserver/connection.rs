@@ -4,15 +4,17 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use espalier_protocol::limits::{CONNECTIONS, IDLE, REQUEST_HEAD, REQUEST_HEADERS, SLOW_CLIENT, STREAMS};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -22,15 +24,13 @@ use super::port::Sites;
 use super::socket::Socket;
 use super::streamed::Client;
 
-const MAX_CONNECTIONS: usize = 10_000;
-/// How long a client may take over a handshake or a request's headers, and how often a connection
-/// is checked for being idle.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a client may leave its response waiting.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a slow client may go on reading the last response of an idle connection.
 const LINGER: Duration = Duration::from_secs(600);
-const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+/// As many headers as hyper has room for without asking for memory.
+const USUAL_HEADERS: usize = 100;
+
+/// A permit to a connection, on whichever port.
+static PLACES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(CONNECTIONS.get()));
 
 /// The socket, and the address that it was given.
 pub(super) fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
@@ -38,7 +38,7 @@ pub(super) fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr
     socket.set_reuseaddr(true)?;
     // Connections inherit this. It ends those whose client has stopped taking its response.
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT))?;
+    socket2::SockRef::from(&socket).set_tcp_user_timeout(Some(SLOW_CLIENT.time()))?;
     socket.bind(address)?;
     let bound = socket.local_addr()?;
     Ok((socket.listen(4096)?, bound))
@@ -53,23 +53,25 @@ pub(super) async fn accept(
 ) {
     while let Some(accepted) = closing.run_until_cancelled(socket.accept()).await {
         match accepted {
-            Ok((stream, _)) if connections.len() >= MAX_CONNECTIONS => {
-                let refusal = if tls.is_some() { &[] } else { BUSY };
-                let _ = stream.into_std().and_then(|mut stream| io::Write::write(&mut stream, refusal));
-            }
             Ok((stream, _)) => {
+                let Ok(place) = PLACES.try_acquire() else {
+                    let _ = turn_away(stream, tls.is_some());
+                    continue;
+                };
                 let _ = stream.set_nodelay(true);
                 let (socket, sites, closing) = (Socket::new(stream), sites.clone(), closing.child_token());
                 match tls.clone() {
                     Some(tls) => connections.spawn(async move {
-                        if let Some(Ok(Ok(stream))) = closing
-                            .run_until_cancelled(timeout(IDLE_TIMEOUT, tls.accept(socket.clone())))
-                            .await
-                        {
+                        let handshake = timeout(IDLE.time(), tls.accept(socket.clone()));
+                        if let Some(Ok(Ok(stream))) = closing.run_until_cancelled(handshake).await {
                             serve(stream, socket, sites, closing).await;
                         }
+                        drop(place);
                     }),
-                    None => connections.spawn(serve(socket.clone(), socket, sites, closing)),
+                    None => connections.spawn(async move {
+                        serve(socket.clone(), socket, sites, closing).await;
+                        drop(place);
+                    }),
                 };
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -80,6 +82,21 @@ pub(super) async fn accept(
             }
         }
     }
+}
+
+fn turn_away(stream: TcpStream, has_tls: bool) -> io::Result<()> {
+    let mut stream = stream.into_std()?;
+    if !has_tls {
+        // Closing on an unread request would reset the connection, and the client might lose the reason.
+        let _ = io::Read::read(&mut stream, &mut [0; 4096]);
+        let reason = format!("the host has its limit of connections, {CONNECTIONS}\n");
+        let head = format!(
+            "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: {}",
+            reason.len()
+        );
+        io::Write::write_all(&mut stream, format!("{head}\r\n\r\n{reason}").as_bytes())?;
+    }
+    Ok(())
 }
 
 /// An error here is the client's: hyper has answered it, or it has gone.
@@ -101,13 +118,26 @@ async fn serve(
         }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).half_close(true);
-    builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_TIMEOUT).max_concurrent_streams(256);
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE.time())
+        .half_close(true)
+        .max_buf_size(REQUEST_HEAD.get());
+    if REQUEST_HEADERS.get() != USUAL_HEADERS {
+        builder.http1().max_headers(REQUEST_HEADERS.get());
+    }
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(IDLE.time())
+        .max_concurrent_streams(STREAMS.get() as u32)
+        .max_header_list_size(REQUEST_HEAD.get() as u32);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let idle = async {
-        tokio::time::sleep(IDLE_TIMEOUT).await;
+        tokio::time::sleep(IDLE.time()).await;
         while was_used.swap(false, Relaxed) || Arc::strong_count(&was_used) > 1 {
-            tokio::time::sleep(IDLE_TIMEOUT).await;
+            tokio::time::sleep(IDLE.time()).await;
         }
     };
     tokio::select! {
@@ -117,7 +147,7 @@ async fn serve(
     }
     let closed_long_ago = async {
         closing.cancelled().await;
-        tokio::time::sleep(WRITE_TIMEOUT).await;
+        tokio::time::sleep(SLOW_CLIENT.time()).await;
     };
     tokio::select! {
         _ = timeout(LINGER, connection) => {}

@@ -1,11 +1,13 @@
 //! One request: into the contract's form, to the actor, and its answer back into HTTP.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 use bytesize::ByteSize;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
+use espalier_protocol::limits::{self, HELD_BODIES, SLOW_CLIENT};
 use espalier_protocol::{CallError, CallErrorKind};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
@@ -17,11 +19,10 @@ use super::streamed::Outgoing;
 use crate::LinkedActor;
 
 /// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
-static BODY_ROOM: Semaphore = Semaphore::const_new(512 << 20);
+static BODY_ROOM: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(HELD_BODIES.get()));
 /// The same for large responses that clients have yet to read.
-static RESPONSE_ROOM: Semaphore = Semaphore::const_new(512 << 20);
+static RESPONSE_ROOM: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(HELD_BODIES.get()));
 const SMALL_RESPONSE: usize = 4 << 10;
-const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
 
@@ -60,7 +61,7 @@ pub(super) async fn call(
     timeout: Option<Duration>,
 ) -> Result<Response, Refusal> {
     let (is_head, mut room) = (request.method() == hyper::Method::HEAD, None);
-    let request = encode(&read(request, body_limit.min(espalier_protocol::MAX_BODY), &mut room).await?);
+    let request = encode(&read(request, body_limit.min(limits::BODY.get()), &mut room).await?);
     let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
     let reply = actor.call(HANDLE_REQUEST.name(), request.into(), timeout).await.map_err(failed)?;
     write(&reply, is_head)
@@ -89,7 +90,7 @@ pub(super) fn response_room(size: usize) -> Result<SemaphorePermit<'static>, Ref
     RESPONSE_ROOM.try_acquire_many(size as u32).map_err(|_| {
         Refusal::new(
             StatusCode::SERVICE_UNAVAILABLE,
-            "the request was served, but the host is overloaded with unread responses",
+            format!("the request was served, but unread responses would pass {HELD_BODIES}"),
         )
     })
 }
@@ -159,7 +160,7 @@ pub(super) async fn read_body(mut body: Incoming, limit: usize, room: &mut Room)
             let more = BODY_ROOM.try_acquire_many(data.len() as u32).map_err(|_| {
                 Refusal::new(
                     StatusCode::SERVICE_UNAVAILABLE,
-                    "the host is overloaded with request bodies; try again",
+                    format!("the host is overloaded: request bodies would pass {HELD_BODIES}; try again"),
                 )
             })?;
             match room {
@@ -170,10 +171,9 @@ pub(super) async fn read_body(mut body: Incoming, limit: usize, room: &mut Room)
         }
         Ok(bytes)
     };
-    let too_slow = |_| {
-        Refusal::new(StatusCode::REQUEST_TIMEOUT, format!("the body took over {BODY_TIMEOUT:?} to arrive"))
-    };
-    tokio::time::timeout(BODY_TIMEOUT, collect).await.map_err(too_slow)?
+    let too_slow =
+        |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, format!("the body took over {SLOW_CLIENT} to arrive"));
+    tokio::time::timeout(SLOW_CLIENT.time(), collect).await.map_err(too_slow)?
 }
 
 fn invalid(problem: &str) -> Refusal {

@@ -168,7 +168,7 @@ impl Key<'_> {
             }
         }
         Err(Unreachable.because(
-            "a list or set is missing some of its records in JetStream; delete its key to start again",
+            "a list or set is missing some of its records in JetStream; if that lasts, delete its key to start again",
         ))
     }
 

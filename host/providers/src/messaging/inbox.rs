@@ -7,6 +7,7 @@ use bytes::Bytes;
 use espalier_client::{Connection, Listener};
 use espalier_contracts::encode;
 use espalier_contracts::messaging::{HANDLE_MESSAGE, Message};
+use espalier_protocol::limits;
 use futures::StreamExt;
 use futures::future::join_all;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -14,12 +15,8 @@ use tokio_util::task::TaskTracker;
 
 use crate::LinkedActor;
 
-/// How many bytes of messages may wait for one link's actor. Further messages are dropped.
-const BACKLOG: usize = 64 << 20;
 /// What a waiting message costs besides its bytes.
 const OVERHEAD: usize = 128;
-/// How many calls one link makes at once. More would only wait in the actor's queue, against their deadlines.
-const CONCURRENCY: usize = 16;
 
 /// Starts the subscriptions, and returns once the server has them. `delivery` gets a task that
 /// ends after the listeners have.
@@ -36,12 +33,13 @@ pub(super) async fn open(
         let deliver =
             |(body, room)| async move { drop((actor.call(HANDLE_MESSAGE.name(), body, None).await, room)) };
         futures::stream::poll_fn(|context| waiting.poll_recv(context))
-            .for_each_concurrent(CONCURRENCY, deliver)
+            .for_each_concurrent(limits::MESSAGE_CALLS.get(), deliver)
             .await;
     });
     delivery.close();
 
-    let (room, dropped) = (Arc::new(Semaphore::new(BACKLOG)), Arc::new(AtomicU64::new(0)));
+    let (room, dropped) =
+        (Arc::new(Semaphore::new(limits::MESSAGE_BACKLOG.get())), Arc::new(AtomicU64::new(0)));
     let listen = |(subject, group): (String, String)| {
         let (queue, room, dropped, pattern) = (queue.clone(), room.clone(), dropped.clone(), subject.clone());
         Listener::start(connection.clone(), subject, Some(group), move |message| {
@@ -59,7 +57,8 @@ pub(super) async fn open(
                     let count = dropped.fetch_add(1, Relaxed) + 1;
                     if count.is_power_of_two() {
                         tracing::warn!(
-                            "dropped {count} messages so far, as the actor on {pattern} is behind; scale it up"
+                            "dropped {count} messages so far, as the actor on {pattern} is behind by {}; scale it up",
+                            limits::MESSAGE_BACKLOG
                         );
                     }
                 }

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use espalier_client::{Bodies, Connection};
+use espalier_protocol::limits;
 use espalier_protocol::provider::{DELETE_LINK, PUT_LINK, SHUTDOWN};
 use espalier_protocol::{Subjects, hex_sha256};
 use futures::StreamExt;
@@ -27,7 +28,6 @@ use super::wire::{self, Operation, Publication};
 /// Where the provider's answers to the host go.
 const INBOX: &str = "_HOST.";
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_SUBSCRIPTIONS: usize = 4096;
 /// How many messages may wait for the provider to read them.
 const BACKLOG: usize = 256;
 
@@ -265,7 +265,7 @@ impl Shared {
         {
             let mut subscriptions = lock(&self.subscriptions);
             subscriptions.retain(|known| !known.ended.is_cancelled());
-            if subscriptions.len() >= MAX_SUBSCRIPTIONS {
+            if subscriptions.len() >= limits::SUBSCRIPTIONS.get() {
                 return Err("Maximum Subscriptions Exceeded");
             }
             subscriptions.push(subscription.clone());

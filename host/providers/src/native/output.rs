@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_protocol::Link;
+use espalier_protocol::limits::PROVIDER_LINES;
 use espalier_protocol::text::{excerpt, printable};
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -12,7 +13,6 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::links::is_about_a_check;
 
 const MAX_LINE: usize = 8 << 10;
-const LINES_PER_SECOND: u32 = 200;
 const LAST_LINES: usize = 5;
 /// Shorter link values are ports and switches, and hiding them would garble every line.
 const SHORTEST_SECRET: usize = 8;
@@ -74,6 +74,11 @@ impl Output {
                 _ => {}
             }
         }
+        // Output is read a line at a time.
+        let lines =
+            texts.iter().flat_map(|text| text.lines().map(str::trim).filter(move |line| line != text));
+        let lines: Vec<String> = lines.take(MAX_SECRETS / 8).map(str::to_owned).collect();
+        texts.extend(lines);
         let mut state = self.lock();
         for text in texts.into_iter().filter(|text| text.len() >= SHORTEST_SECRET) {
             for form in [inner(format!("{text:?}")), text] {
@@ -133,10 +138,10 @@ impl Output {
         if state.second_began.elapsed() >= Duration::from_secs(1) {
             (state.second_began, state.lines_this_second) = (Instant::now(), 0);
             if let dropped @ 1.. = std::mem::take(&mut state.dropped_bytes) {
-                tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond {LINES_PER_SECOND} lines a second");
+                tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond its lines for a second, {PROVIDER_LINES}");
             }
         }
-        state.lines_this_second < LINES_PER_SECOND
+        state.lines_this_second < PROVIDER_LINES.get() as u32
     }
 
     fn log(&self, line: &[u8]) {
@@ -195,4 +200,12 @@ fn a_secret_is_hidden_however_a_logger_spells_it() {
     ] {
         assert!(!output.redact(&line).contains("hunter2"), "{line}");
     }
+}
+
+#[tokio::test]
+async fn a_secret_of_several_lines_is_hidden_in_each() {
+    let (output, secret) = (Arc::new(Output::new("test", [])), "first-hunter2\r\nsecond-hunter2\n");
+    output.hide_values(&Link { values: [("KEY".into(), secret.into())].into(), ..Link::default() });
+    output.clone().read(secret.as_bytes()).await;
+    assert_eq!(output.last_lines(), "\n  <link value KEY>".repeat(2));
 }

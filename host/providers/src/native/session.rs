@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_client::Envelopes;
 use espalier_protocol::CallErrorKind::{BadRequest, Overloaded, Unreachable};
+use espalier_protocol::limits::PROVIDER_CALLS;
 use espalier_protocol::provider::{self, HEALTH, Health, SHUTDOWN, Shutdown};
 use espalier_protocol::{Call, CallResult, Entity, Invocation, InvocationResponse, Link};
 use futures::FutureExt;
@@ -15,9 +16,6 @@ use super::Actors;
 use super::endpoint::{CallHandler, Endpoint};
 use super::links::Links;
 use super::output::Output;
-
-/// How many of a provider's calls may be waiting or running at once.
-const MAX_CALLS: usize = 8192;
 
 /// One process, as a [`crate::Provider`]. Clones share it.
 #[derive(Clone)]
@@ -92,7 +90,7 @@ impl Session {
 
 /// Serves a provider's calls to its actors. Whatever origin it names, it calls as itself.
 pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeout: Duration) -> CallHandler {
-    let places = Arc::new(Semaphore::new(MAX_CALLS));
+    let places = Arc::new(Semaphore::new(PROVIDER_CALLS.get()));
     Box::new(move |actor, message| {
         let (envelopes, actors, place) =
             (envelopes.clone(), actors.clone(), places.clone().try_acquire_owned());
@@ -107,8 +105,9 @@ pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeou
             let id = invocation.id.clone();
             let result = async {
                 let _place = place.map_err(|_| {
-                    Overloaded
-                        .because(format!("the provider is overloaded: it has {MAX_CALLS} calls in flight"))
+                    Overloaded.because(format!(
+                        "the provider is overloaded: it has its limit of calls in flight, {PROVIDER_CALLS}"
+                    ))
                 })?;
                 let (invocation, _) =
                     envelopes.open(invocation, &Entity::actor(&actor), Instant::now() + timeout).await?;

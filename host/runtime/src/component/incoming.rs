@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{BadRequest, Failed, Trapped};
+use espalier_protocol::limits;
 use espalier_protocol::stream::{self, CutShort, Part, PartBody, RequestHead, Streams, Writer};
 use espalier_protocol::{CallError, CallResult};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, header};
@@ -23,8 +24,6 @@ use crate::exchange;
 
 /// How long a guest may go on after its client has gone, so that a quick one finishes its work.
 const GRACE: Duration = Duration::from_millis(250);
-/// How long a client may keep the guest waiting, on top of a call's time.
-const SLOW_CLIENT: Duration = Duration::from_secs(60);
 /// How much of a request's body earns more time. A client that sends less cannot hold an instance for ever.
 const HEADWAY: usize = 16 << 10;
 
@@ -193,7 +192,7 @@ impl Delivery<'_> {
             Ok(()) => {}
             Err(TrySendError::Closed(_)) => return,
             Err(TrySendError::Full(part)) => {
-                renew(SLOW_CLIENT);
+                renew(limits::SLOW_CLIENT.time());
                 let _ = self.writer.send(part).await;
             }
         }

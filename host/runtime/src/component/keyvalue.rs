@@ -5,7 +5,8 @@
 
 use espalier_contracts::Operation;
 use espalier_contracts::keyvalue::{CONTAINS, CONTRACT, COUNT, DEL, GET_BYTES, KEYS, KeysRequest, SET_BYTES};
-use espalier_protocol::{DEFAULT_LINK_NAME, MAX_BODY};
+use espalier_protocol::DEFAULT_LINK_NAME;
+use espalier_protocol::limits;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wasmtime::Result;
@@ -138,10 +139,10 @@ impl batch::Host for State {
                 }
                 Err(error) => return Ok(Err(error)),
             }
-            if size > MAX_BODY {
+            if size > limits::BODY.get() {
                 return Ok(Err(Error::Other(format!(
-                    "a batch may have {} MiB; ask for fewer keys",
-                    MAX_BODY >> 20
+                    "a batch may have {}; ask for fewer keys",
+                    limits::BODY
                 ))));
             }
         }

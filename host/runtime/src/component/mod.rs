@@ -16,6 +16,7 @@ mod wave;
 use bytes::Bytes;
 use espalier_contracts::httpserver::HANDLE_REQUEST;
 use espalier_contracts::messaging::HANDLE_MESSAGE;
+use espalier_protocol::limits;
 use espalier_protocol::shape::Shape;
 use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{CallError, CallResult};
@@ -31,9 +32,6 @@ use self::state::State;
 use crate::context::{Common, limited_store};
 use crate::engine::describe;
 use crate::{Ending, Launch, LoadError, launch};
-
-/// The most memory that the values of one call between guest and host may take on the host's side.
-const MAX_VALUE_BYTES: usize = 256 << 20;
 
 type Lease = crate::warm::Lease<State, Instance>;
 
@@ -76,7 +74,7 @@ impl ComponentGuest {
     fn store(&self, common: Common, wasi: Option<WasiCtxBuilder>) -> Store<State> {
         let wasi = wasi.unwrap_or_else(|| launch::sandbox(&common.context));
         let mut store = limited_store(self.pre.engine(), State::new(common, wasi));
-        store.set_hostcall_fuel(MAX_VALUE_BYTES);
+        store.set_hostcall_fuel(limits::GUEST_VALUES.get());
         store
     }
 

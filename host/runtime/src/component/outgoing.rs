@@ -6,6 +6,7 @@ use std::time::Duration;
 use espalier_contracts::httpclient::CONTRACT;
 use espalier_protocol::CallError;
 use espalier_protocol::CallErrorKind::{NoLink, NotPermitted, TimedOut, Unreachable};
+use espalier_protocol::limits;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::stream::{self, CutShort, MAX_PART, OUTGOING, Part, PartBody, RequestHead, Streams};
 use futures::future::{FusedFuture, OptionFuture};
@@ -19,8 +20,6 @@ use wasmtime_wasi_http::{Error, RequestOptions, Result, WasiBody, WasiHttpHooks}
 use crate::HostCall;
 use crate::context::Context;
 
-/// How many requests one instance may have open.
-const MAX_REQUESTS: usize = 256;
 /// How many of an instance's bodies take as much before they are sent as guests know from Wasmtime.
 const ROOMY_BODIES: usize = 8;
 
@@ -53,7 +52,7 @@ impl WasiHttpHooks for Outgoing {
         _: Work,
     ) -> Box<dyn Future<Output = Result<(Response<WasiBody>, Work)>> + Send> {
         let place = self.open.get_or_insert_default().clone();
-        if Arc::strong_count(&place) > MAX_REQUESTS + 1 {
+        if Arc::strong_count(&place) > limits::GUEST_REQUESTS.get() + 1 {
             return Box::new(async { Err(Error::ConnectionLimitReached) });
         }
         Box::new(send(self.context.clone(), request, options.unwrap_or_default(), place))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use espalier_protocol::limits;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxBuilder, WasiCtxView, WasiView};
 use wasmtime_wasi_http::p2::bindings::Proxy;
@@ -13,11 +14,6 @@ use super::outgoing::Outgoing;
 use crate::context::{Common, Context};
 use crate::limits::Room;
 use crate::warm::Reusable;
-
-/// How many streams, headers, buckets and the like one instance may hold, and the size of one set of headers.
-/// Together they keep what the host holds for it to about the default size of its memory.
-const MAX_RESOURCES: usize = 4096;
-const MAX_HEADER_BYTES: usize = 64 << 10;
 
 pub(crate) struct State {
     pub common: Common,
@@ -33,9 +29,9 @@ pub(crate) struct State {
 impl State {
     pub fn new(common: Common, mut wasi: WasiCtxBuilder) -> Self {
         let (mut table, outgoing) = (ResourceTable::new(), Outgoing::new(common.context.clone()));
-        table.set_max_capacity(MAX_RESOURCES);
+        table.set_max_capacity(limits::HANDLES.get());
         let mut http = WasiHttpCtx::new();
-        http.set_field_size_limit(MAX_HEADER_BYTES);
+        http.set_field_size_limit(limits::GUEST_HEADERS.get());
         Self { common, table, proxy: None, wasi: wasi.build(), http, outgoing, room: None }
     }
 
@@ -58,7 +54,7 @@ impl Reusable for State {
         let mut entries = self.table.iter_mut().enumerate();
         !self.outgoing.is_busy()
             && entries.all(|(count, entry)| {
-                count < MAX_RESOURCES / 16
+                count < limits::HANDLES.get() / 16
                     && !entry.is::<HostOutgoingBody>()
                     && !entry.is::<HostResponseOutparam>()
             })

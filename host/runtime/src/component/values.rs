@@ -7,14 +7,15 @@ use std::cell::Cell;
 use std::fmt;
 
 use espalier_protocol::CallResult;
+use espalier_protocol::limits;
 use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use wasmtime::component::{Type, Val};
 
 use crate::exchange::encoded;
 
-/// How many values one payload may hold. Each byte of a list counts, as each takes a whole [`Val`].
-const MAX_VALUES: usize = super::MAX_VALUE_BYTES / 64;
+/// What each value of a payload counts for. So does each byte of a list, as each takes a whole [`Val`].
+const VALUE_SIZE: usize = 64;
 const NIL: &[u8] = &[0xc0];
 
 /// `kebab-case` as `kebabCase`, or as `KebabCase` if it is to start with a `capital`.
@@ -67,7 +68,7 @@ pub(super) fn read_arguments(parameters: &[(String, Type)], bytes: &[u8]) -> Res
 fn parse(wanted: Wanted<'_>, bytes: &[u8]) -> Result<Val, String> {
     let mut source = rmp_serde::Deserializer::from_read_ref(if bytes.is_empty() { NIL } else { bytes });
     source.set_max_depth(256);
-    Reader { wanted, left: &Cell::new(MAX_VALUES) }
+    Reader { wanted, left: &Cell::new(limits::GUEST_VALUES.get() / VALUE_SIZE) }
         .deserialize(&mut source)
         .map_err(|error| error.to_string())
 }
@@ -137,8 +138,13 @@ impl<'a> Reader<'a> {
 
     fn spend<E: Error>(self, count: usize) -> Result<(), E> {
         let left = self.left.get().checked_sub(count);
-        left.map(|left| self.left.set(left))
-            .ok_or_else(|| E::custom(format!("it has over {MAX_VALUES} values")))
+        left.map(|left| self.left.set(left)).ok_or_else(|| {
+            E::custom(format!(
+                "it has over {} values, which is more than fit in {}",
+                limits::GUEST_VALUES.get() / VALUE_SIZE,
+                limits::GUEST_VALUES
+            ))
+        })
     }
 
     fn kind(self) -> Option<&'a Type> {

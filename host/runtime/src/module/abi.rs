@@ -7,11 +7,12 @@ use std::ops::Range;
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{TooLarge, Trapped};
 use espalier_protocol::CallResult;
+use espalier_protocol::limits::BODY;
 use espalier_protocol::logs::Channel;
 use wasmtime::{Caller, Extern, Linker, Result};
 
 use super::{State, builtins};
-use crate::{HostCall, MAX_BODY};
+use crate::HostCall;
 
 /// No link name, contract, alias or operation is longer.
 const MAX_NAME: u32 = 512;
@@ -135,9 +136,9 @@ fn read(memory: &[u8], start: u32, length: u32) -> Result<&[u8]> {
 
 fn read_body(memory: &[u8], start: u32, length: u32) -> Result<Bytes> {
     let body = read(memory, start, length)?;
-    if body.len() > MAX_BODY {
+    if body.len() > BODY.get() {
         return Err(TooLarge
-            .because(format!("it gave a body of {length} bytes, and the limit is {MAX_BODY}"))
+            .because(format!("it gave a body of {length} bytes, and the limit is {BODY}"))
             .into());
     }
     Ok(Bytes::copy_from_slice(body))

@@ -86,6 +86,14 @@ fn obey(instruction: String) -> Result<String> {
             Actor::new(target).call(DO, &"say".to_owned()).and_then(|_| obey(rest.to_owned()))
         }
         "increment" => Ok(KeyValue::new().increment(rest, 1)?.to_string()),
+        // append/<list>/<item>
+        "append" => {
+            let (list, item) = rest.split_once('/').unwrap_or((rest, ""));
+            Ok(KeyValue::new().list_add(list, item)?.to_string())
+        }
+        "list" => Ok(KeyValue::new().list_range(rest, 0, -1)?.join("\n")),
+        // work/<how many thousand steps>
+        "work" => Ok((0..rest.parse::<u64>()? * 1000).fold(0, |sum, step| black_box(sum ^ step)).to_string()),
         "upload" => {
             let (store, size) = (Blobstore::new(), rest.parse()?);
             store.create_container("big")?;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use espalier_contracts::blobstore::{
     CHUNK_SIZE, GET_OBJECT, GET_OBJECT_INFO, GetObjectRequest, Object, ObjectName,
 };
-use espalier_protocol::MAX_BODY;
+use espalier_protocol::limits::BODY;
 use tokio_util::io::StreamReader;
 use wasmtime::Result;
 use wasmtime::component::Resource;
@@ -70,8 +70,8 @@ impl types::HostIncomingValue for State {
 
     async fn incoming_value_consume_sync(&mut self, value: Resource<Download>) -> Reply<Vec<u8>> {
         let (mut download, mut whole) = (self.table.delete(value)?, Vec::new());
-        if download.left.end - download.left.start > MAX_BODY as u64 {
-            return Ok(Err(format!("an object of over {} MiB must be read as a stream", MAX_BODY >> 20)));
+        if download.left.end - download.left.start > BODY.get() as u64 {
+            return Ok(Err(format!("an object of over {BODY} must be read as a stream")));
         }
         while !download.is_done() {
             match download.next().await {

@@ -84,7 +84,8 @@ fn a_value_comes_back_as_it_went_and_damage_never_gives_another_type() {
 fn a_list_of_too_many_values_is_refused() {
     let Type::Record(record) = everything() else { unreachable!() };
     let raw = record.fields().find(|field| field.name == "raw").unwrap().ty;
-    let bytes = [&[0xc6][..], &(MAX_VALUES as u32).to_be_bytes(), &vec![0; MAX_VALUES]].concat();
+    let most = limits::GUEST_VALUES.get() / VALUE_SIZE;
+    let bytes = [&[0xc6][..], &(most as u32).to_be_bytes(), &vec![0; most]].concat();
     assert!(read(&raw, &bytes).unwrap_err().contains("values"));
 }
 

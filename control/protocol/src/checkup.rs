@@ -1,0 +1,32 @@
+//! What a host tells `wash doctor`.
+
+use serde::{Deserialize, Serialize};
+
+/// A host's reply to `get.<host>.checkup`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Checkup {
+    /// Its clock when the request came, in milliseconds since 1970.
+    pub time_ms: u64,
+    /// That of the server that it is connected to.
+    pub nats_version: String,
+    /// Why JetStream does not take its writes, if it does not.
+    pub jetstream_error: Option<String>,
+    /// The domain of the JetStream that answers it.
+    pub js_domain: Option<String>,
+    /// How many servers keep the lattice's links.
+    pub replicas: usize,
+    /// How many it would ask for.
+    pub wanted_replicas: usize,
+}
+
+impl Checkup {
+    /// One that has only the time.
+    pub fn now() -> Self {
+        Self {
+            time_ms: std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64),
+            ..Self::default()
+        }
+    }
+}

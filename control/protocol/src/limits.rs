@@ -1,0 +1,164 @@
+//! The limits that hold for a whole process. `wash` makes a flag of each.
+//!
+//! ```
+//! use espalier_protocol::limits;
+//!
+//! limits::BODY.set(4 << 20)?;
+//! assert_eq!(format!("the limit is {}", limits::BODY), "the limit is 4 MiB (--max-body)");
+//! # Ok::<(), String>(())
+//! ```
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+/// What a limit is measured in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unit {
+    /// A size.
+    Bytes,
+    /// A number of things.
+    Count,
+    /// A time.
+    Milliseconds,
+}
+
+impl Unit {
+    /// `amount` of this unit, for people.
+    pub fn show(self, amount: usize) -> String {
+        let steps: &[(usize, &str)] = match self {
+            Self::Bytes => &[(1 << 30, " GiB"), (1 << 20, " MiB"), (1 << 10, " KiB"), (1, " bytes")],
+            Self::Milliseconds => &[(1000, " s"), (1, " ms")],
+            Self::Count => &[],
+        };
+        let (step, name) = steps.iter().find(|(step, _)| amount.is_multiple_of(*step)).unwrap_or(&(1, ""));
+        format!("{}{name}", amount / step)
+    }
+}
+
+/// The most that there may be of something. It is shown with its flag, so that a refusal names the fix.
+#[derive(Debug)]
+pub struct Limit {
+    /// Without its dashes.
+    pub flag: &'static str,
+    /// What it limits.
+    pub what: &'static str,
+    /// What it is measured in.
+    pub unit: Unit,
+    bounds: [usize; 2],
+    value: AtomicUsize,
+    is_chosen: AtomicBool,
+}
+
+impl Limit {
+    /// Its present value.
+    pub fn get(&self) -> usize {
+        self.value.load(Relaxed)
+    }
+
+    /// The same, for a limit in milliseconds.
+    pub fn time(&self) -> Duration {
+        Duration::from_millis(self.get() as u64)
+    }
+
+    /// Some users read a limit only once, so this belongs at the start of a process.
+    pub fn set(&self, value: u64) -> Result<(), String> {
+        let [least, most] = self.bounds;
+        let Some(value) = usize::try_from(value).ok().filter(|value| (least..=most).contains(value)) else {
+            let (least, most) = (self.unit.show(least), self.unit.show(most));
+            return Err(format!("--{} must be from {least} to {most}", self.flag));
+        };
+        self.value.store(value, Relaxed);
+        self.is_chosen.store(true, Relaxed);
+        Ok(())
+    }
+
+    /// Lowers it to what the machine can bear, unless it has been [`set`](Self::set).
+    pub fn fit(&self, most: usize) {
+        if !self.is_chosen.load(Relaxed) {
+            self.value.fetch_min(most.max(self.bounds[0]), Relaxed);
+        }
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (--{})", self.unit.show(self.get()), self.flag)
+    }
+}
+
+/// Lengths cross the guest's interface, and permits are counted, in 32 bits.
+const ANY: [usize; 2] = [1, 3 << 30];
+
+macro_rules! limits {
+    ($($name:ident, $flag:literal, $unit:ident, $default:expr, $bounds:expr, $what:literal;)*) => {
+        $(
+            #[doc = concat!($what, ".")]
+            pub static $name: Limit = Limit {
+                flag: $flag,
+                what: $what,
+                unit: Unit::$unit,
+                bounds: $bounds,
+                value: AtomicUsize::new($default),
+                is_chosen: AtomicBool::new(false),
+            };
+        )*
+
+        /// Every limit.
+        pub static ALL: &[&Limit] = &[$(&$name),*];
+    };
+}
+
+limits! {
+    BODY, "max-body", Bytes, 128 << 20, ANY, "The body of a call or reply that is not streamed";
+    QUEUE, "max-queue", Count, 1024, ANY, "Calls that wait for one actor to have room";
+    INBOUND_CALLS, "max-inbound-calls", Count, 8192, ANY, "Calls from other hosts at once";
+    PROVIDER_CALLS, "max-provider-calls", Count, 8192, ANY, "Calls from one native provider at once";
+    HELD_BODIES, "max-held-bodies", Bytes, 512 << 20, ANY, "Bodies in memory, each of: HTTP requests, unread responses, large calls from other hosts";
+
+    CONNECTIONS, "max-connections", Count, 20_000, ANY, "Open connections to all HTTP ports of a host";
+    STREAMS, "max-streams", Count, 256, ANY, "Requests at once on one HTTP/2 connection";
+    REQUEST_HEAD, "max-request-head", Bytes, 64 << 10, [8 << 10, 16 << 20], "A request's line and headers";
+    REQUEST_HEADERS, "max-request-headers", Count, 100, [1, 20_000], "Headers of an HTTP/1 request";
+    IDLE, "max-idle-ms", Milliseconds, 30_000, ANY, "A connection's handshake, its wait for a request, or that request's head";
+    SLOW_CLIENT, "max-slow-client-ms", Milliseconds, 60_000, ANY, "A client sending a body that is not streamed, or not reading its response";
+    REDIRECTS, "max-redirects", Count, 10, ANY, "Redirects that the HTTP client follows";
+    OUTGOING_HEADERS, "max-outgoing-headers", Count, 1000, [1, 20_000], "Headers of a classic actor's outgoing request";
+    MESSAGE_BACKLOG, "max-message-backlog", Bytes, 64 << 20, ANY, "Messages that wait for the actor of one link";
+    MESSAGE_CALLS, "max-message-calls", Count, 16, ANY, "Messages that one link delivers at once";
+    DOWNLOADS, "max-downloads", Count, 64, ANY, "Downloads of blobs on one link at once";
+
+    TABLE_ELEMENTS, "max-table-elements", Count, 100_000, [1, 10_000_000], "Elements of a table";
+    HANDLES, "max-handles", Count, 4096, ANY, "A component's handles, such as streams and headers";
+    GUEST_HEADERS, "max-guest-headers", Bytes, 64 << 10, ANY, "One set of headers that a component makes";
+    GUEST_REQUESTS, "max-guest-requests", Count, 256, ANY, "Outgoing requests of one instance at once";
+    GUEST_VALUES, "max-guest-values", Bytes, 256 << 20, ANY, "The values of one call between a component and its host";
+    GUEST_LINES, "max-guest-lines", Count, 1000, ANY, "Lines of one instance in the host's log, in ten seconds";
+    PROVIDER_LINES, "max-provider-lines", Count, 200, ANY, "Lines of one native provider in the host's log, in a second";
+    GUEST_LOG, "max-guest-log", Bytes, 1 << 20, ANY, "What `wash logs` can show of one guest";
+    GUEST_LOGS, "max-guest-logs", Bytes, 32 << 20, ANY, "What `wash logs` can show of all guests of a host";
+    PROGRAMS, "max-programs", Count, 500, ANY, "Programs on one host";
+    SUBSCRIPTIONS, "max-subscriptions", Count, 4096, ANY, "Subscriptions of one native provider";
+
+    CONTROL_REQUESTS, "max-control-requests", Count, 4096, ANY, "Control requests that a host has in hand";
+    COMMANDS, "max-commands", Count, 1024, ANY, "Unfinished commands";
+    APP_REQUESTS, "max-app-requests", Count, 256, ANY, "Requests about applications that a host has in hand";
+    REPLY, "max-reply", Bytes, 32 << 20, ANY, "A control reply, such as an inventory or all links";
+    LABELS, "max-labels", Bytes, 32 << 10, ANY, "A host's labels";
+    ANNOTATIONS, "max-annotations", Bytes, 8 << 10, ANY, "The annotations of one command";
+    VERSIONS, "max-versions", Count, 1000, ANY, "Stored versions of one application";
+    SET, "max-set", Bytes, 256 << 10, ANY, "A named configuration or secret";
+
+    IMAGE, "max-image", Bytes, 512 << 20, ANY, "An image, a module or a provider archive";
+    FETCH, "max-fetch-ms", Milliseconds, 600_000, ANY, "The fetch of one image";
+    UNPACKED, "max-unpacked", Bytes, 1 << 30, ANY, "A provider archive, unpacked";
+    ARCHIVE_ENTRIES, "max-archive-entries", Count, 64, ANY, "Entries of a provider archive";
+    TOKEN, "max-token", Bytes, 256 << 10, ANY, "A signed token";
+    MANIFEST, "max-manifest", Bytes, 512 << 10, ANY, "A manifest, with its variables and aliases expanded";
+    MANIFEST_DEPTH, "max-manifest-depth", Count, 64, [8, 120], "Nesting in a manifest";
+    APPLICATION, "max-application", Bytes, 256 << 10, ANY, "An application as it is stored";
+    SPREADS, "max-spreads", Count, 64, ANY, "Spreads of one scaler";
+    TEXT_FILE, "max-text-file", Bytes, 16 << 20, ANY, "A file of settings or JSON that `wash` reads";
+    LINK_FILE, "max-link-file", Bytes, 4 << 20, ANY, "A file that a link names, such as a certificate";
+}

@@ -1,0 +1,47 @@
+//! One message of a stream, and how a stream's leader sends it.
+
+use bytes::Bytes;
+use data_encoding::BASE64;
+use serde_json::Value;
+
+use crate::StoreError;
+
+/// The server's code for a read that matches nothing.
+const NO_MESSAGE: u64 = 10_037;
+
+/// One message of a stream.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Entry {
+    /// Its whole subject.
+    pub subject: String,
+    /// Its place in the stream.
+    pub sequence: u64,
+    /// Its content.
+    pub payload: Bytes,
+    /// Whether it says that a bucket's key was removed.
+    pub(crate) is_removal: bool,
+}
+
+impl Entry {
+    /// Reads the reply to `STREAM.MSG.GET`.
+    pub(crate) fn from_leader(stream: &str, reply: &Value) -> Result<Option<Self>, StoreError> {
+        if reply["error"]["err_code"] == NO_MESSAGE {
+            return Ok(None);
+        }
+        let message = &reply["message"];
+        let decode = |field: &str| BASE64.decode(message[field].as_str().unwrap_or_default().as_bytes()).ok();
+        let read = || {
+            let removals = ["KV-Operation: DEL", "KV-Operation: PURGE", "Nats-Marker-Reason:"];
+            let headers = String::from_utf8(decode("hdrs")?).ok()?;
+            Some(Self {
+                subject: message["subject"].as_str()?.to_owned(),
+                sequence: message["seq"].as_u64()?,
+                payload: decode("data")?.into(),
+                is_removal: headers.lines().any(|line| removals.iter().any(|start| line.starts_with(start))),
+            })
+        };
+        let cause = reply["error"]["description"].as_str().unwrap_or("a read was not understood");
+        read().map(Some).ok_or_else(|| StoreError::new(stream, cause))
+    }
+}

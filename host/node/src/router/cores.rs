@@ -1,0 +1,86 @@
+//! Shares the host's threads among actors, and not among calls.
+//!
+//! A thousand calls that compute would stand a thousand deep in the runtime's own queue, ahead of every other actor
+//! and every command. So while an actor's calls are heavy or many, only a few are ever in that queue. The rest wait in
+//! a line of the actor's own, where they can be counted.
+
+use std::pin::Pin;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::Instant;
+
+use tokio::runtime::{Handle, RuntimeMetrics};
+use tokio::sync::Semaphore;
+
+use super::line::Line;
+use super::local::Task;
+use crate::CallLimits;
+
+/// All in microseconds. Calls that keep a thread for longer than this at a stretch always take turns.
+const HEAVY: u32 = 400;
+/// Lighter ones do once this much work is waiting.
+const BACKLOG: usize = 10_000;
+/// No stretch counts for more, because the system may have taken the thread away.
+const LONGEST: u32 = 2000;
+
+pub(super) struct Cores {
+    turns: Semaphore,
+    width: usize,
+    line: Line,
+    /// The mean of the latest stretches.
+    stretch: AtomicU32,
+    runtime: RuntimeMetrics,
+}
+
+impl Cores {
+    pub fn new() -> Self {
+        let runtime = Handle::current().metrics();
+        // One call for each thread, and one to follow it.
+        let width = 2 * runtime.num_workers();
+        Self { turns: Semaphore::new(width), width, line: Line::default(), stretch: 0.into(), runtime }
+    }
+
+    pub fn is_overloaded(&self, limits: &CallLimits) -> bool {
+        self.line.len() > 0 && self.line.is_too_long(self.width, limits, Instant::now())
+    }
+
+    fn must_take_turns(&self) -> bool {
+        let stretch = self.stretch.load(Relaxed);
+        stretch > HEAVY || (self.line.len() + self.runtime.global_queue_depth()) * stretch as usize > BACKLOG
+    }
+
+    /// Runs `call`, which holds a turn only while it has a thread, and never while it waits.
+    pub async fn run<T>(&self, mut call: Pin<&mut impl Future<Output = T>>, task: Task) -> T {
+        if task == Task::Callers {
+            return call.await;
+        }
+        let mut has_begun = false;
+        loop {
+            let turn = match self.must_take_turns() {
+                true => Some(Box::pin(self.turn(has_begun)).await),
+                false => None,
+            };
+            let (began, outcome) = (Instant::now(), futures::poll!(&mut call));
+            let stretch = began.elapsed().as_micros().min(LONGEST.into()) as u32;
+            self.stretch.store((self.stretch.load(Relaxed) * 15 + stretch + 8) / 16, Relaxed);
+            drop(turn);
+            if let Poll::Ready(result) = outcome {
+                self.line.advance();
+                return result;
+            }
+            has_begun = true;
+            futures::pending!();
+        }
+    }
+
+    async fn turn(&self, has_begun: bool) -> impl Sized + Send + use<'_> {
+        let place = self.line.join();
+        let turn = self.turns.acquire().await;
+        drop(place);
+        if !has_begun {
+            // Sockets are read first, so that what waits in them joins a line, or is refused.
+            tokio::task::yield_now().await;
+        }
+        turn
+    }
+}

@@ -1,0 +1,62 @@
+//! The signed calls that any host of the lattice has accepted, so that a captured one cannot be sent to another.
+//!
+//! A host enters a call by compare-and-set before it runs it. Calls must outlive JetStream, so while that is away a
+//! host goes by its own memory alone.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use espalier_protocol::{Subjects, hex_sha256};
+use espalier_store::{Bucket, JetStream, StoreError};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::replays::LIFETIME;
+
+/// How long a call waits for JetStream.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// The time between attempts to reach it again.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// It holds nothing from a failure until the bucket answers again, so that only one call in an outage waits.
+pub(crate) struct Ledger(watch::Sender<Option<Arc<Bucket>>>);
+
+impl Ledger {
+    pub async fn open(
+        jetstream: &JetStream,
+        subjects: &Subjects,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<Self, StoreError> {
+        let bucket = Bucket::open(jetstream, &subjects.calls_bucket(), LIFETIME).await?;
+        let (usable, mut changes) = watch::channel(Some(Arc::new(bucket.clone())));
+        let ledger = Self(usable.clone());
+        tasks.spawn(async move {
+            while changes.wait_for(Option::is_none).await.is_ok() {
+                tokio::time::sleep(RETRY).await;
+                if let Ok(bucket) = bucket.reopen().await
+                    && bucket.put("probe", Bytes::new()).await.is_ok()
+                {
+                    tracing::info!("calls are checked against those of other hosts again");
+                    usable.send_replace(Some(bucket.into()));
+                }
+            }
+        });
+        Ok(ledger)
+    }
+
+    /// Whether no host is known to have accepted the call with this id. From now on one is.
+    pub(super) async fn is_first(&self, id: &str) -> bool {
+        let Some(bucket) = self.0.borrow().clone() else { return true };
+        let key = hex_sha256(&[id.as_bytes()]);
+        let why = match tokio::time::timeout(PATIENCE, bucket.swap(&key[..32], Bytes::new(), 0)).await {
+            Ok(Ok(written)) => return written.is_some(),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("JetStream did not answer within {PATIENCE:?}"),
+        };
+        if self.0.send_replace(None).is_some() {
+            tracing::warn!("for now, only a replay of this host's own calls is refused: {why}");
+        }
+        true
+    }
+}
