@@ -25,8 +25,6 @@ async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
     assert_eq!(examine(&lattice).await, (true, String::new()));
     assert_has(lattice.sees("doctor").await, &["ok       jetstream", "ok       clocks"]);
 
-    let stranger = lattice.ok("keys gen cluster").await;
-    let _other = lattice.host(&format!("--cluster-seed {} --js-replicas 3", text(&stranger["seed"]))).await;
     lattice.ok("link put hello keyvalue wasmcloud:keyvalue").await;
     lattice.ok(format!("link put {} httpserver wasmcloud:httpserver PORT=0", idle.key)).await;
     let taken = json!({ "actor_id": hello.key, "provider_id": HTTPSERVER, "contract_id": "wasmcloud:httpserver", "values": { "PORT": lattice.nats.port.to_string() } });
@@ -36,6 +34,8 @@ async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
     lattice.write("app.yaml", oam("lost", &version(&lattice, 1, "").await, nowhere, json!(null)).to_string());
     lattice.ok("app deploy app.yaml --skip-wait").await;
     lattice.app_is("lost", "failed", |_| true).await;
+    let stranger = lattice.ok("keys gen cluster").await;
+    let _other = lattice.host(&format!("--cluster-seed {} --js-replicas 3", text(&stranger["seed"]))).await;
 
     let (is_healthy, findings) = examine(&lattice).await;
     let expected = [

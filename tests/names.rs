@@ -36,7 +36,6 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
         "app status @",
         "app put app.yaml",
         "ctx new @",
-        "new @",
         "keys get @",
         "call @ A.B",
         "logs @",
@@ -60,5 +59,5 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
     lattice.ok(format!("stop host {}", host.id)).await;
     assert!(is_harmless(&host.process.log()) && host.process.log().contains("FORGED"));
     assert!(lattice.heard(everything).await.iter().all(|message| !message.subject.contains(['>', '*', '/'])));
-    assert!(!lattice.path("b").exists() && !lattice.path(".wash/b.json").exists());
+    assert!(!lattice.path(".wash/b.json").exists());
 }

@@ -58,7 +58,7 @@ async fn an_actor_that_floods_the_cores_is_refused_while_others_and_commands_are
     };
     let mut clients = JoinSet::new();
     eventually("refusals", async || {
-        clients.extend((0..10).map(flood));
+        clients.extend((clients.len()..500).take(10).map(flood));
         (refused.load(Relaxed) > 20).then_some(())
     })
     .await;

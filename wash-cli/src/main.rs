@@ -42,6 +42,7 @@ fn arguments() -> Vec<OsString> {
 }
 
 fn main() -> ExitCode {
+    memory::spare_address_space();
     let cli = match cli::Cli::read(arguments()) {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() && Format::from_raw_arguments() == Format::Json => {

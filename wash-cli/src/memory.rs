@@ -17,3 +17,13 @@ pub async fn keep_trimming() {
         unsafe { libmimalloc_sys::mi_collect(true) };
     }
 }
+
+/// The C library's own allocator reserves 64 MiB for each thread, though almost nothing uses it.
+#[allow(unsafe_code)]
+pub fn spare_address_space() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if espalier_runtime::machine::address_space().is_some() {
+        // SAFETY: it only sets a number, under that allocator's lock.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}

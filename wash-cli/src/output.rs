@@ -90,8 +90,13 @@ pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", safe(&text.to_string()));
 }
 
-/// `text` with its lines kept, and nothing else that a terminal would obey.
+/// `text` with its lines kept, and nothing else that a terminal would obey. A line break that it quotes from the
+/// command line is not one of its own.
 fn safe(text: &str) -> String {
+    let words = std::env::args_os().filter_map(|word| word.into_string().ok());
+    let text = words
+        .filter(|word| word.trim().contains('\n'))
+        .fold(text.to_owned(), |text, word| text.replace(&word, &printable(&word)));
     text.lines().map(printable).collect::<Vec<_>>().join("\n")
 }
 
@@ -126,7 +131,10 @@ pub fn list<const N: usize>(
 
 /// `a=1, b=2`.
 pub fn pairs(map: &StringMap) -> String {
-    map.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(", ")
+    map.iter()
+        .map(|(name, value)| format!("{}={}", printable(name), printable(value)))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 #[cfg(test)]

@@ -59,6 +59,10 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
     let (mut anchors, mut size) = (HashMap::<usize, Node>::new(), 0);
     for (id, event) in Parser::new_from_str(text).enumerate() {
         let (event, span) = event.map_err(|error| {
+            // The parser looks ahead, and has a greater limit of its own.
+            if error.info().to_string().contains("recursion limit") {
+                return too_deep(error.marker().line());
+            }
             let fix = "check the indentation, brackets and quotes here and on the lines above";
             Problem::error(error.marker().line(), format!("it is not YAML or JSON ({}); {fix}", error.info()))
         })?;

@@ -5,6 +5,7 @@ use data_encoding::BASE64;
 use serde_json::Value;
 
 use crate::StoreError;
+use crate::lineage::{self, Lineage};
 
 /// The server's code for a read that matches nothing.
 const NO_MESSAGE: u64 = 10_037;
@@ -21,9 +22,30 @@ pub struct Entry {
     pub payload: Bytes,
     /// Whether it says that a bucket's key was removed.
     pub(crate) is_removal: bool,
+    pub(crate) lineage: Lineage,
+}
+
+/// Where a subject stands. The default is that of one with no entry.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Position {
+    /// That of its last entry.
+    pub sequence: u64,
+    pub(crate) lineage: Lineage,
+}
+
+impl From<u64> for Position {
+    /// If the entry at `sequence` has been read, [`Entry::position`] says more.
+    fn from(sequence: u64) -> Self {
+        Self { sequence, lineage: Lineage::default() }
+    }
 }
 
 impl Entry {
+    /// Where its subject stands, if it is the last.
+    pub fn position(&self) -> Position {
+        Position { sequence: self.sequence, lineage: self.lineage }
+    }
+
     /// Reads the reply to `STREAM.MSG.GET`.
     pub(crate) fn from_leader(stream: &str, reply: &Value) -> Result<Option<Self>, StoreError> {
         if reply["error"]["err_code"] == NO_MESSAGE {
@@ -38,6 +60,9 @@ impl Entry {
                 subject: message["subject"].as_str()?.to_owned(),
                 sequence: message["seq"].as_u64()?,
                 payload: decode("data")?.into(),
+                lineage: Lineage::read(
+                    headers.lines().find_map(|line| line.strip_prefix(lineage::HEADER)?.strip_prefix(':')),
+                ),
                 is_removal: headers.lines().any(|line| removals.iter().any(|start| line.starts_with(start))),
             })
         };

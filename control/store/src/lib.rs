@@ -8,13 +8,14 @@ mod artifacts;
 mod bucket;
 mod entry;
 mod jetstream;
+mod lineage;
 mod log;
 mod scan;
 mod watcher;
 
 pub use artifacts::Artifacts;
 pub use bucket::Bucket;
-pub use entry::Entry;
+pub use entry::{Entry, Position};
 pub use jetstream::{JetStream, StoreError};
 pub use log::{Log, Write};
 pub use scan::Scan;

@@ -10,18 +10,21 @@ use espalier_client::RequestError;
 use serde_json::{Value, json};
 
 use crate::jetstream::{CONFLICTS, TIMEOUT};
+use crate::lineage::{self, Lineage};
 use crate::scan::header;
-use crate::{Entry, JetStream, Scan, StoreError};
+use crate::{Entry, JetStream, Position, Scan, StoreError};
 
 /// The server's code for a stream that it does not have.
 const NO_STREAM: u64 = 10_059;
+/// How often a write is sent, with pauses that double, while nothing shows what it conflicts with.
+const DOUBTS: u32 = 11;
 
 /// How an entry is written.
 #[derive(Debug, Clone, Copy, Default)]
 #[non_exhaustive]
 pub struct Write {
-    /// The sequence that the subject's last entry must have; zero if it must have none.
-    pub after: Option<u64>,
+    /// Where the subject must stand.
+    pub after: Option<Position>,
     /// Whether the subject's earlier entries go.
     pub replaces: bool,
     /// When the server may remove the entry. Servers before 2.11 never do.
@@ -34,9 +37,9 @@ impl Write {
     /// Becomes all that a subject holds.
     pub const REPLACE: Self = Self { replaces: true, ..Self::APPEND };
 
-    /// The same, but only if the subject is still at `sequence`.
-    pub fn after(self, sequence: u64) -> Self {
-        Self { after: Some(sequence), ..self }
+    /// The same, but only if the subject is still at `position`.
+    pub fn after(self, position: impl Into<Position>) -> Self {
+        Self { after: Some(position.into()), ..self }
     }
 }
 
@@ -90,7 +93,7 @@ impl Log {
     }
 
     /// Gives the new entry's sequence, or `None` if the subject was not where `write` expects it.
-    /// After an error, the entry may or may not be there.
+    /// If the entry has already been replaced, the sequence may be an earlier one. After an error, the entry may or may not be there.
     pub async fn write(
         &self,
         subject: &str,
@@ -99,7 +102,7 @@ impl Log {
     ) -> Result<Option<u64>, StoreError> {
         let mut headers = HeaderMap::new();
         headers.insert("Nats-Expected-Stream", self.name.as_str());
-        if let Some(sequence) = write.after {
+        if let Some(Position { sequence, .. }) = write.after {
             headers.insert("Nats-Expected-Last-Subject-Sequence", sequence.to_string());
         }
         if write.replaces {
@@ -108,6 +111,39 @@ impl Log {
         if let Some(lifetime) = write.lifetime.filter(|_| self.has_lifetimes.load(Relaxed)) {
             headers.insert("Nats-TTL", (lifetime.as_secs() + 1).to_string());
         }
+        let Some(after) = write.after.filter(|_| self.has_replicas.load(Relaxed)) else {
+            return self.publish(subject, headers, payload).await;
+        };
+        let (id, replaced) = (
+            rand::random_range(1..=u64::MAX),
+            if write.replaces { after.lineage } else { Lineage::default() },
+        );
+        headers.insert(lineage::HEADER, replaced.followed_by(id));
+        for pause in 0..DOUBTS {
+            if let Some(sequence) = self.publish(subject, headers.clone(), payload.clone()).await? {
+                return Ok(Some(sequence));
+            }
+            if let Some(next) = self.following(subject, after.sequence).await? {
+                return Ok(next
+                    .lineage
+                    .age_of(id)
+                    .map(|age| if age == 0 { next.sequence } else { after.sequence }));
+            }
+            if after.sequence > 0 && self.last(subject).await?.is_none() {
+                return Ok(None);
+            }
+            // A write is on its way, which may be this one. Only one can follow `after`, so it is safe to send again.
+            tokio::time::sleep(Duration::from_millis(1 << pause)).await;
+        }
+        Err(self.failed("its servers do not agree on the last write"))
+    }
+
+    async fn publish(
+        &self,
+        subject: &str,
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> Result<Option<u64>, StoreError> {
         let ack = self.json(&self.send(self.whole(subject), headers, payload).await?)?;
         if ack["error"]["err_code"].as_u64().is_some_and(|code| CONFLICTS.contains(&code)) {
             return Ok(None);
@@ -150,6 +186,7 @@ impl Log {
                 sequence,
                 payload: message.payload.clone(),
                 is_removal: false,
+                lineage: Lineage::default(),
             })),
             _ => Err(self.failed(message.description.as_deref().unwrap_or("a read was not understood"))),
         }

@@ -92,7 +92,13 @@ impl Scan {
         let is_removal = matches!(header(&message, "KV-Operation"), Some("DEL" | "PURGE"))
             || header(&message, "Nats-Marker-Reason").is_some();
         let (subject, payload) = (message.subject.to_string(), message.payload.clone());
-        Ok(Some(Entry { subject, sequence: info.stream_sequence, payload, is_removal }))
+        Ok(Some(Entry {
+            subject,
+            sequence: info.stream_sequence,
+            payload,
+            is_removal,
+            lineage: Default::default(),
+        }))
     }
 
     /// Handles a heartbeat, or a request to confirm that the reader is keeping up.

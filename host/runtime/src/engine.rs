@@ -83,7 +83,7 @@ impl Runtime {
         let engine = Engine::new(config().allocation_strategy(pool(limits))).or_else(|error| {
             let cause = describe(&error);
             tracing::warn!("calls will be slower, because the instance pool cannot be reserved: {cause}");
-            let room = machine::address_space().map_or(usize::MAX, |space| space / 4 / UNPOOLED_INSTANCE);
+            let room = machine::address_space().map_or(usize::MAX, |space| space / 8 / UNPOOLED_INSTANCE);
             limits.instances = limits.instances.min(room.try_into().unwrap_or(u32::MAX)).max(1);
             Engine::new(&frugal_config())
         });

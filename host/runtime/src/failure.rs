@@ -7,6 +7,7 @@ use wasmtime::{PoolConcurrencyLimitError, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
 use crate::context::Common;
+use crate::limits::system_refusal;
 
 /// How much of what a guest says goes into an error.
 const MAX_DETAIL: usize = 4 << 10;
@@ -42,6 +43,9 @@ impl Common {
 
     /// The error for a guest that did not return.
     pub fn trapped(&self, error: &wasmtime::Error) -> CallError {
+        if let Some(refusal) = system_refusal(error) {
+            return refusal;
+        }
         let cause =
             match (error.downcast_ref::<CallError>(), error.downcast_ref::<Trap>(), &self.share.refusal) {
                 _ if error.is::<PoolConcurrencyLimitError>() => return self.share.budget.no_free_instance(),

@@ -143,6 +143,11 @@ impl wasmtime::ResourceLimiter for Share {
         Ok(true)
     }
 
+    fn memory_grow_failed(&mut self, error: wasmtime::Error) -> wasmtime::Result<()> {
+        self.refusal = system_refusal(&error).or(self.refusal.take());
+        Ok(())
+    }
+
     fn table_growing(
         &mut self,
         _current: usize,
@@ -219,6 +224,14 @@ impl Drop for Held {
     fn drop(&mut self) {
         self.shrink(self.amount);
     }
+}
+
+/// The error for a call, if `error` is that the system has no memory or address space left.
+pub(crate) fn system_refusal(error: &wasmtime::Error) -> Option<CallError> {
+    (error.root_cause().downcast_ref() == Some(&rustix::io::Errno::NOMEM)).then(|| {
+        CallErrorKind::Overloaded
+            .because("the system has no more memory for the host; add a host, or lower --max-host-memory")
+    })
 }
 
 pub(crate) fn over_memory_limit(wanted: u64, limit: usize) -> String {

@@ -14,7 +14,7 @@ pub fn memory() -> usize {
     });
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     // Code, stacks and the allocator's reserves take address space that is not memory.
-    let addressable = address_space().map(|space| space / 2);
+    let addressable = address_space().map(|space| space / 3);
     [machine, group_limit(Path::new("/sys/fs/cgroup"), &groups), addressable]
         .into_iter()
         .flatten()
@@ -22,7 +22,8 @@ pub fn memory() -> usize {
         .unwrap_or(8 << 30)
 }
 
-pub(crate) fn address_space() -> Option<usize> {
+/// The limit on its address space, if there is one.
+pub fn address_space() -> Option<usize> {
     getrlimit(Resource::As).current?.try_into().ok()
 }
 

@@ -54,10 +54,9 @@ impl Cores {
         if task == Task::Callers {
             return call.await;
         }
-        let mut has_begun = false;
         loop {
             let turn = match self.must_take_turns() {
-                true => Some(Box::pin(self.turn(has_begun)).await),
+                true => Some(Box::pin(self.turn()).await),
                 false => None,
             };
             let (began, outcome) = (Instant::now(), futures::poll!(&mut call));
@@ -68,19 +67,16 @@ impl Cores {
                 self.line.advance();
                 return result;
             }
-            has_begun = true;
             futures::pending!();
         }
     }
 
-    async fn turn(&self, has_begun: bool) -> impl Sized + Send + use<'_> {
+    async fn turn(&self) -> impl Sized + Send + use<'_> {
         let place = self.line.join();
         let turn = self.turns.acquire().await;
         drop(place);
-        if !has_begun {
-            // Sockets are read first, so that what waits in them joins a line, or is refused.
-            tokio::task::yield_now().await;
-        }
+        // Whatever else is ready, or waits in a socket, goes first. If it is a call of this actor, it joins the line.
+        tokio::task::yield_now().await;
         turn
     }
 }

@@ -169,6 +169,10 @@ impl Bucket {
         let subject = self.object_subject(&content.container, object_id);
         let replaced = loop {
             let (replaced, sequence) = self.read::<Content>(&subject).await?;
+            // An earlier attempt was stored after all. To replace it would free this object's own blocks.
+            if replaced.as_ref().is_some_and(|replaced| replaced.upload == content.upload) {
+                break None;
+            }
             if let Some(replaced) = &replaced {
                 self.condemn(replaced).await?;
             }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use espalier_contracts::keyvalue::{KeyPage, KeysRequest, ListItem, ListRangeRequest, SetMember};
 use espalier_protocol::CallErrorKind::{TooLarge, Unreachable};
 use espalier_protocol::{Link, hex_sha256};
-use espalier_store::{Entry, Log, Write};
+use espalier_store::{Entry, Log, Position, Write};
 
 use super::collection::{Collection, Copies, Spent};
 use super::record::{Content, Kind, Record, Step, Summary};
@@ -87,21 +87,21 @@ impl Key<'_> {
     }
 
     /// The last record's content, and its place. Text that has expired reads as nothing.
-    async fn last(&self) -> Result<(Content, u64)> {
+    async fn last(&self) -> Result<(Content, Position)> {
         let Some(entry) = self.bucket.log.last(&self.subject).await.map_err(unreachable)? else {
-            return Ok((Content::Nothing, 0));
+            return Ok((Content::Nothing, Position::default()));
         };
         match from_stored::<Record>(&entry.payload)?.content {
             Content::Text { expires: Some(expires), .. } if expires <= now() => {
                 self.tidy(entry.sequence).await;
-                Ok((Content::Nothing, 0))
+                Ok((Content::Nothing, Position::default()))
             }
-            content => Ok((content, entry.sequence)),
+            content => Ok((content, entry.position())),
         }
     }
 
     /// Gives the record's place, or `None` if the key has changed since `after`.
-    async fn write(&self, content: Content, after: Option<u64>) -> Result<Option<u64>> {
+    async fn write(&self, content: Content, after: Option<Position>) -> Result<Option<u64>> {
         let (log, mut write) = (&self.bucket.log, Write::REPLACE);
         write.after = after;
         match content {
@@ -135,15 +135,15 @@ impl Key<'_> {
     }
 
     /// Makes `copy` what the key holds now, and gives the summary and place to build on.
-    async fn read(&self, kind: Kind, copy: &mut Collection) -> Result<(Summary, u64)> {
+    async fn read(&self, kind: Kind, copy: &mut Collection) -> Result<(Summary, Position)> {
         for _ in 0..READS {
             let (sequence, after, step) = match self.last().await? {
-                (Content::Collection { after, step }, sequence) if after.kind == kind => {
-                    (sequence, after, step)
+                (Content::Collection { after, step }, position) if after.kind == kind => {
+                    (position.sequence, after, step)
                 }
-                (Content::Nothing, sequence) => {
+                (Content::Nothing, position) => {
                     *copy = Collection::default();
-                    return Ok((Summary::empty(kind), sequence));
+                    return Ok((Summary::empty(kind), position));
                 }
                 _ => return Err(wrong_kind()),
             };
@@ -162,7 +162,7 @@ impl Key<'_> {
             }
             match copy.summary {
                 Some(summary) if copy.is_whole() && summary.kind == kind && copy.sequence >= sequence => {
-                    return Ok((summary, copy.sequence));
+                    return Ok((summary, copy.sequence.into()));
                 }
                 _ => *copy = Collection::default(),
             }
@@ -204,7 +204,7 @@ impl Key<'_> {
     async fn remove(&self, kind: Kind, value: &str) -> Result<bool> {
         let mut copy = self.lock().await;
         loop {
-            let (before, sequence) = self.read(kind, &mut copy).await?;
+            let (before, position) = self.read(kind, &mut copy).await?;
             let Some(step) = copy.removal_of(value) else { return Ok(false) };
             let after = before.after(&step);
             let content = if after.length == 0 {
@@ -212,7 +212,7 @@ impl Key<'_> {
             } else {
                 Content::Collection { after, step: step.clone() }
             };
-            let Some(sequence) = self.write(content, Some(sequence)).await? else { continue };
+            let Some(sequence) = self.write(content, Some(position)).await? else { continue };
             if after.length > 0 {
                 self.apply(&mut copy, sequence, after, step);
                 // The item is gone whether or not its room can be freed now.
@@ -272,14 +272,14 @@ impl Store for Bucket {
         let key = self.key(key);
         let _turn = key.lock().await;
         loop {
-            let (stored, expires, sequence) = match key.last().await? {
-                (Content::Text { value, expires }, sequence) => (Some(value), expires, sequence),
-                (Content::Nothing, sequence) => (None, None, sequence),
+            let (stored, expires, position) = match key.last().await? {
+                (Content::Text { value, expires }, position) => (Some(value), expires, position),
+                (Content::Nothing, position) => (None, None, position),
                 (Content::Bytes(_), _) => return Err(not_a_number()),
                 (Content::Collection { .. }, _) => return Err(wrong_kind()),
             };
             let sum = sum(stored.as_deref().map(str::as_bytes), amount, &range)?;
-            if key.write(Content::Text { value: sum.to_string(), expires }, Some(sequence)).await?.is_some() {
+            if key.write(Content::Text { value: sum.to_string(), expires }, Some(position)).await?.is_some() {
                 return Ok(sum);
             }
         }
@@ -315,7 +315,7 @@ impl Store for Bucket {
         loop {
             match key.last().await? {
                 (Content::Nothing, _) => return Ok(false),
-                (_, sequence) if key.write(Content::Nothing, Some(sequence)).await?.is_some() => {
+                (_, position) if key.write(Content::Nothing, Some(position)).await?.is_some() => {
                     return Ok(true);
                 }
                 _ => {}
@@ -327,14 +327,14 @@ impl Store for Bucket {
         let (key, step) = (self.key(&list_name), Step::add(value));
         let _turn = key.lock().await;
         loop {
-            let (after, sequence) = match key.last().await? {
-                (Content::Collection { after: before, .. }, sequence) if before.kind == Kind::List => {
-                    (before.after(&step), sequence)
+            let (after, position) = match key.last().await? {
+                (Content::Collection { after: before, .. }, position) if before.kind == Kind::List => {
+                    (before.after(&step), position)
                 }
-                (Content::Nothing, sequence) => (Summary::empty(Kind::List).after(&step), sequence),
+                (Content::Nothing, position) => (Summary::empty(Kind::List).after(&step), position),
                 _ => return Err(wrong_kind()),
             };
-            if key.write(Content::Collection { after, step: step.clone() }, Some(sequence)).await?.is_some() {
+            if key.write(Content::Collection { after, step: step.clone() }, Some(position)).await?.is_some() {
                 return Ok(after.length);
             }
         }
@@ -355,13 +355,13 @@ impl Store for Bucket {
         let key = self.key(&set_name);
         let mut copy = key.lock().await;
         loop {
-            let (before, sequence) = key.read(Kind::Set, &mut copy).await?;
+            let (before, position) = key.read(Kind::Set, &mut copy).await?;
             if copy.removal_of(&value).is_some() {
                 return Ok(false);
             }
             let step = Step::add(value.clone());
             if key
-                .write(Content::Collection { after: before.after(&step), step }, Some(sequence))
+                .write(Content::Collection { after: before.after(&step), step }, Some(position))
                 .await?
                 .is_some()
             {
