@@ -55,7 +55,7 @@ async fn unfinished_uploads_cannot_fill_the_hosts_memory() {
             async || http_client().post(format!("{url}/say")).body([0; 100].to_vec()).send().await.ok();
         eventually("the status", async || post().await.filter(|response| response.status() == status)).await
     };
-    assert_has(gives(503).await.text().await.unwrap(), &["overloaded with request bodies"]);
+    assert_has(gives(503).await.text().await.unwrap(), &["overloaded: request bodies"]);
     assert_eq!(get(format!("{url}/say/bodiless")).await.0, 200);
     drop(uploads);
     gives(200).await;

@@ -91,7 +91,7 @@ async fn each_failure_is_named_without_the_rest_of_the_url() {
         "timed out",
         "refused",
         "http:// or https://",
-        "at most 1000 headers",
+        "more headers than 1000",
         "header",
     ]) {
         assert!(said.contains(reason) && !said.contains("hunter2"), "{said}");

@@ -22,6 +22,7 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
         "start actor probe_s.wasm",
         "start provider httpserver",
         "label # @=@",
+        "new @",
     ];
     let is_refused = [
         "get hosts -x @",
@@ -38,10 +39,9 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
         "ctx new @",
         "keys get @",
         "call @ A.B",
-        "logs @",
         "inspect @",
     ];
-    let views = ["inspect probe_s.wasm", "get hosts", "get inventory", "get claims", "get links", "doctor"];
+    let views = ["inspect probe_s.wasm", "get hosts", "get inventory", "get claims", "get links", "logs @", "doctor"];
     for line in works.into_iter().chain(is_refused).chain(views) {
         let mut wash = lattice.wash("");
         wash.args(line.split(' ').map(|word| word.replace('#', &host.id).replace('@', NAME)));

@@ -258,7 +258,7 @@ async fn a_provider_serves_its_hosts_actors_and_is_restarted_while_nats_is_down(
 async fn a_flood_of_output_is_cut_and_the_provider_goes_on_serving() {
     let scene = Scene::new("").await;
     scene.tell("flood").await;
-    scene.host.process.prints("bytes of output beyond 200 lines a second").await;
+    scene.host.process.prints("bytes of output beyond its lines for a second, 200").await;
     assert_eq!(scene.tell("say/afloat").await, "afloat");
     let log = scene.host.process.log();
     assert!(log.matches("flood ").count() <= 200 * (log.matches("bytes of output").count() + 2));

@@ -22,7 +22,7 @@ impl Fuzz {
     pub fn run(self) -> Result<()> {
         let (directory, tools) = (target().join("fuzz"), target().join("tools/cargo-fuzz"));
         if !tools.exists() {
-            run(cargo().args(["install", "--locked", "--debug", "cargo-fuzz@0.13", "--root"]).arg(&tools))?;
+            run(cargo().args(["install", "--locked", "--debug", "cargo-fuzz@0.13.2", "--root"]).arg(&tools))?;
         }
         let fuzz = |verb: &str| {
             let mut fuzz = command(tools.join("bin/cargo-fuzz"));
