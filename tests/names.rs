@@ -41,7 +41,8 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
         "call @ A.B",
         "inspect @",
     ];
-    let views = ["inspect probe_s.wasm", "get hosts", "get inventory", "get claims", "get links", "logs @", "doctor"];
+    let views =
+        ["inspect probe_s.wasm", "get hosts", "get inventory", "get claims", "get links", "logs @", "doctor"];
     for line in works.into_iter().chain(is_refused).chain(views) {
         let mut wash = lattice.wash("");
         wash.args(line.split(' ').map(|word| word.replace('#', &host.id).replace('@', NAME)));

@@ -34,12 +34,15 @@ pub struct Chaos {
     /// Run this many seeds, counting up
     #[arg(long, default_value_t = 1)]
     seeds: u64,
-    /// How many of them at once
+    /// How many of them at once. Each needs about half a core
     #[arg(long, default_value_t = 1)]
     jobs: u8,
     /// Inject only these, joined by commas [default: each once]
     #[arg(long, value_delimiter = ',')]
     faults: Vec<Fault>,
+    /// Inject only this many of them, chosen by the seed
+    #[arg(long)]
+    count: Option<usize>,
     /// Only check these histories of earlier runs
     #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "seed")]
     check: Vec<PathBuf>,
@@ -68,7 +71,7 @@ pub struct Inside {
 
 #[derive(Subcommand)]
 enum Job {
-    Chaos { seed: u64, faults: Vec<Fault> },
+    Chaos { seed: u64, count: usize, faults: Vec<Fault> },
     Soak { minutes: u64 },
 }
 
@@ -77,7 +80,7 @@ impl Inside {
         ensure!(std::process::id() == 1, "this is only for `cargo xtask chaos` and `soak` to run");
         let rig = rig::Rig::start(self.wash, self.directory)?;
         match self.job {
-            Job::Chaos { seed, faults } => trial::run(rig, seed, faults),
+            Job::Chaos { seed, count, faults } => trial::run(rig, seed, faults, count),
             Job::Soak { minutes } => soak::run(rig, minutes),
         }
     }
@@ -87,7 +90,7 @@ impl Chaos {
     /// Three faults of different kinds, for CI.
     pub fn short(wash: PathBuf) -> Self {
         let faults = vec![Fault::HubKilled, Fault::LeafCutOff, Fault::HostKilledInPull];
-        Self { seed: 1, seeds: 1, jobs: 1, faults, check: Vec::new(), wash: Some(wash) }
+        Self { seed: 1, seeds: 1, jobs: 1, faults, count: None, check: Vec::new(), wash: Some(wash) }
     }
 
     pub fn run(self) -> Result<()> {
@@ -121,11 +124,12 @@ impl Chaos {
         let faults = self.faults.iter().filter_map(ValueEnum::to_possible_value);
         let (faults, left): (Vec<String>, _) =
             (faults.map(|fault| fault.get_name().to_owned()).collect(), Mutex::new(seeds.clone()));
+        let count = self.count.unwrap_or(usize::MAX).to_string();
         let work = || {
             while let Some(seed) = left.lock().ok().and_then(|mut left| left.next()) {
                 // A run that fails leaves no history, or one that says why.
                 let outcome = isolated(&wash, &directory(seed))
-                    .and_then(|mut job| run(job.args(["chaos", &seed.to_string()]).args(&faults)));
+                    .and_then(|mut job| run(job.args(["chaos", &seed.to_string(), &count]).args(&faults)));
                 let _ = outcome.inspect_err(|error| eprintln!("seed {seed}: {error:#}"));
             }
         };

@@ -1,8 +1,9 @@
 //! One run: each fault in turn, under load, with a full recovery between them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use rand::rngs::Xoshiro256PlusPlus as Dice;
 use rand::seq::SliceRandom;
@@ -14,6 +15,9 @@ use super::history::{self, Episode, History, Kind, View};
 use super::load::{self, Load};
 use super::rig::{HUBS, MONITOR_PORT, Operator, Rig, until};
 
+/// A setting that is written after all others. A host answers from its own copy, which has the rest once it has this.
+const LAST_WORD: u64 = 0;
+
 struct Trial {
     rig: Rig,
     application: Application,
@@ -22,12 +26,13 @@ struct Trial {
     episodes: Vec<Episode>,
 }
 
-pub fn run(rig: Rig, seed: u64, mut faults: Vec<Fault>) -> Result<()> {
+pub fn run(rig: Rig, seed: u64, mut faults: Vec<Fault>, count: usize) -> Result<()> {
     let (operator, mut dice) = (rig.operator.clone(), Dice::seed_from_u64(seed));
     if faults.is_empty() {
         faults = Fault::value_variants().to_vec();
     }
     faults.shuffle(&mut dice);
+    faults.truncate(count);
     let application = Application::start(operator.clone())?;
     let mut trial =
         Trial { rig, application, load: Load::start(operator.clone()), dice, episodes: Vec::new() };
@@ -55,11 +60,15 @@ pub fn finish(operator: &Operator, load: Load, mut history: History) -> Result<H
         let settings = operator.ask(host, "config get settings")?;
         let settings =
             settings["values"].as_object().context("it has no values")?.keys().map(|id| id.parse());
+        let settings: BTreeSet<u64> = settings.collect::<Result<_, _>>()?;
+        ensure!(settings.contains(&LAST_WORD), "the host {host} is behind");
         let mut links = operator.ask(host, "get links")?["links"].take();
         links.as_array_mut().into_iter().flatten().for_each(|link| drop(link["status"].take()));
-        Ok(View { lists: load::lists(host)?, settings: settings.collect::<Result<_, _>>()?, links })
+        Ok(View { lists: load::lists(host)?, settings, links })
     };
-    match (0..3).map(|host| until("the last reading", || view(host))).collect() {
+    let written =
+        until("the last write", || operator.ask(0, &format!("config put settings {LAST_WORD}=set")));
+    match written.and_then(|_| (0..3).map(|host| until("the last reading", || view(host))).collect()) {
         Ok(views) => history.views = views,
         Err(error) => drop(history.stuck.get_or_insert(format!("{error:#}"))),
     }
