@@ -7,9 +7,10 @@ use crate::shell::{cargo, read};
 
 const CRATES_IO: &str = "registry+https://github.com/rust-lang/crates.io-index";
 /// None of these asks more of a user than to keep a notice.
-const ALLOWED: [&str; 12] = [
+const ALLOWED: [&str; 13] = [
     "0BSD",
     "Apache-2.0",
+    "BlueOak-1.0.0",
     "BSD-2-Clause",
     "BSD-3-Clause",
     "BSL-1.0",
