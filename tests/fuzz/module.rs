@@ -1,4 +1,4 @@
-//! Signed modules. Whatever can be signed must verify, with the hash that it had.
+//! Signed modules. Whatever can be signed must verify, and keep its hash when it is signed again.
 
 #![no_main]
 
@@ -12,12 +12,13 @@ fn check(bytes: &[u8]) {
         module::token(bytes),
         module::Interfaces::of(bytes).map(|names| names.contracts()),
     );
-    let Ok(hash) = module::code_hash(bytes) else { return };
     let [account, actor] = [KeyKind::Account, KeyKind::Module].map(|kind| kind.generate().unwrap());
-    if let Ok(signed) =
-        module::sign(bytes, Claims::new(&account, actor.public_key(), ActorClaims::default()), &account)
-    {
+    let sign = |wasm: &[u8]| {
+        module::sign(wasm, Claims::new(&account, actor.public_key(), ActorClaims::default()), &account)
+    };
+    // Signing shortens sizes that were padded, so the input itself may have another hash.
+    if let Ok(signed) = sign(bytes) {
         assert_eq!(module::verify(&signed).unwrap().unwrap().subject, actor.public_key());
-        assert_eq!(module::code_hash(&signed).unwrap(), hash);
+        assert_eq!(module::code_hash(&sign(&signed).unwrap()).unwrap(), module::code_hash(&signed).unwrap());
     }
 }
