@@ -22,6 +22,11 @@ pub fn target() -> PathBuf {
     program.ancestors().nth(3).expect("Cargo built this program").to_owned()
 }
 
+/// Where this program can be run again. The file that it was started from is gone once a task has built the workspace.
+pub fn own_program() -> PathBuf {
+    target().join("debug/examples/xtask")
+}
+
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command.current_dir(root());

@@ -23,7 +23,7 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use self::faults::Fault;
 use self::history::History;
-use crate::shell::{command, read, release_wash, run, target};
+use crate::shell::{command, own_program, read, release_wash, run, target};
 use crate::{guests, tools};
 
 #[derive(Args)]
@@ -164,6 +164,6 @@ fn isolated(wash: &Path, directory: &Path) -> Result<Command> {
     fs::create_dir_all(directory)?;
     let mut job = command("unshare");
     job.env("CARGO_MANIFEST_DIR", crate::shell::root().join("xtask"));
-    job.args(namespaces).arg(std::env::current_exe()?).arg("inside").args([wash, directory]);
+    job.args(namespaces).arg(own_program()).arg("inside").args([wash, directory]);
     Ok(job)
 }
