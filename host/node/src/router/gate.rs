@@ -76,7 +76,7 @@ impl Gate {
         if self.line.is_too_long(self.limit(), limits, Instant::now()) {
             return Err(Refused::TooSlow);
         }
-        let _place = self.line.join();
+        let _place = self.line.join_within(QUEUE.get()).ok_or(Refused::QueueFull)?;
         loop {
             if let Some(permit) = self.unless_withdrawn(self.wait(deadline).await?) {
                 return Ok(permit);

@@ -49,6 +49,12 @@ impl Line {
         Place(self)
     }
 
+    /// `None` if it already has `most` calls, however many try at once.
+    pub fn join_within(&self, most: usize) -> Option<Place<'_>> {
+        let joined = self.waiting.fetch_update(Relaxed, Relaxed, |length| (length < most).then_some(length + 1));
+        joined.ok().map(|_| Place(self))
+    }
+
     /// Says that a call has ended.
     pub fn advance(&self) {
         self.served.fetch_add(1, Relaxed);
@@ -134,6 +140,14 @@ mod tests {
         for cost in [1, 20, 1000] {
             assert_eq!(play(cost, 0.99).1, 0);
         }
+    }
+
+    #[test]
+    fn calls_that_race_cannot_pass_the_limit() {
+        let line = Line::default();
+        let race = || (0..20_000).filter_map(|_| line.join_within(1).map(|_place| line.len())).max();
+        let longest = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(race)).map(|run| run.join().unwrap()));
+        assert_eq!(longest.into_iter().flatten().max(), Some(1));
     }
 
     #[test]
