@@ -1,56 +1,9 @@
-//! The chat example, with the HTTP server behind one leaf node and all else behind another.
-
-use std::time::Instant;
+//! The chat example.
 
 use futures::StreamExt;
 use serde_json::{Value, json};
 
 use crate::support::*;
-
-struct Chat {
-    lattice: Lattice,
-    back: Host,
-    url: String,
-    _rest: (Host, [Nats; 2]),
-}
-
-impl Chat {
-    /// Every actor has a count of one.
-    async fn start() -> Self {
-        let (hub, leaves) = Nats::hub_and_leaves().await;
-        let lattice = Lattice::on(hub).await;
-        let host =
-            async |leaf: &Nats| lattice.host(&format!("--nats-port {} --js-domain hub", leaf.port)).await;
-        let (front, back) = (host(&leaves[0]).await, host(&leaves[1]).await);
-        let run = async |name: &str, claim: &str| {
-            lattice.run(&back, &format!("chat_{name}"), name, &format!("-a mcchat/{name} {claim}")).await
-        };
-        run("api", "").await;
-        lattice.provide(&back, "keyvalue", &run("chatlog", "-k").await, "").await;
-        lattice.provide(&back, "messaging", &run("nats", "-g").await, "SUBSCRIPTION=chat.in").await;
-        let url = lattice.serve(&front, &run("http", "-q").await.key).await;
-        Self { lattice, back, url, _rest: (front, leaves) }
-    }
-
-    async fn post(&self, body: impl ToString) -> (u16, Value) {
-        let response =
-            http_client().post(format!("{}/messages", self.url)).body(body.to_string()).send().await.unwrap();
-        (response.status().as_u16(), serde_json::from_slice(&response.bytes().await.unwrap()).unwrap())
-    }
-
-    async fn request(&self, body: impl ToString) -> Value {
-        let reply = self
-            .lattice
-            .connection
-            .request("chat.in".into(), body.to_string().into(), Instant::now() + PATIENCE)
-            .await;
-        serde_json::from_slice(&reply.unwrap()).unwrap()
-    }
-
-    async fn history(&self) -> Vec<Value> {
-        serde_json::from_str(&get(format!("{}/messages", self.url)).await.1).unwrap()
-    }
-}
 
 fn said(user: &str, body: &str) -> Value {
     json!({ "user_name": user, "body": body })
@@ -58,7 +11,7 @@ fn said(user: &str, body: &str) -> Value {
 
 #[tokio::test]
 async fn each_channels_messages_reach_the_history_and_the_other_channel() {
-    let chat = Chat::start().await;
+    let chat = Chat::start("").await;
     let mut relayed = chat.lattice.subscribe("rtchat.messages").await;
     chat.lattice.inventory(&chat.back).await;
     assert_eq!(chat.request(said("Bo", "first")).await, json!({ "accepted": true }));
@@ -92,7 +45,7 @@ async fn each_channels_messages_reach_the_history_and_the_other_channel() {
 
 #[tokio::test]
 async fn the_running_chat_moves_to_redis_and_back_without_a_restart() {
-    let (chat, redis) = (Chat::start().await, Redis::start().await);
+    let (chat, redis) = (Chat::start("").await, Redis::start().await);
     chat.post(said("Ada", "in JetStream")).await;
     let actors = chat.lattice.inventory(&chat.back).await["actors"].take();
 
@@ -118,16 +71,11 @@ async fn the_running_chat_moves_to_redis_and_back_without_a_restart() {
 
 #[tokio::test]
 async fn the_page_sends_and_shows_messages_as_text_in_a_browser() {
-    let chat = Chat::start().await;
+    let chat = Chat::start("").await;
     let browser = Browser::open(&chat.url).await;
-    let shows = async |selector: &str, wanted: &str| {
-        let content = format!("document.querySelector('{selector}').textContent");
-        eventually(wanted, async || text(&browser.evaluate(&content).await).contains(wanted).then_some(()))
-            .await
-    };
     let markup = "<img src=x onerror='document.title=1'><script>document.title=2</script>";
     chat.request(said("<i>Bo</i>", markup)).await;
-    shows("ol", &format!("<i>Bo</i>via nats{markup}")).await;
+    browser.shows("ol", &format!("<i>Bo</i>via nats{markup}")).await;
     assert_eq!(
         browser
             .evaluate("[document.querySelectorAll('ol :is(img, script, i)').length, document.title]")
@@ -137,8 +85,8 @@ async fn the_page_sends_and_shows_messages_as_text_in_a_browser() {
 
     browser.type_into("#user", "Zoë").await;
     browser.type_into("#body", "from the page\n").await;
-    shows("ol", "Zoëvia httpfrom the page").await;
+    browser.shows("ol", "Zoëvia httpfrom the page").await;
     assert_eq!(chat.history().await.len(), 2);
     chat.lattice.ok("stop provider keyvalue").await;
-    shows("#problem", "no host runs provider").await;
+    browser.shows("#problem", "no host runs provider").await;
 }

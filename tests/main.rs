@@ -1,5 +1,5 @@
-//! End-to-end tests: the real `wash`, against real NATS servers, a registry, Redis and a
-//! browser, all on loopback.
+//! End-to-end tests: the real `wash`, against real NATS servers, a registry, Redis, Prometheus
+//! and a browser, all on loopback.
 //!
 //! `cargo xtask test` installs what they need.
 
@@ -17,6 +17,7 @@ mod component_examples;
 mod component_http;
 mod connections;
 mod control;
+mod dashboard;
 mod deployment;
 mod developing;
 mod direct_calls;
@@ -38,6 +39,7 @@ mod limits;
 mod logins;
 mod manifests;
 mod messaging;
+mod metrics;
 mod names;
 mod native_providers;
 mod overload;
@@ -53,8 +55,10 @@ mod services;
 mod settings;
 mod signing;
 mod sites;
+mod spying;
 mod state;
 mod support;
+mod traces;
 mod trust;
 mod typed_calls;
 mod updates;

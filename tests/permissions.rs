@@ -48,12 +48,16 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         r#"call app Probe.Do "repeat/2000000" -t 60000"#,
         "logs app",
         "doctor",
+        &format!("start actor {}", user.sign("greeter", "greeter", "").await.reference()),
+        "stop actor greeter",
+        "claims forget greeter",
     ];
     for line in work {
         user.ok(format!("{line} {server} --ctl-seed {operator}")).await;
     }
     let login = format!("{server} --ctl-seed {viewer} --ctl-inbox viewer");
-    for line in ["get hosts", "get inventory", "get claims", "app list", "app status one", "app history one"]
+    for line in
+        ["get hosts", "get inventory", "get claims", "app list", "app status one", "app history one", "top"]
     {
         user.ok(format!("{line} {login}")).await;
     }
@@ -66,6 +70,7 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         "secrets get database",
         "app undeploy one",
         "logs app",
+        "spy app",
         &format!("stop host {}", host.id),
     ];
     let errors =

@@ -1,14 +1,14 @@
 //! A built-in provider in the test's own process, with the test as its actor. Its backend is real.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use espalier_claims::KeyKind;
 use espalier_client::NatsOptions;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::{Call, CallError, CallResult, Link, Subjects};
-use espalier_providers::{Binding, Builtin, Environment, LinkError, LinkedActor};
+use espalier_providers::{Binding, Builtin, Environment, LinkError, LinkedActor, Terms};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -25,7 +25,7 @@ impl LinkedActor for Actor {
         Vec::new()
     }
 
-    async fn call(&self, _: &'static str, body: Bytes, _: Option<Duration>) -> CallResult {
+    async fn call(&self, _: &'static str, body: Bytes, _: Terms) -> CallResult {
         let (reply, replied) = oneshot::channel();
         let _ = self.0.send((body, reply));
         Ok(replied.await.unwrap_or_default())

@@ -2,12 +2,13 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Instant;
 
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Process, free_port, http_client, text};
+use super::{PATIENCE, Process, free_port, http_client, text};
 
 pub struct Browser {
     driver: Process,
@@ -30,6 +31,7 @@ impl Browser {
         let args = [
             "--headless",
             "--no-sandbox",
+            "--window-size=1280,1000",
             "--disable-dev-shm-usage",
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
@@ -46,9 +48,44 @@ impl Browser {
     }
 
     pub async fn type_into(&self, selector: &str, keys: &str) {
-        let element = self.post("/element", json!({ "using": "css selector", "value": selector })).await;
-        let id = text(element.as_object().unwrap().values().next().unwrap());
-        self.post(&format!("/element/{id}/value"), json!({ "text": keys })).await;
+        let element = self.find("css selector", selector).await;
+        self.post(&format!("{element}/value"), json!({ "text": keys })).await;
+    }
+
+    /// Clicks the last button, link, label or option whose text starts with `words`, once there is one.
+    pub async fn click(&self, words: &str) {
+        let path = format!(
+            "(//button | //a | //label | //option)[starts-with(., '{words}')][not(ancestor::*[@disabled])][last()]"
+        );
+        self.until(&format!(
+            "document.evaluate({path:?}, document, null, XPathResult.BOOLEAN_TYPE).booleanValue"
+        ))
+        .await;
+        self.post(&format!("{}/click", self.find("xpath", &path).await), json!({})).await;
+    }
+
+    /// Waits until `expression` is true.
+    pub async fn until(&self, expression: &str) {
+        let (began, test) = (Instant::now(), format!("Boolean({expression})"));
+        while self.evaluate(&test).await != true {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            let page = self.evaluate("document.body.innerText").await;
+            assert!(began.elapsed() < PATIENCE, "gave up waiting for {expression} in:\n{}", text(&page));
+        }
+    }
+
+    /// Waits until some element that `selector` matches has `words` in its text.
+    pub async fn shows(&self, selector: &str, words: &str) {
+        let (selector, words) = (json!(selector), json!(words));
+        self.until(&format!(
+            "[...document.querySelectorAll({selector})].some(one => one.textContent.includes({words}))"
+        ))
+        .await;
+    }
+
+    async fn find(&self, using: &str, value: &str) -> String {
+        let element = self.post("/element", json!({ "using": using, "value": value })).await;
+        format!("/element/{}", text(element.as_object().unwrap().values().next().unwrap()))
     }
 
     pub async fn evaluate(&self, expression: &str) -> Value {

@@ -8,8 +8,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::{Format, Report};
 use crate::{
-    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, keys, launch, limits, logging, project,
-    registry, run,
+    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, keys, launch, limits, logging, observe,
+    project, registry, run, ui,
 };
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
@@ -55,6 +55,9 @@ enum Command {
     #[command(subcommand)]
     Reg(registry::Command),
     Ctx(ctx::Ctx),
+    Ui(ui::Ui),
+    Top(observe::Top),
+    Spy(observe::Spy),
     Doctor(doctor::Doctor),
     Limits(limits::Limits),
     Drain(drain::Drain),
@@ -95,6 +98,9 @@ impl Cli {
             Command::Pull(pull) => pull.run().await,
             Command::Reg(command) => command.run().await,
             Command::Ctx(ctx) => ctx.run(),
+            Command::Ui(ui) => ui.run(self.output).await,
+            Command::Top(top) => top.run(self.output).await,
+            Command::Spy(spy) => spy.run(self.output).await,
             Command::Doctor(doctor) => doctor.run().await,
             Command::Limits(limits) => limits.run(),
             Command::Drain(drain) => drain.run(),
@@ -132,7 +138,7 @@ mod tests {
             for argument in command.get_arguments() {
                 let variable = argument.get_env().unwrap_or_default().to_string_lossy();
                 let is_secret =
-                    ["SEED", "PASSWORD", "JWT", "_KEY"].iter().any(|word| variable.ends_with(word));
+                    ["SEED", "PASSWORD", "JWT", "_KEY", "_TOKEN"].iter().any(|word| variable.ends_with(word));
                 assert!(!is_secret || argument.is_hide_env_values_set(), "{variable}");
             }
         });

@@ -66,7 +66,7 @@ pub fn for_host(level: Level, structured: bool) {
         tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(io::stderr),
     );
     match structured {
-        true => log.with(lines.json()).init(),
+        true => log.with(lines.json().with_span_list(false)).init(),
         false => {
             log.with(lines.with_ansi(has_colour()).fmt_fields(debug_fn(write_field).delimited(" "))).init()
         }

@@ -17,10 +17,12 @@ mod launch;
 mod limits;
 mod logging;
 mod memory;
+mod observe;
 mod output;
 mod project;
 mod registry;
 mod run;
+mod ui;
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,5 +1,6 @@
 //! What commands print: a result on standard output, and everything else on standard error.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::io::{self, Write};
 
@@ -33,6 +34,10 @@ impl Report {
     /// The same, ending `wash` with the exit status of a guest.
     pub fn with_status(self, status: i32) -> Self {
         Self { status: status.try_into().unwrap_or(1), ..self }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn json(&self) -> &Value {
@@ -85,9 +90,20 @@ impl Format {
     }
 }
 
+tokio::task_local! {
+    static NOTES: RefCell<Vec<String>>;
+}
+
 /// Tells the user something that is not the result.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", safe(&text.to_string()));
+    if NOTES.try_with(|notes| notes.borrow_mut().push(text.to_string())).is_err() {
+        let _ = writeln!(io::stderr(), "{}", safe(&text.to_string()));
+    }
+}
+
+/// The outcome of `work` and its notes, for a user who is not at this terminal.
+pub async fn with_notes<T>(work: impl Future<Output = T>) -> (T, Vec<String>) {
+    NOTES.scope(RefCell::default(), async { (work.await, NOTES.with(RefCell::take)) }).await
 }
 
 /// `text` with its lines kept, and nothing else that a terminal would obey. A line break that it quotes from the

@@ -65,6 +65,7 @@ fn test(names: &[String]) -> Result<()> {
     tools::registry()?;
     tools::redis()?;
     tools::browser()?;
+    tools::prometheus()?;
     tools::wasmtime()?;
     guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
     build("tests/oracles/Cargo.toml", "--bins")?;

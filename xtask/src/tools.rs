@@ -103,21 +103,36 @@ fn from_packages(program: &str, packages: &[&str]) -> Result<PathBuf> {
     on_path(program).with_context(|| format!("{program} is not on the PATH"))
 }
 
-/// The CNCF Distribution registry. Its Debian package is only unpacked, as installing it starts a service.
+/// The CNCF Distribution registry.
 pub fn registry() -> Result<PathBuf> {
     provide("docker-registry", |scratch| {
         if let Some(installed) = on_path("docker-registry").or_else(|| on_path("registry")) {
             return Ok(installed);
         }
-        ensure!(
-            on_path("apt-get").is_some(),
-            "put the CNCF Distribution registry on the PATH, as `registry`"
-        );
-        let download = || read(command("apt-get").args(["download", "docker-registry"]).current_dir(scratch));
-        download().or_else(|_| run(apt_get().arg("update")).and_then(|()| download()))?;
-        run(command("dpkg-deb").arg("--extract").arg(only_file(scratch)?).arg(scratch))?;
-        Ok(scratch.join("usr/bin/docker-registry"))
+        unpack("docker-registry", scratch).map(|programs| programs.join("docker-registry"))
     })
+}
+
+pub fn prometheus() -> Result<()> {
+    for name in ["prometheus", "promtool"] {
+        let unpacked =
+            |package: &str, scratch: &Path| unpack(package, scratch).map(|programs| programs.join(name));
+        provide(name, |scratch| match on_path(name) {
+            Some(installed) => Ok(installed),
+            // Later releases of Debian have a package for each.
+            None => unpacked(name, scratch).or_else(|_| unpacked("prometheus", scratch)),
+        })?;
+    }
+    Ok(())
+}
+
+/// Unpacks Debian's `package`, because installing it would start a service. It gives the directory of its programs.
+fn unpack(package: &str, scratch: &Path) -> Result<PathBuf> {
+    ensure!(on_path("apt-get").is_some(), "install {package}, and put it on the PATH");
+    let download = || read(command("apt-get").args(["download", package]).current_dir(scratch));
+    download().or_else(|_| run(apt_get().arg("update")).and_then(|()| download()))?;
+    run(command("dpkg-deb").arg("--extract").arg(only_file(scratch)?).arg(scratch))?;
+    Ok(scratch.join("usr/bin"))
 }
 
 pub fn install_packages(names: &[&str]) -> Result<()> {

@@ -30,7 +30,7 @@ pub enum ArchiveError {
     #[error("the archive is cut short or damaged ({0}); get it again")]
     Damaged(String),
     /// It unpacks to more than this many bytes.
-    #[error("the archive unpacks to more than the limit of {} MiB (--max-unpacked)", .0 >> 20)]
+    #[error("the archive unpacks to more than the limit of {} (--max-unpacked)", espalier_protocol::limits::Unit::Bytes.show(*.0 as usize))]
     TooLarge(u64),
     /// It has no token.
     #[error("the archive has no claims.jwt; sign it with `wash par create`")]

@@ -8,6 +8,8 @@ use espalier_protocol::command::{Ack, Auction, Forget, Label, LinkQuery, Registr
 use espalier_protocol::logs::{LogPage, LogQuery};
 use espalier_protocol::schedule::{Prepare, Prepared};
 use espalier_protocol::shape::{Shape, ShapeQuery};
+use espalier_protocol::spy::{SpyPage, SpyQuery};
+use espalier_protocol::stats::HostStats;
 use espalier_protocol::{
     Checkup, ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
     LinkList, LinkReport, Subjects, check_key,
@@ -85,6 +87,16 @@ impl Client {
     /// What `host` finds of its clock and its NATS server. Classic hosts do not say.
     pub async fn checkup(&self, host: &str) -> Result<Checkup, Error> {
         self.request(&ControlSubject::Checkup(host.to_owned()), Bytes::new()).await
+    }
+
+    /// What `host` has counted. Classic hosts do not say.
+    pub async fn stats(&self, host: &str) -> Result<HostStats, Error> {
+        self.request(&ControlSubject::Stats(host.to_owned()), Bytes::new()).await
+    }
+
+    /// The calls to and from an actor on `host` since the last such request. The watch ends when they stop coming.
+    pub async fn spy(&self, host: &str, query: &SpyQuery) -> Result<SpyPage, Error> {
+        self.request(&ControlSubject::Spy(host.to_owned()), json(query)).await
     }
 
     /// Every link of the lattice.

@@ -28,6 +28,7 @@ mod parts;
 mod request;
 mod rpc;
 mod streams;
+mod traces;
 mod values;
 
 pub use bodies::{Bodies, Stored};
@@ -40,3 +41,4 @@ pub use listener::Listener;
 pub use parts::Assembly;
 pub use request::{RequestError, Until};
 pub use rpc::Caller;
+pub use traces::trace_in;

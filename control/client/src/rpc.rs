@@ -156,11 +156,13 @@ impl Caller {
         if stored.is_some() {
             invocation.msg = Bytes::new();
         }
+        let message = invocation.encode();
+        let headers = self.connection.trace_headers(invocation.trace(), &message);
         let reply =
-            self.connection.request(self.subjects.rpc(&target), invocation.encode(), reply_deadline).await;
+            self.connection.exchange(self.subjects.rpc(&target), headers, message, reply_deadline).await;
         drop(stored);
-        self.open_reply(&target, &invocation, &reply.map_err(|error| explain(&target, error))?, deadline)
-            .await
+        let reply = reply.map_err(|error| explain(&target, error))?;
+        self.open_reply(&target, &invocation, &reply.payload, deadline).await
     }
 
     async fn stream(&self, call: Call, mut streams: Streams) -> CallResult {

@@ -8,11 +8,12 @@ use std::time::Instant;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::Trace;
 use crate::lenient::nullable;
 use crate::stream::{RequestHead, Streams};
 
 /// One end of a call: an actor, or a provider under one link name.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Entity {
     /// The actor's or provider's key.
@@ -87,6 +88,8 @@ pub struct Call {
     pub streams: Option<Streams>,
     /// What the body of a streamed call stands for, for as long as there is no need to encode it.
     pub head: Option<Box<RequestHead>>,
+    /// Its place in a trace, if it has one.
+    pub trace: Option<Trace>,
 }
 
 impl Call {
@@ -107,6 +110,7 @@ impl Call {
             callers: Vec::new(),
             streams: None,
             head: None,
+            trace: None,
         }
     }
 
@@ -127,7 +131,7 @@ impl Call {
 pub type CallResult = Result<Bytes, CallError>;
 
 /// The cause of a failed call, for callers that act on it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum CallErrorKind {
@@ -172,6 +176,11 @@ pub struct CallError {
 }
 
 impl CallErrorKind {
+    /// Its name in JSON, such as `timed_out`.
+    pub fn name(self) -> String {
+        serde_json::json!(self).as_str().unwrap_or_default().to_owned()
+    }
+
     /// An error of this kind.
     pub fn because(self, message: impl Into<String>) -> CallError {
         CallError { kind: self, message: message.into() }

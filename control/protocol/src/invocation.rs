@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::lenient::{body, nullable};
-use crate::{CallErrorKind, CallResult, Entity, hex_sha256};
+use crate::{CallErrorKind, CallResult, Entity, StringMap, TRACEPARENT, Trace, hex_sha256};
 
 /// The largest body that travels in its envelope. Classic peers look for a larger one in the object store.
 pub const INLINE_BODY: usize = 900 << 10;
@@ -33,9 +33,33 @@ pub struct Invocation {
     /// The size of the whole body.
     #[serde(default, deserialize_with = "nullable")]
     pub content_length: u64,
+    /// The headers of its trace. They are not signed.
+    #[serde(
+        rename = "traceContext",
+        default,
+        deserialize_with = "headers",
+        skip_serializing_if = "StringMap::is_empty"
+    )]
+    pub trace_context: StringMap,
+}
+
+/// A trace is never worth refusing a call for, so a value of any other shape reads as none.
+fn headers<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<StringMap, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Headers {
+        Map(StringMap),
+        Other(serde::de::IgnoredAny),
+    }
+    Ok(if let Headers::Map(map) = Headers::deserialize(deserializer)? { map } else { StringMap::new() })
 }
 
 impl Invocation {
+    /// Its place in a trace, if it says so itself. Some peers say it only in a NATS header.
+    pub fn trace(&self) -> Option<Trace> {
+        Trace::parse(self.trace_context.get(TRACEPARENT)?)
+    }
+
     /// Whether the body is in the object store, under the call's id.
     pub fn is_stored(&self) -> bool {
         self.content_length > self.msg.len() as u64

@@ -31,9 +31,12 @@ pub mod program;
 pub mod provider;
 pub mod schedule;
 pub mod shape;
+pub mod spy;
+pub mod stats;
 pub mod stream;
 mod subject;
 pub mod text;
+mod trace;
 pub mod values;
 
 pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
@@ -48,6 +51,7 @@ pub use invocation::{INLINE_BODY, Invocation, InvocationResponse};
 pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus, link_name_or_default};
 pub use name::{InvalidName, check_dotted, check_entity, check_key, check_token, is_key};
 pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
+pub use trace::{TRACEPARENT, Trace};
 
 /// Labels, annotations and link values. Ordered, so that equal maps print equally.
 pub type StringMap = std::collections::BTreeMap<String, String>;

@@ -150,6 +150,11 @@ limits! {
     VERSIONS, "max-versions", Count, 1000, ANY, "Stored versions of one application";
     SET, "max-set", Bytes, 256 << 10, ANY, "A named configuration or secret";
 
+    LISTED_ACTORS, "max-listed-actors", Count, 2000, ANY, "Actors that one host's metrics list";
+    EDGES, "max-edges", Count, 10_000, ANY, "Pairs of caller and target that one host counts calls for";
+    SPIES, "max-spies", Count, 16, ANY, "Watches of `wash spy` on one host";
+    SPIED_BODY, "max-spied-body", Bytes, 64 << 10, [1, 1 << 20], "A request or reply that `wash spy` shows";
+
     IMAGE, "max-image", Bytes, 512 << 20, ANY, "An image, a module or a provider archive";
     FETCH, "max-fetch-ms", Milliseconds, 600_000, ANY, "The fetch of one image";
     UNPACKED, "max-unpacked", Bytes, 1 << 30, ANY, "A provider archive, unpacked";

@@ -71,6 +71,10 @@ pub enum ControlSubject {
     Logs(String),
     /// The host with this id looks at its clock and its NATS server.
     Checkup(String),
+    /// What the host with this id has counted.
+    Stats(String),
+    /// The host with this id copies an actor's calls for a while.
+    Spy(String),
     /// The host with this id gets an image ready to start.
     Prepare(String),
     /// The host with this id sets a label.
@@ -125,6 +129,8 @@ impl ControlSubject {
             | Self::Inventory(host)
             | Self::Logs(host)
             | Self::Checkup(host)
+            | Self::Stats(host)
+            | Self::Spy(host)
             | Self::Prepare(host)
             | Self::PutLabel(host)
             | Self::DeleteLabel(host) => Some(host),
@@ -217,6 +223,8 @@ impl Subjects {
             ControlSubject::Inventory(host) => format!("{base}get.{host}.inv"),
             ControlSubject::Logs(host) => format!("{base}get.{host}.logs"),
             ControlSubject::Checkup(host) => format!("{base}get.{host}.checkup"),
+            ControlSubject::Stats(host) => format!("{base}get.{host}.stats"),
+            ControlSubject::Spy(host) => format!("{base}cmd.{host}.spy"),
             ControlSubject::Prepare(host) => format!("{base}get.{host}.prepare"),
             ControlSubject::PutLabel(host) => format!("{base}labels.{host}.put"),
             ControlSubject::DeleteLabel(host) => format!("{base}labels.{host}.del"),
@@ -236,6 +244,7 @@ impl Subjects {
     pub fn parse_control(&self, subject: &str) -> Option<ControlSubject> {
         let tail = subject.strip_prefix(&self.control)?;
         match tail.splitn(4, '.').collect::<Vec<_>>()[..] {
+            ["cmd", host, "spy"] => Some(ControlSubject::Spy(host.to_owned())),
             ["cmd", host, verb] => {
                 let verb = Verb::ALL.iter().find(|known| known.as_str() == verb)?;
                 Some(ControlSubject::Command(host.to_owned(), *verb))
@@ -258,6 +267,7 @@ impl Subjects {
             ["get", "config", entity] => Some(ControlSubject::GetConfig(entity.to_owned(), None)),
             ["get", host, "logs"] => Some(ControlSubject::Logs(host.to_owned())),
             ["get", host, "checkup"] => Some(ControlSubject::Checkup(host.to_owned())),
+            ["get", host, "stats"] => Some(ControlSubject::Stats(host.to_owned())),
             ["get", host, "prepare"] => Some(ControlSubject::Prepare(host.to_owned())),
             ["get", host, "inv"] => Some(ControlSubject::Inventory(host.to_owned())),
             _ => LATTICE_WIDE.iter().find(|(known, _)| *known == tail).map(|(_, subject)| subject.clone()),

@@ -66,4 +66,13 @@ proptest! {
             prop_assert!(!text::printable(&decoded).contains(char::is_control));
         }
     }
+
+    #[test]
+    fn a_trace_that_is_read_prints_as_it_was(header in "0[01]-[0a-g]{31,33}-[01]{16}-0[01](-x)?", noise in vec(any::<u8>(), 0..64)) {
+        espalier_protocol::Trace::parse(noise);
+        let header = header.replace('g', if header.len() % 2 == 0 { "g" } else { "f" });
+        if let Some(trace) = espalier_protocol::Trace::parse(&header) {
+            prop_assert_eq!(&trace.to_string()[2..], &header[2..55]);
+        }
+    }
 }

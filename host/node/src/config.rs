@@ -1,6 +1,7 @@
 //! Everything that an operator decides about a host.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -61,6 +62,10 @@ pub struct Config {
     pub scheduler: bool,
     /// How long a start waits for NATS and JetStream to be there.
     pub start_timeout: Duration,
+    /// Where to serve metrics, liveness and readiness.
+    pub metrics_address: Option<SocketAddr>,
+    /// Where to send spans.
+    pub traces: Option<Traces>,
 }
 
 impl Config {
@@ -92,6 +97,8 @@ impl Config {
             config_service: false,
             scheduler: true,
             start_timeout: Duration::ZERO,
+            metrics_address: None,
+            traces: None,
         }
     }
 }
@@ -183,5 +190,22 @@ impl PolicyService {
             timeout: Duration::from_secs(1),
             max_age: Duration::from_secs(600),
         }
+    }
+}
+
+/// A collector that takes OTLP over HTTP.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Traces {
+    /// The whole URL, which usually ends in `/v1/traces`.
+    pub url: String,
+    /// Whether to send JSON, and not Protocol Buffers.
+    pub is_json: bool,
+}
+
+impl Traces {
+    /// The collector at `url`, in Protocol Buffers.
+    pub fn new(url: String) -> Self {
+        Self { url, is_json: false }
     }
 }

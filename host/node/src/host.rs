@@ -1,5 +1,6 @@
 //! Putting a host together, and taking it apart.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,7 @@ use crate::policy::Policy;
 use crate::router::{Ledger, Router};
 use crate::scheduler::{Scheduler, Shelf};
 use crate::supervisor::{Loader, Starter, Supervisor};
+use crate::telemetry::{Endpoint, Telemetry, Tracer};
 use crate::{Config, config_service};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
@@ -36,6 +38,9 @@ const REMINDER: Duration = Duration::from_secs(30);
 
 /// How many images are fetched and compiled ahead of a start at once.
 const REHEARSALS: usize = 4;
+
+/// A caller and target with no call between two sweeps are no longer counted.
+const SWEEP: Duration = Duration::from_secs(3600);
 
 /// Why a host cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -70,6 +75,12 @@ pub enum StartError {
     /// Another host has its key.
     #[error("a host with the id {0} is already on the lattice; give each host a --host-seed of its own")]
     Duplicate(String),
+    /// It has no port for metrics.
+    #[error("cannot serve metrics at {0}: {1}; choose another --metrics-address")]
+    Metrics(SocketAddr, std::io::Error),
+    /// It cannot send traces.
+    #[error("cannot send traces: {0}")]
+    Traces(String),
 }
 
 impl StartError {
@@ -92,6 +103,7 @@ pub struct Host {
     /// The watches and the heartbeat, which end when the host is dropped.
     tasks: JoinSet<()>,
     grace: Duration,
+    metrics: Option<Endpoint>,
 }
 
 impl Host {
@@ -107,6 +119,13 @@ impl Host {
             nats.reserved_subjects
                 .extend(topics.iter().cloned().chain([config.subjects.control_prefix().to_owned()]));
         }
+        let mut metrics = None;
+        if let Some(address) = config.metrics_address {
+            let endpoint =
+                Endpoint::open(address).await.map_err(|error| StartError::Metrics(address, error))?;
+            tracing::info!("serving metrics at http://{}/metrics", endpoint.address);
+            metrics = Some(endpoint);
+        }
         let (began, mut warned) = (Instant::now(), None::<Instant>);
         loop {
             match Box::pin(Self::assemble(config.clone(), topics.clone())).await {
@@ -117,7 +136,11 @@ impl Host {
                     }
                     tokio::time::sleep(START_RETRY).await;
                 }
-                outcome => return outcome,
+                outcome => {
+                    let host = outcome?;
+                    metrics.iter().for_each(|endpoint| endpoint.joined(host.control.clone()));
+                    return Ok(Self { metrics, ..host });
+                }
             }
         }
     }
@@ -181,6 +204,9 @@ impl Host {
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
         (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
+        environment.traces_url = config.traces.as_ref().map(|traces| traces.url.clone());
+        let tracer = config.traces.as_ref().map(|traces| Tracer::new(traces, &identity.summary()));
+        let telemetry = Telemetry::new(lattice.clone(), tracer.transpose().map_err(StartError::Traces)?);
         let loader = Arc::new(Loader {
             registries,
             environment: environment.clone(),
@@ -198,7 +224,7 @@ impl Host {
         let envelopes = Envelopes::new(cluster, &id, bodies.clone());
         tasks.spawn(discard_late_replies(rpc.late_replies(), bodies.clone()));
         let router = Router::new(
-            lattice.clone(),
+            telemetry,
             rpc.clone(),
             subjects.clone(),
             envelopes,
@@ -206,6 +232,7 @@ impl Host {
             policy,
             config.call_limits,
         );
+        tasks.spawn(sweep(router.clone()));
         let starter = Starter {
             host_id: id,
             router: router.clone(),
@@ -256,6 +283,7 @@ impl Host {
             _policy_changes: policy_changes.flatten(),
             tasks,
             grace,
+            metrics: None,
         })
     }
 
@@ -276,6 +304,7 @@ impl Host {
     /// Without a `timeout`, calls get as long as a call may take.
     pub async fn stop(mut self, timeout: Option<Duration>) {
         let control = &self.control;
+        self.metrics.iter().for_each(Endpoint::stopping);
         control.hand_over().await;
         OptionFuture::from(self.scheduler.map(Scheduler::stop)).await;
         control.router.close();
@@ -293,6 +322,14 @@ impl Host {
         stopped.into_iter().for_each(|notice| control.events.emit(notice));
         control.events.flush().await;
         let _ = control.connection.round_trip(BRIEFLY).await;
+        OptionFuture::from(control.router.telemetry.tracer.clone().map(Tracer::stop)).await;
+    }
+}
+
+async fn sweep(router: Arc<Router>) {
+    loop {
+        tokio::time::sleep(SWEEP).await;
+        router.telemetry.traffic.sweep();
     }
 }
 

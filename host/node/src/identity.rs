@@ -82,8 +82,12 @@ impl Identity {
         self.labels.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
     pub fn summary(&self) -> HostSummary {
-        let uptime_seconds = self.started.elapsed().as_secs();
+        let uptime_seconds = self.uptime().as_secs();
         let uptime_human = humantime::format_duration(Duration::from_secs(uptime_seconds)).to_string();
         HostSummary { uptime_seconds, uptime_human, labels: self.labels(), ..self.facts.clone() }
     }

@@ -16,8 +16,9 @@ mod policy;
 mod router;
 mod scheduler;
 mod supervisor;
+mod telemetry;
 
-pub use config::{CallLimits, Config, PolicyService, ProviderLimits, Trust};
+pub use config::{CallLimits, Config, PolicyService, ProviderLimits, Traces, Trust};
 pub use host::{Host, StartError};
 pub use identity::check_label;
 pub use scheduler::builtin_facts;

@@ -30,6 +30,8 @@ pub struct Environment {
     pub is_stand_in: bool,
     /// Further subjects that belong to the lattice, and not to its actors.
     pub reserved_subjects: Vec<String>,
+    /// The OTLP endpoint that the host sends its traces to.
+    pub traces_url: Option<String>,
 }
 
 impl Environment {
@@ -44,6 +46,7 @@ impl Environment {
             configuration: None,
             is_stand_in: false,
             reserved_subjects: Vec::new(),
+            traces_url: None,
         }
     }
 

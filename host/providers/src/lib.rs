@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_protocol::stream::{RequestHead, Streams};
-use espalier_protocol::{Call, CallErrorKind, CallResult, Link};
+use espalier_protocol::{Call, CallErrorKind, CallResult, Link, Trace};
 
 pub use catalogue::{BUILTINS, Builtin};
 pub use environment::Environment;
@@ -64,19 +64,24 @@ pub trait Binding: Send + Sync {
     async fn drained(&self) {}
 }
 
+/// What a provider asks of one call to its actor.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Terms {
+    /// How long it may take, within the host's own limit.
+    pub timeout: Option<Duration>,
+    /// The trace that it continues.
+    pub trace: Option<Trace>,
+}
+
 /// The actor at the other end of a link, wherever it runs.
 #[async_trait::async_trait]
 pub trait LinkedActor: Send + Sync {
-    /// Calls the actor, within `timeout` and the host's own limit. The call goes on if this future is dropped.
-    async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult;
+    /// Calls the actor. The call goes on if this future is dropped.
+    async fn call(&self, operation: &'static str, body: Bytes, terms: Terms) -> CallResult;
 
     /// Like [`Self::call`], for a streamed HTTP request.
-    async fn stream(
-        &self,
-        _head: Box<RequestHead>,
-        _streams: Streams,
-        _timeout: Option<Duration>,
-    ) -> CallResult {
+    async fn stream(&self, _head: Box<RequestHead>, _streams: Streams, _terms: Terms) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the actor takes no streams"))
     }
 
@@ -94,7 +99,7 @@ struct Nobody;
 
 #[async_trait::async_trait]
 impl LinkedActor for Nobody {
-    async fn call(&self, _: &'static str, _: Bytes, _: Option<Duration>) -> CallResult {
+    async fn call(&self, _: &'static str, _: Bytes, _: Terms) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the link is only being checked"))
     }
 

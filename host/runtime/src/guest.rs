@@ -123,7 +123,7 @@ impl Guest {
         host: Arc<dyn Host>,
         work: impl FnOnce(Common) -> F,
     ) -> Result<T, CallError> {
-        let (share, context) = (self.shared.budget.share()?, Context::new(call, host));
+        let (share, context) = (self.shared.budget.share(host.usage())?, Context::new(call, host));
         let mut work = pin!(work(Common { context: context.clone(), share }));
         // A guest that is waiting lets the ticker sleep.
         let work = std::future::poll_fn(|task| {

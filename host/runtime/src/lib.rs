@@ -18,8 +18,10 @@ mod log;
 pub mod machine;
 mod module;
 mod ticker;
+mod usage;
 mod warm;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -31,6 +33,7 @@ pub use engine::{LoadError, Runtime};
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;
+pub use usage::Usage;
 pub use warm::Warm;
 
 /// A call that a guest makes, in the guest's own words.
@@ -75,6 +78,11 @@ pub trait Host: Send + Sync {
 
     /// Where the guest's instances wait between calls, if they do, and a number that changes when its variables do.
     fn warm(&self) -> Option<(&Warm, u64)> {
+        None
+    }
+
+    /// Where the guest's instances are counted.
+    fn usage(&self) -> Option<Arc<Usage>> {
         None
     }
 

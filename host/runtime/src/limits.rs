@@ -7,8 +7,8 @@ use bytesize::ByteSize;
 use espalier_protocol::limits::TABLE_ELEMENTS;
 use espalier_protocol::{CallError, CallErrorKind};
 
-use crate::machine;
 use crate::warm::Pools;
+use crate::{Usage, machine};
 
 /// The memory that is left to the host itself, for compiling, connections and bodies.
 const HOSTS_OWN: usize = 512 << 20;
@@ -53,11 +53,12 @@ impl Budget {
     }
 
     /// Makes room for one instance, until the share is dropped.
-    pub fn share(self: &Arc<Self>) -> Result<Share, CallError> {
+    pub fn share(self: &Arc<Self>, usage: Option<Arc<Usage>>) -> Result<Share, CallError> {
         if !self.take(&self.instances, 1, self.limits.instances as usize) {
             return Err(self.no_free_instance());
         }
-        Ok(Share { budget: self.clone(), memory: 0, refusal: None })
+        usage.iter().for_each(|usage| usage.add_instance());
+        Ok(Share { budget: self.clone(), usage, memory: 0, refusal: None })
     }
 
     /// Idle instances give way, so that they never turn a call away.
@@ -109,6 +110,7 @@ fn take(used: &AtomicUsize, amount: usize, limit: usize) -> bool {
 /// One instance's part of the [`Budget`].
 pub(crate) struct Share {
     pub budget: Arc<Budget>,
+    usage: Option<Arc<Usage>>,
     memory: usize,
     /// Why growth was last denied. A guest only sees -1, and usually traps without saying why.
     pub refusal: Option<CallError>,
@@ -139,6 +141,7 @@ impl wasmtime::ResourceLimiter for Share {
             )));
             return Ok(false);
         }
+        self.usage.iter().for_each(|usage| usage.grow(growth, total));
         self.memory = total;
         Ok(true)
     }
@@ -167,6 +170,7 @@ impl Drop for Share {
     fn drop(&mut self) {
         self.budget.memory.fetch_sub(self.memory, Ordering::Relaxed);
         self.budget.instances.fetch_sub(1, Ordering::Relaxed);
+        self.usage.iter().for_each(|usage| usage.remove_instance(self.memory));
     }
 }
 

@@ -20,13 +20,14 @@ use crate::args;
 use crate::output::note;
 
 /// What becomes of an image that is a file.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Files {
     /// It goes into the lattice's own store.
     Sent,
     /// The host reads it by its path.
     Local,
     /// Nothing, so it need not have been built yet.
+    #[default]
     Unused,
 }
 
@@ -39,11 +40,14 @@ pub struct ManifestFile {
     artifacts: BTreeMap<String, Bytes>,
 }
 
+#[derive(Default)]
 struct Here {
     directory: PathBuf,
     default_name: String,
     variables: Option<StringMap>,
     files: Files,
+    /// If it is given, no file is read: each is among these, by its name, with the reference that it was stored under.
+    stored: Option<StringMap>,
     absent: RefCell<Vec<String>>,
     artifacts: RefCell<BTreeMap<String, Bytes>>,
 }
@@ -66,6 +70,13 @@ impl Surroundings for Here {
             let checked = if builtin(given).is_some() { Ok(()) } else { given.parse::<Source>().map(drop) };
             return checked.map(|()| given.to_owned()).map_err(|error| error.to_string());
         };
+        if let Some(stored) = &self.stored {
+            let name = path.rsplit('/').next().unwrap_or(path);
+            return stored
+                .get(name)
+                .cloned()
+                .ok_or_else(|| format!("add the file {name} beside the manifest"));
+        }
         let path: PathBuf = self.directory.join(path).components().collect();
         if self.files != Files::Sent {
             self.absent.borrow_mut().extend((!path.is_file()).then(|| path.display().to_string()));
@@ -114,16 +125,20 @@ impl ManifestFile {
                 .unwrap_or("host".to_owned()),
             variables: expands.then(|| std::env::vars_os().filter_map(variable).collect()),
             files,
-            absent: RefCell::default(),
-            artifacts: RefCell::default(),
+            ..Here::default()
         };
-        let reading = espalier_manifest::read(&text, &here);
-        Ok(Self {
-            name: path.display().to_string(),
-            reading,
-            absent: here.absent.into_inner(),
-            artifacts: here.artifacts.into_inner(),
-        })
+        Ok(Self::new(path.display().to_string(), &text, here))
+    }
+
+    /// One that is in no file. `stored` has the reference of each file that it names, by the last part of its path.
+    pub fn given(text: &str, stored: StringMap) -> Self {
+        let here = Here { default_name: "host".to_owned(), stored: Some(stored), ..Here::default() };
+        Self::new("the manifest".to_owned(), text, here)
+    }
+
+    fn new(name: String, text: &str, here: Here) -> Self {
+        let reading = espalier_manifest::read(text, &here);
+        Self { name, reading, absent: here.absent.into_inner(), artifacts: here.artifacts.into_inner() }
     }
 
     /// Fails with all its problems if any is an error, and otherwise tells its warnings.
@@ -158,17 +173,22 @@ impl ManifestFile {
         if self.artifacts.is_empty() {
             return Ok(());
         }
-        let hosts_domain = match client.open_artifacts().await {
-            Err(Error::NoHosts(_)) if !client.hosts().await?.is_empty() => {
-                bail!("classic hosts cannot be sent files; push them to a registry, and name those images")
-            }
-            domain => domain?,
-        };
-        let jetstream = JetStream::new(client.connection().clone(), domain.or(hosts_domain.as_deref()));
-        let store = Artifacts::new(jetstream, client.subjects());
+        let store = artifact_store(client, domain).await?;
         for (digest, bytes) in &self.artifacts {
             store.put(digest, bytes).await.with_context(|| format!("cannot send a file of {}", self.name))?;
         }
         Ok(())
     }
+}
+
+/// The lattice's own store of files, in the JetStream `domain` or else the hosts'.
+pub async fn artifact_store(client: &Client, domain: Option<&str>) -> Result<Artifacts> {
+    let hosts_domain = match client.open_artifacts().await {
+        Err(Error::NoHosts(_)) if !client.hosts().await?.is_empty() => {
+            bail!("classic hosts cannot be sent files; push them to a registry, and name those images")
+        }
+        domain => domain?,
+    };
+    let jetstream = JetStream::new(client.connection().clone(), domain.or(hosts_domain.as_deref()));
+    Ok(Artifacts::new(jetstream, client.subjects()))
 }

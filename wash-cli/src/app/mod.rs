@@ -2,7 +2,7 @@
 
 mod diff;
 mod file;
-mod release;
+pub mod release;
 mod reports;
 mod wait;
 
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-pub use self::file::{Files, ManifestFile, builtin};
+pub use self::file::{Files, ManifestFile, artifact_store, builtin};
 use crate::ctl::{CommandArgs, LatticeArgs, SealArgs, Watch};
 use crate::output::{Format, Report};
 
@@ -153,7 +153,8 @@ impl Command {
             }
             Self::Rollback { version, command } => release::roll_back(version, &command, format).await,
             Self::Undeploy { name, non_destructive, command } => {
-                release::undeploy(&name, non_destructive, &command, format).await
+                release::undeploy(&command.connect().await?, &name, non_destructive, command.wait(), format)
+                    .await
             }
             Self::Delete { name, version, delete_all, command } => {
                 release::delete(&name, version.filter(|_| !delete_all), &command, format).await

@@ -1,8 +1,10 @@
 //! The commands that change which versions an application has, and which of them runs.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use espalier_claims::Sealer;
 use espalier_client::Client;
 use espalier_manifest::text_of;
 use espalier_protocol::app::{Operation, Reply, Request};
@@ -44,11 +46,11 @@ async fn tell_changes(documents: &[Value], client: &Client) {
 async fn store(
     file: &ManifestFile,
     client: &Client,
-    reading: &ReadArgs,
-    lattice: &LatticeArgs,
+    sealer: impl FnOnce() -> Result<Sealer>,
+    domain: Option<&str>,
 ) -> Result<Vec<Reply>> {
-    let (applications, mut replies) = (file.documents(|| reading.seal.sealer(lattice))?, Vec::new());
-    file.upload(client, lattice.js_domain.as_deref()).await?;
+    let (applications, mut replies) = (file.documents(sealer)?, Vec::new());
+    file.upload(client, domain).await?;
     for documents in applications {
         replies.push(client.put_application(text_of(&documents)).await?);
         tell_changes(&documents, client).await;
@@ -74,7 +76,16 @@ pub(super) async fn put(path: &Path, reading: &ReadArgs, lattice: &LatticeArgs) 
         )
     };
     Ok(joined(
-        store(&file, &lattice.connect().await?, reading, lattice).await?.into_iter().map(report).collect(),
+        store(
+            &file,
+            &lattice.connect().await?,
+            || reading.seal.sealer(lattice),
+            lattice.js_domain.as_deref(),
+        )
+        .await?
+        .into_iter()
+        .map(report)
+        .collect(),
     ))
 }
 
@@ -86,23 +97,31 @@ pub(super) async fn deploy(
     format: Format,
 ) -> Result<Report> {
     if !is_file(what) {
-        return run(&command.connect().await?, vec![(what.to_owned(), version)], command, format).await;
+        return run(&command.connect().await?, vec![(what.to_owned(), version)], command.wait(), format)
+            .await;
     }
     ensure!(
         version.is_none(),
         "a file says its own version; give a version only after an application's name"
     );
     let file = ManifestFile::read(Path::new(what), reading.expand_env, Files::Sent)?.sound()?;
-    let client = command.connect().await?;
-    check_names(&file, &client).await?;
-    let stored = store(&file, &client, reading, &command.lattice).await?;
-    run(
-        &client,
-        stored.into_iter().map(|reply| (reply.name, Some(reply.current_version))).collect(),
-        command,
-        format,
-    )
-    .await
+    let (client, lattice) = (command.connect().await?, &command.lattice);
+    let versions =
+        check_and_store(&file, &client, || reading.seal.sealer(lattice), lattice.js_domain.as_deref())
+            .await?;
+    run(&client, versions, command.wait(), format).await
+}
+
+/// The applications of `file`, each with the version that it is now stored as.
+pub async fn check_and_store(
+    file: &ManifestFile,
+    client: &Client,
+    sealer: impl FnOnce() -> Result<Sealer>,
+    domain: Option<&str>,
+) -> Result<Vec<(String, Option<String>)>> {
+    check_names(file, client).await?;
+    let stored = store(file, client, sealer, domain).await?;
+    Ok(stored.into_iter().map(|reply| (reply.name, Some(reply.current_version))).collect())
 }
 
 pub(super) async fn roll_back(
@@ -121,14 +140,14 @@ pub(super) async fn roll_back(
             status.serving_version.filter(|serving| *serving != status.version).or(status.previous_version);
         version = Some(earlier.with_context(|| format!("no other version of {name} has served since it was deployed; name one of `wash app history {name}`"))?);
     }
-    run(&client, vec![(name, version)], command, format).await
+    run(&client, vec![(name, version)], command.wait(), format).await
 }
 
 /// Deploys them all before it waits for any, because they may need each other.
-async fn run(
+pub async fn run(
     client: &Client,
     versions: Vec<(String, Option<String>)>,
-    command: &CommandArgs,
+    timeout: Option<Duration>,
     format: Format,
 ) -> Result<Report> {
     let (mut replies, mut reports) = (Vec::new(), Vec::new());
@@ -138,7 +157,7 @@ async fn run(
         replies.push((name, reply.version.or(request.version).unwrap_or_default(), reply.generation));
     }
     for (name, version, generation) in replies {
-        let status = Waiter { client, name: &name, generation, command, format }.until_deployed().await?;
+        let status = Waiter { client, name: &name, generation, timeout, format }.until_deployed().await?;
         let result = format!("{} {name} {version}", if status.is_some() { "Deployed" } else { "Deploying" });
         let text = status
             .as_ref()
@@ -148,20 +167,18 @@ async fn run(
     Ok(joined(reports))
 }
 
-pub(super) async fn undeploy(
+pub async fn undeploy(
+    client: &Client,
     name: &str,
     non_destructive: bool,
-    command: &CommandArgs,
+    timeout: Option<Duration>,
     format: Format,
 ) -> Result<Report> {
-    let client = command.connect().await?;
     let reply = client
         .application(Operation::Undeploy, name, &Request { non_destructive, ..Request::default() })
         .await?;
-    Waiter { client: &client, name, generation: reply.generation, command, format }
-        .until_undeployed()
-        .await?;
-    let result = format!("{} {name}", if command.wait().is_some() { "Undeployed" } else { "Undeploying" });
+    Waiter { client, name, generation: reply.generation, timeout, format }.until_undeployed().await?;
+    let result = format!("{} {name}", if timeout.is_some() { "Undeployed" } else { "Undeploying" });
     Ok(Report::new(&result, json!({ "result": result, "name": name })))
 }
 
@@ -181,7 +198,7 @@ pub(super) async fn delete(
     let reply = client.application(Operation::Delete, name, &request).await?;
     ensure!(reply.result != "noop", "{}", reply.message);
     if reply.undeploy {
-        Waiter { client: &client, name, generation: reply.generation, command, format }
+        Waiter { client: &client, name, generation: reply.generation, timeout: command.wait(), format }
             .until_undeployed()
             .await?;
     }

@@ -6,7 +6,6 @@ use anyhow::{Result, bail};
 use espalier_client::{Client, Error};
 use espalier_protocol::app::{Condition, Operation, Phase, Request, Status};
 
-use crate::ctl::CommandArgs;
 use crate::output::{Format, note};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -18,7 +17,8 @@ pub(super) struct Waiter<'a> {
     pub name: &'a str,
     /// That of the deploy or undeploy. It is zero from wadm, which does not count them.
     pub generation: u64,
-    pub command: &'a CommandArgs,
+    /// `None` if the user does not want to wait.
+    pub timeout: Option<Duration>,
     pub format: Format,
 }
 
@@ -33,7 +33,7 @@ impl Waiter<'_> {
     }
 
     async fn until(&self, goal: Phase) -> Result<Option<Status>> {
-        let Some(timeout) = self.command.wait() else { return Ok(None) };
+        let Some(timeout) = self.timeout else { return Ok(None) };
         let (name, started, mut told, mut failing_since) = (self.name, Instant::now(), String::new(), None);
         loop {
             let Condition { phase, message } =

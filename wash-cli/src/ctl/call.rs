@@ -1,23 +1,18 @@
 //! `wash call`.
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
-use espalier_claims::{Cluster, KeyKind, KeyPair};
-use espalier_client::{Bodies, Caller, Client, Connection, Envelopes, NatsOptions};
-use espalier_protocol::{Call, Entity};
-use serde_json::{Value, json};
+use espalier_client::{Client, Connection, NatsOptions};
+use serde_json::json;
 
-use super::payload::{self, Binary};
+use super::dial::{Request, TIMEOUT};
+use super::payload::Binary;
+use super::secrets::cluster_key;
 use super::{LatticeArgs, Names};
 use crate::output::{Format, Report};
 use crate::{args, ctx, home};
-
-/// A little longer than a host allows by default, so that the host's own reason arrives.
-const TIMEOUT: Duration = Duration::from_secs(11);
 
 /// Call an operation of an actor, and print its reply
 #[derive(Args)]
@@ -83,71 +78,27 @@ impl CallCommand {
         // Names are asked of the control server, which is usually the same one.
         let control = self.lattice.connect_for(None).await;
         let control = control.unwrap_or_else(|_| Client::new(connection.clone(), subjects.clone()));
-        let target = Arc::new(Entity::actor(&Names::new(&control).actor(&self.actor).await?));
-        let (operation, body) = self.request(&control, &target.public_key).await?;
-        let is_wave = operation.ends_with("()");
-        let domain = match self.lattice.js_domain.clone().or(context.js_domain.clone()) {
-            Some(domain) => Some(domain),
-            None => domain_of_hosts(control).await,
+        let actor = Names::new(&control).actor(&self.actor).await?;
+        let argument = |is_wave: bool| match (self.data.as_deref(), is_wave) {
+            (Some(file), true) => args::text_file(file),
+            (Some(file), false) => args::json_file(file),
+            (None, _) => Ok(self.json.join(if is_wave { ", " } else { " " })),
         };
-        let domain = domain.filter(|domain| !domain.is_empty());
-        domain.as_ref().map_or(Ok(()), |domain| espalier_protocol::check_token("--js-domain", domain))?;
-
-        let cluster = Arc::new(Cluster::new(self.cluster_key(&context, subjects.lattice())?, &[]));
-        let bodies = Bodies::new(connection.clone(), &subjects, domain.as_deref());
-        let caller = Caller::new(
-            connection,
-            subjects,
-            Envelopes::new(cluster, &KeyKind::Server.generate()?.public_key(), bodies.clone()),
-        );
-        let deadline = Instant::now() + self.lattice.timeout(context.rpc_timeout).unwrap_or(TIMEOUT);
-        // The actor is its own origin, because a classic host refuses one that it has no claims for.
-        let reply = caller.call(Call::new(target.clone(), target, operation, body.into(), deadline)).await;
-        bodies.settled().await;
-        let reply = reply?;
+        let argument = (self.data.is_some() || !self.json.is_empty()).then_some(argument);
+        let request = Request::new(&control, &actor, &self.operation, argument).await?;
+        let key =
+            cluster_key(self.cluster_seed.as_ref().or(context.cluster_seed.as_ref()), subjects.lattice())?;
+        let domain = self.lattice.js_domain.clone().or(context.js_domain.clone());
+        let timeout = self.lattice.timeout(context.rpc_timeout).unwrap_or(TIMEOUT);
+        let reply = request.send(&control, connection, key, domain, timeout).await?;
 
         if let Some(file) = self.save {
             home::write(&file, &reply, 0o666)?;
             let text = format!("Saved the reply of {} bytes in {}", reply.len(), file.display());
             return Ok(Report::new(text, json!({ "file": file.to_string_lossy() })));
         }
-        if is_wave {
-            let text = String::from_utf8_lossy(&reply);
-            return Ok(Report::new(&*text, json!({ "response": text })));
-        }
         let binary = self.bin.unwrap_or(if format == Format::Json { Binary::Numbers } else { Binary::Text });
-        let response = payload::to_json(&reply, binary);
-        let text = if let Value::String(text) = &response { text.clone() } else { format!("{response:#}") };
-        Ok(Report::new(text, json!({ "response": response })))
-    }
-
-    /// The operation and the body. Those in WAVE have `()` after the function's name.
-    async fn request(&self, control: &Client, actor: &str) -> Result<(String, Vec<u8>)> {
-        let operation = self.operation.trim();
-        let is_component = async || control.shape(actor).await.is_ok_and(|shape| shape.is_some());
-        let (name, arguments) = match operation.strip_suffix(')').and_then(|call| call.split_once('(')) {
-            Some((name, arguments)) => {
-                anyhow::ensure!(
-                    self.json.is_empty() && self.data.is_none(),
-                    "give the arguments once: in the brackets, or after the name"
-                );
-                anyhow::ensure!(
-                    is_component().await,
-                    "no component is known by that key, so it takes no WAVE; give an operation, and then JSON"
-                );
-                (name.trim(), arguments.to_owned())
-            }
-            None if operation.starts_with(|first: char| first.is_ascii_lowercase())
-                && is_component().await =>
-            {
-                (operation, self.data.as_deref().map_or_else(|| Ok(self.json.join(", ")), args::text_file)?)
-            }
-            None => {
-                let json = self.data.as_deref().map_or_else(|| Ok(self.json.join(" ")), args::json_file)?;
-                return Ok((self.operation.clone(), payload::from_json(&json)?));
-            }
-        };
-        Ok((format!("{name}()"), arguments.into()))
+        Ok(request.report(&reply, binary))
     }
 
     fn nats(&self, context: &ctx::Context) -> Result<NatsOptions> {
@@ -167,21 +118,4 @@ impl CallCommand {
         (nats.tls, nats.tls_ca_file, nats.inbox) = (control.tls, control.tls_ca_file, control.inbox);
         Ok(nats)
     }
-
-    fn cluster_key(&self, context: &ctx::Context, lattice: &str) -> Result<KeyPair> {
-        match self.cluster_seed.as_ref().or(context.cluster_seed.as_ref()) {
-            Some(seed) => KeyKind::Cluster.load(seed).context("cannot use --cluster-seed"),
-            None => (home::keys(None)?.get(&format!("{lattice}_cluster"))).context(
-                "a call must be signed with the lattice's cluster key; give its seed with --cluster-seed",
-            ),
-        }
-    }
-}
-
-/// The JetStream domain of the first host to answer.
-async fn domain_of_hosts(control: Client) -> Option<String> {
-    let quick = control.with_timeouts(|timeouts| {
-        (timeouts.reply, timeouts.quiet) = (Duration::from_secs(1), Some(Duration::ZERO))
-    });
-    quick.hosts().await.ok()?.into_iter().find_map(|host| host.js_domain)
 }

@@ -73,79 +73,72 @@ impl Command {
                     "the contract is missing: it goes between the provider and the values"
                 );
                 let values = args::pairs("link value", &values)?;
-                let client = lattice.connect().await?;
-                let names = Names::new(&client);
-                let actor_id = names.actor(&actor).await?;
-                let provider_id =
-                    match BUILTINS.iter().any(|builtin| builtin.contract == stored_contract(&contract, ""))
-                        || contract == "wasi:http"
-                    {
-                        true if !is_key(&provider, 'M') => names.provider(&provider).await?,
-                        _ => names.entity(&provider).await?,
-                    };
-                let contract = stored_contract(&contract, &provider_id);
                 let named = [(Kind::Config, configs), (Kind::Secret, secrets)];
                 let sources = named
                     .iter()
                     .flat_map(|(kind, names)| names.iter().map(|name| Source::named(*kind, name)))
                     .collect();
-                put(
-                    &client,
-                    names.hosts().await?,
-                    &Link {
-                        actor_id,
-                        provider_id,
-                        link_name,
-                        contract_id: contract,
-                        values,
-                        sources,
-                        ..Link::default()
-                    },
-                )
-                .await
+                let (actor_id, provider_id, contract_id) = (actor, provider, contract);
+                let link = Link {
+                    actor_id,
+                    provider_id,
+                    link_name,
+                    contract_id,
+                    values,
+                    sources,
+                    ..Link::default()
+                };
+                put_by_name(&lattice.connect().await?, link).await
             }
             Self::Del { actor, contract, link_name, lattice } => {
-                let client = lattice.connect().await?;
-                let names = Names::new(&client);
-                let (actor_id, contract_id) = (names.actor(&actor).await?, stored_contract(&contract, ""));
-                let (mut key, links) = (LinkKey { actor_id, contract_id, link_name }, client.links().await?);
-                let is_meant = |link: &&Link| {
-                    (&link.actor_id, &link.link_name) == (&key.actor_id, &key.link_name)
-                        && [&key.contract_id, &stored_contract(&contract, &link.provider_id)]
-                            .contains(&&link.contract_id)
-                };
-                let meant: Vec<LinkKey> = links.iter().filter(is_meant).map(Link::key).collect();
-                if let [one, other, ..] = &meant[..] {
-                    bail!(
-                        "{contract} could be {} or {}; name one of them",
-                        one.contract_id,
-                        other.contract_id
-                    );
-                }
-                let existed = !meant.is_empty();
-                key = meant.into_iter().next().unwrap_or(key);
-                let revision = client.delete_link(&key).await?;
-                // Hosts answer once they have let go of the link.
-                client
-                    .link_reports(
-                        names.hosts().await?,
-                        &LinkQuery { revision, actor_id: Some(key.actor_id.clone()) },
-                    )
-                    .await?;
-                let outcome = if existed { "Removed the link" } else { "There was no link" };
-                let result = format!(
-                    "{outcome} of {} for {} with the name {}",
-                    key.actor_id, key.contract_id, key.link_name
-                );
-                let json = json!({
-                    "result": result, "existed": existed, "actor_id": key.actor_id, "contract_id": key.contract_id,
-                    "link_name": key.link_name,
-                });
-                Ok(Report::new(result, json))
+                delete(&lattice.connect().await?, &actor, &contract, link_name).await
             }
             Self::Query(query) => query.run(format).await,
         }
     }
+}
+
+/// Puts `link`, whose ends and contract are as a user has typed them.
+pub async fn put_by_name(client: &Client, mut link: Link) -> Result<Report> {
+    let (names, contract) = (Names::new(client), stored_contract(&link.contract_id, ""));
+    let is_builtin =
+        BUILTINS.iter().any(|builtin| builtin.contract == contract) || link.contract_id == "wasi:http";
+    link.actor_id = names.actor(&link.actor_id).await?;
+    link.provider_id = match is_builtin && !is_key(&link.provider_id, 'M') {
+        true => names.provider(&link.provider_id).await?,
+        false => names.entity(&link.provider_id).await?,
+    };
+    link.contract_id = stored_contract(&link.contract_id, &link.provider_id);
+    put(client, names.hosts().await?, &link).await
+}
+
+pub async fn delete(client: &Client, actor: &str, contract: &str, link_name: String) -> Result<Report> {
+    let names = Names::new(client);
+    let (actor_id, contract_id) = (names.actor(actor).await?, stored_contract(contract, ""));
+    let (mut key, links) = (LinkKey { actor_id, contract_id, link_name }, client.links().await?);
+    let is_meant = |link: &&Link| {
+        (&link.actor_id, &link.link_name) == (&key.actor_id, &key.link_name)
+            && [&key.contract_id, &stored_contract(contract, &link.provider_id)].contains(&&link.contract_id)
+    };
+    let meant: Vec<LinkKey> = links.iter().filter(is_meant).map(Link::key).collect();
+    if let [one, other, ..] = &meant[..] {
+        bail!("{contract} could be {} or {}; name one of them", one.contract_id, other.contract_id);
+    }
+    let existed = !meant.is_empty();
+    key = meant.into_iter().next().unwrap_or(key);
+    let revision = client.delete_link(&key).await?;
+    // Hosts answer once they have let go of the link.
+    client
+        .link_reports(names.hosts().await?, &LinkQuery { revision, actor_id: Some(key.actor_id.clone()) })
+        .await?;
+    let outcome = if existed { "Removed the link" } else { "There was no link" };
+    let result =
+        format!("{outcome} of {} for {} with the name {}", key.actor_id, key.contract_id, key.link_name);
+    let json = json!({
+        "result": result, "existed": existed, "actor_id": key.actor_id, "contract_id": key.contract_id,
+        "link_name": key.link_name,
+    });
+    Ok(Report::new(result, json))
 }
 
 /// The contract that a link is stored under. For a WASI interface or package, it is that of its providers.

@@ -76,7 +76,24 @@ pub struct SealArgs {
     cluster_seed: Option<String>,
 }
 
+/// The key that signs calls: that of `seed`, or else the one that hosts on this machine use.
+pub fn cluster_key(seed: Option<&String>, lattice: &str) -> Result<KeyPair> {
+    match seed {
+        Some(seed) => KeyKind::Cluster.load(seed).context("cannot use --cluster-seed"),
+        None => (home::keys(None)?.get(&format!("{lattice}_cluster"))).context(
+            "a call must be signed with the lattice's cluster key; give its seed with --cluster-seed",
+        ),
+    }
+}
+
 impl SealArgs {
+    pub fn cluster_key(&self, lattice: &LatticeArgs) -> Result<KeyPair> {
+        let context = lattice.context()?;
+        let seed =
+            self.cluster_seed.as_ref().filter(|seed| !seed.is_empty()).or(context.cluster_seed.as_ref());
+        cluster_key(seed, lattice.subjects(&context)?.lattice())
+    }
+
     /// The keys of `--secrets-seed`.
     pub fn load(seeds: &[String]) -> Result<Vec<KeyPair>> {
         let seeds = seeds.iter().filter(|seed| !seed.is_empty());

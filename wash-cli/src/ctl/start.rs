@@ -18,6 +18,8 @@ use super::{Names, scale};
 use crate::args;
 use crate::output::{Format, Report, note, pairs};
 
+const AUCTION_MS: u32 = 2000;
+
 /// Start an actor, a program or a provider
 #[derive(Subcommand)]
 #[command(after_help = "Example:\n  wash start provider builtin://httpserver")]
@@ -88,11 +90,16 @@ pub struct Placement {
     #[arg(short, long = "constraint", value_name = "NAME=VALUE")]
     constraints: Vec<String>,
     /// How long to wait for bids
-    #[arg(long, default_value_t = 2000, value_name = "MS")]
+    #[arg(long, default_value_t = AUCTION_MS, value_name = "MS")]
     auction_timeout_ms: u32,
 }
 
 impl Placement {
+    /// On `host_id`, or else on the first host to bid.
+    pub fn on(host_id: Option<String>) -> Self {
+        Self { host_id, constraints: Vec::new(), auction_timeout_ms: AUCTION_MS }
+    }
+
     pub async fn choose(&self, client: &Client, mut auction: Auction) -> Result<String> {
         let names = Names::new(client);
         auction.constraints = args::pairs("constraint", &self.constraints)?;
@@ -183,7 +190,7 @@ impl Command {
     }
 }
 
-async fn start_provider(client: &Client, command: StartProvider) -> Result<Report> {
+pub async fn start_provider(client: &Client, command: StartProvider) -> Result<Report> {
     let StartProvider { host_id, provider_ref, link_name, .. } = command.clone();
     let event = client.start_provider(command).await?;
     let field = |name: &str| event.as_ref().and_then(|event| event.field(name));

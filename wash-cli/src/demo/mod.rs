@@ -13,6 +13,7 @@ use self::stage::{Lattice, Stage};
 use crate::launch::nats_binary::NatsBinary;
 use crate::launch::process::Signals;
 use crate::output::{Format, Report, table};
+use crate::ui::{Access, Beside};
 
 /// Start a hub, two leaf nodes and two hosts, and run a chat of four actors across them
 #[derive(Args)]
@@ -23,6 +24,8 @@ pub struct Demo {
     once: bool,
     #[command(flatten)]
     binary: NatsBinary,
+    #[command(flatten)]
+    ui: Beside,
 }
 
 impl Demo {
@@ -48,10 +51,13 @@ impl Demo {
         let lattice = stage.set(&self.binary.find().await?).await?;
         let chat = chat::deploy(&lattice, stage.directory()).await?;
         let shown = observe::conversation(&lattice, &chat).await?;
+        let access = async { Ok(Access::with_stored_key(lattice.client.clone())) };
+        let dashboard = if self.once { None } else { self.ui.open(access).await? };
+        let seen = dashboard.as_ref().map(|url| format!("The dashboard is at {url}\n")).unwrap_or_default();
         let ending = match self.once {
             true => "Without --once, the lattice stays up for you to try things on.".to_owned(),
             false => format!(
-                "Open {} in a browser, or try these in another terminal:\n{}\n\nCtrl-C stops it all.",
+                "{seen}Open {} in a browser to chat, or try these in another terminal:\n{}\n\nCtrl-C stops it all.",
                 chat.url,
                 indent(&suggestions(&lattice, &chat))
             ),
@@ -78,7 +84,7 @@ impl Demo {
             .collect();
         let json = json!({
             "nats_port": lattice.hub_port, "hosts": hosts, "url": chat.url, "route": shown.route,
-            "published": shown.published, "ack": shown.ack, "history": shown.history,
+            "published": shown.published, "ack": shown.ack, "history": shown.history, "dashboard": dashboard,
         });
         Ok(Report::new(text, json))
     }
@@ -111,6 +117,7 @@ fn suggestions(lattice: &Lattice, chat: &Chat) -> String {
     };
     [
         format!(r#"curl {}/messages -d '{{"user_name":"Cy","body":"Hello"}}'"#, chat.url),
+        format!("{wash} top{port}"),
         format!("{wash} get inventory{port}"),
         format!("{wash} get links{port}"),
         format!(

@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use self::machines::Visit;
-use self::work::Work;
+pub use self::work::Work;
 use crate::ctl::LatticeArgs;
 use crate::output::Report;
 
@@ -33,7 +33,7 @@ pub struct Doctor {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Severity {
+pub enum Severity {
     /// Something does not work.
     Problem,
     /// Something may stop working.
@@ -41,7 +41,7 @@ enum Severity {
 }
 
 #[derive(Debug, Serialize)]
-struct Finding {
+pub struct Finding {
     check: &'static str,
     severity: Severity,
     what: String,
@@ -49,7 +49,7 @@ struct Finding {
 }
 
 impl Severity {
-    fn found(self, check: &'static str, what: impl Into<String>, fix: impl Into<String>) -> Finding {
+    pub fn found(self, check: &'static str, what: impl Into<String>, fix: impl Into<String>) -> Finding {
         Finding { check, severity: self, what: what.into(), fix: fix.into() }
     }
 }

@@ -9,7 +9,7 @@ use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Inventory, Link, LinkKe
 use super::Finding;
 use super::Severity::{Problem, Warning};
 
-pub(super) struct Work {
+pub struct Work {
     pub inventories: Vec<Inventory>,
     pub links: Vec<Link>,
     pub claims: Vec<ClaimsRecord>,

@@ -35,7 +35,10 @@ impl HostCommand {
         // A service must not change with what its user last chose at a terminal.
         let mut config = self.host.config(&Context::default(), false)?;
         config.start_timeout = self.start_timeout_ms.map_or(Duration::MAX, Duration::from_millis);
-        serve(config, self.host.manifest()?, &mut Signals::new()?, |host| format.print(&ready(host))).await
+        serve(config, self.host.manifest()?, &mut Signals::new()?, async |host| {
+            format.print(&ready(host, None))
+        })
+        .await
     }
 }
 
@@ -44,7 +47,7 @@ pub async fn serve(
     config: Config,
     manifest: Option<HostManifest>,
     signals: &mut Signals,
-    on_ready: impl FnOnce(&HostSummary) -> Result<()>,
+    on_ready: impl AsyncFnOnce(&HostSummary) -> Result<()>,
 ) -> Result<Report> {
     // Each connection takes a descriptor, and the usual soft limit is about a thousand.
     let limit = getrlimit(Resource::Nofile);
@@ -64,7 +67,7 @@ pub async fn serve(
                 .await
                 .map_err(|error| error.context("cannot apply the manifest"))?;
         }
-        on_ready(&host.summary())
+        on_ready(&host.summary()).await
     };
     let announced = tokio::select! {
     announced = announce => announced,
@@ -83,10 +86,13 @@ pub async fn serve(
     announced.map(|()| Report::default())
 }
 
-pub fn ready(host: &HostSummary) -> Report {
+pub fn ready(host: &HostSummary, dashboard: Option<&str>) -> Report {
+    let more = dashboard.map(|url| format!("\nThe dashboard is at {url}")).unwrap_or_default();
     let HostSummary { id, friendly_name, lattice, ctl_host, .. } = host;
     Report::new(
-        format!("Host {id} ({friendly_name}) is on the lattice {lattice:?}, through NATS at {ctl_host}"),
-        json!({ "host_id": id, "friendly_name": friendly_name, "lattice": lattice, "nats": ctl_host }),
+        format!(
+            "Host {id} ({friendly_name}) is on the lattice {lattice:?}, through NATS at {ctl_host}{more}"
+        ),
+        json!({ "host_id": id, "friendly_name": friendly_name, "lattice": lattice, "nats": ctl_host, "dashboard": dashboard }),
     )
 }

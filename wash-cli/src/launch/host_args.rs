@@ -13,6 +13,7 @@ use espalier_protocol::text::with_causes;
 use espalier_protocol::{StringMap, Subjects, check_key, check_token};
 
 use super::nats_args::NatsArgs;
+use super::telemetry_args::TelemetryArgs;
 use crate::app::Files;
 use crate::ctl::SealArgs;
 use crate::ctl::apply::HostManifest;
@@ -63,6 +64,8 @@ pub struct HostArgs {
     providers: ProviderArgs,
     #[command(flatten)]
     services: ServiceArgs,
+    #[command(flatten)]
+    telemetry: TelemetryArgs,
 }
 
 #[derive(Args)]
@@ -233,6 +236,7 @@ impl HostArgs {
 
         config.structured_logging = self.enable_structured_logging;
         nats.apply(context, &mut config)?;
+        self.telemetry.apply(&mut config)?;
         (config.policy, config.config_service) = (services.policy()?, services.config_service_enabled);
         config.provider_limits.start_timeout = milliseconds(providers.provider_start_timeout_ms);
         config.provider_limits.health_interval = milliseconds(providers.provider_health_interval_ms);

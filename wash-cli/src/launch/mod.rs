@@ -8,6 +8,7 @@ pub mod nats_binary;
 pub mod nats_server;
 pub mod process;
 mod records;
+mod telemetry_args;
 mod up;
 
 pub use self::down::Down;

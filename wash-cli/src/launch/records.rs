@@ -23,13 +23,21 @@ pub struct Record {
     pub nats_port: u16,
     /// `None` for a NATS server.
     pub host: Option<HostSummary>,
+    /// The URL of the dashboard that it serves.
+    #[serde(default)]
+    pub dashboard: Option<String>,
 }
 
 impl Record {
-    pub fn write(pid: u32, nats_port: u16, host: Option<HostSummary>) -> Result<Self> {
+    pub fn write(
+        pid: u32,
+        nats_port: u16,
+        host: Option<HostSummary>,
+        dashboard: Option<String>,
+    ) -> Result<Self> {
         let birth =
             birth(pid).ok_or_else(|| anyhow::anyhow!("the process {pid} ended as soon as it had started"))?;
-        let record = Self { format: FORMAT, pid, birth, nats_port, host };
+        let record = Self { format: FORMAT, pid, birth, nats_port, host, dashboard };
         home::write(&path(pid)?, &serde_json::to_vec_pretty(&record)?, 0o600)?;
         Ok(record)
     }

@@ -19,6 +19,7 @@ use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
 use crate::home;
 use crate::output::{Format, Report};
+use crate::ui::{Access, Beside};
 
 /// Set for the copy of `wash up` that a detached one leaves behind.
 const IN_BACKGROUND: &str = "WASH_UP_IN_BACKGROUND";
@@ -39,6 +40,8 @@ pub struct Up {
     #[command(flatten)]
     binary: NatsBinary,
     #[command(flatten)]
+    ui: Beside,
+    #[command(flatten)]
     host: HostArgs,
 }
 
@@ -58,7 +61,7 @@ impl Up {
         };
         let outcome = match lifetime {
             Lifetime::Detached => detach(&config, nats.as_ref().map(|(server, _)| server)).await,
-            Lifetime::Attached => attend(config, manifest, format).await,
+            Lifetime::Attached => attend(config, manifest, &self.ui, format).await,
         };
         if let Some((server, record)) = nats.filter(|_| lifetime == Lifetime::Attached || outcome.is_err()) {
             server.process.stop().await;
@@ -82,7 +85,7 @@ impl Up {
         let (binary, directory) = (self.binary.find().await?, home::directory(&format!("nats/{port}"))?);
         let role = Role::Standalone(config.js_domain.clone());
         let server = NatsServer::start(&binary, &directory, (host, Some(port)), role, lifetime).await?;
-        match Record::write(server.process.pid, port, None) {
+        match Record::write(server.process.pid, port, None, None) {
             Ok(record) => Ok(Some((server, record))),
             Err(error) => {
                 server.process.stop().await;
@@ -92,11 +95,17 @@ impl Up {
     }
 }
 
-async fn attend(config: Config, manifest: Option<HostManifest>, format: Format) -> Result<Report> {
+async fn attend(
+    config: Config,
+    manifest: Option<HostManifest>,
+    ui: &Beside,
+    format: Format,
+) -> Result<Report> {
     let (nats_port, mut record) = (config.control.port, None);
-    let outcome = host::serve(config, manifest, &mut Signals::new()?, |host| {
-        record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()))?);
-        format.print(&host::ready(host))
+    let outcome = host::serve(config.clone(), manifest, &mut Signals::new()?, async |host| {
+        let dashboard = ui.open(Access::of_host(&config)).await?;
+        record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()), dashboard.clone())?);
+        format.print(&host::ready(host, dashboard.as_deref()))
     })
     .await;
     record.iter().for_each(Record::remove);
@@ -112,11 +121,14 @@ async fn detach(config: &Config, nats: Option<&NatsServer>) -> Result<Report> {
     command.args(std::env::args_os().skip(1)).env(IN_BACKGROUND, "1");
     let mut process = Process::spawn("the host", &mut command, &log, Lifetime::Detached)?;
     let pid = process.pid;
-    let host = process.wait_for(|_| Record::read(pid)?.host).await?;
+    let (host, dashboard) = process
+        .wait_for(|_| Record::read(pid).and_then(|record| Some((record.host?, record.dashboard))))
+        .await?;
+    let more = dashboard.as_ref().map(|url| format!("\nThe dashboard is at {url}")).unwrap_or_default();
 
     let server = if nats.is_some() { "which was started for it" } else { "which was already running" };
     let text = format!(
-        "Host {} ({}) is on the lattice {:?}\nNATS is at {}, {server}\nThe log is {}\n`wash down` stops what was started",
+        "Host {} ({}) is on the lattice {:?}\nNATS is at {}, {server}{more}\nThe log is {}\n`wash down` stops what was started",
         host.id,
         host.friendly_name,
         host.lattice,
@@ -125,7 +137,7 @@ async fn detach(config: &Config, nats: Option<&NatsServer>) -> Result<Report> {
     );
     let json = json!({
         "host_id": host.id, "friendly_name": host.friendly_name, "lattice": host.lattice, "nats": host.ctl_host,
-        "pid": pid, "log": log.to_string_lossy(), "nats_started": nats.is_some(),
+        "pid": pid, "log": log.to_string_lossy(), "nats_started": nats.is_some(), "dashboard": dashboard,
     });
     Ok(Report::new(text, json))
 }

@@ -13,7 +13,7 @@ use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{
     Call, CallError, CallResult, DEFAULT_CONTROL_PREFIX, Entity, Link, StringMap, Subjects,
 };
-use espalier_providers::{Binding, Builtin, Environment, LinkedActor};
+use espalier_providers::{Binding, Builtin, Environment, LinkedActor, Terms};
 use espalier_runtime::{Guest, Host, HostCall};
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
@@ -142,11 +142,11 @@ impl Served {
 
 #[async_trait::async_trait]
 impl LinkedActor for Served {
-    async fn call(&self, operation: &'static str, body: Bytes, _: Option<Duration>) -> CallResult {
+    async fn call(&self, operation: &'static str, body: Bytes, _: Terms) -> CallResult {
         self.send(operation, body, None).await
     }
 
-    async fn stream(&self, head: Box<RequestHead>, streams: Streams, _: Option<Duration>) -> CallResult {
+    async fn stream(&self, head: Box<RequestHead>, streams: Streams, _: Terms) -> CallResult {
         self.send(INCOMING, head.encode(), Some(streams)).await
     }
 

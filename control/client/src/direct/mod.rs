@@ -13,7 +13,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use espalier_claims::session::Sender;
 use espalier_claims::{CallContext, StreamOffer};
-use espalier_protocol::{Call, Entity};
+use espalier_protocol::{Call, Entity, Trace};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::places::{Places, Turn};
@@ -28,6 +28,7 @@ struct Head<'a> {
     callers: Vec<String>,
     stream: Option<StreamOffer>,
     is_spilt: bool,
+    trace: Option<Trace>,
 }
 
 /// A direct call that has arrived.
@@ -45,6 +46,8 @@ pub struct Direct {
     pub context: CallContext,
     /// Whether the caller has a copy of its own, and wants this one only if it need not wait.
     pub is_spilt: bool,
+    /// Its place in a trace.
+    pub trace: Option<Trace>,
 }
 
 impl Direct {
@@ -53,7 +56,8 @@ impl Direct {
         let (origin, target, operation) =
             (Cow::Borrowed(&*call.origin), Cow::Borrowed(&*call.target), Cow::Borrowed(&*call.operation));
         let write = |message: &mut Vec<u8>| {
-            let head = Head { origin, target, operation, timeout_ms, callers, stream, is_spilt };
+            let head =
+                Head { origin, target, operation, timeout_ms, callers, stream, is_spilt, trace: call.trace };
             rmp_serde::encode::write(message, &head).expect("strings and numbers always encode");
             message.extend_from_slice(&call.body);
         };
@@ -73,6 +77,7 @@ impl Direct {
             body: content.slice(content.len() - rest.len()..),
             context,
             is_spilt: head.is_spilt,
+            trace: head.trace,
         })
     }
 }

@@ -8,6 +8,7 @@ mod checkup;
 mod link_census;
 mod links;
 mod settings;
+mod stats;
 mod surveys;
 mod values;
 mod writes;
@@ -119,6 +120,11 @@ impl Control {
             To::Command(_, verb) => self.command(verb, body)?,
             To::Inventory(_) => async move { json(&self.supervisor.inventory().await?) }.boxed(),
             To::Checkup(_) => self.checkup().boxed(),
+            To::Stats(_) => async move { json(&self.stats().await?) }.boxed(),
+            To::Spy(_) => {
+                let query = parse(body)?;
+                async move { json(&self.router.telemetry.spies.read(query).await?) }.boxed()
+            }
             To::Logs(_) => {
                 let query = parse(body)?;
                 async move { json(&self.router.logs.read(&query).await) }.boxed()

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
@@ -9,6 +10,7 @@ use espalier_protocol::limits::QUEUE;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, CRASH_LOOP};
+use espalier_protocol::stats::ActorStats;
 use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord, Entity};
 use espalier_runtime::Guest;
 use tokio::sync::SemaphorePermit;
@@ -20,6 +22,7 @@ use super::cores::Cores;
 use super::gate::{Gate, Refused};
 use super::local::Task;
 use super::waits::Waits;
+use crate::telemetry::{Meter, WaitMeter};
 
 /// The last of a host's instances and memory are kept for actors that run no more calls than this.
 const MODEST: usize = 4;
@@ -31,6 +34,8 @@ pub(crate) struct LocalActor {
     code: ArcSwap<Code>,
     standing: Arc<Standing>,
     pub(super) calls: TaskTracker,
+    pub(super) meter: Meter,
+    waited: WaitMeter,
 }
 
 impl LocalActor {
@@ -48,6 +53,8 @@ impl LocalActor {
             code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
             standing,
             calls: TaskTracker::new(),
+            meter: Meter::default(),
+            waited: WaitMeter::default(),
         }
     }
 
@@ -66,6 +73,22 @@ impl LocalActor {
         let code = self.code.load_full();
         if code.values.is_some() {
             self.replace(code.claims.clone(), code.guest.clone(), None);
+        }
+    }
+
+    pub fn stats(&self) -> ActorStats {
+        let usage = &self.standing.usage;
+        ActorStats {
+            id: self.entity.public_key.clone(),
+            name: self.code.load().claims.name.clone(),
+            calls: self.meter.read(),
+            count: self.gate.limit() as u64,
+            queued: self.gate.line.len() as u64,
+            waits: self.waited.count.load(Relaxed),
+            wait_nanos: self.waited.nanos.load(Relaxed),
+            instances: usage.instances() as u64,
+            memory_bytes: usage.memory() as u64,
+            largest_instance_bytes: usage.largest() as u64,
         }
     }
 
@@ -120,7 +143,7 @@ impl LocalActor {
                 "the call to {actor} is over the call depth limit of {limit}; end the recursion, or raise --max-call-depth"
             )));
         }
-        if task == Task::Own && self.cores.is_overloaded(&router.limits) {
+        if task != Task::Callers && self.cores.is_overloaded(&router.limits) {
             return Err(Overloaded.because(format!(
                 "{actor} is overloaded: this host's cores would not reach the call within {:?} (--max-queue-wait-ms); add a host",
                 router.limits.patience()
@@ -164,14 +187,16 @@ impl LocalActor {
 
     /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
     async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
-        let (actor, patience) = (&self.entity, router.limits.patience());
+        let (actor, patience, began) = (&self.entity, router.limits.patience(), Instant::now());
         // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
         let turn = tokio::select! {
             biased;
             turn = self.gate.enter(call.deadline, &router.limits) => turn,
             () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
         };
-        if matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) && router.is_ring(self, &call.callers) {
+        if !matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) {
+            self.waited.add(began.elapsed());
+        } else if router.is_ring(self, &call.callers) {
             return Ok(None);
         }
         turn.map(Some).map_err(|refused| match refused {

@@ -13,7 +13,7 @@ use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord};
-use espalier_runtime::{Guest, HostCall, Warm};
+use espalier_runtime::{Guest, HostCall, Usage, Warm};
 
 use super::values::Values;
 use super::waits::Waits;
@@ -29,6 +29,7 @@ pub(crate) struct Standing {
     pub(super) is_warm: AtomicBool,
     pub(super) waits: Waits,
     pub(super) is_retired: AtomicBool,
+    pub(super) usage: Arc<Usage>,
 }
 
 impl Standing {
@@ -40,6 +41,7 @@ impl Standing {
             is_warm: false.into(),
             waits: Waits::default(),
             is_retired: false.into(),
+            usage: Arc::default(),
         })
     }
 
@@ -95,17 +97,18 @@ impl Code {
 #[async_trait::async_trait]
 impl espalier_runtime::Host for Code {
     async fn call(&self, during: &Call, request: HostCall) -> CallResult {
-        let target = {
+        let find = || {
             let snapshot = self.router.lattice.snapshot();
             let target = rules::resolve(&snapshot, &self.claims, &request.namespace, &request.binding)?;
             rules::check_types(&snapshot, self.guest.shape(), &request.namespace, &target)?;
-            target
+            Ok(target)
         };
+        let target = find().inspect_err(|error| self.router.telemetry.astray(&during.target, error))?;
         let _wait = target.is_actor().then(|| self.standing.waits.begin(&target));
         let mut call =
             Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
         call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
-        call.streams = request.streams;
+        (call.streams, call.trace) = (request.streams, during.trace);
         self.router.route(call).await
     }
 
@@ -134,6 +137,10 @@ impl espalier_runtime::Host for Code {
         let has_sets = self.values.as_ref().is_some_and(|values| !values.assignment.env.is_empty());
         let epoch = if has_sets { self.router.lattice.snapshot().values_epoch } else { 0 };
         Some((&self.warm, epoch + self.standing.generation.load(Acquire)))
+    }
+
+    fn usage(&self) -> Option<Arc<Usage>> {
+        Some(self.standing.usage.clone())
     }
 
     fn variables(&self) -> Vec<(String, String)> {

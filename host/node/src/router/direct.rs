@@ -91,13 +91,14 @@ impl Router {
     }
 
     fn admit(self: &Arc<Self>, direct: Direct, message: Message, arrived: Instant) {
-        let Direct { origin, target, operation, body, context, is_spilt, .. } = direct;
-        let (router, local) = (self.clone(), self.locals.load().get(&target).cloned());
+        let Direct { origin, target, operation, body, context, is_spilt, trace, .. } = direct;
+        let (router, local) = (self.clone(), self.local(&target));
         let Some(local) = local else {
             return drop(tokio::spawn(router.answer(message, Verdict::Absent.with(&[]))));
         };
         local.calls().clone().spawn(async move {
-            let call = router.arrival(origin, local.entity(), operation, body, &context, arrived);
+            let mut call = router.arrival(origin, local.entity(), operation, body, &context, arrived);
+            call.trace = trace;
             let reply = match &local {
                 _ if !local.takes(&call) || router.is_closed.load(SeqCst) => Verdict::Absent.with(&[]),
                 // Whatever would refuse it here may not on the caller's host.
@@ -108,7 +109,8 @@ impl Router {
                 }
                 _ => {
                     let result = router.serve_arrival(&local, call, context.stream).await;
-                    let result = result.inspect_err(|error| router.failures.report(local.entity(), error));
+                    let result =
+                        result.inspect_err(|error| router.failures.report(local.entity(), error, trace));
                     router.envelopes.seal_direct_reply(result, arrived + router.limits.timeout).await
                 }
             };

@@ -4,7 +4,9 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use espalier_protocol::text::printable;
-use espalier_protocol::{CallError, Entity};
+use espalier_protocol::{CallError, Entity, Trace};
+
+use crate::telemetry::log_context;
 
 const LINES_PER_SECOND: u64 = 10;
 
@@ -16,7 +18,7 @@ impl FailureLog {
         Self(Mutex::new((Instant::now(), 0)))
     }
 
-    pub fn report(&self, target: &Entity, error: &CallError) {
+    pub fn report(&self, target: &Entity, error: &CallError, trace: Option<Trace>) {
         let Ok(mut window) = self.0.lock() else { return };
         let mut unlogged = 0;
         if window.0.elapsed() >= Duration::from_secs(1) {
@@ -30,6 +32,7 @@ impl FailureLog {
             tracing::warn!("{unlogged} more calls failed than were logged");
         }
         if is_logged {
+            let _context = log_context(trace).entered();
             tracing::warn!(kind = ?error.kind, "a call to {target} failed: {}", printable(&error.message));
         }
     }

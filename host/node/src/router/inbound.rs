@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use async_nats::Message;
 use bytes::Bytes;
 use espalier_claims::{CallContext, StreamOffer};
-use espalier_client::Listener;
+use espalier_client::{Listener, trace_in};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
 use espalier_protocol::limits::INBOUND_CALLS;
 use espalier_protocol::stream::Streams;
-use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation};
+use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace};
 use tokio::sync::SemaphorePermit;
 
 use super::local::Task;
@@ -34,8 +34,9 @@ impl Router {
         let (id, result) = match Invocation::decode(&message.payload) {
             Ok(invocation) => {
                 let id = invocation.id.clone();
-                let result = self.serve(&local, invocation, deadline).await;
-                (id, result.inspect_err(|error| self.failures.report(local.entity(), error)))
+                let trace = invocation.trace().or_else(|| trace_in(message.headers.as_ref()));
+                let result = self.serve(&local, invocation, trace, deadline).await;
+                (id, result.inspect_err(|error| self.failures.report(local.entity(), error, trace)))
             }
             Err(_) => (String::new(), Err(BadRequest.because("the message is not a msgpack Invocation"))),
         };
@@ -59,10 +60,17 @@ impl Router {
         })
     }
 
-    async fn serve(&self, local: &Local, invocation: Invocation, deadline: Instant) -> CallResult {
+    async fn serve(
+        &self,
+        local: &Local,
+        invocation: Invocation,
+        trace: Option<Trace>,
+        deadline: Instant,
+    ) -> CallResult {
         let verifying = self.place()?;
-        let (call, offer) = self.verify(local.entity(), invocation, deadline).await?;
+        let (mut call, offer) = self.verify(local.entity(), invocation, deadline).await?;
         drop(verifying);
+        call.trace = trace;
         self.serve_arrival(local, call, offer).await
     }
 
@@ -77,10 +85,10 @@ impl Router {
         if !call.target.is_actor() {
             rules::check_stored_claim(&self.lattice.snapshot(), &call.origin, &call.target)?;
         }
-        let Some(offer) = offer else { return local.deliver(self, call, Task::Own).await };
+        let Some(offer) = offer else { return local.deliver(self, call, Task::Arrival).await };
         let deliver = |streams: Streams| {
             call.streams = Some(streams);
-            local.deliver(self, call, Task::Own)
+            local.deliver(self, call, Task::Arrival)
         };
         Box::pin(self.envelopes.serve_streams(&self.connection, &offer, deliver)).await
     }

@@ -51,7 +51,8 @@ impl Line {
 
     /// `None` if it already has `most` calls, however many try at once.
     pub fn join_within(&self, most: usize) -> Option<Place<'_>> {
-        let joined = self.waiting.fetch_update(Relaxed, Relaxed, |length| (length < most).then_some(length + 1));
+        let joined =
+            self.waiting.fetch_update(Relaxed, Relaxed, |length| (length < most).then_some(length + 1));
         joined.ok().map(|_| Place(self))
     }
 
@@ -146,7 +147,8 @@ mod tests {
     fn calls_that_race_cannot_pass_the_limit() {
         let line = Line::default();
         let race = || (0..20_000).filter_map(|_| line.join_within(1).map(|_place| line.len())).max();
-        let longest = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(race)).map(|run| run.join().unwrap()));
+        let longest =
+            std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(race)).map(|run| run.join().unwrap()));
         assert_eq!(longest.into_iter().flatten().max(), Some(1));
     }
 

@@ -4,13 +4,17 @@ use std::sync::Arc;
 
 use espalier_protocol::{Call, CallResult, Entity};
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 
 use super::{LocalActor, LocalProvider, Router};
+use crate::telemetry::log_context;
 
 /// The task that a call runs in.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Task {
     Own,
+    /// One of its own too, for a call that came over NATS.
+    Arrival,
     /// That of the actor who calls, whose share of the threads it uses.
     Callers,
 }
@@ -52,11 +56,17 @@ impl Local {
     }
 
     /// Authorises and runs `call`, whether it comes from this host or over NATS.
-    pub(super) async fn deliver(&self, router: &Router, call: Call, task: Task) -> CallResult {
+    pub(super) async fn deliver(&self, router: &Router, mut call: Call, task: Task) -> CallResult {
         let _in_flight = self.calls().token();
-        match self {
-            Self::Actor(actor) => actor.run(router, call, task).await,
-            Self::Provider(provider) => provider.run(router, call).await,
-        }
+        let meter = match self {
+            Self::Actor(actor) => &actor.meter,
+            Self::Provider(provider) => &provider.meter,
+        };
+        let witness = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
+        let log = log_context(call.trace);
+        witness.end(match self {
+            Self::Actor(actor) => actor.run(router, call, task).instrument(log).await,
+            Self::Provider(provider) => provider.run(router, call).instrument(log).await,
+        })
     }
 }

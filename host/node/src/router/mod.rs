@@ -12,6 +12,7 @@ mod gate;
 mod inbound;
 mod ledger;
 mod line;
+mod linked;
 mod local;
 mod provider;
 mod replays;
@@ -21,15 +22,12 @@ mod waits;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use espalier_client::{Caller, Connection, Envelopes};
-use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
-use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, Subjects};
-use espalier_providers::LinkedActor;
+use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Subjects, Trace};
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Semaphore;
 
@@ -42,14 +40,15 @@ use self::local::Task;
 pub(crate) use self::provider::{Bindings, LocalProvider, Phase};
 use self::replays::Replays;
 use crate::CallLimits;
-use crate::lattice::{Lattice, Route};
+use crate::lattice::Lattice;
 use crate::logs::Logs;
 use crate::policy::Policy;
+use crate::telemetry::Telemetry;
 
 pub(crate) struct Router {
     lattice: Arc<Lattice>,
     locals: ArcSwap<Map<Entity, Local>>,
-    connection: Connection,
+    pub connection: Connection,
     subjects: Subjects,
     envelopes: Envelopes,
     caller: Caller,
@@ -61,11 +60,12 @@ pub(crate) struct Router {
     ledger: Ledger,
     failures: FailureLog,
     pub logs: Logs,
+    pub telemetry: Telemetry,
 }
 
 impl Router {
     pub fn new(
-        lattice: Arc<Lattice>,
+        telemetry: Telemetry,
         connection: Connection,
         subjects: Subjects,
         envelopes: Envelopes,
@@ -74,7 +74,8 @@ impl Router {
         limits: CallLimits,
     ) -> Arc<Self> {
         Arc::new(Self {
-            lattice,
+            lattice: telemetry.lattice.clone(),
+            telemetry,
             locals: ArcSwap::default(),
             caller: Caller::new(connection.clone(), subjects.clone(), envelopes.clone())
                 .with_reply_timeout(limits.rpc_timeout)
@@ -108,6 +109,10 @@ impl Router {
         });
     }
 
+    pub fn local(&self, entity: &Entity) -> Option<Local> {
+        self.locals.load().get(entity).cloned()
+    }
+
     pub fn providers(&self) -> Vec<Arc<LocalProvider>> {
         let locals = self.locals.load();
         locals
@@ -118,12 +123,6 @@ impl Router {
             .collect()
     }
 
-    /// The actor of `route`, for its provider to call.
-    pub fn linked_actor(self: &Arc<Self>, route: &Route) -> Arc<dyn LinkedActor> {
-        let target = Arc::new(Entity::actor(&route.key.actor_id));
-        Arc::new(OverLink { router: self.clone(), origin: route.provider.clone(), target })
-    }
-
     /// A call from the native provider `origin`, which names its actor by itself.
     pub async fn call_actor(
         &self,
@@ -131,97 +130,59 @@ impl Router {
         actor: &str,
         operation: String,
         body: Bytes,
+        trace: Option<Trace>,
     ) -> CallResult {
         let target = Arc::new(Entity::actor(actor));
-        let work = async {
-            // A classic host that runs the actor would check neither the link nor the claim.
-            rules::admit_to_provider(&self.lattice.snapshot(), &target, origin)?;
-            rules::check_stored_claim(&self.lattice.snapshot(), &target, origin)?;
-            let deadline = Instant::now() + self.limits.timeout;
-            self.route(Call::new(origin.clone(), target.clone(), operation, body, deadline)).await
-        };
-        work.await.inspect_err(|error| self.failures.report(&target, error))
+        // A classic host that runs the actor would check neither the link nor the claim.
+        rules::admit_to_provider(&self.lattice.snapshot(), &target, origin)
+            .and_then(|_| rules::check_stored_claim(&self.lattice.snapshot(), &target, origin))
+            .inspect_err(|error| {
+                self.telemetry.astray(origin, error);
+                self.failures.report(&target, error, trace);
+            })?;
+        let mut call =
+            Call::new(origin.clone(), target, operation, body, Instant::now() + self.limits.timeout);
+        call.trace = trace;
+        self.route(call).await
     }
 
+    /// A failure is logged if a provider made the call. An actor deals with its own.
     async fn route(&self, mut call: Call) -> CallResult {
-        let local = self.locals.load().get(&*call.target).cloned();
+        let mut witness = self.telemetry.sending(&mut call);
+        let (to_log, trace) = ((!call.origin.is_actor()).then(|| call.target.clone()), call.trace);
+        let local = self.local(&call.target);
+        let mut spilt = None;
         if let Some(Local::Actor(actor)) = &local
             && actor.room() == Some(0)
             && !call.callers.contains(&call.target)
-            && let Some(result) = Box::pin(self.caller.spill(&mut call)).await
         {
-            return result;
+            spilt = Box::pin(self.caller.spill(&mut call)).await;
         }
-        match local {
-            Some(local) if local.takes(&call) => {
+        witness.is_remote = true;
+        let result = match (spilt, local) {
+            (Some(result), _) => result,
+            (None, Some(local)) if local.takes(&call) => {
+                witness.is_remote = false;
                 let task = if call.callers.is_empty() { Task::Own } else { Task::Callers };
                 local.deliver(self, call, task).await
             }
             // Boxed, so that local calls do not carry the room that it needs.
-            local => Box::pin(self.caller.call(call)).await.map_err(|error| match (error.kind, local) {
-                (CallErrorKind::NobodyRunning, Some(Local::Provider(provider))) => {
-                    provider.absence().unwrap_or(error)
-                }
-                _ => error,
-            }),
-        }
-    }
-}
-
-struct OverLink {
-    router: Arc<Router>,
-    origin: Arc<Entity>,
-    target: Arc<Entity>,
-}
-
-#[async_trait::async_trait]
-impl LinkedActor for OverLink {
-    fn other_links(&self) -> Vec<Link> {
-        let (snapshot, own) = (self.router.lattice.snapshot(), &self.origin);
-        let is_other = |route: &&Arc<Route>| {
-            route.key.contract_id == own.contract_id && route.key.link_name != own.link_name
+            (None, local) => Box::pin(self.send_away(call, local)).await,
         };
-        snapshot.links_of(&self.target.public_key).filter(is_other).map(|route| route.link.clone()).collect()
-    }
-
-    fn takes_streams(&self) -> bool {
-        self.router.lattice.snapshot().shape(&self.target.public_key).is_some()
-    }
-
-    async fn call(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> CallResult {
-        self.send(self.prepare(operation, body, timeout)).await
-    }
-
-    async fn stream(
-        &self,
-        head: Box<RequestHead>,
-        streams: Streams,
-        timeout: Option<Duration>,
-    ) -> CallResult {
-        let mut call = self.prepare(INCOMING, Bytes::new(), timeout);
-        (call.head, call.streams) = (Some(head), Some(streams));
-        self.send(call).await
-    }
-}
-
-impl OverLink {
-    fn prepare(&self, operation: &'static str, body: Bytes, timeout: Option<Duration>) -> Call {
-        let deadline = Instant::now() + timeout.unwrap_or(Duration::MAX).min(self.router.limits.timeout);
-        Call::new(self.origin.clone(), self.target.clone(), operation, body, deadline)
-    }
-
-    async fn send(&self, call: Call) -> CallResult {
-        let (router, target) = (self.router.clone(), self.target.clone());
-        let mut work = Box::pin(async move {
-            router.route(call).await.inspect_err(|error| router.failures.report(&target, error))
-        });
-        // Most calls finish without waiting. The rest get a task of their own, so that a client
-        // who hangs up cannot stop an actor half-way through its work.
-        match futures::poll!(&mut work) {
-            Poll::Ready(result) => result,
-            Poll::Pending => (tokio::spawn(work).await).unwrap_or_else(|error| {
-                Err(CallErrorKind::Failed.because(format!("the host lost the call: {error}")))
-            }),
+        if let (Some(target), Err(error)) = (to_log, &result) {
+            self.failures.report(&target, error, trace);
         }
+        witness.end(result)
+    }
+
+    /// `local` is a copy of the target that takes no calls at present.
+    async fn send_away(&self, mut call: Call, local: Option<Local>) -> CallResult {
+        let witness = self.telemetry.crossing(&mut call);
+        witness.end(self.caller.call(call).await.map_err(|error| match (error.kind, local) {
+            (CallErrorKind::NobodyRunning, Some(Local::Provider(provider))) => {
+                provider.absence().unwrap_or(error)
+            }
+            _ => error,
+        }))
     }
 }

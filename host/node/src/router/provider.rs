@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{Router, rules};
 use crate::lattice::Route;
+use crate::telemetry::Meter;
 
 /// How far a provider has got with a link.
 #[derive(Clone)]
@@ -40,6 +41,7 @@ pub(crate) struct LocalProvider {
     pub(super) calls: TaskTracker,
     /// Those of its calls that are to it, and not from it.
     requests: TaskTracker,
+    pub meter: Meter,
 }
 
 impl LocalProvider {
@@ -51,6 +53,7 @@ impl LocalProvider {
             changed: Notify::new(),
             calls: TaskTracker::new(),
             requests: TaskTracker::new(),
+            meter: Meter::default(),
         }
     }
 
@@ -71,6 +74,11 @@ impl LocalProvider {
     /// Whether any actor is waiting for it.
     pub fn is_awaited(&self) -> bool {
         !self.requests.is_empty()
+    }
+
+    /// How many calls to it have not ended.
+    pub fn in_flight(&self) -> usize {
+        self.requests.len()
     }
 
     /// The error for a call during an outage.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use espalier_protocol::CallErrorKind::Unreachable;
 use espalier_protocol::provider::Health;
 use espalier_protocol::text::{excerpt, printable};
-use espalier_protocol::{CallResult, Link, ProviderState, ProviderStatus};
+use espalier_protocol::{CallResult, Link, ProviderState, ProviderStatus, Trace};
 use espalier_providers::native::{Actors, Process, Program, Session};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -311,13 +311,13 @@ struct Calls {
 
 #[async_trait::async_trait]
 impl Actors for Calls {
-    async fn call(&self, actor: &str, operation: String, body: Bytes) -> CallResult {
+    async fn call(&self, actor: &str, operation: String, body: Bytes, trace: Option<Trace>) -> CallResult {
         let _in_flight = Local::Provider(self.local.clone()).calls().token();
         // A provider that went on feeding actors would keep its host from ever being idle. But it
         // may need to call an actor back, to finish a call that is in flight.
         if self.closing.is_cancelled() && !self.local.is_awaited() {
             return Err(Unreachable.because(format!("{} is being stopped", self.local.entity())));
         }
-        self.router.call_actor(self.local.entity(), actor, operation, body).await
+        self.router.call_actor(self.local.entity(), actor, operation, body, trace).await
     }
 }

@@ -14,7 +14,7 @@ use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, TimedOut, TooLa
 use espalier_protocol::limits::{self, OUTGOING_HEADERS, REDIRECTS};
 use espalier_protocol::stream::OUTGOING;
 use espalier_protocol::text::{excerpt, printable, with_causes};
-use espalier_protocol::{Call, CallError, CallResult, Link};
+use espalier_protocol::{Call, CallError, CallResult, Link, TRACEPARENT, Trace};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::redirect::Policy;
 use reqwest::{Certificate, Client, Method};
@@ -140,12 +140,21 @@ impl Pool {
         Ok(url)
     }
 
-    async fn send(&self, Request { method, url, headers, body }: Request) -> Result<HttpResponse, CallError> {
+    async fn send(
+        &self,
+        Request { method, url, mut headers, body }: Request,
+        trace: Option<Trace>,
+    ) -> Result<HttpResponse, CallError> {
         let url = self.permitted(&url)?;
         let method = if method.is_empty() { Ok(Method::GET) } else { method.to_ascii_uppercase().parse() };
         let method = method.map_err(|_| BadRequest.because("the request's method is not valid"))?;
         if headers.values().map(Vec::len).sum::<usize>() > OUTGOING_HEADERS.get() {
             return Err(BadRequest.because(format!("the request has more headers than {OUTGOING_HEADERS}")));
+        }
+        if let Some(trace) =
+            trace.filter(|_| !headers.keys().any(|name| name.eq_ignore_ascii_case(TRACEPARENT)))
+        {
+            headers.insert(TRACEPARENT.to_owned(), vec![trace.to_string()]);
         }
         // The rest of a URL may hold a secret.
         let origin = url.origin().ascii_serialization();
@@ -207,6 +216,6 @@ impl Binding for Pool {
         if let Some(streams) = call.streams.take().filter(|_| call.operation == OUTGOING) {
             return self.stream(&call, streams).await.map(|()| Default::default());
         }
-        operations! { call, Msgpack; REQUEST => |request| self.send(request).await? }
+        operations! { call, Msgpack; REQUEST => |request| self.send(request, call.trace).await? }
     }
 }

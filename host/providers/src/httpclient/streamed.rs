@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use espalier_protocol::CallErrorKind::{TimedOut, Unreachable};
 use espalier_protocol::stream::{self, Part, RequestHead, Streams};
-use espalier_protocol::{Call, CallError};
+use espalier_protocol::{Call, CallError, TRACEPARENT};
 use http_body_util::BodyExt;
 use hyper::header;
 
@@ -30,7 +30,11 @@ impl Pool {
         head.headers.remove(header::HOST);
 
         let moved = Arc::new(AtomicBool::new(false));
+        let trace = call.trace.filter(|_| !head.headers.contains_key(TRACEPARENT));
         let mut request = self.direct.request(head.method, url).headers(head.headers);
+        if let Some(trace) = trace {
+            request = request.header(TRACEPARENT, trace.to_string());
+        }
         if !hyper::body::Body::is_end_stream(&body) {
             let moved = moved.clone();
             request = request.body(reqwest::Body::wrap(body.map_frame(move |frame| {

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
 use espalier_protocol::limits::{self, HELD_BODIES, SLOW_CLIENT};
-use espalier_protocol::{CallError, CallErrorKind};
+use espalier_protocol::{CallError, CallErrorKind, Trace};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -16,7 +16,7 @@ use hyper::{Request, StatusCode};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::streamed::Outgoing;
-use crate::LinkedActor;
+use crate::{LinkedActor, Terms};
 
 /// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
 static BODY_ROOM: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(HELD_BODIES.get()));
@@ -61,9 +61,10 @@ pub(super) async fn call(
     timeout: Option<Duration>,
 ) -> Result<Response, Refusal> {
     let (is_head, mut room) = (request.method() == hyper::Method::HEAD, None);
+    let terms = Terms { timeout, trace: Trace::of_request(request.headers()) };
     let request = encode(&read(request, body_limit.min(limits::BODY.get()), &mut room).await?);
     let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
-    let reply = actor.call(HANDLE_REQUEST.name(), request.into(), timeout).await.map_err(failed)?;
+    let reply = actor.call(HANDLE_REQUEST.name(), request.into(), terms).await.map_err(failed)?;
     write(&reply, is_head)
 }
 

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::Failed;
+use espalier_protocol::Trace;
 use espalier_protocol::stream::{self, CutShort, MAX_PART, Part, PartBody, Reader, RequestHead, Streams};
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
@@ -17,7 +18,7 @@ use tokio::sync::oneshot;
 use super::exchange::{self, Refusal, Response};
 use super::settings::Settings;
 use super::socket::Socket;
-use crate::LinkedActor;
+use crate::{LinkedActor, Terms};
 
 /// What a response that flows counts for among the unread ones.
 const FLOWING: usize = 4 * MAX_PART;
@@ -98,6 +99,7 @@ pub(super) async fn call(
         (request.into_parts(), None, settings.body_limit, settings.timeout);
     let mut head = Box::new(RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" }));
     head.patience = timeout;
+    let terms = Terms { timeout, trace: Trace::of_request(&head.headers) };
     let (mut refused, mut request) = (None, None);
     match body.size_hint().exact() {
         Some(0) => {}
@@ -110,7 +112,7 @@ pub(super) async fn call(
     let (response, mut reader) = stream::channel();
     let mut call = Box::pin(async move {
         let _busy = busy;
-        actor.stream(head, Streams { request, response }, timeout).await
+        actor.stream(head, Streams { request, response }, terms).await
     });
     let (first, outcome) = tokio::select! {
         biased;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use espalier_client::{Connection, Listener};
+use espalier_client::{Connection, Listener, trace_in};
 use espalier_contracts::encode;
 use espalier_contracts::messaging::{HANDLE_MESSAGE, Message};
 use espalier_protocol::limits;
@@ -13,7 +13,7 @@ use futures::future::join_all;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::task::TaskTracker;
 
-use crate::LinkedActor;
+use crate::{LinkedActor, Terms};
 
 /// What a waiting message costs besides its bytes.
 const OVERHEAD: usize = 128;
@@ -26,12 +26,13 @@ pub(super) async fn open(
     actor: Arc<dyn LinkedActor>,
     delivery: &TaskTracker,
 ) -> Vec<Listener> {
-    let (queue, mut waiting) = mpsc::unbounded_channel::<(Bytes, OwnedSemaphorePermit)>();
+    let (queue, mut waiting) = mpsc::unbounded_channel::<(Bytes, Terms, OwnedSemaphorePermit)>();
     // Calls start in the order of arrival. The host logs those that fail.
     delivery.spawn(async move {
         let actor = &*actor;
-        let deliver =
-            |(body, room)| async move { drop((actor.call(HANDLE_MESSAGE.name(), body, None).await, room)) };
+        let deliver = |(body, terms, room)| async move {
+            drop((actor.call(HANDLE_MESSAGE.name(), body, terms).await, room))
+        };
         futures::stream::poll_fn(|context| waiting.poll_recv(context))
             .for_each_concurrent(limits::MESSAGE_CALLS.get(), deliver)
             .await;
@@ -43,6 +44,7 @@ pub(super) async fn open(
     let listen = |(subject, group): (String, String)| {
         let (queue, room, dropped, pattern) = (queue.clone(), room.clone(), dropped.clone(), subject.clone());
         Listener::start(connection.clone(), subject, Some(group), move |message| {
+            let terms = Terms { trace: trace_in(message.headers.as_ref()), ..Terms::default() };
             let reply_to = message.reply.map(|reply| reply.to_string());
             let Ok(body) = encode(&Message {
                 subject: message.subject.to_string(),
@@ -52,7 +54,7 @@ pub(super) async fn open(
                 return;
             };
             match room.clone().try_acquire_many_owned((body.len() + OVERHEAD) as u32) {
-                Ok(room) => drop(queue.send((body.into(), room))),
+                Ok(room) => drop(queue.send((body.into(), terms, room))),
                 Err(_) => {
                     let count = dropped.fetch_add(1, Relaxed) + 1;
                     if count.is_power_of_two() {

@@ -11,7 +11,7 @@ use espalier_client::{ConnectError, Connection, Listener, NatsOptions, RequestEr
 use espalier_contracts::messaging::{CONTRACT, Message, PUBLISH, REQUEST, Request};
 use espalier_protocol::CallErrorKind::{NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable};
 use espalier_protocol::text::excerpt;
-use espalier_protocol::{Call, CallError, CallResult, Link};
+use espalier_protocol::{Call, CallError, CallResult, Link, Trace};
 use tokio::sync::OnceCell;
 use tokio_util::task::TaskTracker;
 
@@ -128,12 +128,16 @@ impl Broker {
         format!("the connection to the broker at {} is down", self.connection.address())
     }
 
-    async fn publish(&self, Message { subject, reply_to, body }: Message) -> Result<(), CallError> {
+    async fn publish(
+        &self,
+        Message { subject, reply_to, body }: Message,
+        trace: Option<Trace>,
+    ) -> Result<(), CallError> {
         let reply_to = reply_to.filter(|reply_to| !reply_to.is_empty());
         // Whoever answers would publish on the reply subject in the actor's place.
         reply_to.iter().chain([&subject]).try_for_each(|subject| self.check(subject))?;
         self.connection
-            .publish(subject.clone(), reply_to, body.into())
+            .send(subject.clone(), reply_to, self.connection.trace_headers(trace, &body), body.into())
             .await
             .map_err(|error| self.explain(&subject, error))
     }
@@ -142,13 +146,14 @@ impl Broker {
         &self,
         Request { subject, body, timeout_ms }: Request,
         mut deadline: Instant,
+        trace: Option<Trace>,
     ) -> Result<Message, CallError> {
         self.check(&subject)?;
         if timeout_ms > 0 {
             deadline = deadline.min(Instant::now() + Duration::from_millis(timeout_ms.into()));
         }
-        let reply =
-            self.connection.exchange(subject.clone(), Default::default(), body.into(), deadline).await;
+        let headers = self.connection.trace_headers(trace, &body);
+        let reply = self.connection.exchange(subject.clone(), headers, body.into(), deadline).await;
         let reply = reply.map_err(|error| self.explain(&subject, error))?;
         Ok(Message {
             subject: reply.subject.to_string(),
@@ -170,8 +175,8 @@ impl Binding for Broker {
 
     async fn call(&self, call: Call) -> CallResult {
         operations! { call, Msgpack;
-            PUBLISH => |message| self.publish(message).await?,
-            REQUEST => |request| self.request(request, call.deadline).await?,
+            PUBLISH => |message| self.publish(message, call.trace).await?,
+            REQUEST => |request| self.request(request, call.deadline, call.trace).await?,
         }
     }
 

@@ -15,6 +15,7 @@ use espalier_client::{Bodies, Connection};
 use espalier_protocol::limits;
 use espalier_protocol::provider::{DELETE_LINK, PUT_LINK, SHUTDOWN};
 use espalier_protocol::{Subjects, hex_sha256};
+use espalier_protocol::{TRACEPARENT, Trace};
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
@@ -32,7 +33,8 @@ const LOGIN_TIMEOUT: Duration = Duration::from_secs(5);
 const BACKLOG: usize = 256;
 
 /// Gives the answer to a message for the actor with this key.
-pub(super) type CallHandler = Box<dyn Fn(String, Bytes) -> BoxFuture<'static, Bytes> + Send + Sync>;
+pub(super) type CallHandler =
+    Box<dyn Fn(String, Bytes, Option<Trace>) -> BoxFuture<'static, Bytes> + Send + Sync>;
 
 /// Where a provider's messages go.
 pub(super) struct Routes {
@@ -126,16 +128,30 @@ impl Endpoint {
     /// Sends `body` on the provider's subject that ends in `suffix`, once it listens there.
     /// `None` if the endpoint has been closed.
     pub async fn publish(&self, suffix: &str, body: Bytes) -> Option<()> {
-        self.shared.closed.run_until_cancelled(self.send(suffix, None, body)).await
+        self.shared
+            .closed
+            .run_until_cancelled(self.send(suffix, Publication { payload: body, ..Publication::default() }))
+            .await
     }
 
     /// Like [`Self::publish`], and waits for the answer for as long as it takes.
     pub async fn request(&self, suffix: &str, body: Bytes) -> Option<Bytes> {
+        self.exchange(suffix, Publication { payload: body, ..Publication::default() }).await
+    }
+
+    /// The same for a call.
+    pub async fn call(&self, invocation: Bytes, trace: Option<Trace>) -> Option<Bytes> {
+        let headers = trace.map(|trace| format!("NATS/1.0\r\n{TRACEPARENT}: {trace}\r\n\r\n"));
+        let headers = headers.unwrap_or_default().into();
+        self.exchange("", Publication { headers, payload: invocation, ..Publication::default() }).await
+    }
+
+    async fn exchange(&self, suffix: &str, message: Publication) -> Option<Bytes> {
         let ((sender, answer), number) = (oneshot::channel(), self.shared.next_request.fetch_add(1, Relaxed));
         lock(&self.shared.waiting).insert(number, sender);
         let _expected = Expected(&self.shared, number);
         let exchange = async {
-            self.send(suffix, Some(format!("{INBOX}{number}")), body).await;
+            self.send(suffix, Publication { reply: Some(format!("{INBOX}{number}")), ..message }).await;
             answer.await.ok()
         };
         self.shared.closed.run_until_cancelled(exchange).await?
@@ -147,10 +163,10 @@ impl Endpoint {
     }
 
     /// A provider subscribes to its subjects in no fixed order, and nothing may be lost in between.
-    async fn send(&self, suffix: &str, reply: Option<String>, payload: Bytes) {
+    async fn send(&self, suffix: &str, message: Publication) {
         let own = &self.shared.routes.own_subject;
         let subject = if suffix.is_empty() { own.clone() } else { format!("{own}.{suffix}") };
-        let message = Publication { subject, reply, payload, ..Publication::default() };
+        let message = Publication { subject, ..message };
         loop {
             let subscribed = self.shared.subscribed.notified();
             match self.shared.subscriber(&message.subject) {
@@ -300,7 +316,9 @@ impl Shared {
                 None => self.routes.bodies.discard_reply(&message.payload),
             }
         } else if let Some(actor) = self.routes.subjects.parse_actor(&message.subject) {
-            let (answer, shared) = ((self.routes.on_call)(actor.to_owned(), message.payload), self.clone());
+            let trace = espalier_client::trace_in(Some(&message.header_map()));
+            let (answer, shared) =
+                ((self.routes.on_call)(actor.to_owned(), message.payload, trace), self.clone());
             // It is not cancelled with the endpoint, so that no actor stops half-way through its work.
             tokio::spawn(async move {
                 let (payload, subject) = (answer.await, message.reply.unwrap_or_default());

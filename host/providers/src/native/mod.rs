@@ -20,7 +20,7 @@ use espalier_claims::{Cluster, KeyKind};
 use espalier_client::{Bodies, Connection, Envelopes};
 use espalier_protocol::provider::HostData;
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{CallResult, Entity, Link};
+use espalier_protocol::{CallResult, Entity, Link, Trace};
 use tokio::sync::OnceCell;
 
 use self::endpoint::{Endpoint, Routes};
@@ -34,7 +34,7 @@ use crate::Environment;
 #[async_trait::async_trait]
 pub trait Actors: Send + Sync {
     /// Calls the actor with the key `actor`, if the provider may.
-    async fn call(&self, actor: &str, operation: String, body: Bytes) -> CallResult;
+    async fn call(&self, actor: &str, operation: String, body: Bytes, trace: Option<Trace>) -> CallResult;
 }
 
 /// Everything that it takes to start one provider, again and again.
@@ -122,6 +122,10 @@ impl Program {
         // Longer than the host's own limit, so that the provider hears the reason.
         data.default_rpc_timeout_ms = u64::try_from(self.call_timeout.as_millis() + 1000).ok();
         data.structured_logging = self.structured_logging;
+        if let Some(url) = &self.environment.traces_url {
+            let settings = [("traces_exporter", "otlp"), ("exporter_otlp_endpoint", url)];
+            data.otel_config.extend(settings.map(|(name, value)| (name.to_owned(), value.into())));
+        }
 
         let executable = self.executable.clone();
         let checked = tokio::task::spawn_blocking(move || executable.checked_path()).await;

@@ -76,8 +76,9 @@ impl Session {
     /// A body of any size goes in its envelope, as it need not pass a NATS server.
     pub(super) async fn call(&self, call: Call) -> CallResult {
         let (Shared { endpoint, envelopes, entity, .. }, deadline) = (&*self.0, call.deadline);
+        let trace = call.trace;
         let invocation = envelopes.seal(uuid::Uuid::new_v4().to_string(), call).await?;
-        let reply = endpoint.request("", invocation.encode()).await;
+        let reply = endpoint.call(invocation.encode(), trace).await;
         let reply = reply.ok_or_else(|| {
             Unreachable.because(format!("{entity} ended before it answered; the call may have run"))
         })?;
@@ -91,7 +92,7 @@ impl Session {
 /// Serves a provider's calls to its actors. Whatever origin it names, it calls as itself.
 pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeout: Duration) -> CallHandler {
     let places = Arc::new(Semaphore::new(PROVIDER_CALLS.get()));
-    Box::new(move |actor, message| {
+    Box::new(move |actor, message, trace| {
         let (envelopes, actors, place) =
             (envelopes.clone(), actors.clone(), places.clone().try_acquire_owned());
         async move {
@@ -111,7 +112,8 @@ pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeou
                 })?;
                 let (invocation, _) =
                     envelopes.open(invocation, &Entity::actor(&actor), Instant::now() + timeout).await?;
-                actors.call(&actor, invocation.operation, invocation.msg).await
+                let trace = invocation.trace().or(trace);
+                actors.call(&actor, invocation.operation, invocation.msg, trace).await
             };
             InvocationResponse::new(id, result.await).encode()
         }

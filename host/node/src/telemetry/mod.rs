@@ -1,0 +1,169 @@
+//! What a host can tell of its calls: counts, spans, and copies for a watcher.
+//!
+//! Counting is always on. A call pays for spans only if they are exported, and for copies only while someone watches.
+
+mod endpoint;
+mod meter;
+mod prometheus;
+mod spies;
+mod tracer;
+mod traffic;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use espalier_protocol::CallErrorKind::TimedOut;
+use espalier_protocol::{Call, CallError, CallResult, Entity, Trace};
+use opentelemetry::trace::SpanKind;
+
+pub(crate) use self::endpoint::Endpoint;
+pub(crate) use self::meter::{Meter, WaitMeter};
+use self::spies::{Sighting, Spies};
+use self::tracer::Span;
+pub(crate) use self::tracer::Tracer;
+use self::traffic::{Edge, Traffic};
+use crate::lattice::Lattice;
+
+pub(crate) struct Telemetry {
+    pub lattice: Arc<Lattice>,
+    pub tracer: Option<Tracer>,
+    pub traffic: Traffic,
+    pub spies: Spies,
+    /// The target of calls that found none.
+    nowhere: Arc<Entity>,
+}
+
+impl Telemetry {
+    pub fn new(lattice: Arc<Lattice>, tracer: Option<Tracer>) -> Self {
+        Self {
+            lattice,
+            tracer,
+            traffic: Traffic::default(),
+            spies: Spies::default(),
+            nowhere: Arc::default(),
+        }
+    }
+
+    /// Follows `call` from its origin on this host. It has a span here only if it comes from a provider.
+    pub fn sending(&self, call: &mut Call) -> Witness<'_> {
+        let span = if call.origin.is_actor() {
+            None
+        } else {
+            self.span(call, SpanKind::Server, |call| &call.origin)
+        };
+        // A call from an actor to itself is seen once, when it is served.
+        let sighting = self.spies.begin(&call.origin, call).filter(|_| call.origin != call.target);
+        let (count, began) = (
+            Count::Edge(self.traffic.edge(&call.origin, &call.target)),
+            sighting.as_ref().map(|_| Instant::now()),
+        );
+        Witness { telemetry: self, count, began, deadline: call.deadline, is_remote: false, span, sighting }
+    }
+
+    /// Follows `call` through its target on this host.
+    pub fn serving<'a>(&'a self, call: &mut Call, meter: &'a Meter, is_remote: bool) -> Witness<'a> {
+        let kind = if is_remote { SpanKind::Server } else { SpanKind::Internal };
+        let span = self.span(call, kind, |call| &call.target);
+        let (sighting, began) = (self.spies.begin(&call.target, call), Some(Instant::now()));
+        Witness {
+            telemetry: self,
+            count: Count::Meter(meter),
+            began,
+            deadline: call.deadline,
+            is_remote,
+            span,
+            sighting,
+        }
+    }
+
+    /// Follows `call` over NATS and back.
+    pub fn crossing(&self, call: &mut Call) -> Witness<'_> {
+        let (span, deadline) = (self.span(call, SpanKind::Client, |call| &call.target), call.deadline);
+        Witness {
+            telemetry: self,
+            count: Count::None,
+            began: None,
+            deadline,
+            is_remote: true,
+            span,
+            sighting: None,
+        }
+    }
+
+    /// Counts a call of `origin` that found no target.
+    pub fn astray(&self, origin: &Arc<Entity>, error: &CallError) {
+        self.traffic.edge(origin, &self.nowhere).add(false, Some(error));
+    }
+
+    /// `subject` picks the end of the call that the span is named after.
+    fn span(&self, call: &mut Call, kind: SpanKind, subject: fn(&Call) -> &Entity) -> Option<Box<Span>> {
+        let mut span = self.tracer.as_ref()?.begin(call, kind)?;
+        let (snapshot, subject) = (self.lattice.snapshot(), subject(call));
+        let name = match subject.is_actor() {
+            true => snapshot.claims(&subject.public_key).map_or("", |claims| &claims.name),
+            false => &subject.contract_id,
+        };
+        span.describe(if name.is_empty() { &subject.public_key } else { name }, call);
+        Some(span)
+    }
+}
+
+/// What gives the lines that are logged within it the id of `trace`, at any log level.
+pub(crate) fn log_context(trace: Option<Trace>) -> tracing::Span {
+    trace.map_or(
+        tracing::Span::none(),
+        |trace| tracing::error_span!(parent: None, "call", trace_id = trace.id_text()),
+    )
+}
+
+enum Count<'a> {
+    Edge(Arc<Edge>),
+    Meter(&'a Meter),
+    None,
+}
+
+/// Records one stretch of a call when that ends, even if its caller gives it up.
+pub(crate) struct Witness<'a> {
+    telemetry: &'a Telemetry,
+    count: Count<'a>,
+    /// Only if something needs the time.
+    began: Option<Instant>,
+    deadline: Instant,
+    pub is_remote: bool,
+    span: Option<Box<Span>>,
+    sighting: Option<Box<Sighting>>,
+}
+
+impl Witness<'_> {
+    pub fn end(mut self, result: CallResult) -> CallResult {
+        self.record(result.as_ref());
+        result
+    }
+
+    fn record(&mut self, outcome: Result<&Bytes, &CallError>) {
+        let time = self.began.map(|began| began.elapsed()).unwrap_or_default();
+        match std::mem::replace(&mut self.count, Count::None) {
+            Count::Edge(edge) => edge.add(self.is_remote, outcome.err()),
+            Count::Meter(meter) => meter.add(time, self.is_remote, outcome.err()),
+            Count::None => {}
+        }
+        if let Some(span) = self.span.take() {
+            span.end(self.is_remote, outcome.err());
+        }
+        if let Some(sighting) = self.sighting.take() {
+            self.telemetry.spies.end(*sighting, time, self.is_remote, outcome);
+        }
+    }
+}
+
+impl Drop for Witness<'_> {
+    fn drop(&mut self) {
+        if matches!(self.count, Count::None) && self.span.is_none() {
+            return;
+        }
+        // Before the deadline, it is the caller's own choice not to wait.
+        let late = (Instant::now() >= self.deadline).then(|| TimedOut.because("its caller's time ran out"));
+        self.record(late.as_ref().map_or(Ok(&Bytes::new()), Err));
+    }
+}

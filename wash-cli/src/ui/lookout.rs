@@ -1,0 +1,178 @@
+//! Asks the lattice for its state, about once a second, and only while a browser is looking.
+//!
+//! Browsers take the latest state when they are ready for one, so a slow one holds up nothing and is owed nothing.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_client::{Client, Error};
+use espalier_protocol::command::LinkQuery;
+use espalier_protocol::text::with_causes;
+use espalier_protocol::{Event, HostSummary};
+use futures::StreamExt;
+use futures::future::{OptionFuture, join_all};
+use serde_json::{Value, json};
+use tokio::sync::{Notify, watch};
+
+use super::events::Events;
+use super::reload::Reloads;
+use super::view;
+use crate::doctor::Severity::{Problem, Warning};
+use crate::doctor::{Finding, Work};
+use crate::observe::{Window, is_ours};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// One silent host may hold a round up for this long.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a host that left without a word is mentioned.
+const MOURNING: Duration = Duration::from_secs(300);
+
+pub(super) struct Lookout {
+    client: Client,
+    /// The latest state, with the name that a browser gives to wait for the next, and the time of its making.
+    state: watch::Sender<(String, Instant, Bytes)>,
+    wanted: Notify,
+    news: Notify,
+    events: Events,
+    /// The hosts that have answered, and have not said goodbye.
+    known: Mutex<BTreeMap<String, (HostSummary, Instant)>>,
+}
+
+impl Lookout {
+    pub fn start(client: Client, reloads: Arc<Reloads>) -> Arc<Self> {
+        let lookout = Arc::new(Self {
+            client: client.with_timeouts(|timeouts| timeouts.reply = PATIENCE),
+            state: watch::Sender::new((String::new(), Instant::now(), Bytes::new())),
+            wanted: Notify::new(),
+            news: Notify::new(),
+            events: Events::default(),
+            known: Mutex::default(),
+        });
+        tokio::spawn(lookout.clone().listen());
+        tokio::spawn(lookout.clone().look(reloads));
+        lookout
+    }
+
+    /// The first fresh state that is not the one called `seen`.
+    pub async fn after(&self, seen: &str) -> Bytes {
+        let mut state = self.state.subscribe();
+        self.wanted.notify_one();
+        let is_new = |(name, made, _): &(String, Instant, Bytes)| {
+            !name.is_empty() && name != seen && made.elapsed() < PATIENCE
+        };
+        state.wait_for(is_new).await.map(|state| state.2.clone()).unwrap_or_default()
+    }
+
+    /// Something has changed, so the next round need not wait.
+    pub fn hurry(&self) {
+        self.news.notify_one();
+    }
+
+    async fn listen(self: Arc<Self>) {
+        let Ok(mut messages) =
+            self.client.connection().nats().subscribe(self.client.subjects().events()).await
+        else {
+            return;
+        };
+        while let Some(message) = messages.next().await {
+            let Ok(event) = serde_json::from_slice::<Event>(&message.payload) else { continue };
+            if event.name() == "host_stopped" {
+                self.known.lock().unwrap_or_else(PoisonError::into_inner).remove(event.source());
+            }
+            if self.events.add(event) {
+                self.hurry();
+            }
+        }
+    }
+
+    async fn look(self: Arc<Self>, reloads: Arc<Reloads>) {
+        let mut window = Window::default();
+        loop {
+            self.wanted.notified().await;
+            let (began, connection) = (Instant::now(), self.client.connection());
+            let mut state = match self.survey(&mut window).await {
+                Ok(state) if connection.is_up() => state,
+                _ => {
+                    json!({ "outage": format!("The connection to NATS at {} is down.", connection.address()) })
+                }
+            };
+            let name = uuid::Uuid::new_v4().simple().to_string();
+            (state["revision"], state["lattice"]) = (json!(name), json!(self.client.subjects().lattice()));
+            (state["events"], state["watches"]) = (self.events.latest().into(), reloads.list());
+            self.state.send_replace((name, Instant::now(), state.to_string().into()));
+            // A large or slow lattice is asked less often.
+            let took = began.elapsed().min(PATIENCE);
+            tokio::time::sleep(took / 2).await;
+            let _ =
+                tokio::time::timeout(INTERVAL.saturating_sub(took + took / 2), self.news.notified()).await;
+        }
+    }
+
+    /// Those that answer now, and those that did of late: a busy host may be late for a ping.
+    async fn candidates(&self) -> Result<Vec<HostSummary>, Error> {
+        let answered = self.client.hosts().await?;
+        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        known.extend(answered.into_iter().map(|host| (host.id.clone(), (host, Instant::now()))));
+        known.retain(|_, (_, seen)| seen.elapsed() < MOURNING);
+        Ok(known.values().map(|(host, _)| host.clone()).collect())
+    }
+
+    async fn survey(&self, window: &mut Window) -> Result<Value, Error> {
+        let (client, candidates) = (&self.client, self.candidates().await?);
+        let visits = candidates.iter().map(|host| async move {
+            tokio::join!(
+                client.inventory(&host.id),
+                OptionFuture::from(is_ours(host).then(|| client.stats(&host.id)))
+            )
+        });
+        let visits = join_all(visits).await;
+        let still_known: HashSet<String> =
+            self.known.lock().unwrap_or_else(PoisonError::into_inner).keys().cloned().collect();
+        let (mut hosts, mut inventories, mut readings, mut findings) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (host, (inventory, stats)) in candidates.into_iter().zip(visits) {
+            if let Ok(inventory) = inventory {
+                readings.extend(stats.into_iter().flatten());
+                inventories.push(inventory);
+                hosts.push(host);
+            } else if still_known.contains(&host.id) {
+                let what = format!("the host {} has stopped answering", host.friendly_name);
+                findings.push(Problem.found("hosts", what, "see its log, its machine and its way to NATS"));
+            }
+        }
+        let query = LinkQuery::default();
+        let (links, claims, reports, applications) = tokio::join!(
+            client.links(),
+            client.claims(),
+            client.link_reports(&hosts, &query),
+            client.applications()
+        );
+        let mut unread = Vec::new();
+        let work = Work {
+            inventories,
+            links: or_note("links", links, &mut unread),
+            claims: or_note("claims", claims, &mut unread),
+            reports: or_note("links", reports, &mut unread),
+            applications: or_note("applications", applications, &mut unread),
+        };
+        // With a part missing, the rest would look broken.
+        findings.extend(if unread.is_empty() { work.examine() } else { unread });
+        Ok(view::state(&hosts, &work, &window.advance(readings), findings))
+    }
+}
+
+fn or_note<T>(what: &'static str, answer: Result<Vec<T>, Error>, unread: &mut Vec<Finding>) -> Vec<T> {
+    answer.unwrap_or_else(|error| {
+        if !matches!(error, Error::NoHosts(_) | Error::NoScheduler(_)) {
+            let fix = "see that the dashboard's NATS user may ask for them, and see the hosts' logs";
+            unread.push(Warning.found(
+                what,
+                format!("the {what} cannot be read: {}", with_causes(&error)),
+                fix,
+            ));
+        }
+        Vec::new()
+    })
+}
