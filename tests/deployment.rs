@@ -1,44 +1,12 @@
-//! The NATS configurations in `deploy/`, as plain processes.
+//! The NATS configurations in `deploy/`.
 
 use serde_json::json;
 
 use crate::support::*;
 
-async fn node(file: &str, port: u16, variables: &[(&str, String)]) -> Nats {
-    let path = format!("{}/../deploy/{file}", env!("CARGO_MANIFEST_DIR"));
-    Nats::configured(&std::fs::read_to_string(path).unwrap(), port, variables).await
-}
-
 #[tokio::test]
 async fn hosts_on_separate_leaves_share_everything_and_outlive_a_hub_node() {
-    let ports = [(); 3].map(|()| [free_port(), free_port(), free_port()]);
-    let urls = |login: &str, which: usize, first: usize| {
-        format!("{:?}", [0, 1, 2].map(|hub| format!("{login}@127.0.0.1:{}", ports[(hub + first) % 3][which])))
-    };
-    let (mut hubs, mut leaves, local) = (Vec::new(), Vec::new(), |port: u16| format!("127.0.0.1:{port}"));
-    for (index, [clients, cluster, leaves]) in ports.into_iter().enumerate() {
-        let variables = [
-            ("HUB_NAME", format!("hub-{index}")),
-            ("HUB_CLIENTS", local(clients)),
-            ("HUB_CLUSTER", local(cluster)),
-            ("HUB_LEAVES", local(leaves)),
-            ("HUB_DATA", "data".into()),
-            ("HUB_ROUTES", urls("nats://hub:one", 1, 0)),
-            ("HUB_PASSWORD", "one".into()),
-            ("LEAF_PASSWORD", "two".into()),
-        ];
-        hubs.push(node("hub.conf", clients, &variables).await);
-    }
-    for (first, port) in [free_port(), free_port()].into_iter().enumerate() {
-        leaves.push(
-            node(
-                "leaf.conf",
-                port,
-                &[("LEAF_CLIENTS", local(port)), ("LEAF_HUBS", urls("nats-leaf://leaf:two", 2, first))],
-            )
-            .await,
-        );
-    }
+    let (mut hubs, mut leaves) = cluster().await;
     let (lattice, mut hosts) = (Lattice::on(leaves.remove(0)).await, Vec::new());
     for port in [lattice.nats.port, leaves[0].port] {
         hosts.push(

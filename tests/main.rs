@@ -7,6 +7,7 @@
 
 mod applications;
 mod archives;
+mod bank;
 mod blobstore;
 mod calls;
 mod capabilities;
@@ -23,6 +24,7 @@ mod developing;
 mod direct_calls;
 mod doctor;
 mod draining;
+mod event_sourcing;
 mod faults;
 mod garbage;
 mod growth;

@@ -51,6 +51,14 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         &format!("start actor {}", user.sign("greeter", "greeter", "").await.reference()),
         "stop actor greeter",
         "claims forget greeter",
+        &format!(
+            "start actor {}",
+            user.sign("bank_account", "account", "--cap cosmonic:eventsourcing").await.reference()
+        ),
+        "start provider eventsourcing",
+        "link put account eventsourcing cosmonic:eventsourcing ROLE=aggregate NAME=account",
+        r#"es send account ada open {"amount":1}"#,
+        "es rebuild account",
     ];
     for line in work {
         user.ok(format!("{line} {server} --ctl-seed {operator}")).await;

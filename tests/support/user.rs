@@ -50,7 +50,8 @@ impl User {
 
     /// `wash` with the words of `line`, and none of the environment of whoever runs the tests.
     pub fn wash(&self, line: &str) -> Command {
-        let mut wash = Command::new(env!("CARGO_BIN_EXE_wash"));
+        let mut wash =
+            Command::new(std::env::var_os("WASH_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_wash").into()));
         wash.env_clear()
             .env("HOME", self.path(""))
             .env("USER", "tester")

@@ -8,7 +8,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::{Format, Report};
 use crate::{
-    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, keys, launch, limits, logging, observe,
+    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, es, keys, launch, limits, logging, observe,
     project, registry, run, ui,
 };
 
@@ -55,6 +55,8 @@ enum Command {
     #[command(subcommand)]
     Reg(registry::Command),
     Ctx(ctx::Ctx),
+    #[command(subcommand)]
+    Es(es::Command),
     Ui(ui::Ui),
     Top(observe::Top),
     Spy(observe::Spy),
@@ -98,6 +100,7 @@ impl Cli {
             Command::Pull(pull) => pull.run().await,
             Command::Reg(command) => command.run().await,
             Command::Ctx(ctx) => ctx.run(),
+            Command::Es(command) => command.run().await,
             Command::Ui(ui) => ui.run(self.output).await,
             Command::Top(top) => top.run(self.output).await,
             Command::Spy(spy) => spy.run(self.output).await,

@@ -11,6 +11,7 @@ mod demo;
 mod dev;
 mod doctor;
 mod drain;
+mod es;
 mod home;
 mod keys;
 mod launch;

@@ -1,4 +1,6 @@
-//! What a host does, without the host: `http PORT`, `reply NATS_PORT`, or `request NATS_PORT CALLERS SECONDS`.
+//! What a host does, without the host, and load over NATS.
+//!
+//! `http PORT`, `reply NATS_PORT`, or `request`, `publish` or `commands` with `NATS_PORT CALLERS SECONDS`.
 
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
@@ -7,6 +9,7 @@ use anyhow::{Result, bail};
 use futures::StreamExt;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use tokio::task::JoinHandle;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -14,6 +17,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const SUBJECT: &str = "bare";
 /// As much as the benchmark's actors say to each other.
 const PAYLOAD: &[u8] = &[b'x'; 106];
+/// The accounts that each caller of `commands` takes in turn.
+const KEYS: usize = 10;
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -25,7 +30,13 @@ async fn main() -> Result<()> {
         ["request", port, callers, seconds] => {
             request(nats(port).await?, callers.parse()?, seconds.parse()?).await
         }
-        _ => bail!("expected http PORT, reply NATS_PORT, or request NATS_PORT CALLERS SECONDS"),
+        ["publish", port, callers, seconds] => {
+            publish(nats(port).await?, callers.parse()?, seconds.parse()?).await
+        }
+        ["commands", port, callers, seconds] => {
+            commands(nats(port).await?, callers.parse()?, seconds.parse()?).await
+        }
+        _ => bail!("expected http, reply, request, publish or commands, with their arguments"),
     }
 }
 
@@ -50,19 +61,70 @@ async fn reply(nats: async_nats::Client) -> Result<()> {
     Ok(())
 }
 
-/// Prints the same line of JSON as the benchmark has `wrk` print.
 async fn request(nats: async_nats::Client, callers: usize, seconds: u64) -> Result<()> {
-    let end = Instant::now() + Duration::from_secs(seconds);
-    let call = |nats: async_nats::Client| async move {
-        let (mut times, mut errors) = (Vec::new(), 0);
-        while let Some(start) = Some(Instant::now()).filter(|now| *now < end) {
-            errors += u32::from(nats.request(SUBJECT, PAYLOAD.into()).await.is_err());
-            times.push(start.elapsed().as_micros());
-        }
-        (times, errors)
+    let caller = || {
+        let nats = nats.clone();
+        async move || nats.request(SUBJECT, PAYLOAD.into()).await.is_ok()
     };
-    let outcomes =
-        futures::future::try_join_all((0..callers).map(|_| tokio::spawn(call(nats.clone())))).await?;
+    measure((0..callers).map(|_| tokio::spawn(repeat(caller(), seconds))), seconds).await
+}
+
+fn command(kind: &str, caller: usize, turn: usize) -> String {
+    let (key, reply_to) = (format!("k{caller}-{}", turn % KEYS), format!("cc.outcomes.c{caller}"));
+    serde_json::json!({ "command_type": kind, "key": key, "data": { "amount": 1 }, "reply_to": reply_to })
+        .to_string()
+}
+
+/// Each caller adds commands that nobody takes to a stream in files, and waits for each ack.
+async fn publish(nats: async_nats::Client, callers: usize, seconds: u64) -> Result<()> {
+    let stream = async_nats::jetstream::new(nats.clone()).get_or_create_stream("stored").await?;
+    stream.purge().await?;
+    let caller = |number: usize| {
+        let (nats, message) = (nats.clone(), command("deposit", number, 0));
+        async move || nats.request("stored", message.clone().into()).await.is_ok()
+    };
+    measure((0..callers).map(|number| tokio::spawn(repeat(caller(number), seconds))), seconds).await
+}
+
+/// Each caller sends the bank's accounts commands, and waits for each outcome.
+async fn commands(nats: async_nats::Client, callers: usize, seconds: u64) -> Result<()> {
+    let caller = |number: usize| {
+        let nats = nats.clone();
+        async move {
+            let (mut outcomes, mut turn) = (nats.subscribe(format!("cc.outcomes.c{number}")).await?, 0);
+            let mut send = async move |kind: &'static str| {
+                turn += 1;
+                let is_queued =
+                    nats.request("cc.commands.account", command(kind, number, turn).into()).await.is_ok();
+                is_queued
+                    && outcomes
+                        .next()
+                        .await
+                        .is_some_and(|outcome| outcome.payload.starts_with(br#"{"outcome":"accepted""#))
+            };
+            for _ in 0..KEYS {
+                send("open").await;
+            }
+            anyhow::Ok(async move || send("deposit").await)
+        }
+    };
+    let ready = futures::future::try_join_all((0..callers).map(caller)).await?;
+    measure(ready.into_iter().map(|caller| tokio::spawn(repeat(caller, seconds))), seconds).await
+}
+
+/// The time of each call in microseconds, and how many failed.
+async fn repeat(mut call: impl AsyncFnMut() -> bool, seconds: u64) -> (Vec<u128>, u32) {
+    let (end, mut times, mut errors) = (Instant::now() + Duration::from_secs(seconds), Vec::new(), 0);
+    while let Some(start) = Some(Instant::now()).filter(|now| *now < end) {
+        errors += u32::from(!call().await);
+        times.push(start.elapsed().as_micros());
+    }
+    (times, errors)
+}
+
+/// Prints the same line of JSON as the benchmark has `wrk` print.
+async fn measure(callers: impl Iterator<Item = JoinHandle<(Vec<u128>, u32)>>, seconds: u64) -> Result<()> {
+    let outcomes = futures::future::try_join_all(callers).await?;
     let (times, errors): (Vec<Vec<u128>>, Vec<u32>) = outcomes.into_iter().unzip();
     let (mut times, errors) = (times.concat(), errors.iter().sum::<u32>());
     times.sort();

@@ -9,7 +9,18 @@ use anyhow::Result;
 use crate::guests;
 use crate::shell::{root, sha256};
 
-const EMBEDDED: [&str; 6] = ["hello", "greeter", "chat_http", "chat_nats", "chat_api", "chat_chatlog"];
+const EMBEDDED: [&str; 10] = [
+    "hello",
+    "greeter",
+    "chat_http",
+    "chat_nats",
+    "chat_api",
+    "chat_chatlog",
+    "bank_account",
+    "bank_transfer",
+    "bank_balances",
+    "bank_http",
+];
 const DESTINATION: &str = "wash-cli/guests";
 const SOURCES: [&str; 3] = ["examples", "interfaces/actor", "interfaces/contracts"];
 

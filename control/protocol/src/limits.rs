@@ -129,6 +129,8 @@ limits! {
     MESSAGE_CALLS, "max-message-calls", Count, 16, ANY, "Messages that one link delivers at once";
     DOWNLOADS, "max-downloads", Count, 64, ANY, "Downloads of blobs on one link at once";
 
+    EVENT_CALLS, "max-event-calls", Count, 64, [1, 100_000], "Commands, and events, that one event-sourcing link hands its actor at once";
+
     TABLE_ELEMENTS, "max-table-elements", Count, 100_000, [1, 10_000_000], "Elements of a table";
     HANDLES, "max-handles", Count, 4096, ANY, "A component's handles, such as streams and headers";
     GUEST_HEADERS, "max-guest-headers", Bytes, 64 << 10, ANY, "One set of headers that a component makes";

@@ -1,5 +1,6 @@
 //! One message of a stream, and how a stream's leader sends it.
 
+use async_nats::{HeaderMap, HeaderName, HeaderValue};
 use bytes::Bytes;
 use data_encoding::BASE64;
 use serde_json::Value;
@@ -21,7 +22,8 @@ pub struct Entry {
     /// Its content.
     pub payload: Bytes,
     /// Whether it says that a bucket's key was removed.
-    pub(crate) is_removal: bool,
+    pub is_removal: bool,
+    pub(crate) headers: Option<HeaderMap>,
     pub(crate) lineage: Lineage,
 }
 
@@ -41,6 +43,12 @@ impl From<u64> for Position {
 }
 
 impl Entry {
+    /// The first value of the header `name`, in any case. Entries of a [`Log`](crate::Log) may have lost theirs.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let is_it = |given: &str| given.eq_ignore_ascii_case(name);
+        Some(self.headers.as_ref()?.iter().find(|(given, _)| is_it(given.as_ref()))?.1.first()?.as_str())
+    }
+
     /// Where its subject stands, if it is the last.
     pub fn position(&self) -> Position {
         Position { sequence: self.sequence, lineage: self.lineage }
@@ -55,11 +63,20 @@ impl Entry {
         let decode = |field: &str| BASE64.decode(message[field].as_str().unwrap_or_default().as_bytes()).ok();
         let read = || {
             let removals = ["KV-Operation: DEL", "KV-Operation: PURGE", "Nats-Marker-Reason:"];
-            let headers = String::from_utf8(decode("hdrs")?).ok()?;
+            let headers = String::from_utf8_lossy(&decode("hdrs")?).into_owned();
+            let mut map = HeaderMap::new();
+            for (name, value) in headers.lines().filter_map(|line| line.split_once(':')) {
+                if let (Ok(name), Ok(value)) =
+                    (name.parse::<HeaderName>(), value.trim().parse::<HeaderValue>())
+                {
+                    map.append(name, value);
+                }
+            }
             Some(Self {
                 subject: message["subject"].as_str()?.to_owned(),
                 sequence: message["seq"].as_u64()?,
                 payload: decode("data")?.into(),
+                headers: Some(map),
                 lineage: Lineage::read(
                     headers.lines().find_map(|line| line.strip_prefix(lineage::HEADER)?.strip_prefix(':')),
                 ),

@@ -10,6 +10,8 @@ use serde_json::Value;
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(3);
 /// The server's codes for a subject that is not, or is about not to be, at the expected sequence.
 pub(crate) const CONFLICTS: [u64; 2] = [10_071, 10_164];
+/// The server's code for a stream that it does not have.
+pub(crate) const NO_STREAM: u64 = 10_059;
 /// Room in a message for the headers of a write, and for those that a read adds.
 const HEADERS: usize = 2048;
 
@@ -22,7 +24,8 @@ pub struct StoreError {
 }
 
 impl StoreError {
-    pub(crate) fn new(name: &str, cause: impl Into<String>) -> Self {
+    /// The stream or bucket `name` cannot be used, because of `cause`.
+    pub fn new(name: &str, cause: impl Into<String>) -> Self {
         Self { name: name.to_owned(), cause: cause.into() }
     }
 }
@@ -50,6 +53,11 @@ impl JetStream {
     /// The same, where each bucket or stream that it makes is kept by `replicas` servers.
     pub fn with_replicas(self, replicas: usize) -> Self {
         Self { replicas, ..self }
+    }
+
+    /// The connection that it uses.
+    pub fn connection(&self) -> &Connection {
+        &self.connection
     }
 
     /// How many servers keep each bucket or stream that it makes.

@@ -9,13 +9,11 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
-use crate::jetstream::{CONFLICTS, TIMEOUT};
+use crate::jetstream::{CONFLICTS, NO_STREAM, TIMEOUT};
 use crate::lineage::{self, Lineage};
 use crate::scan::header;
 use crate::{Entry, JetStream, Position, Scan, StoreError};
 
-/// The server's code for a stream that it does not have.
-const NO_STREAM: u64 = 10_059;
 /// How often a write is sent, with pauses that double, while nothing shows what it conflicts with.
 const DOUBTS: u32 = 11;
 
@@ -186,6 +184,7 @@ impl Log {
                 sequence,
                 payload: message.payload.clone(),
                 is_removal: false,
+                headers: None,
                 lineage: Lineage::default(),
             })),
             _ => Err(self.failed(message.description.as_deref().unwrap_or("a read was not understood"))),

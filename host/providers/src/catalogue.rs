@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Environment, Provider, blobstore, httpclient, httpserver, keyvalue, messaging};
+use crate::{Environment, Provider, blobstore, eventsourcing, httpclient, httpserver, keyvalue, messaging};
 
 /// Every built-in provider.
 pub const BUILTINS: &[Builtin] = &[
@@ -13,6 +13,7 @@ pub const BUILTINS: &[Builtin] = &[
     messaging::BUILTIN,
     blobstore::JETSTREAM,
     blobstore::FILES,
+    eventsourcing::BUILTIN,
 ];
 
 /// A provider that is compiled into the host.

@@ -7,6 +7,7 @@
 mod blobstore;
 mod catalogue;
 mod environment;
+pub mod eventsourcing;
 mod httpclient;
 mod httpserver;
 mod keyvalue;

@@ -23,6 +23,7 @@ mod abi;
 pub mod blobstore;
 mod call;
 mod error;
+pub mod eventsourcing;
 pub mod httpclient;
 pub mod keyvalue;
 pub mod log;

@@ -10,6 +10,7 @@
 //! ```
 
 pub mod blobstore;
+pub mod eventsourcing;
 pub mod httpclient;
 pub mod httpserver;
 pub mod keyvalue;

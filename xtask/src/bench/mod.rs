@@ -2,6 +2,7 @@
 
 mod classic;
 mod cold;
+mod commands;
 mod density;
 mod goals;
 mod growth;
@@ -57,6 +58,7 @@ enum Part {
     Http,
     Calls,
     SpillOver,
+    Commands,
     Density,
     ColdStart,
     Growth,
@@ -82,6 +84,7 @@ impl Bench {
                 Part::Http => self.http(scratch.path())?,
                 Part::Calls => self.calls(scratch.path())?,
                 Part::SpillOver => self.spill_over(scratch.path())?,
+                Part::Commands => self.commands(scratch.path())?,
                 Part::Density => density::run(scratch.path())?,
                 Part::ColdStart => cold::run(scratch.path(), self.rounds)?,
                 Part::Growth => self.growth(scratch.path())?,

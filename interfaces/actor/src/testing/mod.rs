@@ -17,6 +17,7 @@
 //! ```
 
 mod blobstore;
+pub mod given;
 mod keyvalue;
 
 use std::cell::RefCell;

@@ -1,0 +1,158 @@
+//! A stream whose subjects and settings are not ours to choose. Every read is from its leader.
+
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use async_nats::HeaderMap;
+use async_nats::jetstream::consumer::DeliverPolicy;
+use bytes::Bytes;
+use espalier_client::RequestError;
+use serde_json::{Value, json};
+
+use crate::jetstream::{CONFLICTS, NO_STREAM, TIMEOUT};
+use crate::{Entry, JetStream, Scan, StoreError};
+
+/// A stream that may or may not exist.
+#[derive(Clone)]
+pub struct Stream {
+    pub(crate) jetstream: JetStream,
+    /// Its name.
+    pub name: &'static str,
+}
+
+/// What a stream holds.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Extent {
+    /// When it was made.
+    pub created: SystemTime,
+    /// The sequence and the time of its first entry, if it has any.
+    pub first: Option<(u64, SystemTime)>,
+    /// The latest sequence that it has given out.
+    pub last: u64,
+    /// How many entries it has.
+    pub count: u64,
+}
+
+impl Stream {
+    /// Nothing is asked of JetStream yet.
+    pub fn new(jetstream: JetStream, name: &'static str) -> Self {
+        Self { jetstream, name }
+    }
+
+    /// Its settings. If it is missing, it is made in files with `settings`.
+    pub async fn ensure(&self, mut settings: Value) -> Result<Value, StoreError> {
+        let mut info = self.ask("STREAM.INFO", json!({})).await?;
+        if info["error"]["err_code"] == NO_STREAM {
+            (settings["name"], settings["storage"]) = (self.name.into(), "file".into());
+            settings["num_replicas"] = self.jetstream.replicas.into();
+            info = self.ask("STREAM.CREATE", settings).await?;
+        }
+        Ok(self.succeeded(info)?["config"].take())
+    }
+
+    /// What it holds now.
+    pub async fn extent(&self) -> Result<Extent, StoreError> {
+        let info = self.succeeded(self.ask("STREAM.INFO", json!({})).await?)?;
+        if is_leaderless(&info) {
+            return Err(self.failed("it has no leader at present"));
+        }
+        let (state, time) = (&info["state"], |text: &Value| humantime::parse_rfc3339(text.as_str()?).ok());
+        let count = state["messages"].as_u64().unwrap_or_default();
+        Ok(Extent {
+            created: time(&info["created"]).unwrap_or(UNIX_EPOCH),
+            first: state["first_seq"].as_u64().zip(time(&state["first_ts"])).filter(|_| count > 0),
+            last: state["last_seq"].as_u64().unwrap_or_default(),
+            count,
+        })
+    }
+
+    /// The last entry of `subject`.
+    pub async fn last(&self, subject: &str) -> Result<Option<Entry>, StoreError> {
+        self.read(json!({ "last_by_subj": subject })).await
+    }
+
+    /// The entry at `sequence`.
+    pub async fn get(&self, sequence: u64) -> Result<Option<Entry>, StoreError> {
+        self.read(json!({ "seq": sequence })).await
+    }
+
+    /// The first entry after `sequence` whose subject matches `filter`.
+    pub async fn following(&self, filter: &str, sequence: u64) -> Result<Option<Entry>, StoreError> {
+        self.read(json!({ "next_by_subj": filter, "seq": sequence + 1 })).await
+    }
+
+    /// Every entry whose subject matches `filter`.
+    pub async fn scan(&self, filter: &str) -> Result<Scan, StoreError> {
+        Scan::open(&self.jetstream, self.name, filter.to_owned(), DeliverPolicy::All).await
+    }
+
+    /// Gives the new entry's sequence, or `None` if a condition in `headers` does not hold.
+    pub async fn publish(
+        &self,
+        subject: String,
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> Result<Option<u64>, StoreError> {
+        // The subjects of a bucket do not cross from one domain to another by themselves.
+        let subject = match subject.starts_with("$KV.") && self.jetstream.api != "$JS.API" {
+            true => format!("{}.{subject}", self.jetstream.api),
+            false => subject,
+        };
+        let reply =
+            self.jetstream.connection.exchange(subject, headers, payload, Instant::now() + TIMEOUT).await;
+        let reply = reply.map_err(|error| match error {
+            RequestError::NoResponders => {
+                self.failed("no server takes its messages, so this one is not stored")
+            }
+            RequestError::TimedOut => {
+                self.failed("no answer came in time, so the message may or may not be stored")
+            }
+            error => self.failed(error.to_string()),
+        })?;
+        let ack: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
+        if ack["error"]["err_code"].as_u64().is_some_and(|code| CONFLICTS.contains(&code)) {
+            return Ok(None);
+        }
+        self.succeeded(ack)?["seq"]
+            .as_u64()
+            .map(Some)
+            .ok_or_else(|| self.failed("a write was not acknowledged"))
+    }
+
+    /// Removes the entries that match `filter`.
+    pub async fn purge(&self, filter: &str) -> Result<(), StoreError> {
+        self.succeeded(self.ask("STREAM.PURGE", json!({ "filter": filter })).await?).map(drop)
+    }
+
+    /// Removes one entry, which must be there.
+    pub async fn erase(&self, sequence: u64) -> Result<(), StoreError> {
+        self.succeeded(self.ask("STREAM.MSG.DELETE", json!({ "seq": sequence, "no_erase": true })).await?)
+            .map(drop)
+    }
+
+    async fn read(&self, request: Value) -> Result<Option<Entry>, StoreError> {
+        Entry::from_leader(self.name, &self.ask("STREAM.MSG.GET", request).await?)
+    }
+
+    pub(crate) async fn ask(&self, verb: &str, request: Value) -> Result<Value, StoreError> {
+        self.jetstream.ask(self.name, verb, &request).await
+    }
+
+    pub(crate) fn succeeded(&self, reply: Value) -> Result<Value, StoreError> {
+        match reply.get("error") {
+            Some(error) => Err(self.failed(error["description"].as_str().unwrap_or("the server refused"))),
+            None => Ok(reply),
+        }
+    }
+
+    /// An error about it.
+    pub fn failed(&self, cause: impl Into<String>) -> StoreError {
+        StoreError::new(self.name, cause)
+    }
+}
+
+/// Without a leader, any server that has a copy answers, however old that is.
+pub(crate) fn is_leaderless(info: &Value) -> bool {
+    info["config"]["num_replicas"].as_u64() > Some(1)
+        && info["cluster"]["leader"].as_str().is_none_or(str::is_empty)
+}

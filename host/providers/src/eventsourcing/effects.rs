@@ -1,0 +1,147 @@
+//! Carrying out one message: decide, note that in the journal, and only then write. Each write can be made again.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use espalier_contracts::eventsourcing::Outcome;
+use espalier_protocol::{TRACEPARENT, Trace};
+use espalier_store::StoreError;
+
+use super::ledger::{COMMANDS, EVENTS, ORIGIN, Origin, Outgoing, Plan, Refusal};
+use super::messages;
+use super::session::{Job, Session, Work};
+
+impl Session {
+    pub(super) async fn carry_out(
+        self: &Arc<Self>,
+        side: usize,
+        key: &str,
+        job: Job,
+    ) -> Result<(), StoreError> {
+        let trace = job.entry.as_ref().and_then(|entry| Trace::parse(entry.header(TRACEPARENT)?));
+        if side == COMMANDS {
+            let end = self.log_end(job.arrived).await?;
+            self.sides[EVENTS].lanes.settled(key, end).await;
+        }
+        let room = async |plan: &Plan| {
+            self.sides[side].room.acquire_many(plan.weight().min(self.journal.room()) as u32).await
+        };
+        let (plan, room) = match &job.work {
+            Work::Planned(plan) => (plan.clone(), room(plan).await),
+            Work::New(task) => {
+                let plan = self.plan(side, key, task, trace).await?;
+                if side == EVENTS
+                    && plan.change.is_none()
+                    && plan.messages.is_empty()
+                    && plan.refusal.is_none()
+                {
+                    self.settle(side, job.sequence).await;
+                    return Ok(());
+                }
+                let room = room(&plan).await;
+                (self.commit(side, job.sequence, plan).await?, room)
+            }
+        };
+        if let Some(change) = &plan.change
+            && !self.states.put(key, change).await?
+        {
+            // The next session decides again, on the state that is there.
+            self.journal.ledger().cursors[side].open.insert(job.sequence, None);
+            return Err(self
+                .post
+                .stores
+                .states
+                .failed(format!("something other than {} has changed one of its states", self.title)));
+        }
+        let mut sent = Vec::new();
+        for message in &plan.messages {
+            sent.push((
+                message.subject.rsplit('.').next().unwrap_or_default().to_owned(),
+                self.send(side, message, trace).await?,
+            ));
+        }
+        // Nobody hears of the rejection of a command that wants no outcome, so that is kept too.
+        if let (Some(entry), Some(Refusal::Failed(reason)), _)
+        | (Some(entry), Some(Refusal::Rejected(reason)), None) =
+            (&job.entry, &plan.refusal, &plan.reply_to)
+        {
+            let consumer = &self.sides[side].consumer.name;
+            let number = self.post.stores.bury(consumer, entry, reason, plan.id).await?;
+            tracing::warn!(
+                "{consumer} has put a message aside as dead letter {number}; `wash es dead list` says why"
+            );
+        }
+        self.settle(side, job.sequence).await;
+        drop(room);
+        if let Some(subject) = plan.reply_to.clone() {
+            let last = sent.iter().map(|(_, sequence)| *sequence).max();
+            let outcome = match plan.refusal.clone() {
+                None => Outcome::Accepted { events: sent },
+                Some(Refusal::Rejected(reason)) => Outcome::Rejected { reason },
+                Some(Refusal::Failed(reason)) => Outcome::Failed { reason },
+            };
+            // The sender may read the state next.
+            if let Some(last) = last {
+                self.sides[EVENTS].lanes.settled(key, last).await;
+            }
+            let body = serde_json::to_vec(&outcome).unwrap_or_default();
+            let _ = self.post.stores.connection().publish(subject, None, body.into()).await;
+        }
+        Ok(())
+    }
+
+    /// A place in the log that no event is after which was there at `moment`, or is of a command that has finished.
+    async fn log_end(&self, moment: Instant) -> Result<u64, StoreError> {
+        let mut known = self.log_end.lock().await;
+        let (end, asked) = match *known {
+            Some((end, asked)) if asked >= moment => (end, asked),
+            _ => {
+                let asked = Instant::now();
+                (self.post.stores.events.extent().await?.last, asked)
+            }
+        };
+        *known = Some((end, asked));
+        Ok(end.max(self.journal.ledger().published))
+    }
+
+    /// Numbers the plan's messages, and stores it.
+    async fn commit(&self, side: usize, sequence: u64, mut plan: Plan) -> Result<Arc<Plan>, StoreError> {
+        let plan = {
+            let mut ledger = self.journal.ledger();
+            for message in &mut plan.messages {
+                let place = if side == COMMANDS { messages::EVENTS } else { &message.subject };
+                let count = ledger.numbers.entry(place.to_owned()).or_default();
+                *count += 1;
+                message.number = *count;
+            }
+            let plan = Arc::new(Plan { id: rand::random(), ..plan });
+            ledger.cursors[side].open.insert(sequence, Some(plan.clone()));
+            plan
+        };
+        self.journal.commit().await.map(|()| plan)
+    }
+
+    /// Gives its place in its stream, or zero for an event that is there already. A command may be there twice, and its
+    /// aggregate then knows the second by its number.
+    async fn send(&self, side: usize, message: &Outgoing, trace: Option<Trace>) -> Result<u64, StoreError> {
+        let (stores, Outgoing { subject, payload, number }) = (&self.post.stores, message);
+        let origin = Origin { sender: &self.title, era: self.journal.ledger().era, number: *number };
+        // The log has been read to its end since this plan was made, or since the session began.
+        if side == COMMANDS && self.journal.ledger().cursors[EVENTS].has_seen(origin) {
+            return Ok(0);
+        }
+        let mut headers = stores.connection().trace_headers(trace, payload);
+        headers.insert(ORIGIN, origin.to_string());
+        headers.insert("Nats-Msg-Id", format!("{origin} {subject}"));
+        let stream = if side == COMMANDS { &stores.events } else { &stores.commands };
+        let sequence = stream
+            .publish(subject.clone(), headers, payload.clone())
+            .await?
+            .ok_or_else(|| stream.failed("it is busy"))?;
+        if side == COMMANDS {
+            let mut ledger = self.journal.ledger();
+            ledger.published = ledger.published.max(sequence);
+        }
+        Ok(sequence)
+    }
+}

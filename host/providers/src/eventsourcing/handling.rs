@@ -1,0 +1,218 @@
+//! From a message to its plan, by way of the role's actor.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use espalier_contracts::eventsourcing::*;
+use espalier_contracts::{Operation, decode, encode};
+use espalier_protocol::CallErrorKind::{NoLink, NobodyRunning, NotPermitted, Overloaded, Unreachable};
+use espalier_protocol::Trace;
+use espalier_protocol::text::excerpt;
+use espalier_store::{Entry, StoreError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::ledger::{COMMANDS, Origin, Outgoing, Plan, Refusal};
+use super::messages::{CloudEvent, Command};
+use super::role::{Kind, Role};
+use super::session::Session;
+use super::states::State;
+use super::stores::DELIVERIES;
+use crate::Terms;
+
+const MAX_REASON: usize = 1024;
+/// The pause after a failure. A projector or notifier depends on the world, which needs longer to mend.
+const PAUSE: Duration = Duration::from_millis(250);
+const STATELESS_PAUSE: Duration = Duration::from_secs(3);
+/// The longest pause while an actor cannot be called at all.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
+
+/// What a message asks of a role.
+pub(super) enum Task {
+    Command(Command),
+    Event(Event),
+    /// With the reason, and where a sender wants to hear it.
+    Malformed(String, Option<String>),
+}
+
+impl Task {
+    /// The task in `entry` and its key, if it is for `role`.
+    pub fn of(role: &Role, side: usize, entry: &Entry) -> Option<(String, Self)> {
+        // These need no order, so each has a lane of its own.
+        let malformed =
+            |why: String, sender| Some((format!("\0{}", entry.sequence), Self::Malformed(why, sender)));
+        if side == COMMANDS {
+            return match Command::read(&entry.payload) {
+                Ok(command) => Some((command.key.clone(), Self::Command(command))),
+                Err(why) => malformed(why, Command::sender_of(&entry.payload)),
+            };
+        }
+        let event = match CloudEvent::read(&entry.payload) {
+            Ok(event) => event,
+            Err(why) => {
+                let is_named =
+                    role.interest.iter().any(|kind| entry.subject.rsplit('.').next() == Some(kind));
+                return (role.kind == Kind::Aggregate || is_named).then(|| malformed(why, None))?;
+            }
+        };
+        let is_wanted = if role.kind == Kind::Aggregate {
+            event.stream == role.name
+        } else {
+            role.interest.contains(&snake_case(&event.kind))
+        };
+        let key = match role.kind {
+            _ if !is_wanted => return None,
+            Kind::Projector | Kind::Notifier => Some(event.field(&role.key_field).unwrap_or_default()),
+            Kind::ProcessManager if !role.key_field.is_empty() => event.field(&role.key_field),
+            _ => event.key(&role.key_field, Origin::of(entry).is_some()),
+        };
+        match key {
+            Some(key) => Some((key, Self::Event(event.for_actor(entry.sequence)))),
+            None => malformed(
+                format!("its data has no text or number in the field {:?}, which KEY names", role.key_field),
+                None,
+            ),
+        }
+    }
+}
+
+fn outgoing((subject, payload): (String, Bytes)) -> Outgoing {
+    Outgoing { subject, payload, number: 0 }
+}
+
+fn acked(Ack { error, state, succeeded }: Ack) -> Result<Option<Vec<u8>>, String> {
+    succeeded.then_some(state).ok_or_else(|| error.unwrap_or("the actor gave no reason".to_owned()))
+}
+
+impl Session {
+    /// What is to follow from `task`. If the actor fails at every try, that is a dead letter.
+    pub(super) async fn plan(
+        &self,
+        side: usize,
+        key: &str,
+        task: &Task,
+        trace: Option<Trace>,
+    ) -> Result<Plan, StoreError> {
+        let (has_state, reply_to) = match task {
+            Task::Command(command) => (true, command.reply_to.clone()),
+            Task::Event(_) => (self.post.role.kind.has_state(), None),
+            Task::Malformed(_, sender) => (false, sender.clone()),
+        };
+        let state = if has_state { self.states.get(key, side != COMMANDS).await? } else { State::default() };
+        let (room, mut reason) = (self.journal.room(), String::new());
+        for attempt in 0..if matches!(task, Task::Malformed(..)) { 1 } else { DELIVERIES } {
+            if attempt > 0 {
+                tokio::time::sleep(if has_state { PAUSE } else { STATELESS_PAUSE }).await;
+            }
+            let plan = self.attempt(side, key, task, &state, trace).await;
+            reason = match plan.map(|plan| Plan { key: key.to_owned(), reply_to: reply_to.clone(), ..plan }) {
+                Ok(plan) if plan.weight() <= room => return Ok(plan),
+                Ok(plan) => format!(
+                    "its key, state and messages have {} bytes, and the limit is {room}; make them smaller, or raise NATS's max_payload",
+                    plan.weight()
+                ),
+                Err(why) => why,
+            };
+        }
+        let refusal = Some(Refusal::Failed(excerpt(&reason, MAX_REASON)));
+        Ok(Plan { key: excerpt(key, MAX_REASON), reply_to, refusal, ..Plan::default() })
+    }
+
+    async fn attempt(
+        &self,
+        side: usize,
+        key: &str,
+        task: &Task,
+        before: &State,
+        trace: Option<Trace>,
+    ) -> Result<Plan, String> {
+        let (Role { kind, name, start, .. }, mut plan) = (&self.post.role, Plan::default());
+        let state = before.value.as_ref().map(|value| value.to_vec());
+        let after = match (task, kind) {
+            (Task::Malformed(why, _), _) => return Err(why.clone()),
+            (Task::Command(Command { command_type, data, .. }), _) => {
+                let (command_type, payload) = (snake_case(command_type), data.to_string().into());
+                let command = StatefulCommand {
+                    aggregate: name.clone(),
+                    command_type,
+                    key: key.to_owned(),
+                    payload,
+                    state,
+                };
+                match self.call(side, HANDLE_COMMAND, command, trace).await? {
+                    Decision::Rejected { rejected } => {
+                        plan.refusal = Some(Refusal::Rejected(excerpt(&rejected, MAX_REASON)))
+                    }
+                    Decision::Events(events) => {
+                        plan.messages = events
+                            .into_iter()
+                            .map(|event| CloudEvent::write(event, key).map(outgoing))
+                            .collect::<Result<_, _>>()?;
+                    }
+                }
+                return Ok(plan);
+            }
+            (Task::Event(event), Kind::Aggregate) => acked(
+                self.call(side, APPLY_EVENT, EventWithState { event: event.clone(), state }, trace).await?,
+            )?,
+            (Task::Event(event), Kind::ProcessManager) => {
+                let state = state.filter(|_| start.as_ref() != Some(&event.event_type));
+                let Reaction { commands, state } = self
+                    .call(side, HANDLE_EVENT, EventWithState { event: event.clone(), state }, trace)
+                    .await?;
+                plan.messages = commands
+                    .into_iter()
+                    .map(|command| Command::write(command, None).map(outgoing))
+                    .collect::<Result<_, _>>()?;
+                state
+            }
+            (Task::Event(event), _) => {
+                return acked(self.call(side, APPLY_STATELESS_EVENT, event.clone(), trace).await?)
+                    .map(|_| plan);
+            }
+        };
+        let value = after.map(Bytes::from);
+        plan.change = (value != before.value).then_some(State { value, revision: before.revision });
+        Ok(plan)
+    }
+
+    /// Waits for as long as the actor cannot be called, as that says nothing of the message.
+    async fn call<A: Serialize, R: DeserializeOwned>(
+        &self,
+        side: usize,
+        operation: Operation<A, R>,
+        argument: A,
+        trace: Option<Trace>,
+    ) -> Result<R, String> {
+        let body = Bytes::from(encode(&argument).map_err(|error| error.to_string())?);
+        let (_turn, mut pause) = (self.sides[side].calls.acquire().await, Duration::ZERO);
+        loop {
+            match self
+                .post
+                .actor
+                .call(operation.name(), body.clone(), Terms { trace, ..Terms::default() })
+                .await
+            {
+                Err(error)
+                    if matches!(
+                        error.kind,
+                        NobodyRunning | Unreachable | Overloaded | NoLink | NotPermitted
+                    ) =>
+                {
+                    self.post.say(&format!("waits: {}", error.message.lines().next().unwrap_or_default()));
+                    pause = (pause * 2).clamp(Duration::from_millis(50), LONGEST_WAIT);
+                    tokio::time::sleep(pause).await;
+                }
+                outcome => {
+                    if !pause.is_zero() {
+                        self.post.say("at work");
+                    }
+                    let reply = outcome.map_err(|error| error.message)?;
+                    return decode(&reply).map_err(|error| {
+                        format!("the actor's reply to {} is not valid: {error}", operation.name())
+                    });
+                }
+            }
+        }
+    }
+}

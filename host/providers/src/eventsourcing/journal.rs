@@ -1,0 +1,118 @@
+//! Holding a role. Its ledger is rewritten by compare-and-set, for many decisions at once, and that is also its lease.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_store::{Log, Position, StoreError, Write};
+use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::ledger::Ledger;
+use crate::wire::{from_stored, to_stored};
+
+/// A holder writes at least this often.
+const BEAT: Duration = Duration::from_secs(1);
+/// A ledger that has stood still for this long is free. Were that wrong, it would cost only time.
+const LAPSE: Duration = Duration::from_secs(3);
+const LOOK: Duration = Duration::from_millis(500);
+
+fn failed(cause: impl ToString) -> StoreError {
+    StoreError::new("CC_JOURNAL", cause.to_string())
+}
+
+/// The ledger under `subject`, and where that stands.
+pub(super) async fn read(log: &Log, subject: &str) -> Result<Option<(Ledger, Position)>, StoreError> {
+    let entry = log.last(subject).await?;
+    entry.map(|entry| Ok((from_stored(&entry.payload).map_err(failed)?, entry.position()))).transpose()
+}
+
+pub(super) struct Journal {
+    log: Log,
+    subject: String,
+    ledger: Mutex<Ledger>,
+    /// Those who wait for the next write.
+    waiting: Mutex<Vec<oneshot::Sender<()>>>,
+    wanted: Notify,
+}
+
+impl Journal {
+    /// Waits until the role is free, and takes it for `holder`. `on_wait` is called while another has it.
+    pub async fn take(
+        log: Log,
+        subject: String,
+        holder: &str,
+        on_wait: impl Fn(),
+    ) -> Result<(Self, Position), StoreError> {
+        let mut watched = (0, Instant::now());
+        loop {
+            let fresh =
+                || (Ledger { era: rand::random::<u32>().into(), ..Ledger::default() }, Position::default());
+            let (mut ledger, position) = read(&log, &subject).await?.unwrap_or_else(fresh);
+            if position.sequence != watched.0 {
+                watched = (position.sequence, Instant::now());
+            }
+            if ledger.holder.is_empty() || ledger.holder == holder || watched.1.elapsed() >= LAPSE {
+                holder.clone_into(&mut ledger.holder);
+                if let Some(sequence) =
+                    log.write(&subject, to_stored(&ledger), Write::REPLACE.after(position)).await?
+                {
+                    let journal = Self {
+                        log,
+                        subject,
+                        ledger: ledger.into(),
+                        waiting: Mutex::default(),
+                        wanted: Notify::new(),
+                    };
+                    return Ok((journal, sequence.into()));
+                }
+            }
+            on_wait();
+            tokio::time::sleep(LOOK).await;
+        }
+    }
+
+    /// What is changed in it is written within a beat, and is to be relied on only after a [`Self::commit`].
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The most that the plans for one stream may weigh together.
+    pub fn room(&self) -> usize {
+        self.log.max_payload() / 3
+    }
+
+    /// Returns once the ledger, as it is now, is stored.
+    pub async fn commit(&self) -> Result<(), StoreError> {
+        let (written, done) = oneshot::channel();
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).push(written);
+        self.wanted.notify_one();
+        done.await.map_err(|_| failed("the role is no longer held here"))
+    }
+
+    /// Writes the ledger until that fails, or until `stop`. Then it gives the role up, if it `resigns`.
+    pub async fn keep(
+        &self,
+        mut position: Position,
+        stop: &CancellationToken,
+        resigns: impl Fn() -> bool,
+    ) -> Result<(), StoreError> {
+        loop {
+            stop.run_until_cancelled(tokio::time::timeout(BEAT, self.wanted.notified())).await;
+            let (waiting, is_last) = (
+                std::mem::take(&mut *self.waiting.lock().unwrap_or_else(PoisonError::into_inner)),
+                stop.is_cancelled(),
+            );
+            if is_last && resigns() {
+                self.ledger().holder.clear();
+            }
+            let record = to_stored(&*self.ledger());
+            let written = self.log.write(&self.subject, record, Write::REPLACE.after(position)).await?;
+            position =
+                written.ok_or_else(|| failed("another copy of the provider has taken the role"))?.into();
+            if is_last {
+                return Ok(());
+            }
+            waiting.into_iter().for_each(|waiter| _ = waiter.send(()));
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Dead letters: the messages that could not be dealt with, each whole and with its reason.
+
+use std::time::SystemTime;
+
+use async_nats::HeaderMap;
+use bytes::Bytes;
+use espalier_store::{Entry, StoreError};
+use serde::{Deserialize, Serialize};
+
+use super::stores::Stores;
+
+pub(super) const DEAD: &str = "cc.dead";
+/// The header that holds all but the payload, in JSON.
+const ABOUT: &str = "Espalier-Letter";
+const FORMAT: u8 = 1;
+/// What that header can take, with its reason escaped.
+const ROOM: usize = 8 << 10;
+
+/// One dead letter.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Letter {
+    /// Its place among the dead letters.
+    #[serde(skip)]
+    pub number: u64,
+    format: u8,
+    /// The consumer that gave up on it.
+    pub consumer: String,
+    /// The subject that it came on.
+    pub subject: String,
+    /// Its place in its own stream.
+    pub sequence: u64,
+    /// Why it is here.
+    pub reason: String,
+    /// When it came here, in RFC 3339.
+    pub time: String,
+    /// Whether its end is missing, as it left no room for the rest.
+    pub is_cut: bool,
+    /// The message.
+    #[serde(skip)]
+    pub payload: Bytes,
+}
+
+impl Letter {
+    fn read(entry: Entry) -> Self {
+        let about = entry
+            .header(ABOUT)
+            .and_then(|json| serde_json::from_str::<Self>(json).ok())
+            .filter(|about| about.format == FORMAT);
+        let unknown = || Self { reason: "this version of wash cannot read it".to_owned(), ..Self::default() };
+        Self { number: entry.sequence, payload: entry.payload, ..about.unwrap_or_else(unknown) }
+    }
+}
+
+impl Stores {
+    /// Gives the letter's number. `id` is the same if this is done again.
+    pub(super) async fn bury(
+        &self,
+        consumer: &str,
+        entry: &Entry,
+        reason: &str,
+        id: u64,
+    ) -> Result<u64, StoreError> {
+        let room = self.connection().nats().max_payload().saturating_sub(ROOM);
+        let about = Letter {
+            format: FORMAT,
+            consumer: consumer.to_owned(),
+            subject: entry.subject.clone(),
+            sequence: entry.sequence,
+            reason: reason.to_owned(),
+            time: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
+            is_cut: entry.payload.len() > room,
+            ..Letter::default()
+        };
+        let mut headers = HeaderMap::new();
+        headers.insert(ABOUT, serde_json::json!(about).to_string());
+        headers.insert("Nats-Msg-Id", id.to_string());
+        let payload = entry.payload.slice(..entry.payload.len().min(room));
+        self.letters
+            .publish(format!("{DEAD}.{consumer}"), headers, payload)
+            .await?
+            .ok_or_else(|| self.letters.failed("it is busy"))
+    }
+
+    /// The first dead letter after the number `after`.
+    pub async fn letter_after(&self, after: u64) -> Result<Option<Letter>, StoreError> {
+        Ok(self.letters.following(&format!("{DEAD}.*"), after).await?.map(Letter::read))
+    }
+
+    /// How many there are, and the number of the latest.
+    pub async fn count_letters(&self) -> Result<(u64, u64), StoreError> {
+        self.letters.extent().await.map(|extent| (extent.count, extent.last))
+    }
+
+    /// Removes one for good.
+    pub async fn drop_letter(&self, letter: &Letter) -> Result<(), StoreError> {
+        self.letters.erase(letter.number).await
+    }
+}

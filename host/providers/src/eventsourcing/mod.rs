@@ -1,0 +1,117 @@
+//! `builtin://eventsourcing`: commands, events and states in JetStream, in the streams and messages of Concordance.
+//!
+//! One copy of the provider at a time holds each role. Before it writes anything that follows from a message, it notes
+//! all of that in a journal, by compare-and-set. So a copy that has lost the role can decide nothing, and the next one
+//! finishes what was decided. [`Stores`] and [`Sender`] are what `wash es` uses.
+
+mod admin;
+mod effects;
+mod handling;
+mod journal;
+mod lanes;
+mod ledger;
+mod letters;
+mod messages;
+mod orders;
+mod role;
+mod sender;
+mod session;
+mod states;
+mod stores;
+mod tenure;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use espalier_client::Connection;
+use espalier_contracts::eventsourcing::{CONTRACT, SEND};
+use espalier_protocol::{Call, CallResult, Link};
+use espalier_store::JetStream;
+use tokio::sync::OnceCell;
+
+pub use self::admin::Lag;
+pub use self::letters::Letter;
+pub use self::role::Kind;
+use self::role::Role;
+pub use self::sender::Sender;
+pub use self::stores::Stores;
+use self::tenure::Tenure;
+use crate::wire::{Msgpack, operations};
+use crate::{Binding, Builtin, Environment, LinkError, LinkedActor, Provider};
+
+pub(crate) const BUILTIN: Builtin = Builtin {
+    reference: "builtin://eventsourcing",
+    name: "eventsourcing",
+    key: "VAW26CNCVKOTLIJVX2H4WD5T36NKBGWS2GVOIOKAAOOFIJDOJBRFMQZX",
+    contract: CONTRACT,
+    images: &[],
+    values: role::NAMES,
+    start: |environment| Arc::new(EventSourcing { environment, sender: OnceCell::new() }),
+};
+
+struct EventSourcing {
+    environment: Environment,
+    /// With the one connection of all links.
+    sender: OnceCell<Arc<Sender>>,
+}
+
+impl EventSourcing {
+    async fn sender(&self) -> Result<Arc<Sender>, LinkError> {
+        let Environment { control, js_domain, js_replicas, .. } = &self.environment;
+        let open = async || {
+            let connection =
+                Connection::open(control, "espalier eventsourcing").await.map_err(LinkError::unavailable)?;
+            let jetstream = JetStream::new(connection, js_domain.as_deref()).with_replicas(*js_replicas);
+            Ok(Arc::new(Sender::start(Stores::new(jetstream)).await))
+        };
+        let sender = self.sender.get_or_try_init(open).await?;
+        sender.stores.ensure().await.map_err(LinkError::unavailable)?;
+        Ok(sender.clone())
+    }
+}
+
+#[async_trait::async_trait]
+impl Provider for EventSourcing {
+    async fn check(&self, link: &Link) -> Result<(), LinkError> {
+        Role::read(link)?;
+        self.sender().await.map(drop)
+    }
+
+    async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
+        let (role, sender) = (Role::read(link)?, self.sender().await?);
+        let tenure = match role {
+            Some(role) => Some(
+                Tenure::start(sender.stores.clone(), role, actor).await.map_err(LinkError::unavailable)?,
+            ),
+            None => None,
+        };
+        Ok(Arc::new(Linked { sender, tenure }))
+    }
+}
+
+struct Linked {
+    sender: Arc<Sender>,
+    /// `None` for an actor that only sends commands.
+    tenure: Option<Tenure>,
+}
+
+#[async_trait::async_trait]
+impl Binding for Linked {
+    fn status(&self) -> Result<String, String> {
+        self.tenure.as_ref().map_or(Ok("sends commands".to_owned()), Tenure::status)
+    }
+
+    async fn call(&self, call: Call) -> CallResult {
+        // A little early, so that the actor hears what is known of its command.
+        let deadline = call.deadline - call.deadline.saturating_duration_since(Instant::now()) / 20;
+        operations! { call, Msgpack; SEND => |command| self.sender.send(command, call.trace, deadline).await? }
+    }
+
+    async fn close(&self) {
+        self.tenure.iter().for_each(Tenure::end);
+    }
+
+    async fn drained(&self) {
+        futures::future::OptionFuture::from(self.tenure.as_ref().map(Tenure::ended)).await;
+    }
+}

@@ -1,0 +1,261 @@
+//! One unbroken time of holding a role: messages come in order, and go to the lanes of their keys.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use espalier_protocol::limits::EVENT_CALLS;
+use espalier_store::{Durable, Entry, Feed, Item, Position, Receipt, StoreError};
+use futures::future::try_join_all;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::handling::Task;
+use super::journal::Journal;
+use super::lanes::Lanes;
+use super::ledger::{COMMANDS, Cursor, EVENTS, Origin, Plan};
+use super::states::States;
+use super::tenure::Post;
+
+/// The messages of one stream that are in hand: up to 64 MiB, each counted as at least 64 KiB.
+const WINDOW: usize = 1024;
+const UNIT: usize = 64 << 10;
+/// How often the consumer is told that they are still being worked on.
+const HOLD: Duration = Duration::from_secs(1);
+
+/// One message on its way through a lane.
+pub(super) struct Job {
+    pub sequence: u64,
+    /// `None` if it has left its stream since its plan was made.
+    pub entry: Option<Entry>,
+    pub work: Work,
+    pub arrived: Instant,
+    _place: Option<OwnedSemaphorePermit>,
+}
+
+pub(super) enum Work {
+    New(Task),
+    /// An earlier session decided on it.
+    Planned(Arc<Plan>),
+}
+
+/// One consumer, and the work on its messages.
+pub(super) struct Side {
+    pub consumer: Durable,
+    pub lanes: Lanes<Job>,
+    pub calls: Semaphore,
+    /// The journal's room for plans, a permit to a byte.
+    pub room: Semaphore,
+    window: Arc<Semaphore>,
+    /// Those of open messages, with the time that each came.
+    receipts: Mutex<HashMap<u64, (Receipt, Instant)>>,
+}
+
+impl Side {
+    fn receipts(&self) -> MutexGuard<'_, HashMap<u64, (Receipt, Instant)>> {
+        self.receipts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(super) struct Session {
+    pub post: Arc<Post>,
+    pub title: String,
+    pub journal: Journal,
+    pub states: States,
+    /// That of events, and then any of commands.
+    pub sides: Vec<Side>,
+    /// The end of the log, and when it was asked for.
+    pub log_end: tokio::sync::Mutex<Option<(u64, Instant)>>,
+    pub stop: CancellationToken,
+    tasks: TaskTracker,
+    failure: OnceLock<StoreError>,
+}
+
+impl Session {
+    /// Returns when the link closes, when a rebuild begins, or at the first thing that JetStream fails to do.
+    pub async fn run(post: Arc<Post>, journal: Journal, position: Position) -> Result<(), StoreError> {
+        let side = |consumer: Durable| Side {
+            consumer,
+            lanes: Lanes::new(),
+            calls: Semaphore::new(EVENT_CALLS.get()),
+            room: Semaphore::new(journal.room()),
+            window: Semaphore::new(WINDOW).into(),
+            receipts: Mutex::default(),
+        };
+        let session = Arc::new(Self {
+            title: post.title(),
+            states: States::new(post.stores.states.clone(), post.role.kind, &post.role.name),
+            sides: post.stores.consumers(&post.role).into_iter().map(side).collect(),
+            log_end: None.into(),
+            stop: post.closing.child_token(),
+            tasks: TaskTracker::new(),
+            failure: OnceLock::new(),
+            journal,
+            post,
+        });
+        session.spawn(session.clone().work());
+        session.tasks.close();
+        let kept =
+            session.journal.keep(position, &session.stop, || session.post.closing.is_cancelled()).await;
+        session.stop.cancel();
+        session.tasks.wait().await;
+        kept.and(session.failure.get().cloned().map_or(Ok(()), Err))
+    }
+
+    /// `work` ends with the session, and its failure ends that.
+    pub fn spawn(self: &Arc<Self>, work: impl Future<Output = Result<(), StoreError>> + Send + 'static) {
+        let session = self.clone();
+        self.tasks.spawn(async move {
+            if let Some(Err(error)) = session.stop.run_until_cancelled(work).await {
+                let _ = session.failure.set(error);
+                session.stop.cancel();
+            }
+        });
+    }
+
+    async fn work(self: Arc<Self>) -> Result<(), StoreError> {
+        self.post.role.key_field.clone_into(&mut self.journal.ledger().key_field);
+        self.begin_rebuild().await?;
+        for side in 0..self.sides.len() {
+            self.find_place(side).await?;
+        }
+        self.journal.commit().await?;
+        for side in 0..self.sides.len() {
+            self.resume(side).await?;
+        }
+        self.post.say("at work");
+        let feeds = try_join_all((0..self.sides.len()).map(|side| self.follow(side)));
+        tokio::try_join!(feeds, self.hold(), self.obey()).map(drop)
+    }
+
+    /// A new role goes on from where its consumer is, which another provider may have used.
+    async fn find_place(&self, side: usize) -> Result<(), StoreError> {
+        let consumer = &self.sides[side].consumer;
+        let (extent, progress) = (consumer.stream.extent().await?, consumer.ensure().await?);
+        let mut ledger = self.journal.ledger();
+        if ledger.cursors[side].is_outdated(extent) {
+            tracing::warn!(
+                "{} has been made anew, so {} reads it from its start",
+                consumer.stream.name,
+                consumer.name
+            );
+            ledger.cursors[side] = Cursor::default();
+            if side == EVENTS {
+                ledger.published = 0;
+            }
+        } else if ledger.cursors[side].created.is_none() {
+            ledger.cursors[side].through = progress.acked;
+        }
+        ledger.cursors[side].created = Some(extent.created);
+        Ok(())
+    }
+
+    /// Takes up the open messages. Those with a plan were at the head of their lanes.
+    async fn resume(self: &Arc<Self>, side: usize) -> Result<(), StoreError> {
+        let mut open: Vec<_> = self.journal.ledger().cursors[side].open.clone().into_iter().collect();
+        open.sort_by_key(|(_, plan)| plan.is_none());
+        for (sequence, plan) in open {
+            let entry = self.sides[side].consumer.stream.get(sequence).await?;
+            if let Some(plan) = plan {
+                let (key, arrived) = (plan.key.clone(), Instant::now());
+                self.enqueue(
+                    side,
+                    key,
+                    Job { sequence, entry, work: Work::Planned(plan), arrived, _place: None },
+                );
+            } else if !entry.is_some_and(|entry| self.admit(side, entry, None)) {
+                self.journal.ledger().cursors[side].open.remove(&sequence);
+            }
+        }
+        Ok(())
+    }
+
+    async fn follow(self: &Arc<Self>, index: usize) -> Result<(), StoreError> {
+        let (side, through) = (&self.sides[index], self.journal.ledger().cursors[index].through);
+        let mut feed = Feed::open(side.consumer.clone(), through).await?;
+        side.lanes.reach(through);
+        loop {
+            match feed.next().await? {
+                Item::Reached(sequence) => {
+                    self.journal.ledger().cursors[index].through = sequence;
+                    side.lanes.reach(sequence);
+                }
+                Item::Again(sequence, receipt) => {
+                    // If it is closed meanwhile, either that or this finds the receipt.
+                    side.receipts().insert(sequence, (receipt, Instant::now()));
+                    if !self.journal.ledger().cursors[index].open.contains_key(&sequence) {
+                        self.settle(index, sequence).await;
+                    }
+                }
+                Item::New(entry, receipt) => {
+                    let (sequence, units) = (entry.sequence, (entry.payload.len() / UNIT + 1).min(WINDOW));
+                    let place = side.window.clone().acquire_many_owned(units as u32).await.ok();
+                    side.receipts().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
+                    if !(self.note(index, &entry) && self.admit(index, entry, place)) {
+                        self.settle(index, sequence).await;
+                    }
+                    side.lanes.reach(sequence);
+                }
+            }
+        }
+    }
+
+    /// Opens `entry` in the ledger, unless it repeats an earlier one.
+    fn note(&self, side: usize, entry: &Entry) -> bool {
+        let cursor = &mut self.journal.ledger().cursors[side];
+        let is_first = Origin::of(entry).is_none_or(|origin| cursor.is_first(origin));
+        cursor.through = entry.sequence;
+        cursor.open.extend(is_first.then_some((entry.sequence, None)));
+        is_first
+    }
+
+    /// Puts an open message in its lane, if it is for this role.
+    pub fn admit(self: &Arc<Self>, side: usize, entry: Entry, _place: Option<OwnedSemaphorePermit>) -> bool {
+        let Some((key, task)) = Task::of(&self.post.role, side, &entry) else { return false };
+        let (sequence, arrived) = (entry.sequence, Instant::now());
+        self.enqueue(side, key, Job { sequence, entry: Some(entry), work: Work::New(task), arrived, _place });
+        true
+    }
+
+    fn enqueue(self: &Arc<Self>, side: usize, key: String, job: Job) {
+        let Some(first) = self.sides[side].lanes.add(&key, job) else { return };
+        let session = self.clone();
+        self.spawn(async move {
+            let mut next = Some(first);
+            while let Some(job) = next {
+                session.carry_out(side, &key, job).await?;
+                next = session.sides[side].lanes.next(&key);
+            }
+            Ok(())
+        });
+    }
+
+    /// Closes a message, all of whose plan is done.
+    pub async fn settle(&self, index: usize, sequence: u64) {
+        let side = &self.sides[index];
+        self.journal.ledger().cursors[index].open.remove(&sequence);
+        let receipt = side.receipts().remove(&sequence);
+        match receipt {
+            Some((receipt, _)) => side.consumer.ack(receipt).await,
+            // Its deliveries may be used up, and then nothing else would take it out of the queue.
+            None if index == COMMANDS => drop(side.consumer.stream.erase(sequence).await),
+            None => {}
+        }
+    }
+
+    async fn hold(&self) -> Result<(), StoreError> {
+        loop {
+            tokio::time::sleep(HOLD).await;
+            for side in &self.sides {
+                let slow = |(receipt, came): &(Receipt, Instant)| {
+                    (came.elapsed() > HOLD / 2).then(|| receipt.clone())
+                };
+                let slow: Vec<Receipt> = side.receipts().values().filter_map(slow).collect();
+                for receipt in slow {
+                    side.consumer.hold(receipt).await;
+                }
+            }
+        }
+    }
+}

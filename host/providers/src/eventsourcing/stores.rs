@@ -1,0 +1,83 @@
+//! The streams and the consumers. What is missing is made, and what is there is left as it is.
+
+use espalier_client::Connection;
+use espalier_store::{Durable, JetStream, Log, StoreError, Stream};
+use serde_json::{Value, json};
+
+use super::letters::DEAD;
+use super::messages::{COMMANDS, EVENTS};
+use super::role::{Kind, Role};
+
+/// The time that a message may go without an ack or a sign of work.
+const ACK_WAIT_NANOS: u64 = 3_000_000_000;
+/// How often a message is delivered, and how often its actor may fail at it.
+pub(super) const DELIVERIES: u32 = 3;
+
+/// The streams of one JetStream domain. They belong to a NATS account, and not to one lattice.
+#[derive(Clone)]
+pub struct Stores {
+    jetstream: JetStream,
+    pub(super) commands: Stream,
+    pub(super) events: Stream,
+    pub(super) states: Stream,
+    pub(super) letters: Stream,
+}
+
+impl Stores {
+    /// Nothing is asked of JetStream yet.
+    pub fn new(jetstream: JetStream) -> Self {
+        let [commands, events, states, letters] =
+            ["CC_COMMANDS", "CC_EVENTS", "KV_CC_STATE", "CC_DEAD_LETTERS"]
+                .map(|name| Stream::new(jetstream.clone(), name));
+        Self { jetstream, commands, events, states, letters }
+    }
+
+    pub(super) fn connection(&self) -> &Connection {
+        self.jetstream.connection()
+    }
+
+    pub(super) async fn journals(&self) -> Result<Log, StoreError> {
+        Log::open(self.jetstream.clone(), "CC_JOURNAL".to_owned(), "$ESPALIER.CC".to_owned()).await
+    }
+
+    pub(super) async fn ensure(&self) -> Result<(), StoreError> {
+        let plain = |prefix: &str, retention: &str| json!({ "subjects": [format!("{prefix}.*")], "retention": retention, "discard": "new" });
+        let bucket = json!({
+            "subjects": ["$KV.CC_STATE.>"], "retention": "limits", "discard": "new", "max_msgs_per_subject": 1,
+            "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true,
+        });
+        tokio::try_join!(
+            ensure(&self.commands, plain(COMMANDS, "workqueue")),
+            ensure(&self.events, plain(EVENTS, "limits")),
+            ensure(&self.states, bucket),
+            ensure(&self.letters, plain(DEAD, "limits")),
+        )
+        .map(drop)
+    }
+
+    /// The consumer of events that `role` has, and then any of commands.
+    pub(super) fn consumers(&self, Role { kind, name, .. }: &Role) -> Vec<Durable> {
+        let mut settings =
+            json!({ "deliver_policy": "all", "ack_wait": ACK_WAIT_NANOS, "max_deliver": DELIVERIES });
+        let events =
+            Durable::new(self.events.clone(), kind.consumer(name), format!("{EVENTS}.*"), settings.clone());
+        let subject = format!("{COMMANDS}.{name}");
+        settings["filter_subject"] = subject.clone().into();
+        let commands = Durable::new(self.commands.clone(), format!("AGG_CMD_{name}"), subject, settings);
+        [events].into_iter().chain((*kind == Kind::Aggregate).then_some(commands)).collect()
+    }
+}
+
+async fn ensure(stream: &Stream, wanted: Value) -> Result<(), StoreError> {
+    let found = stream.ensure(wanted.clone()).await?;
+    let subject = wanted["subjects"][0].as_str().unwrap_or_default();
+    let covers = |given: &Value| [subject, &subject.replace('*', ">")].map(Some).contains(&given.as_str());
+    let flaw = if found["retention"] != wanted["retention"] {
+        format!("its retention is {}, and must be {}", found["retention"], wanted["retention"])
+    } else if !found["subjects"].as_array().is_some_and(|subjects| subjects.iter().any(covers)) {
+        format!("it must take the subjects {subject}")
+    } else {
+        return Ok(());
+    };
+    Err(stream.failed(format!("{flaw}; it is left as it is, so move what it holds and delete it")))
+}

@@ -1,0 +1,105 @@
+//! One link's bid for its role: it stands by, holds the role, and after any trouble starts over from the journal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use espalier_store::StoreError;
+use tokio::sync::watch;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+use super::journal::Journal;
+use super::role::Role;
+use super::session::Session;
+use super::stores::Stores;
+use crate::LinkedActor;
+
+const PAUSE: Duration = Duration::from_millis(250);
+
+/// What lasts from one session to the next.
+pub(super) struct Post {
+    pub stores: Stores,
+    pub role: Role,
+    pub actor: Arc<dyn LinkedActor>,
+    pub status: watch::Sender<Result<String, String>>,
+    /// Holds an order to rebuild, with the subject for its answer, from the end of one session to the start of the next.
+    pub rebuild: watch::Sender<Option<Option<async_nats::Subject>>>,
+    pub closing: CancellationToken,
+}
+
+pub(super) struct Tenure {
+    post: Arc<Post>,
+    task: TaskTracker,
+    _closing: DropGuard,
+}
+
+impl Tenure {
+    /// The role's consumers exist when this returns.
+    pub async fn start(stores: Stores, role: Role, actor: Arc<dyn LinkedActor>) -> Result<Self, StoreError> {
+        for consumer in stores.consumers(&role) {
+            consumer.ensure().await?;
+        }
+        let (status, closing, task) =
+            (watch::Sender::new(Ok(String::new())), CancellationToken::new(), TaskTracker::new());
+        let post = Arc::new(Post {
+            stores,
+            role,
+            actor,
+            status,
+            rebuild: watch::Sender::new(None),
+            closing: closing.clone(),
+        });
+        post.say("stands by");
+        task.spawn(post.clone().attend());
+        task.close();
+        Ok(Self { post, task, _closing: closing.drop_guard() })
+    }
+
+    pub fn status(&self) -> Result<String, String> {
+        self.post.status.borrow().clone()
+    }
+
+    pub fn end(&self) {
+        self.post.closing.cancel();
+    }
+
+    pub async fn ended(&self) {
+        self.task.wait().await;
+    }
+}
+
+impl Post {
+    /// The name of the role's ledger, and what it signs its messages with.
+    pub fn title(&self) -> String {
+        self.role.kind.consumer(&self.role.name)
+    }
+
+    pub fn say(&self, doing: &str) {
+        self.status.send_modify(|status| *status = Ok(format!("{}: {doing}", self.title())));
+    }
+
+    async fn attend(self: Arc<Self>) {
+        let (holder, mut told) = (uuid::Uuid::new_v4().simple().to_string(), String::new());
+        while !self.closing.is_cancelled() {
+            let Err(error) = self.serve(&holder).await else { continue };
+            let why = error.to_string();
+            if why != told {
+                tracing::warn!("{} starts over: {why}", self.title());
+            }
+            self.status.send_modify(|status| *status = Err(why.clone()));
+            told = why;
+            self.closing.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+        }
+    }
+
+    async fn serve(self: &Arc<Self>, holder: &str) -> Result<(), StoreError> {
+        let take = async {
+            self.stores.ensure().await?;
+            Journal::take(self.stores.journals().await?, self.title(), holder, || self.say("stands by")).await
+        };
+        let Some((journal, position)) = self.closing.run_until_cancelled(take).await.transpose()? else {
+            return Ok(());
+        };
+        Session::run(self.clone(), journal, position).await
+    }
+}
