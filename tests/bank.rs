@@ -108,13 +108,14 @@ async fn money_moves_or_comes_back_and_an_operator_can_see_and_mend_it() {
     has_balance(&url, "bo", 2).await;
     assert_eq!(lattice.ok("es dead drop --all").await["numbers"].as_array().unwrap().len(), 3);
 
-    // A projector that cannot store gives up on an event, and hears it again when it is told to.
+    // A projector that cannot store waits, and says for what.
     lattice.ok("app undeploy bank --non-destructive").await;
     lattice.ok("stop provider keyvalue").await;
     lattice.ok(r#"es send account bo deposit {"amount":1}"#).await;
-    assert_eq!(letters(1).await[0]["consumer"], "PROJ_balances");
+    let waits =
+        async || lattice.sees("get links").await.contains("PROJ_balances: waits: no host runs").then_some(());
+    eventually("the projector to wait", waits).await;
     lattice.ok("start provider keyvalue").await;
-    lattice.ok("es dead retry --all").await;
     has_balance(&url, "bo", 3).await;
 
     let jetstream = async_nats::jetstream::new(lattice.connection.nats().clone());

@@ -250,3 +250,103 @@ async fn a_stream_with_the_wrong_retention_is_reported_and_left_as_it_is() {
     assert_has(error.to_string(), &["CC_EVENTS", r#"retention is "interest", and must be "limits""#]);
     assert_eq!(stream.info().await.unwrap().config, before);
 }
+
+#[tokio::test]
+async fn no_command_runs_on_a_state_that_lacks_an_event() {
+    let (lattice, jetstream) = start().await;
+    let cart = bind(&lattice, AGGREGATE).await;
+    let fail = async |kind: &str| {
+        foreign_event(&lattice, kind, "a").await;
+        command(&lattice, "held", "a").await;
+        for _ in 0..3 {
+            assert_eq!(cart.inbox.take(APPLY_EVENT, Ack::default()).await.event.event_type, kind);
+        }
+        eventually("two letters", async || (count(&jetstream, "CC_DEAD_LETTERS").await == 2).then_some(()))
+            .await;
+        let letters = lattice.ok("es dead list").await["letters"].take();
+        assert_has(text(&letters[1]["reason"]), &["state lacks event"]);
+        [0, 1].map(|index| letters[index]["number"].clone())
+    };
+    let goes_on = async |letter: &Value, expected: &str| {
+        lattice.ok(format!("es dead retry {letter}")).await;
+        assert_eq!(cart.inbox.take(HANDLE_COMMAND, events(&[])).await.state, Some(expected.into()));
+    };
+
+    let [event, held] = fail("retried").await;
+    command(&lattice, "free", "b").await;
+    assert_eq!(cart.inbox.take(HANDLE_COMMAND, events(&[])).await.key, "b");
+    lattice.ok(format!("es dead retry {event}")).await;
+    cart.inbox.take(APPLY_EVENT, state("one")).await;
+    goes_on(&held, "one").await;
+
+    let [event, held] = fail("dropped").await;
+    lattice.ok(format!("es dead drop {event}")).await;
+    goes_on(&held, "one").await;
+
+    let [event, held] = fail("rebuilt").await;
+    lattice.ok("es rebuild cart --skip-wait").await;
+    for after in ["one", "two", "three"] {
+        cart.inbox.take(APPLY_EVENT, state(after)).await;
+    }
+    assert_has(lattice.fails(format!("es dead retry {event}")).await, &["there is no dead letter"]);
+    goes_on(&held, "three").await;
+}
+
+#[tokio::test]
+async fn events_too_large_for_an_operators_stream_are_all_left_out_and_block_nothing() {
+    let (lattice, jetstream) = start().await;
+    let config = narrow("CC_EVENTS", "cc.events.*", stream::RetentionPolicy::Limits);
+    jetstream
+        .create_stream(stream::Config { max_messages: -1, max_message_size: 4096, ..config })
+        .await
+        .unwrap();
+    bind(&lattice, &[]).await;
+    lattice.ok("es lag").await;
+    assert!(
+        jetstream.get_stream("CC_JOURNAL").await.is_err(),
+        "only a provider knows how many replicas that needs"
+    );
+    let cart = bind(&lattice, AGGREGATE).await;
+    let event = |size: usize| Event {
+        event_type: "noted".into(),
+        payload: json!("x".repeat(size)).to_string().into(),
+        ..Event::default()
+    };
+    command(&lattice, "large", "a").await;
+    command(&lattice, "next", "a").await;
+    for _ in 0..3 {
+        cart.inbox.take(HANDLE_COMMAND, Decision::Events(vec![event(1), event(5000)])).await;
+    }
+    assert_eq!(cart.inbox.take(HANDLE_COMMAND, events(&[])).await.command_type, "next");
+    assert_eq!((count(&jetstream, "CC_EVENTS").await, count(&jetstream, "CC_DEAD_LETTERS").await), (0, 1));
+}
+
+#[tokio::test]
+async fn a_role_stops_at_a_log_that_has_lost_its_end() {
+    let (lattice, jetstream) = start().await;
+    let cart = bind(&lattice, AGGREGATE).await;
+    for kind in ["kept", "lost"] {
+        foreign_event(&lattice, kind, "a").await;
+        cart.inbox.take(APPLY_EVENT, state(kind)).await;
+    }
+    cart.binding.close().await;
+    cart.binding.drained().await;
+    // The journal of a role that is ahead of its log, as after a restore from an older backup.
+    let mut journal = jetstream
+        .get_stream("CC_JOURNAL")
+        .await
+        .unwrap()
+        .get_last_raw_message_by_subject("$ESPALIER.CC.AGG_EVT_cart")
+        .await
+        .unwrap()
+        .payload
+        .to_vec();
+    let through = journal.windows(7).position(|bytes| bytes == b"through").unwrap() + 7;
+    journal[through] = 9;
+    jetstream.publish("$ESPALIER.CC.AGG_EVT_cart", journal.into()).await.unwrap().await.unwrap();
+    let cart = bind(&lattice, AGGREGATE).await;
+    assert_has(
+        eventually("the refusal", async || cart.binding.status().err()).await,
+        &["no longer has all of the 9 entries"],
+    );
+}

@@ -1,5 +1,7 @@
 //! A durable pull consumer, and the answers to what it delivers.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use async_nats::Subject;
 use bytes::Bytes;
 use serde_json::{Value, json};
@@ -105,19 +107,24 @@ impl Durable {
 pub struct Receipt(pub(crate) Subject);
 
 impl Receipt {
-    /// How often its entry has been delivered, that entry's sequence, and the number of this delivery.
-    pub(crate) fn numbers(&self) -> Option<[u64; 3]> {
+    /// How often its entry has been delivered, that entry's sequence, the number of this delivery, and the entry's time.
+    pub(crate) fn numbers(&self) -> Option<[u64; 4]> {
         let tokens: Vec<&str> = self.0.split('.').collect();
         // The longer form also names a domain and an account.
-        let numbers = tokens.get(if tokens.len() > 9 { 6..9 } else { 4..7 })?;
-        Some([numbers[0].parse().ok()?, numbers[1].parse().ok()?, numbers[2].parse().ok()?])
+        let numbers = tokens.get(if tokens.len() > 9 { 6..10 } else { 4..8 })?;
+        numbers.iter().map(|number| number.parse().ok()).collect::<Option<Vec<u64>>>()?.try_into().ok()
+    }
+
+    /// That of its entry.
+    pub fn time(&self) -> Option<SystemTime> {
+        self.numbers().map(|[.., nanos]| UNIX_EPOCH + Duration::from_nanos(nanos))
     }
 }
 
 #[test]
 fn both_forms_of_a_receipt_are_read() {
     for subject in ["$JS.ACK.S.C.1.20.300.17.0", "$JS.ACK.hub.account.S.C.1.20.300.17.0.x"] {
-        assert_eq!(Receipt(subject.into()).numbers(), Some([1, 20, 300]));
+        assert_eq!(Receipt(subject.into()).numbers(), Some([1, 20, 300, 17]));
     }
     assert_eq!(Receipt("$JS.ACK".into()).numbers(), None);
 }

@@ -1,5 +1,7 @@
 //! One message of a stream, and how a stream's leader sends it.
 
+use std::time::SystemTime;
+
 use async_nats::{HeaderMap, HeaderName, HeaderValue};
 use bytes::Bytes;
 use data_encoding::BASE64;
@@ -23,6 +25,8 @@ pub struct Entry {
     pub payload: Bytes,
     /// Whether it says that a bucket's key was removed.
     pub is_removal: bool,
+    /// When its stream stored it, which is the same on every replica. Entries of a [`Log`](crate::Log) may not say.
+    pub time: Option<SystemTime>,
     pub(crate) headers: Option<HeaderMap>,
     pub(crate) lineage: Lineage,
 }
@@ -76,6 +80,7 @@ impl Entry {
                 subject: message["subject"].as_str()?.to_owned(),
                 sequence: message["seq"].as_u64()?,
                 payload: decode("data")?.into(),
+                time: time(&message["time"]),
                 headers: Some(map),
                 lineage: Lineage::read(
                     headers.lines().find_map(|line| line.strip_prefix(lineage::HEADER)?.strip_prefix(':')),
@@ -86,4 +91,9 @@ impl Entry {
         let cause = reply["error"]["description"].as_str().unwrap_or("a read was not understood");
         read().map(Some).ok_or_else(|| StoreError::new(stream, cause))
     }
+}
+
+/// A time as JetStream's API writes it.
+pub(crate) fn time(text: &Value) -> Option<SystemTime> {
+    humantime::parse_rfc3339(text.as_str()?).ok()
 }

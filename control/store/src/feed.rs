@@ -37,6 +37,8 @@ pub struct Feed {
     through: u64,
     /// Everything up to here is to be read from the stream, before `held` is given.
     owed: u64,
+    /// The stream is known to have got this far. Its consumer may be ahead of the server that answers for it.
+    end: u64,
     held: Option<(Entry, Receipt)>,
     /// The number of a delivery up to which every entry has been given.
     unbroken: Option<u64>,
@@ -58,6 +60,7 @@ impl Feed {
             deliveries,
             through,
             owed: 0,
+            end: 0,
             held: None,
             unbroken: None,
             next_pull: now,
@@ -70,6 +73,9 @@ impl Feed {
     pub async fn next(&mut self) -> Result<Item, StoreError> {
         loop {
             if self.through < self.owed {
+                if self.end < self.owed {
+                    self.find_end(self.owed).await?;
+                }
                 let entry = self.durable.stream.following(&self.durable.filter, self.through).await?;
                 let entry = entry.filter(|entry| entry.sequence <= self.owed);
                 self.through = entry.as_ref().map_or(self.owed, |entry| entry.sequence);
@@ -101,7 +107,7 @@ impl Feed {
     /// Holds a new entry, and gives one that is not new.
     fn take(&mut self, message: Message) -> Option<Item> {
         let receipt = Receipt(message.reply.filter(|_| message.status.is_none())?);
-        let [count, sequence, number] = receipt.numbers()?;
+        let [count, sequence, number, _] = receipt.numbers()?;
         (self.since_pull, self.next_check) = (self.since_pull + 1, Instant::now() + QUIET);
         let follows_on = self.unbroken.is_some_and(|unbroken| unbroken + 1 == number);
         // First deliveries are in order, so one that is given closes every gap before it.
@@ -116,14 +122,30 @@ impl Feed {
         }
         let (subject, payload, headers) = (message.subject.to_string(), message.payload, message.headers);
         self.held = Some((
-            Entry { subject, sequence, payload, headers, is_removal: false, lineage: Default::default() },
+            Entry {
+                subject,
+                sequence,
+                payload,
+                time: receipt.time(),
+                headers,
+                is_removal: false,
+                lineage: Default::default(),
+            },
             receipt,
         ));
         None
     }
 
+    /// Fails if the stream ends before `least`.
+    async fn find_end(&mut self, least: u64) -> Result<u64, StoreError> {
+        let stream = &self.durable.stream;
+        self.end = stream.extent().await?.last;
+        let short = || stream.failed(format!("it ends at {}, and its reader has got to {least}", self.end));
+        (self.end >= least).then_some(self.end).ok_or_else(short)
+    }
+
     async fn check(&mut self) -> Result<(), StoreError> {
-        let (end, progress) = (self.durable.stream.extent().await?.last, self.durable.ensure().await?);
+        let (end, progress) = (self.find_end(self.through).await?, self.durable.ensure().await?);
         self.owed = if progress.waiting == 0 { end } else { progress.delivered.min(end) };
         self.next_check = Instant::now() + QUIET;
         Ok(())

@@ -184,6 +184,7 @@ impl Log {
                 sequence,
                 payload: message.payload.clone(),
                 is_removal: false,
+                time: None,
                 headers: None,
                 lineage: Lineage::default(),
             })),

@@ -97,6 +97,7 @@ impl Scan {
             sequence: info.stream_sequence,
             payload,
             is_removal,
+            time: Some(info.published.into()),
             headers: message.headers.clone(),
             lineage: Default::default(),
         }))

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
+use crate::entry::time;
 use crate::jetstream::{CONFLICTS, NO_STREAM, TIMEOUT};
 use crate::{Entry, JetStream, Scan, StoreError};
 
@@ -25,10 +26,10 @@ pub struct Stream {
 pub struct Extent {
     /// When it was made.
     pub created: SystemTime,
-    /// The sequence and the time of its first entry, if it has any.
-    pub first: Option<(u64, SystemTime)>,
     /// The latest sequence that it has given out.
     pub last: u64,
+    /// When it did that.
+    pub last_time: Option<SystemTime>,
     /// How many entries it has.
     pub count: u64,
 }
@@ -50,19 +51,24 @@ impl Stream {
         Ok(self.succeeded(info)?["config"].take())
     }
 
+    /// Whether it has been made.
+    pub async fn exists(&self) -> Result<bool, StoreError> {
+        let info = self.ask("STREAM.INFO", json!({})).await?;
+        if info["error"]["err_code"] == NO_STREAM { Ok(false) } else { self.succeeded(info).map(|_| true) }
+    }
+
     /// What it holds now.
     pub async fn extent(&self) -> Result<Extent, StoreError> {
         let info = self.succeeded(self.ask("STREAM.INFO", json!({})).await?)?;
         if is_leaderless(&info) {
             return Err(self.failed("it has no leader at present"));
         }
-        let (state, time) = (&info["state"], |text: &Value| humantime::parse_rfc3339(text.as_str()?).ok());
-        let count = state["messages"].as_u64().unwrap_or_default();
+        let state = &info["state"];
         Ok(Extent {
             created: time(&info["created"]).unwrap_or(UNIX_EPOCH),
-            first: state["first_seq"].as_u64().zip(time(&state["first_ts"])).filter(|_| count > 0),
+            last_time: time(&state["last_ts"]),
             last: state["last_seq"].as_u64().unwrap_or_default(),
-            count,
+            count: state["messages"].as_u64().unwrap_or_default(),
         })
     }
 

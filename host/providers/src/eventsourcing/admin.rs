@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::journal;
 use super::ledger::{Ledger, Origin};
 use super::letters::Letter;
-use super::messages::{self, CloudEvent, check_name};
+use super::messages::{self, CloudEvent, Command, check_name};
 use super::orders::{ORDERS, Order};
 use super::role::Kind;
 use super::states::States;
@@ -39,8 +39,8 @@ impl Stores {
     }
 
     async fn ledger(&self, consumer: &str) -> Result<Option<Ledger>, StoreError> {
-        self.events.extent().await?;
-        Ok(journal::read(&self.journals().await?, consumer).await?.map(|(ledger, _)| ledger))
+        let Some(log) = self.existing_journals().await? else { return Ok(None) };
+        Ok(journal::read(&log, consumer).await?.map(|(ledger, _)| ledger))
     }
 
     /// Whether the role has ever been held.
@@ -86,12 +86,10 @@ impl Stores {
             in_hand: progress.unacked,
         };
         let mut all: Vec<Lag> = Durable::list(&self.commands).await?.into_iter().map(lag).collect();
-        let (end, journals) = (self.events.extent().await?.last, self.journals().await?);
+        let end = self.events.extent().await?.last;
         for mut lag in Durable::list(&self.events).await?.into_iter().map(lag) {
             // A rebuild, and what follows a failover, do not pass through the consumer.
-            if let Some((Ledger { cursors: [cursor, _], .. }, _)) =
-                journal::read(&journals, &lag.consumer).await?
-            {
+            if let Some(Ledger { cursors: [cursor, _], .. }) = self.ledger(&lag.consumer).await? {
                 (lag.waiting, lag.in_hand) = (end.saturating_sub(cursor.through), cursor.open.len() as u64);
             }
             all.push(lag);
@@ -109,17 +107,27 @@ impl Stores {
             }
             Some((messages::COMMANDS, name)) if check_name(name).is_ok() => {
                 let mut headers = HeaderMap::new();
-                headers.insert("Nats-Msg-Id", format!("letter {} {}", letter.number, letter.sequence));
-                self.commands.publish(letter.subject.clone(), headers, letter.payload.clone()).await?;
+                headers.insert("Nats-Msg-Id", format!("letter {name} {}", letter.sequence));
+                self.commands
+                    .publish(letter.subject.clone(), headers, Command::without_sender(&letter.payload))
+                    .await?;
             }
-            Some((messages::EVENTS, _))
-                if !letter.consumer.contains(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c)) =>
-            {
+            Some((messages::EVENTS, _)) if letter.names_a_consumer() => {
                 self.order(&letter.consumer, &Order::Retry(letter.sequence)).await?;
             }
             _ => return Err(failed("it is neither a command nor an event")),
         }
-        self.drop_letter(letter).await
+        self.letters.erase(letter.number).await
+    }
+
+    /// Removes `letter` for good. If an aggregate has failed to apply it, commands for its key then run without it.
+    pub async fn drop_letter(&self, letter: &Letter) -> Result<(), StoreError> {
+        if letter.names_a_consumer()
+            && self.ledger(&letter.consumer).await?.is_some_and(|ledger| ledger.skipped.has(letter.sequence))
+        {
+            self.order(&letter.consumer, &Order::Waive(letter.sequence)).await?;
+        }
+        self.letters.erase(letter.number).await
     }
 
     /// How many events are missing from the log.

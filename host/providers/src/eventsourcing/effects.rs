@@ -7,8 +7,10 @@ use espalier_contracts::eventsourcing::Outcome;
 use espalier_protocol::{TRACEPARENT, Trace};
 use espalier_store::StoreError;
 
+use super::handling::Task;
 use super::ledger::{COMMANDS, EVENTS, ORIGIN, Origin, Outgoing, Plan, Refusal};
 use super::messages;
+use super::role::Kind;
 use super::session::{Job, Session, Work};
 
 impl Session {
@@ -30,6 +32,14 @@ impl Session {
             Work::Planned(plan) => (plan.clone(), room(plan).await),
             Work::New(task) => {
                 let plan = self.plan(side, key, task, trace).await?;
+                if matches!(task, Task::Event(_)) && self.post.role.kind == Kind::Aggregate {
+                    let skipped = &mut self.journal.ledger().skipped;
+                    if plan.refusal.is_some() {
+                        skipped.add(job.sequence, key)
+                    } else {
+                        skipped.remove(job.sequence)
+                    }
+                }
                 if side == EVENTS
                     && plan.change.is_none()
                     && plan.messages.is_empty()

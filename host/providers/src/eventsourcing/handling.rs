@@ -98,8 +98,17 @@ impl Session {
             Task::Event(_) => (self.post.role.kind.has_state(), None),
             Task::Malformed(_, sender) => (false, sender.clone()),
         };
+        let failed = |reason: &str| {
+            let refusal = Some(Refusal::Failed(excerpt(reason, MAX_REASON)));
+            Plan { key: excerpt(key, MAX_REASON), reply_to: reply_to.clone(), refusal, ..Plan::default() }
+        };
+        if matches!(task, Task::Command(_))
+            && let Err(why) = self.journal.ledger().skipped.check(key)
+        {
+            return Ok(failed(&why));
+        }
         let state = if has_state { self.states.get(key, side != COMMANDS).await? } else { State::default() };
-        let (room, mut reason) = (self.journal.room(), String::new());
+        let (room, mut reason) = (self.heaviest, String::new());
         for attempt in 0..if matches!(task, Task::Malformed(..)) { 1 } else { DELIVERIES } {
             if attempt > 0 {
                 tokio::time::sleep(if has_state { PAUSE } else { STATELESS_PAUSE }).await;
@@ -108,14 +117,13 @@ impl Session {
             reason = match plan.map(|plan| Plan { key: key.to_owned(), reply_to: reply_to.clone(), ..plan }) {
                 Ok(plan) if plan.weight() <= room => return Ok(plan),
                 Ok(plan) => format!(
-                    "its key, state and messages have {} bytes, and the limit is {room}; make them smaller, or raise NATS's max_payload",
+                    "its key, state and messages have {} bytes, and the limit is {room}; make them smaller, or raise NATS's max_payload and any max_msg_size of the streams",
                     plan.weight()
                 ),
                 Err(why) => why,
             };
         }
-        let refusal = Some(Refusal::Failed(excerpt(&reason, MAX_REASON)));
-        Ok(Plan { key: excerpt(key, MAX_REASON), reply_to, refusal, ..Plan::default() })
+        Ok(failed(&reason))
     }
 
     async fn attempt(

@@ -8,6 +8,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::ledger::Ledger;
+use super::stores::JOURNAL;
 use crate::wire::{from_stored, to_stored};
 
 /// A holder writes at least this often.
@@ -17,7 +18,7 @@ const LAPSE: Duration = Duration::from_secs(3);
 const LOOK: Duration = Duration::from_millis(500);
 
 fn failed(cause: impl ToString) -> StoreError {
-    StoreError::new("CC_JOURNAL", cause.to_string())
+    StoreError::new(JOURNAL, cause.to_string())
 }
 
 /// The ledger under `subject`, and where that stands.

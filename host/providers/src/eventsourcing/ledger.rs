@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use espalier_store::{Entry, Extent};
+use espalier_store::Entry;
 use serde::{Deserialize, Serialize};
 
+use super::skipped::Skipped;
 use super::states::State;
 
 /// The header that numbers a message among those that one role has sent to one place.
@@ -33,6 +34,7 @@ pub(super) struct Ledger {
     pub published: u64,
     /// Whether the states have yet to be removed for a rebuild.
     pub must_clear: bool,
+    pub skipped: Skipped,
     pub cursors: [Cursor; 2],
 }
 
@@ -43,6 +45,8 @@ pub(super) struct Cursor {
     pub created: Option<SystemTime>,
     /// Every entry up to here is done with, unless it is open.
     pub through: u64,
+    /// None of those is later than this. One that is has taken the place of an entry that was lost.
+    pub newest: Option<SystemTime>,
     /// Each with what is to follow from it, once that is decided.
     pub open: BTreeMap<u64, Option<Arc<Plan>>>,
     /// By sender: its era, and the runs of its numbers that have come, each from its first to its last.
@@ -148,14 +152,6 @@ impl Cursor {
             runs.pop_first();
         }
         true
-    }
-
-    /// Whether the stream is not the one that this has counted in. Some servers tell a new time for an old stream, so
-    /// that alone does not decide.
-    pub fn is_outdated(&self, Extent { created, first, last, .. }: Extent) -> bool {
-        let has_new_entries_behind =
-            first.is_some_and(|(sequence, time)| sequence <= self.through && time >= created);
-        self.created.is_some_and(|known| known != created) && (last < self.through || has_new_entries_behind)
     }
 }
 

@@ -43,6 +43,11 @@ pub struct Letter {
 }
 
 impl Letter {
+    /// Anyone may have written it, and its consumer goes into subjects.
+    pub(super) fn names_a_consumer(&self) -> bool {
+        espalier_protocol::check_token("a consumer", &self.consumer).is_ok()
+    }
+
     fn read(entry: Entry) -> Self {
         let about = entry
             .header(ABOUT)
@@ -91,10 +96,5 @@ impl Stores {
     /// How many there are, and the number of the latest.
     pub async fn count_letters(&self) -> Result<(u64, u64), StoreError> {
         self.letters.extent().await.map(|extent| (extent.count, extent.last))
-    }
-
-    /// Removes one for good.
-    pub async fn drop_letter(&self, letter: &Letter) -> Result<(), StoreError> {
-        self.letters.erase(letter.number).await
     }
 }

@@ -63,6 +63,12 @@ impl Command {
         fields["reply_to"].as_str().filter(|subject| is_for_outcomes(subject)).map(str::to_owned)
     }
 
+    /// `message` with no `reply_to`, as nobody waits there any longer.
+    pub fn without_sender(message: &Bytes) -> Bytes {
+        let command = Self::read(message).and_then(|command| written(&Self { reply_to: None, ..command }));
+        command.unwrap_or_else(|_| message.clone())
+    }
+
     /// The subject and the message of `command`.
     pub fn write(command: OutputCommand, reply_to: Option<String>) -> Result<(String, Bytes), String> {
         let OutputCommand { aggregate_key: key, aggregate_stream: name, command_type, json_payload } =

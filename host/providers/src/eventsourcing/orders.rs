@@ -8,8 +8,10 @@ use espalier_store::StoreError;
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Cursor, EVENTS};
+use super::letters::DEAD;
 use super::role::Kind;
 use super::session::Session;
+use super::skipped::Skipped;
 use super::stores::Stores;
 
 /// Under it, the holder of each role takes orders. Actors cannot reach it.
@@ -20,6 +22,8 @@ pub(super) const ORDERS: &str = "wasmbus.es";
 pub(super) enum Order {
     /// Hear the event with this sequence again.
     Retry(u64),
+    /// Let commands run without the event with this sequence.
+    Waive(u64),
     /// Forget every state, and hear the whole log again.
     Rebuild {},
 }
@@ -35,6 +39,10 @@ impl Session {
             let order = espalier_protocol::command::parse(&message.payload);
             let outcome = match &order {
                 Ok(Order::Retry(sequence)) => self.retry(*sequence).await?,
+                Ok(Order::Waive(sequence)) => {
+                    self.journal.ledger().skipped.remove(*sequence);
+                    Ok(self.journal.commit().await?)
+                }
                 Ok(Order::Rebuild {}) if matches!(self.post.role.kind, Kind::Aggregate | Kind::Projector) => {
                     // The next session begins it, so that no work of this one is under way.
                     self.post.rebuild.send_replace(Some(message.reply));
@@ -72,6 +80,7 @@ impl Session {
                 let mut ledger = self.journal.ledger();
                 let created = ledger.cursors[EVENTS].created;
                 ledger.cursors[EVENTS] = Cursor { created, ..Cursor::default() };
+                ledger.skipped = Skipped::default();
                 ledger.must_clear = self.post.role.kind == Kind::Aggregate;
             }
             self.journal.commit().await?;
@@ -79,6 +88,8 @@ impl Session {
         }
         if self.journal.ledger().must_clear {
             self.states.clear().await?;
+            // The rebuild applies those events, so a retry would apply them twice.
+            self.post.stores.letters.purge(&format!("{DEAD}.{}", self.title)).await?;
             self.journal.ledger().must_clear = false;
         }
         Ok(())

@@ -14,13 +14,15 @@ use tokio_util::task::TaskTracker;
 use super::handling::Task;
 use super::journal::Journal;
 use super::lanes::Lanes;
-use super::ledger::{COMMANDS, Cursor, EVENTS, Origin, Plan};
+use super::ledger::{COMMANDS, Origin, Plan};
 use super::states::States;
 use super::tenure::Post;
 
 /// The messages of one stream that are in hand: up to 64 MiB, each counted as at least 64 KiB.
 const WINDOW: usize = 1024;
 const UNIT: usize = 64 << 10;
+/// No less than the headers of a message take.
+const HEADERS: usize = 1024;
 /// How often the consumer is told that they are still being worked on.
 const HOLD: Duration = Duration::from_secs(1);
 
@@ -62,6 +64,8 @@ pub(super) struct Session {
     pub post: Arc<Post>,
     pub title: String,
     pub journal: Journal,
+    /// The most that one plan may weigh, so that nothing refuses a part of it.
+    pub heaviest: usize,
     pub states: States,
     /// That of events, and then any of commands.
     pub sides: Vec<Side>,
@@ -74,7 +78,13 @@ pub(super) struct Session {
 
 impl Session {
     /// Returns when the link closes, when a rebuild begins, or at the first thing that JetStream fails to do.
-    pub async fn run(post: Arc<Post>, journal: Journal, position: Position) -> Result<(), StoreError> {
+    /// `largest` is the size of message that every stream takes.
+    pub async fn run(
+        post: Arc<Post>,
+        journal: Journal,
+        position: Position,
+        largest: usize,
+    ) -> Result<(), StoreError> {
         let side = |consumer: Durable| Side {
             consumer,
             lanes: Lanes::new(),
@@ -85,6 +95,7 @@ impl Session {
         };
         let session = Arc::new(Self {
             title: post.title(),
+            heaviest: journal.room().min(largest.saturating_sub(HEADERS)),
             states: States::new(post.stores.states.clone(), post.role.kind, &post.role.name),
             sides: post.stores.consumers(&post.role).into_iter().map(side).collect(),
             log_end: None.into(),
@@ -129,34 +140,13 @@ impl Session {
         tokio::try_join!(feeds, self.hold(), self.obey()).map(drop)
     }
 
-    /// A new role goes on from where its consumer is, which another provider may have used.
-    async fn find_place(&self, side: usize) -> Result<(), StoreError> {
-        let consumer = &self.sides[side].consumer;
-        let (extent, progress) = (consumer.stream.extent().await?, consumer.ensure().await?);
-        let mut ledger = self.journal.ledger();
-        if ledger.cursors[side].is_outdated(extent) {
-            tracing::warn!(
-                "{} has been made anew, so {} reads it from its start",
-                consumer.stream.name,
-                consumer.name
-            );
-            ledger.cursors[side] = Cursor::default();
-            if side == EVENTS {
-                ledger.published = 0;
-            }
-        } else if ledger.cursors[side].created.is_none() {
-            ledger.cursors[side].through = progress.acked;
-        }
-        ledger.cursors[side].created = Some(extent.created);
-        Ok(())
-    }
-
     /// Takes up the open messages. Those with a plan were at the head of their lanes.
     async fn resume(self: &Arc<Self>, side: usize) -> Result<(), StoreError> {
         let mut open: Vec<_> = self.journal.ledger().cursors[side].open.clone().into_iter().collect();
         open.sort_by_key(|(_, plan)| plan.is_none());
         for (sequence, plan) in open {
             let entry = self.sides[side].consumer.stream.get(sequence).await?;
+            let entry = entry.filter(|entry| entry.time <= self.journal.ledger().cursors[side].newest);
             if let Some(plan) = plan {
                 let (key, arrived) = (plan.key.clone(), Instant::now());
                 self.enqueue(
@@ -180,6 +170,9 @@ impl Session {
                 Item::Reached(sequence) => {
                     self.journal.ledger().cursors[index].through = sequence;
                     side.lanes.reach(sequence);
+                }
+                Item::Again(_, receipt) if receipt.time() > self.journal.ledger().cursors[index].newest => {
+                    return Err(side.consumer.stream.failed("it has a new entry in the place of an old one"));
                 }
                 Item::Again(sequence, receipt) => {
                     // If it is closed meanwhile, either that or this finds the receipt.
@@ -205,7 +198,7 @@ impl Session {
     fn note(&self, side: usize, entry: &Entry) -> bool {
         let cursor = &mut self.journal.ledger().cursors[side];
         let is_first = Origin::of(entry).is_none_or(|origin| cursor.is_first(origin));
-        cursor.through = entry.sequence;
+        (cursor.through, cursor.newest) = (entry.sequence, cursor.newest.max(entry.time));
         cursor.open.extend(is_first.then_some((entry.sequence, None)));
         is_first
     }

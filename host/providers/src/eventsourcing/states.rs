@@ -90,8 +90,7 @@ impl States {
         let mut headers = HeaderMap::new();
         headers.insert("Nats-Expected-Last-Subject-Sequence", change.revision.to_string());
         if change.value.is_none() {
-            headers.insert("KV-Operation", "PURGE");
-            headers.insert("Nats-Rollup", "sub");
+            headers.insert("KV-Operation", "DEL");
         }
         let (subject, payload) =
             (format!("{}.{}", self.prefix, escaped(key)), change.value.clone().unwrap_or_default());

@@ -2,12 +2,14 @@
 
 use espalier_client::Connection;
 use espalier_store::{Durable, JetStream, Log, StoreError, Stream};
+use futures::future::OptionFuture;
 use serde_json::{Value, json};
 
 use super::letters::DEAD;
 use super::messages::{COMMANDS, EVENTS};
 use super::role::{Kind, Role};
 
+pub(super) const JOURNAL: &str = "CC_JOURNAL";
 /// The time that a message may go without an ack or a sign of work.
 const ACK_WAIT_NANOS: u64 = 3_000_000_000;
 /// How often a message is delivered, and how often its actor may fail at it.
@@ -37,10 +39,17 @@ impl Stores {
     }
 
     pub(super) async fn journals(&self) -> Result<Log, StoreError> {
-        Log::open(self.jetstream.clone(), "CC_JOURNAL".to_owned(), "$ESPALIER.CC".to_owned()).await
+        Log::open(self.jetstream.clone(), JOURNAL.to_owned(), "$ESPALIER.CC".to_owned()).await
     }
 
-    pub(super) async fn ensure(&self) -> Result<(), StoreError> {
+    /// The same, if a provider has made it. Only that knows how many replicas it is to have.
+    pub(super) async fn existing_journals(&self) -> Result<Option<Log>, StoreError> {
+        let exists = Stream::new(self.jetstream.clone(), JOURNAL).exists().await?;
+        OptionFuture::from(exists.then(|| self.journals())).await.transpose()
+    }
+
+    /// Gives the size of message that the queue, the log and the bucket all take.
+    pub(super) async fn ensure(&self) -> Result<usize, StoreError> {
         let plain = |prefix: &str, retention: &str| json!({ "subjects": [format!("{prefix}.*")], "retention": retention, "discard": "new" });
         let bucket = json!({
             "subjects": ["$KV.CC_STATE.>"], "retention": "limits", "discard": "new", "max_msgs_per_subject": 1,
@@ -52,7 +61,7 @@ impl Stores {
             ensure(&self.states, bucket),
             ensure(&self.letters, plain(DEAD, "limits")),
         )
-        .map(drop)
+        .map(|(commands, events, states, _)| commands.min(events).min(states))
     }
 
     /// The consumer of events that `role` has, and then any of commands.
@@ -68,7 +77,7 @@ impl Stores {
     }
 }
 
-async fn ensure(stream: &Stream, wanted: Value) -> Result<(), StoreError> {
+async fn ensure(stream: &Stream, wanted: Value) -> Result<usize, StoreError> {
     let found = stream.ensure(wanted.clone()).await?;
     let subject = wanted["subjects"][0].as_str().unwrap_or_default();
     let covers = |given: &Value| [subject, &subject.replace('*', ">")].map(Some).contains(&given.as_str());
@@ -77,7 +86,10 @@ async fn ensure(stream: &Stream, wanted: Value) -> Result<(), StoreError> {
     } else if !found["subjects"].as_array().is_some_and(|subjects| subjects.iter().any(covers)) {
         format!("it must take the subjects {subject}")
     } else {
-        return Ok(());
+        return Ok(found["max_msg_size"]
+            .as_u64()
+            .filter(|size| *size > 0)
+            .map_or(usize::MAX, |size| size as usize));
     };
     Err(stream.failed(format!("{flaw}; it is left as it is, so move what it holds and delete it")))
 }

@@ -94,12 +94,16 @@ impl Post {
 
     async fn serve(self: &Arc<Self>, holder: &str) -> Result<(), StoreError> {
         let take = async {
-            self.stores.ensure().await?;
-            Journal::take(self.stores.journals().await?, self.title(), holder, || self.say("stands by")).await
+            let (largest, log) = (self.stores.ensure().await?, self.stores.journals().await?);
+            Journal::take(log, self.title(), holder, || self.say("stands by"))
+                .await
+                .map(|taken| (taken, largest))
         };
-        let Some((journal, position)) = self.closing.run_until_cancelled(take).await.transpose()? else {
+        let Some(((journal, position), largest)) =
+            self.closing.run_until_cancelled(take).await.transpose()?
+        else {
             return Ok(());
         };
-        Session::run(self.clone(), journal, position).await
+        Session::run(self.clone(), journal, position, largest).await
     }
 }
