@@ -70,7 +70,7 @@ async fn a_browser_builds_the_chat_sees_its_traffic_and_sees_a_host_go() {
         perform(
             &browser,
             "Link",
-            &[("", &format!("chat/{name}")), ("", provider), ("values", value)],
+            &[("actor", &format!("chat/{name}")), ("", provider), ("values", value)],
             "Link",
             "Linked",
         )
@@ -227,8 +227,11 @@ async fn other_sites_and_strangers_are_kept_out() {
 #[tokio::test]
 async fn up_serves_a_dashboard_of_its_host() {
     let lattice = Lattice::start().await;
-    let up = Host::start(lattice.wash("up")).await;
+    let up = Host::start(lattice.wash("up --ui-token sixteen-letters-long")).await;
     let url = up.process.prints("The dashboard is at ").await;
-    let state: Value = serde_json::from_str(&get(format!("{url}/api/state")).await.1).unwrap();
+    assert_eq!(get(format!("{url}/api/state")).await.0, 401);
+    let state =
+        http_client().get(format!("{url}/api/state")).bearer_auth("sixteen-letters-long").send().await;
+    let state: Value = serde_json::from_str(&state.unwrap().text().await.unwrap()).unwrap();
     assert_eq!(state["hosts"][0]["id"], up.id);
 }

@@ -13,7 +13,7 @@ fn is_harmless(text: &str) -> bool {
 #[tokio::test]
 async fn it_changes_no_subject_path_log_line_or_terminal() {
     let lattice = Lattice::start().await;
-    let (host, everything) =
+    let (mut host, everything) =
         (lattice.host("--log-level trace").await, lattice.subscribe("wasmbus.ctl.>").await);
     lattice.write("probe.wasm", guest("probe"));
     lattice.write("app.yaml", oam(NAME, NAME, json!({ "instances": 1 }), json!({ NAME: NAME })).to_string());
@@ -58,6 +58,7 @@ async fn it_changes_no_subject_path_log_line_or_terminal() {
         lattice.request(&format!("cmd.{}.{tail}", host.id), body).await;
     }
     lattice.ok(format!("stop host {}", host.id)).await;
+    host.process.exit().await;
     assert!(is_harmless(&host.process.log()) && host.process.log().contains("FORGED"));
     assert!(lattice.heard(everything).await.iter().all(|message| !message.subject.contains(['>', '*', '/'])));
     assert!(!lattice.path(".wash/b.json").exists());

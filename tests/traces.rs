@@ -137,12 +137,18 @@ async fn one_trace_follows_a_chat_message_across_two_hosts() {
         "1 front wasmcloud:httpserver HttpServer.HandleRequest",
         "2 front http HttpServer.HandleRequest",
         "3 back http HttpServer.HandleRequest",
+        "4 back api Api.Submit",
+        "5 back chatlog Chatlog.Write",
+        "5 back nats Channel.Relay",
+        "6 back wasmcloud:keyvalue KeyValue.ListAdd",
+        "6 back wasmcloud:messaging Messaging.Publish",
     ];
     assert_eq!(tree(TRACE, PARENT), expected);
     let roots: Vec<&Span> = all.iter().filter(|span| span.parent.is_empty()).collect();
     assert_eq!(roots.len(), 20);
     roots.iter().for_each(|root| assert_eq!(tree(&root.trace, ""), expected));
     let publish = all.iter().find(|span| span.trace == TRACE && span.name.ends_with("Publish")).unwrap();
+    assert_has(&all.iter().find(|span| span.id == publish.parent).unwrap().name, &["Channel.Relay"]);
     assert_eq!(heard, format!("00-{TRACE}-{}-01", publish.id));
 }
 

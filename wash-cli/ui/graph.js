@@ -28,7 +28,13 @@ export function index(state) {
   return { ...lattice, groups: groups(lattice), findings: [...state.findings, ...troubles(lattice)] };
 }
 
-/** @param {Node} node @returns {string | undefined} */
+/** `node`, with only its copies on one host. @param {Node} node @param {string} host @returns {Node} */
+export function onHost(node, host) {
+  const copies = node.copies.filter((copy) => copy.host === host);
+  return { ...node, copies, trouble: trouble({ copies }) };
+}
+
+/** @param {{ copies: any[] }} node @returns {string | undefined} */
 function trouble({ copies }) {
   if (!copies.length) return 'not running';
   if (copies.some((copy) => copy.is_trapping)) return 'trapping';

@@ -2,6 +2,7 @@
 
 import { startActor, startProvider } from './actions.js';
 import { h } from './dom.js';
+import { onHost } from './graph.js';
 import { button, chips, empty, errors, facts, figures, heading, health, hostLink, listing, matches, nodeLink, quiet, section, table } from './parts.js';
 import { age, bytes, limit, rate, time } from './words.js';
 
@@ -32,7 +33,7 @@ export function host(lattice, id) {
     served ? figures([['Calls', rate(served.rate)], ['Errors', rate(served.error_rate), served.error_rate > 0], ['p99', time(served.p99_micros)],
       ['Queued', served.queued], ['Instances', served.instances], ['Memory', bytes(served.memory_bytes)]]) : quiet('This host reports no figures.'),
     section('What it runs', table(['Name', 'Kind', 'State', '#Count', 'Image'], copies, ({ node, copy }) => [
-      node.id + copy.program?.name, nodeLink(node), copy.program ? 'program' : node.is_actor ? 'actor' : 'provider', health(node), copy.count && limit(copy.count), h('code', copy.image),
+      node.id + copy.program?.name, nodeLink(node), copy.program ? 'program' : node.is_actor ? 'actor' : 'provider', health(onHost(node, id)), copy.count && limit(copy.count), h('code', copy.image),
     ], quiet('Nothing yet.'))),
     section('Details', facts([['Id', h('code', id)], ['Version', one.version], ['Up for', age(one.uptime_seconds)], ['NATS', one.nats], ['Labels', chips(labels(one))]])),
   ];

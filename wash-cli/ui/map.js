@@ -3,6 +3,7 @@
 import { deployManifest, putLink, startActor, startProvider } from './actions.js';
 import { h, redraw } from './dom.js';
 import { draw } from './drawing.js';
+import { onHost } from './graph.js';
 import { button, choices, empty, figures, heading, matches, nodeLink, paged, search, section } from './parts.js';
 import { count, plural, rate } from './words.js';
 
@@ -54,7 +55,7 @@ function strip({ hosts }) {
   return h('div.hosts', { class: hosts.length > 12 && 'many', role: 'group', 'aria-label': 'Show only what runs on a host', 'data-key': 'hosts' },
     hosts.map(({ id, name, nodes, figures: flow }) => h('button.host', {
       'data-key': id, 'aria-pressed': String(choices.host === id), onclick: choose(id), title: name,
-      class: (flow?.error_rate > 0 || nodes.some((node) => node.trouble)) && 'bad',
+      class: (flow?.error_rate > 0 || nodes.some((node) => node.trouble && onHost(node, id).trouble)) && 'bad',
     }, h('b', name), h('small', `${plural(nodes.filter((node) => node.is_actor).length, 'actor')} · ${rate(flow?.rate)}`))));
 }
 

@@ -29,6 +29,8 @@ pub struct SpyPage {
     pub calls: Vec<Seen>,
     /// How many were dropped since the last page, because the watcher was behind.
     pub missed: u64,
+    /// Whether the watch starts with this page. If it had started before, it has lapsed.
+    pub is_first: bool,
 }
 
 /// One call to or from the actor.

@@ -63,26 +63,39 @@ pub(super) fn mask(value: &mut Value) {
             .iter_mut()
             .for_each(|(name, value)| if is_secret(name) { *value = MASK.into() } else { mask(value) }),
         Value::Array(items) => items.iter_mut().for_each(mask),
-        Value::String(text) if is_secret(text) => {
+        Value::String(text) if is_secret(text) || text.contains('@') => {
             *text = match serde_json::from_str::<Value>(text) {
                 Ok(mut inner) if inner.is_object() || inner.is_array() => {
                     mask(&mut inner);
                     inner.to_string()
                 }
-                _ => text.split_inclusive(['&', '?']).map(mask_parameter).collect(),
+                _ => mask_text(text),
             };
         }
         _ => {}
     }
 }
 
+/// Hides the logins in URLs, and the parameters that have the name of a secret.
+pub(super) fn mask_text(text: &str) -> String {
+    let mask_login = |(index, part): (usize, &str)| {
+        let authority = part.split(['/', ' ']).next().unwrap_or_default();
+        authority
+            .rfind('@')
+            .filter(|_| index > 0)
+            .map_or(part.to_owned(), |at| format!("{MASK}{}", &part[at..]))
+    };
+    let text = text.split("://").enumerate().map(mask_login).collect::<Vec<_>>().join("://");
+    text.split_inclusive('&').map(mask_parameter).collect()
+}
+
+/// Everything after the first name of a secret is its value.
 fn mask_parameter(parameter: &str) -> String {
-    match parameter.split_once('=') {
-        Some((name, value)) if is_secret(name) => {
-            format!("{name}={MASK}{}", if value.ends_with('&') { "&" } else { "" })
-        }
-        _ => parameter.to_owned(),
-    }
+    let name = |before: &str| before.rsplit(['?', ' ', '=', '/']).next().is_some_and(is_secret);
+    let end = parameter.match_indices('=').map(|(end, _)| end).find(|end| name(&parameter[..*end]));
+    end.map_or(parameter.to_owned(), |end| {
+        format!("{}={MASK}{}", &parameter[..end], if parameter.ends_with('&') { "&" } else { "" })
+    })
 }
 
 #[test]
@@ -97,4 +110,8 @@ fn secrets_are_hidden_wherever_they_are_named() {
         "body": r#"{"user":{"Password":"<hidden>"}}"#, "note": "a token of thanks",
     });
     assert_eq!(call, expected);
+    assert_eq!(
+        mask_text("no redis://ada:1@db/0, a=b password=2?3&c=d@e"),
+        "no redis://<hidden>@db/0, a=b password=<hidden>&c=d@e"
+    );
 }

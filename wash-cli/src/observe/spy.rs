@@ -90,6 +90,9 @@ impl Spy {
         let name =
             |entity: &Entity| calls::short(entity, known.get(&entity.public_key).map_or("", String::as_str));
         let Seen { origin, target, operation, is_remote, is_streamed, trace_id, micros, error, .. } = seen;
+        let hide =
+            |message: &str| if self.show_secrets { message.to_owned() } else { calls::mask_text(message) };
+        let error = error.as_ref().map(|(kind, message)| (kind, hide(message)));
         let (request, reply) = (
             decode(&seen.request, *is_streamed),
             (error.is_none() && !is_streamed).then(|| decode(&seen.reply, false)),
@@ -153,6 +156,7 @@ async fn follow(
     host: HostSummary,
     sender: mpsc::Sender<Sighting>,
 ) -> (HostSummary, Error) {
+    let mut is_newcomer = true;
     loop {
         let page = match client.spy(&host.id, &query).await {
             Ok(page) => page,
@@ -161,6 +165,13 @@ async fn follow(
         for seen in page.calls {
             let _ = sender.send((host.friendly_name.clone(), seen)).await;
         }
+        if page.is_first && !is_newcomer {
+            note(format!(
+                "warning: calls on {} were missed while the output was not read",
+                host.friendly_name
+            ));
+        }
+        is_newcomer = false;
         if page.missed > 0 {
             note(format!("warning: {} calls on {} came too fast to show", page.missed, host.friendly_name));
         }

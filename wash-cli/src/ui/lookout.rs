@@ -2,15 +2,14 @@
 //!
 //! Browsers take the latest state when they are ready for one, so a slow one holds up nothing and is owed nothing.
 
-use std::collections::{BTreeMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_client::{Client, Error};
+use espalier_protocol::Event;
 use espalier_protocol::command::LinkQuery;
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{Event, HostSummary};
 use futures::StreamExt;
 use futures::future::{OptionFuture, join_all};
 use serde_json::{Value, json};
@@ -18,6 +17,7 @@ use tokio::sync::{Notify, watch};
 
 use super::events::Events;
 use super::reload::Reloads;
+use super::roll::Roll;
 use super::view;
 use crate::doctor::Severity::{Problem, Warning};
 use crate::doctor::{Finding, Work};
@@ -26,8 +26,6 @@ use crate::observe::{Window, is_ours};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// One silent host may hold a round up for this long.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// How long a host that left without a word is mentioned.
-const MOURNING: Duration = Duration::from_secs(300);
 
 pub(super) struct Lookout {
     client: Client,
@@ -36,8 +34,7 @@ pub(super) struct Lookout {
     wanted: Notify,
     news: Notify,
     events: Events,
-    /// The hosts that have answered, and have not said goodbye.
-    known: Mutex<BTreeMap<String, (HostSummary, Instant)>>,
+    roll: Roll,
 }
 
 impl Lookout {
@@ -48,7 +45,7 @@ impl Lookout {
             wanted: Notify::new(),
             news: Notify::new(),
             events: Events::default(),
-            known: Mutex::default(),
+            roll: Roll::default(),
         });
         tokio::spawn(lookout.clone().listen());
         tokio::spawn(lookout.clone().look(reloads));
@@ -78,9 +75,7 @@ impl Lookout {
         };
         while let Some(message) = messages.next().await {
             let Ok(event) = serde_json::from_slice::<Event>(&message.payload) else { continue };
-            if event.name() == "host_stopped" {
-                self.known.lock().unwrap_or_else(PoisonError::into_inner).remove(event.source());
-            }
+            self.roll.hear(&event);
             if self.events.add(event) {
                 self.hurry();
             }
@@ -110,17 +105,10 @@ impl Lookout {
         }
     }
 
-    /// Those that answer now, and those that did of late: a busy host may be late for a ping.
-    async fn candidates(&self) -> Result<Vec<HostSummary>, Error> {
-        let answered = self.client.hosts().await?;
-        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
-        known.extend(answered.into_iter().map(|host| (host.id.clone(), (host, Instant::now()))));
-        known.retain(|_, (_, seen)| seen.elapsed() < MOURNING);
-        Ok(known.values().map(|(host, _)| host.clone()).collect())
-    }
-
     async fn survey(&self, window: &mut Window) -> Result<Value, Error> {
-        let (client, candidates) = (&self.client, self.candidates().await?);
+        let (client, asked) = (&self.client, Instant::now());
+        // A busy host may be late for a ping.
+        let candidates = self.roll.update(client.hosts().await?, asked);
         let visits = candidates.iter().map(|host| async move {
             tokio::join!(
                 client.inventory(&host.id),
@@ -128,16 +116,27 @@ impl Lookout {
             )
         });
         let visits = join_all(visits).await;
-        let still_known: HashSet<String> =
-            self.known.lock().unwrap_or_else(PoisonError::into_inner).keys().cloned().collect();
         let (mut hosts, mut inventories, mut readings, mut findings) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (host, (inventory, stats)) in candidates.into_iter().zip(visits) {
             if let Ok(inventory) = inventory {
-                readings.extend(stats.into_iter().flatten());
+                if let Some(Ok(stats)) = stats {
+                    if stats.unlisted_actors > 0 || stats.unlisted_calls > 0 {
+                        let what = format!(
+                            "the host {} leaves some actors or calls out of its figures",
+                            host.friendly_name
+                        );
+                        findings.push(Warning.found(
+                            "hosts",
+                            what,
+                            "raise its --max-listed-actors or --max-edges",
+                        ));
+                    }
+                    readings.push(stats);
+                }
                 inventories.push(inventory);
                 hosts.push(host);
-            } else if still_known.contains(&host.id) {
+            } else if self.roll.has(&host.id) {
                 let what = format!("the host {} has stopped answering", host.friendly_name);
                 findings.push(Problem.found("hosts", what, "see its log, its machine and its way to NATS"));
             }

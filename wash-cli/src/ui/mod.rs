@@ -7,6 +7,7 @@ mod events;
 mod guard;
 mod lookout;
 mod reload;
+mod roll;
 mod server;
 mod view;
 
@@ -52,12 +53,7 @@ pub struct Ui {
 
 impl Ui {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let is_strong =
-            |token: &String| token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic());
-        ensure!(
-            self.token.iter().all(is_strong),
-            "--token must be 16 or more printable ASCII characters, with no space"
-        );
+        check_token(self.token.as_deref())?;
         let is_exposed = !self.address.is_loopback() || !self.allowed_hosts.is_empty();
         let made = (is_exposed && self.token.is_none()).then(|| uuid::Uuid::new_v4().simple().to_string());
         let (mut signals, access) = (Signals::new()?, Access::of_flags(self.lattice, self.seal).await?);
@@ -77,6 +73,9 @@ pub struct Beside {
     /// The dashboard's port on loopback [default: 4000, or any free one]
     #[arg(long, value_name = "PORT")]
     ui_port: Option<u16>,
+    /// What a browser must show to the dashboard [default: none]
+    #[arg(long, env = "WASH_UI_TOKEN", hide_env_values = true, value_name = "TOKEN")]
+    ui_token: Option<String>,
     /// Serve no dashboard
     #[arg(long, env = "WASH_NO_UI", value_parser = BoolishValueParser::new())]
     no_ui: bool,
@@ -88,13 +87,23 @@ impl Beside {
         if self.no_ui {
             return Ok(None);
         }
+        check_token(self.ui_token.as_deref())?;
         let on = |port: u16| listen(SocketAddr::new(LOOPBACK, port), "--ui-port");
         let listener = match on(self.ui_port.unwrap_or(PORT)).await {
             Err(_) if self.ui_port.is_none() => on(0).await?,
             listener => listener?,
         };
-        serve(listener, Guard::new(None, Vec::new()), access.await?).map(Some)
+        serve(listener, Guard::new(self.ui_token.as_deref(), Vec::new()), access.await?).map(Some)
     }
+}
+
+fn check_token(token: Option<&str>) -> Result<()> {
+    let is_strong = |token: &str| token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic());
+    ensure!(
+        token.is_none_or(is_strong),
+        "the dashboard's token must be 16 or more printable ASCII characters, with no space"
+    );
+    Ok(())
 }
 
 async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {

@@ -122,23 +122,26 @@ async fn reload(access: &Access, path: &Path, actor: &str) -> Result<bool> {
         "it is now signed as {}, another actor; sign it with its former key",
         module.actor
     );
-    let (names, mut stale) = (Names::new(&access.client), Vec::new());
-    let reference = module.store(access).await?;
-    let mut is_running = false;
+    let (names, mut copies) = (Names::new(&access.client), Vec::new());
     for inventory in names.inventories().await? {
-        let Some(running) = inventory.actors.iter().find(|running| running.id == actor) else { continue };
-        stale.extend((running.image_ref != reference).then(|| inventory.host_id.clone()));
-        is_running = true;
+        let running = inventory.actors.iter().find(|running| running.id == actor);
+        copies.extend(running.map(|running| {
+            (inventory.host_id.clone(), inventory.friendly_name.clone(), running.image_ref.clone())
+        }));
     }
-    ensure!(is_running, "no host runs its actor; start it again");
-    for host_id in stale.clone() {
+    ensure!(!copies.is_empty(), "no host runs its actor; start it again");
+    let (reference, mut failures) = (module.store(access).await?, Vec::new());
+    copies.retain(|(.., image)| *image != reference);
+    for (host_id, name, _) in copies.clone() {
         let update = Update {
             host_id,
             actor_id: actor.to_owned(),
             new_actor_ref: reference.clone(),
             ..Update::default()
         };
-        access.client.update_actor(update).await?;
+        let failure = access.client.update_actor(update).await.err();
+        failures.extend(failure.map(|error| format!("on {name}, {}", with_causes(&error))));
     }
-    Ok(!stale.is_empty())
+    ensure!(failures.is_empty(), "{}", failures.join("; "));
+    Ok(!copies.is_empty())
 }

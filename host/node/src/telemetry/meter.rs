@@ -28,7 +28,7 @@ impl Failures {
 }
 
 /// `error` without what a guest said, which may be secret.
-pub(super) fn host_words(error: &CallError) -> String {
+fn host_words(error: &CallError) -> String {
     match error.kind {
         Failed => "it reported an error of its own; `wash spy` shows it".to_owned(),
         _ => excerpt(error.message.lines().next().unwrap_or_default(), 400),

@@ -30,19 +30,11 @@ pub(crate) struct Telemetry {
     pub tracer: Option<Tracer>,
     pub traffic: Traffic,
     pub spies: Spies,
-    /// The target of calls that found none.
-    nowhere: Arc<Entity>,
 }
 
 impl Telemetry {
     pub fn new(lattice: Arc<Lattice>, tracer: Option<Tracer>) -> Self {
-        Self {
-            lattice,
-            tracer,
-            traffic: Traffic::default(),
-            spies: Spies::default(),
-            nowhere: Arc::default(),
-        }
+        Self { lattice, tracer, traffic: Traffic::default(), spies: Spies::default() }
     }
 
     /// Follows `call` from its origin on this host. It has a span here only if it comes from a provider.
@@ -54,8 +46,15 @@ impl Telemetry {
         };
         // A call from an actor to itself is seen once, when it is served.
         let sighting = self.spies.begin(&call.origin, call).filter(|_| call.origin != call.target);
+        // A guest can name any key.
+        let is_real = || {
+            let Call { origin, target, .. } = &*call;
+            !origin.is_actor()
+                || !target.is_actor()
+                || self.lattice.snapshot().claims(&target.public_key).is_some()
+        };
         let (count, began) = (
-            Count::Edge(self.traffic.edge(&call.origin, &call.target)),
+            Count::Edge(self.traffic.edge(&call.origin, &call.target, &is_real)),
             sighting.as_ref().map(|_| Instant::now()),
         );
         Witness { telemetry: self, count, began, deadline: call.deadline, is_remote: false, span, sighting }
@@ -93,7 +92,7 @@ impl Telemetry {
 
     /// Counts a call of `origin` that found no target.
     pub fn astray(&self, origin: &Arc<Entity>, error: &CallError) {
-        self.traffic.edge(origin, &self.nowhere).add(false, Some(error));
+        self.traffic.astray(origin).add(false, Some(error));
     }
 
     /// `subject` picks the end of the call that the span is named after.

@@ -130,7 +130,7 @@ impl Spies {
         let watch = Watch { actor: query.actor_id.clone(), ends, page: SpyPage::default(), weight: 0 };
         watches.insert(query.watcher.clone(), watch);
         self.is_watched.store(true, Relaxed);
-        Ok(Some(SpyPage::default()))
+        Ok(Some(SpyPage { is_first: true, ..SpyPage::default() }))
     }
 }
 

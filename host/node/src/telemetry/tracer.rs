@@ -15,7 +15,6 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider, SpanData, SpanExporter};
 
-use super::meter::host_words;
 use crate::Traces;
 
 /// How long a host that stops waits for the collector.
@@ -98,7 +97,7 @@ impl Span {
         self.0.set_attribute(KeyValue::new("espalier.remote", is_remote));
         if let Some(error) = error {
             self.0.set_attribute(KeyValue::new("error.type", error.kind.name()));
-            self.0.set_status(Status::error(host_words(error)));
+            self.0.set_status(Status::error(error.kind.name()));
         }
     }
 }

@@ -43,12 +43,14 @@ pub(crate) struct Traffic {
 }
 
 impl Traffic {
-    pub(super) fn edge(&self, from: &Arc<Entity>, to: &Arc<Entity>) -> Arc<Edge> {
+    /// A pair that is new counts as calls to nobody, unless `is_real` says that `to` exists.
+    pub(super) fn edge(&self, from: &Arc<Entity>, to: &Arc<Entity>, is_real: &dyn Fn() -> bool) -> Arc<Edge> {
         let key = self.hasher.hash_one((&from.public_key, &from.link_name, &to.public_key, &to.link_name));
         loop {
             let edges = self.edges.load();
             match edges.get(&key) {
                 Some(edge) => return edge.clone(),
+                None if !is_real() => return self.astray(from),
                 None if edges.size() >= EDGES.get() => return self.unlisted.clone(),
                 None => {
                     let edge = Edge { from: from.clone(), to: to.clone(), ..Edge::default() };
@@ -56,6 +58,11 @@ impl Traffic {
                 }
             }
         }
+    }
+
+    /// That of the calls of `from` that found no target.
+    pub(super) fn astray(&self, from: &Arc<Entity>) -> Arc<Edge> {
+        self.edge(from, &Arc::default(), &|| true)
     }
 
     /// Forgets the edges that have had no call since the last sweep.
@@ -86,7 +93,7 @@ impl Traffic {
 fn edges_are_bounded_and_idle_ones_make_room() {
     let (traffic, actor) =
         (Traffic::default(), |number: usize| Arc::new(Entity::actor(&format!("M{number}"))));
-    let call = |to: usize| traffic.edge(&actor(0), &actor(to)).add(false, None);
+    let call = |to: usize| traffic.edge(&actor(0), &actor(to), &|| true).add(false, None);
     (0..EDGES.get() + 5).for_each(call);
     assert_eq!((traffic.read().len(), traffic.unlisted_calls()), (EDGES.get(), 5));
     traffic.sweep();
@@ -94,4 +101,9 @@ fn edges_are_bounded_and_idle_ones_make_room() {
     traffic.sweep();
     let left = traffic.read();
     assert_eq!((left.len(), &*left[0].to.public_key, left[0].local), (1, "M7", 2));
+    (0..5).for_each(|to| traffic.edge(&actor(0), &actor(to), &|| false).add(false, None));
+    assert!(
+        traffic.read().len() == 2
+            && traffic.read().iter().any(|edge| edge.to.public_key.is_empty() && edge.local == 5)
+    );
 }
