@@ -20,7 +20,7 @@ export function draw(lattice, nodes, arrows, isUpright) {
   });
   const spill = lines.some(({ isBowed }) => isBowed) ? 70 : 0;
   const [right, bottom] = isUpright ? [width, height + spill] : [width + spill, height];
-  return h('svg.drawing', { viewBox: `0 0 ${right} ${bottom}`, width: right, class: right > 900 && 'wide', role: 'group' },
+  return h('svg.drawing', { viewBox: `0 0 ${right} ${bottom}`, width: right, class: right > 900 ? 'wide' : right < 380 && 'narrow', role: 'group' },
     h('g', lanes.map((one) => lane(lattice, one))),
     h('g', lines.map(({ stroke }) => stroke)),
     h('g', [...places.values()].sort((a, b) => a.depth - b.depth).map((place) => tile(place, box))),
@@ -75,7 +75,8 @@ function line(key, both, near, far, box, isUpright) {
   const turn = ([a, b]) => (isUpright ? [b, a] : [a, b]);
   const [[length, breadth], isBowed] = [turn(box), near.depth === far.depth];
   const [[a0, b0], [a1, b1]] = [near, far].map(({ x, y }) => turn([x, y]));
-  const apart = near === far ? 12 : 0;
+  // A slanting line leaves the middle of each side to a level one.
+  const apart = near === far ? 12 : -Math.sign(b1 - b0) * Math.min(Math.abs(b1 - b0) / 4, breadth * 0.28);
   const [start, end] = [[a0 + length, b0 + breadth / 2 - apart], [isBowed ? a1 + length : a1, b1 + breadth / 2 + apart]];
   const bend = isBowed ? start[0] + 56 : (start[0] + end[0]) / 2;
   const point = (at) => turn(at).join(' ');

@@ -47,8 +47,14 @@ function troubles({ nodes, edges, node, watches }) {
   const name = (id) => node.get(id)?.name ?? id.slice(0, 10);
   const sick = nodes.filter((one) => one.trouble && one.copies.length).map((one) => (
     { severity: 'problem', what: `${one.name} is ${one.trouble}`, node: one }));
-  const failing = edges.filter(({ flow }) => flow.error_rate > 0).map(({ from, to, flow }) => (
-    { severity: 'problem', what: `calls from ${name(from)}${to && ` to ${name(to)}`} fail: ${flow.latest_error}`, node: node.get(to) ?? node.get(from) }));
+  // An error travels back along a chain of calls, and is told once, where it began.
+  const causes = Map.groupBy(edges.filter(({ flow }) => flow.error_rate > 0), ({ flow }) => flow.latest_error);
+  const failing = [...causes].flatMap(([why, same]) => {
+    const callers = new Set(same.map(({ from }) => from));
+    const origins = same.filter(({ to }) => !callers.has(to));
+    return (origins.length ? origins : same).map(({ from, to }) => (
+      { severity: 'problem', what: `calls from ${name(from)}${to && ` to ${name(to)}`} fail: ${why}`, node: node.get(to) ?? node.get(from) }));
+  });
   const stale = watches.filter((watch) => watch.error).map((watch) => (
     { severity: 'warning', what: `${watch.path} was not reloaded: ${watch.error}` }));
   return [...sick, ...failing, ...stale];

@@ -36,11 +36,15 @@ export function map(lattice) {
 }
 
 /** @param {Lattice} lattice */
-function problems({ findings }) {
+function problems({ findings, nodes }) {
+  const names = new Map(nodes.map(({ key, name }) => [key, name]));
+  // A command is left as it must be typed.
+  const prose = (text) => text.split('`').map((part, index) => (
+    index % 2 ? h('code', part) : part.replace(/\b[MV][A-Z2-7]{55}\b/g, (key) => names.get(key) ?? key)));
   const sorted = findings.toSorted((a, b) => a.severity.localeCompare(b.severity));
   const item = ({ severity, what, fix, node }) => h('li', { class: severity },
     h('span.badge', { class: severity === 'problem' ? 'bad' : 'warn' }, severity),
-    h('span', what, ' ', node && nodeLink(node, 'Open'), fix && h('small', `Fix: ${fix}`)));
+    h('span', prose(what), ' ', node && nodeLink(node, 'Open'), fix && h('small', 'Fix: ', prose(fix))));
   return findings.length > 0 && h('section.card.problems', { 'data-key': 'problems', 'aria-label': 'Problems' },
     h('ul', sorted.slice(0, FINDINGS).map(item)),
     findings.length > FINDINGS && h('details', h('summary', `${findings.length - FINDINGS} more`), h('ul', sorted.slice(FINDINGS, 500).map(item))));
