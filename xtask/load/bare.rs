@@ -1,6 +1,8 @@
 //! What a host does, without the host, and load over NATS.
 //!
-//! `http PORT`, `reply NATS_PORT`, or `request`, `publish` or `commands` with `NATS_PORT CALLERS SECONDS`.
+//! `http PORT`, `reply NATS_PORT`, or `request`, `publish`, `commands` or `relay` with `NATS_PORT CALLERS SECONDS`.
+
+mod streams;
 
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
@@ -17,8 +19,6 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const SUBJECT: &str = "bare";
 /// As much as the benchmark's actors say to each other.
 const PAYLOAD: &[u8] = &[b'x'; 106];
-/// The accounts that each caller of `commands` takes in turn.
-const KEYS: usize = 10;
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -31,12 +31,17 @@ async fn main() -> Result<()> {
             request(nats(port).await?, callers.parse()?, seconds.parse()?).await
         }
         ["publish", port, callers, seconds] => {
-            publish(nats(port).await?, callers.parse()?, seconds.parse()?).await
+            streams::publish(nats(port).await?, callers.parse()?, seconds.parse()?).await
         }
         ["commands", port, callers, seconds] => {
-            commands(nats(port).await?, callers.parse()?, seconds.parse()?).await
+            streams::commands(nats(port).await?, "cc.commands.account", callers.parse()?, seconds.parse()?)
+                .await
         }
-        _ => bail!("expected http, reply, request, publish or commands, with their arguments"),
+        ["relay", port, callers, seconds] => {
+            streams::relay(nats(port).await?).await?;
+            streams::commands(nats(port).await?, streams::QUEUE, callers.parse()?, seconds.parse()?).await
+        }
+        _ => bail!("expected http, reply, request, publish, commands or relay, with their arguments"),
     }
 }
 
@@ -67,49 +72,6 @@ async fn request(nats: async_nats::Client, callers: usize, seconds: u64) -> Resu
         async move || nats.request(SUBJECT, PAYLOAD.into()).await.is_ok()
     };
     measure((0..callers).map(|_| tokio::spawn(repeat(caller(), seconds))), seconds).await
-}
-
-fn command(kind: &str, caller: usize, turn: usize) -> String {
-    let (key, reply_to) = (format!("k{caller}-{}", turn % KEYS), format!("cc.outcomes.c{caller}"));
-    serde_json::json!({ "command_type": kind, "key": key, "data": { "amount": 1 }, "reply_to": reply_to })
-        .to_string()
-}
-
-/// Each caller adds commands that nobody takes to a stream in files, and waits for each ack.
-async fn publish(nats: async_nats::Client, callers: usize, seconds: u64) -> Result<()> {
-    let stream = async_nats::jetstream::new(nats.clone()).get_or_create_stream("stored").await?;
-    stream.purge().await?;
-    let caller = |number: usize| {
-        let (nats, message) = (nats.clone(), command("deposit", number, 0));
-        async move || nats.request("stored", message.clone().into()).await.is_ok()
-    };
-    measure((0..callers).map(|number| tokio::spawn(repeat(caller(number), seconds))), seconds).await
-}
-
-/// Each caller sends the bank's accounts commands, and waits for each outcome.
-async fn commands(nats: async_nats::Client, callers: usize, seconds: u64) -> Result<()> {
-    let caller = |number: usize| {
-        let nats = nats.clone();
-        async move {
-            let (mut outcomes, mut turn) = (nats.subscribe(format!("cc.outcomes.c{number}")).await?, 0);
-            let mut send = async move |kind: &'static str| {
-                turn += 1;
-                let is_queued =
-                    nats.request("cc.commands.account", command(kind, number, turn).into()).await.is_ok();
-                is_queued
-                    && outcomes
-                        .next()
-                        .await
-                        .is_some_and(|outcome| outcome.payload.starts_with(br#"{"outcome":"accepted""#))
-            };
-            for _ in 0..KEYS {
-                send("open").await;
-            }
-            anyhow::Ok(async move || send("deposit").await)
-        }
-    };
-    let ready = futures::future::try_join_all((0..callers).map(caller)).await?;
-    measure(ready.into_iter().map(|caller| tokio::spawn(repeat(caller, seconds))), seconds).await
 }
 
 /// The time of each call in microseconds, and how many failed.

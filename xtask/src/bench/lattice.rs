@@ -47,6 +47,10 @@ impl Lattice {
             host = self.in_home(command("taskset"));
             host.args(["-c", &core.to_string()]).arg(&self.program).args(["host", "--allow-file-load"]);
         }
+        self.attend(host)
+    }
+
+    fn attend(&mut self, mut host: Command) -> Result<()> {
         let _ = fs::remove_file(self.home.join("host.log"));
         let host = Server::spawn(&mut host, &self.home.join("host.log"))?;
         let id = || {
@@ -63,8 +67,13 @@ impl Lattice {
 
     /// One host, with the HTTP server.
     pub fn start(home: &Path) -> Result<Self> {
-        let mut lattice = Self::empty(home)?;
-        lattice.add_host(None)?;
+        Self::start_with(home, &release_wash()?, "")
+    }
+
+    /// The same, but the host is `program` with `flags`.
+    pub fn start_with(home: &Path, program: &Path, flags: &str) -> Result<Self> {
+        let mut lattice = Self { program: program.to_owned(), ..Self::empty(home)? };
+        lattice.attend(lattice.wash(&format!("host --allow-file-load {flags}")))?;
         read(&mut lattice.wash("start provider builtin://httpserver"))?;
         Ok(lattice)
     }

@@ -3,6 +3,7 @@
 mod classic;
 mod cold;
 mod commands;
+mod counting;
 mod density;
 mod goals;
 mod growth;
@@ -45,6 +46,9 @@ pub struct Bench {
     /// The program of its HTTP server provider
     #[arg(long, value_name = "PATH", requires = "wasmcloud")]
     wasmcloud_http: Option<PathBuf>,
+    /// A release build of wash from before it counted calls
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
     /// Measure only these
     #[arg(long, value_delimiter = ',')]
     only: Vec<Part>,
@@ -59,6 +63,7 @@ enum Part {
     Calls,
     SpillOver,
     Commands,
+    Counting,
     Density,
     ColdStart,
     Growth,
@@ -85,6 +90,7 @@ impl Bench {
                 Part::Calls => self.calls(scratch.path())?,
                 Part::SpillOver => self.spill_over(scratch.path())?,
                 Part::Commands => self.commands(scratch.path())?,
+                Part::Counting => self.counting(scratch.path())?,
                 Part::Density => density::run(scratch.path())?,
                 Part::ColdStart => cold::run(scratch.path(), self.rounds)?,
                 Part::Growth => self.growth(scratch.path())?,
