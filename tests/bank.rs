@@ -79,6 +79,10 @@ async fn money_moves_or_comes_back_and_an_operator_can_see_and_mend_it() {
         &["rejected: the account has only 75"],
     );
     assert_has(lattice.fails("es send acount ada open").await, &["no aggregate is called"]);
+    lattice.ok("es send acount ada open --skip-wait").await;
+    eventually("the stray command alone", async || (lattice.ok("es lag").await["queued"] == 1).then_some(()))
+        .await;
+    assert_has(lattice.fails("es state a.b bo").await, &["ASCII letters"]);
     assert_has(lattice.fails("es state account bo").await, &["no state"]);
     assert_has(lattice.fails("es rebuild transfer").await, &["no aggregate or projector"]);
 

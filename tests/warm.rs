@@ -24,7 +24,7 @@ async fn only_a_warm_instance_remembers_and_not_past_a_trap_a_change_or_a_pause(
 
         let _ = async { http_client().get(format!("{url}/{trap}")).send().await?.bytes().await }.await;
         assert_eq!(counts(&url).await, ["1", "2"]);
-        lattice.ok(format!("start actor {kind}_s.wasm --warm --env A=1")).await;
+        lattice.ok(format!("scale actor {} {kind} --count 1 --warm --env A=1", host.id)).await;
         assert_eq!(counts(&url).await, ["1", "2"]);
         lattice.ok(format!("update actor {kind} {kind}_s.wasm")).await;
         assert_eq!(counts(&url).await, ["1", "2"]);

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use clap::Subcommand;
 use espalier_client::Client;
-use espalier_protocol::command::{Scale, UNBOUNDED};
+use espalier_protocol::command::{Scale, UNBOUNDED, WARM};
 use serde_json::json;
 
 use super::Names;
@@ -37,6 +37,9 @@ pub enum Command {
         /// An environment variable, in place of all that it had on that host (repeats)
         #[arg(short, long, value_name = "NAME=VALUE")]
         env: Vec<String>,
+        /// Set the count of its warm instances, which is apart from that of fresh ones
+        #[arg(long)]
+        warm: bool,
         #[command(flatten)]
         command: CommandArgs,
     },
@@ -44,9 +47,10 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self) -> Result<Report> {
-        let Self::Actor { host, actor, reference, count, annotations, env, command } = self;
+        let Self::Actor { host, actor, reference, count, annotations, env, warm, command } = self;
         let env = (!env.is_empty()).then(|| args::variables(&env)).transpose()?;
-        let annotations = args::pairs("annotation", &annotations)?;
+        let mut annotations = args::pairs("annotation", &annotations)?;
+        annotations.extend(warm.then(|| (WARM.0.to_owned(), WARM.1.to_owned())));
         let client = command.connect().await?;
         let names = Names::new(&client);
         let host_id = names.host(&host).await?;

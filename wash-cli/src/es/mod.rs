@@ -6,10 +6,10 @@ mod views;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use espalier_contracts::eventsourcing::{Outcome, OutputCommand};
-use espalier_providers::eventsourcing::{Kind, Sender, Stores};
+use espalier_providers::eventsourcing::{Kind, Sender, Stores, check_name};
 use espalier_store::JetStream;
 use serde_json::json;
 
@@ -25,6 +25,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  wash es send account ada deposit '{\"amount\":50}'")]
     Send {
         /// The aggregate's name
+        #[arg(value_parser = role_name)]
         aggregate: String,
         /// Which one of its kind is meant
         key: String,
@@ -54,6 +55,7 @@ pub enum Command {
     #[command(after_help = "Examples:\n  wash es rebuild account\n  wash es rebuild balances --projector")]
     Rebuild {
         /// The name in its link
+        #[arg(value_parser = role_name)]
         name: String,
         /// It is the projector, if an aggregate has the same name
         #[arg(long)]
@@ -69,6 +71,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Key {
     /// The name of an aggregate or a process manager
+    #[arg(value_parser = role_name)]
     name: String,
     /// Which one of its kind is meant
     key: String,
@@ -79,6 +82,10 @@ pub struct Key {
     lattice: LatticeArgs,
 }
 
+fn role_name(name: &str) -> Result<String, &'static str> {
+    check_name(name).map(|()| name.to_owned())
+}
+
 async fn stores(lattice: &LatticeArgs) -> Result<Stores> {
     let client = lattice.connect().await?;
     let domain = match lattice.js_domain.clone().or(lattice.context()?.js_domain) {
@@ -87,10 +94,10 @@ async fn stores(lattice: &LatticeArgs) -> Result<Stores> {
     };
     domain.iter().try_for_each(|domain| espalier_protocol::check_token("--js-domain", domain))?;
     let stores = Stores::new(JetStream::new(client.connection().clone(), domain.as_deref()));
-    stores
-        .lost_events()
-        .await
-        .context("there is no log of events; start builtin://eventsourcing, and link an actor to it")?;
+    ensure!(
+        stores.has_log().await?,
+        "there is no log of events; start builtin://eventsourcing, and link an actor to it"
+    );
     Ok(stores)
 }
 

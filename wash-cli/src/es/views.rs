@@ -32,12 +32,13 @@ pub(super) async fn events(Key { name, key, process, lattice }: Key) -> Result<R
 
 pub(super) async fn lag(stores: &Stores) -> Result<Report> {
     let (all, (letters, _)) = (stores.lag().await?, stores.count_letters().await?);
+    let queued = stores.queued().await?;
     let rows = all.iter().map(|Lag { consumer, waiting, in_hand, .. }| {
         [consumer.clone(), waiting.to_string(), in_hand.to_string()]
     });
     let table = list(["CONSUMER", "WAITING", "IN HAND"], rows, "No actor has a role yet.");
     Ok(Report::new(
-        format!("{table}\nDead letters: {letters}"),
-        json!({ "consumers": all, "dead_letters": letters }),
+        format!("{table}\nCommands in the queue: {queued}\nDead letters: {letters}"),
+        json!({ "consumers": all, "queued": queued, "dead_letters": letters }),
     ))
 }

@@ -130,6 +130,16 @@ impl Stores {
         self.letters.erase(letter.number).await
     }
 
+    /// How many commands are in the queue, also those for which there is no aggregate.
+    pub async fn queued(&self) -> Result<u64, StoreError> {
+        self.commands.extent().await.map(|extent| extent.count)
+    }
+
+    /// Whether there is a log of events.
+    pub async fn has_log(&self) -> Result<bool, StoreError> {
+        self.events.exists().await
+    }
+
     /// How many events are missing from the log.
     pub async fn lost_events(&self) -> Result<u64, StoreError> {
         self.events.extent().await.map(|extent| extent.last.saturating_sub(extent.count))

@@ -13,8 +13,8 @@ pub(super) const EVENTS: &str = "cc.events";
 /// The only subjects that an outcome is sent to, so that a command cannot borrow a host's rights.
 pub(super) const OUTCOMES: &str = "cc.outcomes";
 
-/// A name is part of subjects, keys and file names.
-pub(super) fn check_name(name: &str) -> Result<(), &'static str> {
+/// Whether a role may be called `name`, which is part of subjects, keys and file names. The error is the rule.
+pub fn check_name(name: &str) -> Result<(), &'static str> {
     let is_fine = (1..=128).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     is_fine.then_some(()).ok_or("use 1 to 128 ASCII letters, digits, '-' and '_'")

@@ -33,6 +33,7 @@ use tokio::sync::OnceCell;
 
 pub use self::admin::Lag;
 pub use self::letters::Letter;
+pub use self::messages::check_name;
 pub use self::role::Kind;
 use self::role::Role;
 pub use self::sender::Sender;
