@@ -22,6 +22,7 @@ export function index(state) {
     Object.assign(node, { hosts: [...new Set(node.copies.map((copy) => copy.host))], arrows: [], trouble: trouble(node) });
   }
   const lattice = { ...state, node: byId(state.nodes.sort(byName)), host: byId(state.hosts.sort(byName)) };
+  state.applications.sort((a, b) => (b.status === 'failed') - (a.status === 'failed') || byName(a, b));
   for (const host of state.hosts) host.nodes = [];
   for (const node of state.nodes) node.hosts.forEach((id) => lattice.host.get(id)?.nodes.push(node));
   connect(lattice);

@@ -3,6 +3,8 @@
 import { h, redraw } from './dom.js';
 import { count, rate, time } from './words.js';
 
+const CHIPS = 6;
+
 /** @typedef {import('./dom.js').Child} Child */
 /** @typedef {import('./graph.js').Node} Node */
 /** @typedef {import('./graph.js').Lattice} Lattice */
@@ -47,7 +49,10 @@ export const figures = (all) => h('dl.figures', all.map(([name, value, isBad]) =
 export const facts = (all) => h('dl.facts', all.filter(([, value]) => value?.length !== 0 && value).map(([name, value]) => [h('dt', name), h('dd', value)]));
 
 /** @param {string[]} words */
-export const chips = (words) => words.filter(Boolean).map((word) => h('span.chip', word));
+export function chips(words) {
+  const all = words.filter(Boolean).map((word) => h('span.chip', word));
+  return all.length > CHIPS + 1 ? [all.slice(0, CHIPS), h('details', h('summary', `${all.length - CHIPS} more`), all.slice(CHIPS))] : all;
+}
 
 /** @param {Node} node */
 export const pathOf = (node) => `#/${node.is_actor ? 'actors' : 'providers'}/${encodeURIComponent(node.id)}`;

@@ -240,6 +240,7 @@ impl Query {
                     }
                 })
                 .collect();
+            details.sort();
             details.dedup();
             let status = match () {
                 () if link.joins_actors() => fit(client, &link).await,
