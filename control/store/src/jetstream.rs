@@ -96,3 +96,16 @@ impl JetStream {
         }
     }
 }
+
+/// The sequence in the `ack` of a write to `stream`, or `None` if the write's condition did not hold.
+pub(crate) fn stored(stream: &str, ack: &[u8]) -> Result<Option<u64>, StoreError> {
+    let ack: Value = serde_json::from_slice(ack).unwrap_or_default();
+    match (ack.get("error"), ack["seq"].as_u64()) {
+        (Some(error), _) if CONFLICTS.iter().any(|code| error["err_code"] == *code) => Ok(None),
+        (None, Some(sequence)) => Ok(Some(sequence)),
+        _ => Err(StoreError::new(
+            stream,
+            ack["error"]["description"].as_str().unwrap_or("a write was not acknowledged"),
+        )),
+    }
+}

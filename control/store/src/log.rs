@@ -9,7 +9,7 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
-use crate::jetstream::{CONFLICTS, NO_STREAM, TIMEOUT};
+use crate::jetstream::{NO_STREAM, TIMEOUT, stored};
 use crate::lineage::{self, Lineage};
 use crate::scan::header;
 use crate::{Entry, JetStream, Position, Scan, StoreError};
@@ -142,14 +142,7 @@ impl Log {
         headers: HeaderMap,
         payload: Bytes,
     ) -> Result<Option<u64>, StoreError> {
-        let ack = self.json(&self.send(self.whole(subject), headers, payload).await?)?;
-        if ack["error"]["err_code"].as_u64().is_some_and(|code| CONFLICTS.contains(&code)) {
-            return Ok(None);
-        }
-        self.succeeded(ack)?["seq"]
-            .as_u64()
-            .map(Some)
-            .ok_or_else(|| self.failed("a write was not acknowledged"))
+        stored(&self.name, &self.send(self.whole(subject), headers, payload).await?.payload)
     }
 
     /// Removes the entries that match `filter`: all, or those up to and with the sequence `through`.
@@ -235,10 +228,6 @@ impl Log {
 
     async fn api(&self, verb: &str, request: Value) -> Result<Value, StoreError> {
         self.jetstream.ask(&self.name, verb, &request).await
-    }
-
-    fn json(&self, reply: &Message) -> Result<Value, StoreError> {
-        serde_json::from_slice(&reply.payload).map_err(|_| self.failed("the server's reply is not JSON"))
     }
 
     fn succeeded(&self, reply: Value) -> Result<Value, StoreError> {

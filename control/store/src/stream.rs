@@ -9,7 +9,7 @@ use espalier_client::RequestError;
 use serde_json::{Value, json};
 
 use crate::entry::time;
-use crate::jetstream::{CONFLICTS, NO_STREAM, TIMEOUT};
+use crate::jetstream::{NO_STREAM, TIMEOUT, stored};
 use crate::{Entry, JetStream, Scan, StoreError};
 
 /// A stream that may or may not exist.
@@ -115,14 +115,7 @@ impl Stream {
             }
             error => self.failed(error.to_string()),
         })?;
-        let ack: Value = serde_json::from_slice(&reply.payload).unwrap_or_default();
-        if ack["error"]["err_code"].as_u64().is_some_and(|code| CONFLICTS.contains(&code)) {
-            return Ok(None);
-        }
-        self.succeeded(ack)?["seq"]
-            .as_u64()
-            .map(Some)
-            .ok_or_else(|| self.failed("a write was not acknowledged"))
+        stored(self.name, &reply.payload)
     }
 
     /// Removes the entries that match `filter`.

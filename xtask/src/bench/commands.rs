@@ -13,9 +13,11 @@ use crate::shell::{command, read, root};
 
 const CALLERS: &str = "512";
 
-/// A lattice whose aggregate is started with `flags`.
-fn accounts(home: &Path, flags: &str) -> Result<Lattice> {
-    let (lattice, module) = (Lattice::start(home)?, root().join("wash-cli/guests/bank_account.wasm"));
+/// A lattice whose JetStream has `settings`, and whose aggregate is started with `flags`.
+fn accounts(home: &Path, settings: &str, flags: &str) -> Result<Lattice> {
+    let (mut lattice, module) =
+        (Lattice::on_jetstream(home, settings)?, root().join("wash-cli/guests/bank_account.wasm"));
+    lattice.add_host(None)?;
     read(lattice.wash("claims sign --cap cosmonic:eventsourcing -n account -d account.wasm").arg(module))?;
     for line in [
         &format!("start actor account.wasm --count 128 {flags}"),
@@ -29,9 +31,19 @@ fn accounts(home: &Path, flags: &str) -> Result<Lattice> {
 
 impl Bench {
     pub(super) fn commands(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (fresh, warm) =
-            (accounts(&scratch.join("fresh"), "")?, accounts(&scratch.join("warm"), "--warm")?);
-        let (empty, bare) = (Lattice::empty(&scratch.join("empty"))?, load_program("bare")?);
+        let disks = [("unsynced", ""), ("synced", "sync_interval: always")];
+        disks
+            .into_iter()
+            .map(|(name, settings)| self.commands_on(&scratch.join(name), name, settings))
+            .collect()
+    }
+
+    fn commands_on(&self, scratch: &Path, disk: &str, settings: &str) -> Result<Goal> {
+        let (fresh, warm) = (
+            accounts(&scratch.join("fresh"), settings, "")?,
+            accounts(&scratch.join("warm"), settings, "--warm")?,
+        );
+        let (empty, bare) = (Lattice::on_jetstream(&scratch.join("empty"), settings)?, load_program("bare")?);
         let contender = |name: &str, mode: &'static str, lattice: &Lattice| {
             let (bare, port) = (&bare, lattice.nats_port.clone());
             let load = move |seconds: u16| {
@@ -46,7 +58,11 @@ impl Bench {
             contender("JetStream alone, each message to its ack", "publish", &empty),
         ];
         let [ours, _, _, alone] =
-            self.race(&format!("Event sourcing, with {CALLERS} callers"), contenders)?;
-        Ok(vec![Goal::at_least("Commands, to JetStream alone", ratio(ours, alone, |run| run.rate), 0.2)])
+            self.race(&format!("Event sourcing, {disk}, with {CALLERS} callers"), contenders)?;
+        Ok(Goal::at_least(
+            &format!("Commands, to JetStream alone, {disk}"),
+            ratio(ours, alone, |run| run.rate),
+            0.2,
+        ))
     }
 }

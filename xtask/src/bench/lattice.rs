@@ -24,11 +24,28 @@ pub struct Lattice {
 
 impl Lattice {
     pub fn empty(home: &Path) -> Result<Self> {
+        Self::on_jetstream(home, "")
+    }
+
+    /// One with no host, whose JetStream has these `settings`.
+    pub fn on_jetstream(home: &Path, settings: &str) -> Result<Self> {
         fs::create_dir_all(home)?;
+        fs::write(home.join("nats.conf"), format!("jetstream {{ {settings} }}"))?;
         let (program, nats_port) = (release_wash()?, free_port()?.to_string());
         let (mut nats, monitor_port) = (command(tools::nats_server()?), free_port()?);
-        nats.args(["-a", "127.0.0.1", "-p", &nats_port, "-m", &monitor_port.to_string(), "-js", "-sd"])
-            .arg(home);
+        nats.args([
+            "-a",
+            "127.0.0.1",
+            "-p",
+            &nats_port,
+            "-m",
+            &monitor_port.to_string(),
+            "-c",
+            "nats.conf",
+            "-sd",
+        ])
+        .arg(home)
+        .current_dir(home);
         let _nats = Server::spawn(&mut nats, &home.join("nats.log"))?;
         let lattice =
             Self { program, home: home.to_owned(), nats_port, monitor_port, hosts: Vec::new(), _nats };

@@ -73,7 +73,7 @@ fn report(Contender { name, processes, .. }: &Contender<'_>, runs: &[Run]) -> Ru
     let (rate, p50, p99) =
         (median(rates), median(runs.iter().map(|run| run.p50)), median(runs.iter().map(|run| run.p99)));
     let memory: Result<f64> = processes.iter().map(|process| megabytes(*process, "VmHWM")).sum();
-    let memory = memory.map_or("?".to_owned(), |memory| format!("{memory:.0}"));
+    let memory = memory.map_or("?".to_owned(), |memory| format!("{:.0}", memory.abs()));
     println!("{name:46}{rate:>11.0}{range:>18}{:>9.3}{:>9.3}{errors:>8}{memory:>9}", p50 / 1e3, p99 / 1e3);
     Run { rate, p50, p99, errors }
 }

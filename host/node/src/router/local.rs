@@ -1,5 +1,6 @@
 //! The actors and providers of this host, as calls see them.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use espalier_protocol::{Call, CallResult, Entity};
@@ -64,9 +65,10 @@ impl Local {
         };
         let witness = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
         let log = log_context(call.trace);
+        // Pinned first, as these are too large to move for nothing.
         witness.end(match self {
-            Self::Actor(actor) => actor.run(router, call, task).instrument(log).await,
-            Self::Provider(provider) => provider.run(router, call).instrument(log).await,
+            Self::Actor(actor) => pin!(actor.run(router, call, task)).instrument(log).await,
+            Self::Provider(provider) => pin!(provider.run(router, call)).instrument(log).await,
         })
     }
 }

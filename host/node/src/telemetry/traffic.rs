@@ -42,10 +42,15 @@ pub(crate) struct Traffic {
     unlisted: Arc<Edge>,
 }
 
+/// Enough to tell `entity` from others, as keys are random, and quick to hash.
+fn gist(entity: &Entity) -> (&str, &str) {
+    (entity.public_key.get(..16).unwrap_or(&entity.public_key), &entity.link_name)
+}
+
 impl Traffic {
     /// A pair that is new counts as calls to nobody, unless `is_real` says that `to` exists.
     pub(super) fn edge(&self, from: &Arc<Entity>, to: &Arc<Entity>, is_real: &dyn Fn() -> bool) -> Arc<Edge> {
-        let key = self.hasher.hash_one((&from.public_key, &from.link_name, &to.public_key, &to.link_name));
+        let key = self.hasher.hash_one((gist(from), gist(to)));
         loop {
             let edges = self.edges.load();
             match edges.get(&key) {

@@ -116,7 +116,8 @@ impl Session {
 
     /// `work` ends with the session, and its failure ends that.
     pub fn spawn(self: &Arc<Self>, work: impl Future<Output = Result<(), StoreError>> + Send + 'static) {
-        let session = self.clone();
+        // Boxed, or its kilobytes would be copied into each wrapper.
+        let (session, work) = (self.clone(), Box::pin(work));
         self.tasks.spawn(async move {
             if let Some(Err(error)) = session.stop.run_until_cancelled(work).await {
                 let _ = session.failure.set(error);
