@@ -7,10 +7,12 @@ use anyhow::Result;
 use super::Bench;
 use super::goals::Goal;
 use super::lattice::Lattice;
-use super::race::{Contender, ratio};
 use super::wrk::Wrk;
 use crate::guests;
 use crate::shell::release_wash;
+
+/// How often both hosts are started anew, as one process may be luckier than another.
+const STARTS: u16 = 10;
 
 impl Bench {
     pub(super) fn counting(&self, scratch: &Path) -> Result<Vec<Goal>> {
@@ -18,33 +20,37 @@ impl Bench {
             println!("\nA wash that counts nothing is ABSENT; give one with --baseline");
             return Ok(Vec::new());
         };
-        let (ours, baseline, wrk) =
-            (release_wash()?, baseline.canonicalize()?, Wrk::new(scratch, self.connections, "")?);
+        let hosts = [(release_wash()?, "--metrics-address 127.0.0.1:0"), (baseline.canonicalize()?, "")];
         let compare = |(kind, flags): (&str, &str)| {
-            let site = |name: &'static str, program: &Path, host_flags: &str| {
-                let lattice =
-                    Lattice::start_with(&scratch.join(format!("{kind}-{name}")), program, host_flags)?;
-                let port = lattice.deploy(
-                    &guests::module("classic_echo"),
-                    "echo",
-                    &format!("--count {} {flags}", self.connections),
-                )?;
-                let (processes, wrk) = (lattice.processes(), &wrk);
-                anyhow::Ok((
-                    Some(Contender::new(name, processes, move |seconds| wrk.run(port, "/", seconds))),
-                    lattice,
-                ))
-            };
-            let (with, _counting) = site("metrics", &ours, "--metrics-address 127.0.0.1:0")?;
-            let (without, _plain) = site("baseline", &baseline, "")?;
-            let [with, without] =
-                self.race(&format!("HTTP requests to {kind} instances"), [with, without])?;
-            Ok(Goal::at_least(
-                &format!("With metrics, to the baseline, {kind}"),
-                ratio(with, without, |run| run.rate),
-                0.97,
-            ))
+            let ratios = (0..STARTS).map(|_| self.pair(tempfile::tempdir_in(scratch)?.path(), &hosts, flags));
+            let ratios = ratios.collect::<Result<Vec<f64>>>()?;
+            let (count, mean) = (f64::from(STARTS), ratios.iter().sum::<f64>() / f64::from(STARTS));
+            let error =
+                (ratios.iter().map(|ratio| (ratio - mean).powi(2)).sum::<f64>() / (count - 1.0) / count)
+                    .sqrt();
+            println!(
+                "\nMetrics cost {kind} instances {:.1}%, with a standard error of {:.1}",
+                (1.0 - mean) * 100.0,
+                error * 100.0
+            );
+            Ok(Goal::at_least(&format!("With metrics, to the baseline, {kind}"), mean, 0.97))
         };
         [("fresh", ""), ("warm", "--warm")].into_iter().map(compare).collect()
+    }
+
+    /// The ratio of what two hosts serve. The machine's speed drifts by more than they differ, so they take turns at going first.
+    fn pair(&self, scratch: &Path, hosts: &[(impl AsRef<Path>, &str); 2], actor_flags: &str) -> Result<f64> {
+        let wrk = Wrk::new(scratch, self.connections, "")?;
+        let site = |index: usize| {
+            let (program, flags) = &hosts[index];
+            let lattice = Lattice::start_with(&scratch.join(index.to_string()), program.as_ref(), flags)?;
+            let flags = format!("--count {} {actor_flags}", self.connections);
+            anyhow::Ok((lattice.deploy(&guests::module("classic_echo"), "echo", &flags)?, lattice))
+        };
+        let (sites, mut served) = ([site(0)?, site(1)?], [0.0; 2]);
+        for index in [0, 1, 1, 0].repeat(self.rounds.into()) {
+            served[index] += wrk.run(sites[index].0, "/", self.seconds)?.rate;
+        }
+        Ok(served[0] / served[1])
     }
 }
