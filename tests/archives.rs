@@ -85,7 +85,7 @@ async fn an_archive_that_cannot_be_trusted_is_never_run() {
         ("unlisted", &["--trusted-issuers", &unlisted.account]),
         ("foreign", &["only for: sparc64-solaris", "wash par insert"]),
         ("early", &["not valid until"]),
-        ("huge", &["more than the limit of 1024 MiB"]),
+        ("huge", &["more than the limit of 1 GiB (--max-unpacked)"]),
         ("module", &["not a provider archive"]),
     ] {
         assert_has(lattice.fails(format!("start provider {name}.par --host-id {}", host.id)).await, reasons);

@@ -8,7 +8,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Process, free_port, http_client, text};
+use super::{PATIENCE, Process, eventually, free_port, http_client, text};
 
 pub struct Browser {
     driver: Process,
@@ -57,11 +57,21 @@ impl Browser {
         let path = format!(
             "(//button | //a | //label | //option)[starts-with(., '{words}')][not(ancestor::*[@disabled])][last()]"
         );
-        self.until(&format!(
-            "document.evaluate({path:?}, document, null, XPathResult.BOOLEAN_TYPE).booleanValue"
-        ))
-        .await;
-        self.post(&format!("{}/click", self.find("xpath", &path).await), json!({})).await;
+        // A page is drawn a moment after its address has changed.
+        let is_there = format!(
+            "document.querySelector('main')?.dataset.key == location.hash \
+             && document.evaluate({path:?}, document, null, XPathResult.BOOLEAN_TYPE).booleanValue"
+        );
+        // A live page may replace the element before it is clicked.
+        let click = async || {
+            self.until(&is_there).await;
+            let element = self.find("xpath", &path).await;
+            match self.try_post(&format!("{element}/click"), json!({})).await {
+                Err(failure) if failure["error"] == "stale element reference" => None,
+                outcome => Some(outcome.unwrap()),
+            }
+        };
+        eventually(words, click).await;
     }
 
     /// Waits until `expression` is true.
@@ -93,6 +103,10 @@ impl Browser {
     }
 
     async fn post(&self, path: &str, body: Value) -> Value {
+        self.try_post(path, body).await.unwrap()
+    }
+
+    async fn try_post(&self, path: &str, body: Value) -> Result<Value, Value> {
         let response = http_client()
             .post(format!("{}{path}", self.session))
             .body(body.to_string())
@@ -101,8 +115,7 @@ impl Browser {
             .unwrap();
         let (status, mut reply) =
             (response.status(), serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap());
-        assert!(status.is_success(), "{reply}");
-        reply["value"].take()
+        if status.is_success() { Ok(reply["value"].take()) } else { Err(reply["value"].take()) }
     }
 }
 
