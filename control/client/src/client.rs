@@ -11,8 +11,8 @@ use espalier_protocol::shape::{Shape, ShapeQuery};
 use espalier_protocol::spy::{SpyPage, SpyQuery};
 use espalier_protocol::stats::HostStats;
 use espalier_protocol::{
-    Checkup, ClaimsList, ClaimsRecord, ControlSubject, HostSummary, IMPLEMENTATION, Inventory, Link, LinkKey,
-    LinkList, LinkReport, Subjects, check_key,
+    Checkup, ClaimsList, ClaimsRecord, ControlSubject, HostSummary, Inventory, Link, LinkKey, LinkList,
+    LinkReport, Subjects, check_key,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -162,7 +162,7 @@ impl Client {
     ) -> Result<Vec<LinkReport>, Error> {
         // A host answers when its providers are done, so a pause does not show that all have answered.
         let subject = self.subjects.control(&ControlSubject::LinkStatus);
-        let ours = hosts.iter().filter(|host| host.implementation.as_deref() == Some(IMPLEMENTATION)).count();
+        let ours = hosts.iter().filter(|host| host.is_ours()).count();
         let replies =
             self.connection.gather(subject, json(query), self.timeouts.reply, Until::Replies(ours)).await;
         Ok(readable(&replies.map_err(Error::Request)?))

@@ -8,11 +8,16 @@ use crate::Connection;
 /// More than the header takes.
 const ROOM: usize = 128;
 
-/// The trace that `headers` name, in any case.
+/// The first value of the header `name`, in any case.
+pub fn header_in<'a>(headers: Option<&'a HeaderMap>, name: &str) -> Option<&'a str> {
+    let is_it = |given: &str| given.eq_ignore_ascii_case(name);
+    let (_, values) = headers?.iter().find(|(given, _)| is_it(given.as_ref()))?;
+    Some(values.first()?.as_str())
+}
+
+/// The trace that `headers` name.
 pub fn trace_in(headers: Option<&HeaderMap>) -> Option<Trace> {
-    let is_it = |name: &str| name.eq_ignore_ascii_case(TRACEPARENT);
-    let (_, values) = headers?.iter().find(|(name, _)| is_it(name.as_ref()))?;
-    Trace::parse(values.first()?.as_str())
+    Trace::parse(header_in(headers, TRACEPARENT)?)
 }
 
 impl Connection {

@@ -53,6 +53,13 @@ pub struct HostSummary {
     pub implementation: Option<String>,
 }
 
+impl HostSummary {
+    /// Whether it is a host of Espalier, and not a classic one.
+    pub fn is_ours(&self) -> bool {
+        self.implementation.as_deref() == Some(crate::IMPLEMENTATION)
+    }
+}
+
 /// Everything that one host runs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

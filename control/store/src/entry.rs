@@ -49,8 +49,7 @@ impl From<u64> for Position {
 impl Entry {
     /// The first value of the header `name`, in any case. Entries of a [`Log`](crate::Log) may have lost theirs.
     pub fn header(&self, name: &str) -> Option<&str> {
-        let is_it = |given: &str| given.eq_ignore_ascii_case(name);
-        Some(self.headers.as_ref()?.iter().find(|(given, _)| is_it(given.as_ref()))?.1.first()?.as_str())
+        espalier_client::header_in(self.headers.as_ref(), name)
     }
 
     /// Where its subject stands, if it is the last.

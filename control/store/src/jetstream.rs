@@ -109,3 +109,13 @@ pub(crate) fn stored(stream: &str, ack: &[u8]) -> Result<Option<u64>, StoreError
         )),
     }
 }
+
+/// The `reply` to a request about `stream`, unless it is a refusal.
+pub(crate) fn succeeded(stream: &str, reply: Value) -> Result<Value, StoreError> {
+    match reply.get("error") {
+        Some(error) => {
+            Err(StoreError::new(stream, error["description"].as_str().unwrap_or("the server refused")))
+        }
+        None => Ok(reply),
+    }
+}

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
-use crate::jetstream::{NO_STREAM, TIMEOUT, stored};
+use crate::jetstream::{NO_STREAM, TIMEOUT, stored, succeeded};
 use crate::lineage::{self, Lineage};
 use crate::scan::header;
 use crate::{Entry, JetStream, Position, Scan, StoreError};
@@ -231,10 +231,7 @@ impl Log {
     }
 
     fn succeeded(&self, reply: Value) -> Result<Value, StoreError> {
-        match reply.get("error") {
-            Some(error) => Err(self.failed(error["description"].as_str().unwrap_or("the server refused"))),
-            None => Ok(reply),
-        }
+        succeeded(&self.name, reply)
     }
 
     fn whole(&self, subject: &str) -> String {

@@ -9,7 +9,7 @@ use espalier_client::RequestError;
 use serde_json::{Value, json};
 
 use crate::entry::time;
-use crate::jetstream::{NO_STREAM, TIMEOUT, stored};
+use crate::jetstream::{NO_STREAM, TIMEOUT, stored, succeeded};
 use crate::{Entry, JetStream, Scan, StoreError};
 
 /// A stream that may or may not exist.
@@ -118,6 +118,16 @@ impl Stream {
         stored(self.name, &reply.payload)
     }
 
+    /// The same, for a message whose `headers` set no condition.
+    pub async fn append(
+        &self,
+        subject: String,
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> Result<u64, StoreError> {
+        self.publish(subject, headers, payload).await?.ok_or_else(|| self.failed("it is busy"))
+    }
+
     /// Removes the entries that match `filter`.
     pub async fn purge(&self, filter: &str) -> Result<(), StoreError> {
         self.succeeded(self.ask("STREAM.PURGE", json!({ "filter": filter })).await?).map(drop)
@@ -138,10 +148,7 @@ impl Stream {
     }
 
     pub(crate) fn succeeded(&self, reply: Value) -> Result<Value, StoreError> {
-        match reply.get("error") {
-            Some(error) => Err(self.failed(error["description"].as_str().unwrap_or("the server refused"))),
-            None => Ok(reply),
-        }
+        succeeded(self.name, reply)
     }
 
     /// An error about it.
@@ -151,7 +158,7 @@ impl Stream {
 }
 
 /// Without a leader, any server that has a copy answers, however old that is.
-pub(crate) fn is_leaderless(info: &Value) -> bool {
+fn is_leaderless(info: &Value) -> bool {
     info["config"]["num_replicas"].as_u64() > Some(1)
         && info["cluster"]["leader"].as_str().is_none_or(str::is_empty)
 }

@@ -64,9 +64,7 @@ impl Request {
         domain: Option<String>,
         timeout: Duration,
     ) -> Result<Bytes> {
-        let domain = if domain.is_some() { domain } else { domain_of_hosts(control.clone()).await };
-        let domain = domain.filter(|domain| !domain.is_empty());
-        domain.as_ref().map_or(Ok(()), |domain| espalier_protocol::check_token("--js-domain", domain))?;
+        let domain = js_domain(control, domain).await?;
         let (cluster, subjects) = (Arc::new(Cluster::new(cluster_key, &[])), control.subjects().clone());
         let bodies = Bodies::new(connection.clone(), &subjects, domain.as_deref());
         let envelopes = Envelopes::new(cluster, &KeyKind::Server.generate()?.public_key(), bodies.clone());
@@ -95,8 +93,16 @@ impl Request {
     }
 }
 
+/// The JetStream domain that is `given`, or else the hosts'. An empty one is none.
+pub async fn js_domain(control: &Client, given: Option<String>) -> Result<Option<String>> {
+    let domain = if given.is_some() { given } else { domain_of_hosts(control.clone()).await };
+    let domain = domain.filter(|domain| !domain.is_empty());
+    domain.iter().try_for_each(|domain| espalier_protocol::check_token("--js-domain", domain))?;
+    Ok(domain)
+}
+
 /// The JetStream domain of the first host to answer.
-pub async fn domain_of_hosts(control: Client) -> Option<String> {
+async fn domain_of_hosts(control: Client) -> Option<String> {
     let quick = control.with_timeouts(|timeouts| {
         (timeouts.reply, timeouts.quiet) = (Duration::from_secs(1), Some(Duration::ZERO))
     });

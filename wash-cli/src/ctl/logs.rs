@@ -7,7 +7,6 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use clap::Args;
 use espalier_client::{Client, Error};
-use espalier_protocol::IMPLEMENTATION;
 use espalier_protocol::logs::{Channel, Line, LogQuery};
 use espalier_protocol::program::{ProgramState, ProgramSummary};
 use espalier_protocol::text::printable;
@@ -109,8 +108,7 @@ impl Logs {
             return Ok(named);
         }
         let key = names.actor(&self.guest).await?;
-        let hosts =
-            names.hosts().await?.iter().filter(|host| host.implementation.as_deref() == Some(IMPLEMENTATION));
+        let hosts = names.hosts().await?.iter().filter(|host| host.is_ours());
         let mut sources = programs(&|program| program.actor_id == key);
         sources.extend(hosts.filter_map(|host| source(&host.id, &host.friendly_name, &key, false)));
         Ok(sources)

@@ -9,7 +9,7 @@ use anyhow::Result;
 use clap::Args;
 use espalier_client::{Client, Error};
 use espalier_protocol::text::{printable, with_causes};
-use espalier_protocol::{Checkup, HostSummary, IMPLEMENTATION};
+use espalier_protocol::{Checkup, HostSummary};
 use espalier_store::JetStream;
 use futures::future::{join_all, try_join_all};
 use serde::Serialize;
@@ -66,7 +66,7 @@ impl Doctor {
             findings.extend(self.without_hosts(&client).await?);
             return Ok(report(&CHECKS[..3], &findings));
         }
-        let ours = hosts.iter().filter(|host| host.implementation.as_deref() == Some(IMPLEMENTATION));
+        let ours = hosts.iter().filter(|host| host.is_ours());
         let visits = join_all(ours.map(|host| visit(&client, host))).await;
         findings.extend(machines::examine(&visits));
         findings.extend(machines::keys(&hosts));

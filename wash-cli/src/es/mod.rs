@@ -88,11 +88,7 @@ fn role_name(name: &str) -> Result<String, &'static str> {
 
 async fn stores(lattice: &LatticeArgs) -> Result<Stores> {
     let client = lattice.connect().await?;
-    let domain = match lattice.js_domain.clone().or(lattice.context()?.js_domain) {
-        None => dial::domain_of_hosts(client.clone()).await,
-        given => given.filter(|domain| !domain.is_empty()),
-    };
-    domain.iter().try_for_each(|domain| espalier_protocol::check_token("--js-domain", domain))?;
+    let domain = dial::js_domain(&client, lattice.js_domain.clone().or(lattice.context()?.js_domain)).await?;
     let stores = Stores::new(JetStream::new(client.connection().clone(), domain.as_deref()));
     ensure!(
         stores.has_log().await?,

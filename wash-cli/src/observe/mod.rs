@@ -6,13 +6,6 @@ mod screen;
 mod spy;
 mod top;
 
-use espalier_protocol::{HostSummary, IMPLEMENTATION};
-
 pub use self::figures::{Figures, Window};
 pub use self::spy::Spy;
 pub use self::top::Top;
-
-/// Classic hosts count nothing, and copy nothing.
-pub fn is_ours(host: &HostSummary) -> bool {
-    host.implementation.as_deref() == Some(IMPLEMENTATION)
-}

@@ -16,7 +16,7 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::{calls, is_ours};
+use super::calls;
 use crate::ctl::{LatticeArgs, Names};
 use crate::output::{Format, Report, note};
 
@@ -48,7 +48,7 @@ impl Spy {
         let names = Names::new(&client);
         let query =
             SpyQuery { actor_id: names.actor(&self.actor).await?, watcher: uuid::Uuid::new_v4().to_string() };
-        let (ours, classic): (Vec<_>, Vec<_>) = names.hosts().await?.iter().partition(|host| is_ours(host));
+        let (ours, classic): (Vec<_>, Vec<_>) = names.hosts().await?.iter().partition(|host| host.is_ours());
         ensure!(!ours.is_empty(), "only classic hosts are running, and they cannot be spied on");
         classic.iter().for_each(|host| {
             note(format!("warning: {} is a classic host, and shows nothing", host.friendly_name))
@@ -133,7 +133,7 @@ async fn follow_all(
 ) -> Result<()> {
     let (mut tasks, mut followed) = (JoinSet::new(), std::collections::HashSet::new());
     loop {
-        for host in hosts.into_iter().filter(|host| is_ours(host) && followed.insert(host.id.clone())) {
+        for host in hosts.into_iter().filter(|host| host.is_ours() && followed.insert(host.id.clone())) {
             tasks.spawn(follow(client.clone(), query.clone(), host, sender.clone()));
         }
         tokio::time::sleep(LOOK).await;

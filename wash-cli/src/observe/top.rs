@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use super::calls::{duration, short};
 use super::figures::{Flow, Service};
 use super::screen::Screen;
-use super::{Figures, Window, is_ours};
+use super::{Figures, Window};
 use crate::ctl::LatticeArgs;
 use crate::launch::process::Signals;
 use crate::output::{Format, Report, list};
@@ -78,7 +78,7 @@ impl Top {
 async fn measure(client: &Client, window: &mut Window) -> Result<Figures> {
     let mut hosts = client.hosts().await?;
     ensure!(!hosts.is_empty(), Error::NoHosts(client.subjects().lattice().to_owned()));
-    hosts.retain(is_ours);
+    hosts.retain(|host| host.is_ours());
     ensure!(!hosts.is_empty(), "only classic hosts are running, and they count no calls");
     let readings = join_all(hosts.iter().map(|host| client.stats(&host.id))).await;
     let (readings, failures): (Vec<_>, Vec<_>) = readings.into_iter().partition(Result::is_ok);

@@ -21,7 +21,7 @@ use super::roll::Roll;
 use super::view;
 use crate::doctor::Severity::{Problem, Warning};
 use crate::doctor::{Finding, Work};
-use crate::observe::{Window, is_ours};
+use crate::observe::Window;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// One silent host may hold a round up for this long.
@@ -112,7 +112,7 @@ impl Lookout {
         let visits = candidates.iter().map(|host| async move {
             tokio::join!(
                 client.inventory(&host.id),
-                OptionFuture::from(is_ours(host).then(|| client.stats(&host.id)))
+                OptionFuture::from(host.is_ours().then(|| client.stats(&host.id)))
             )
         });
         let visits = join_all(visits).await;

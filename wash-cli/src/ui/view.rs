@@ -10,7 +10,7 @@ use espalier_providers::BUILTINS;
 use serde_json::{Value, json};
 
 use crate::doctor::{Finding, Work};
-use crate::observe::{Figures, is_ours};
+use crate::observe::Figures;
 
 /// What the pages know an actor or a provider by.
 fn id(entity: &Entity) -> String {
@@ -100,7 +100,7 @@ pub(super) fn state(hosts: &[HostSummary], work: &Work, figures: &Figures, findi
     let hosts = hosts.iter().map(|host| {
         json!({
             "id": host.id, "name": host.friendly_name, "labels": host.labels, "version": host.version, "nats": host.ctl_host,
-            "uptime_seconds": host.uptime_seconds, "is_classic": !is_ours(host), "figures": figures.hosts.get(&host.id),
+            "uptime_seconds": host.uptime_seconds, "is_classic": !host.is_ours(), "figures": figures.hosts.get(&host.id),
         })
     });
     let edges = figures

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::journal;
-use super::ledger::{Ledger, Origin};
+use super::ledger::Ledger;
 use super::letters::Letter;
 use super::messages::{self, CloudEvent, Command, check_name};
 use super::orders::{ORDERS, Order};
@@ -64,12 +64,9 @@ impl Stores {
         let end = self.events.extent().await?.last;
         let (mut scan, mut found) = (self.events.scan(&format!("{}.*", messages::EVENTS)).await?, Vec::new());
         while let Some(entry) = scan.next().await?.filter(|entry| entry.sequence <= end) {
-            let is_its = |event: CloudEvent| match kind {
-                Kind::ProcessManager if !field.is_empty() => event.field(&field).as_deref() == Some(key),
-                _ => {
-                    (kind != Kind::Aggregate || event.stream == name)
-                        && event.key(&field, Origin::of(&entry).is_some()).as_deref() == Some(key)
-                }
+            let is_its = |event: CloudEvent| {
+                (kind != Kind::Aggregate || event.stream == name)
+                    && kind.key_of(&event, &entry, &field).as_deref() == Some(key)
             };
             if CloudEvent::read(&entry.payload).is_ok_and(is_its) {
                 found.extend(serde_json::from_slice(&entry.payload).map(|event| (entry.sequence, event)));
@@ -86,10 +83,13 @@ impl Stores {
             in_hand: progress.unacked,
         };
         let mut all: Vec<Lag> = Durable::list(&self.commands).await?.into_iter().map(lag).collect();
-        let end = self.events.extent().await?.last;
+        let (end, journals) = (self.events.extent().await?.last, self.existing_journals().await?);
         for mut lag in Durable::list(&self.events).await?.into_iter().map(lag) {
             // A rebuild, and what follows a failover, do not pass through the consumer.
-            if let Some(Ledger { cursors: [cursor, _], .. }) = self.ledger(&lag.consumer).await? {
+            if let Some(log) = &journals
+                && let Some((Ledger { cursors: [cursor, _], .. }, _)) =
+                    journal::read(log, &lag.consumer).await?
+            {
                 (lag.waiting, lag.in_hand) = (end.saturating_sub(cursor.through), cursor.open.len() as u64);
             }
             all.push(lag);

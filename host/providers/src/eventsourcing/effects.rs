@@ -144,10 +144,7 @@ impl Session {
         headers.insert(ORIGIN, origin.to_string());
         headers.insert("Nats-Msg-Id", format!("{origin} {subject}"));
         let stream = if side == COMMANDS { &stores.events } else { &stores.commands };
-        let sequence = stream
-            .publish(subject.clone(), headers, payload.clone())
-            .await?
-            .ok_or_else(|| stream.failed("it is busy"))?;
+        let sequence = stream.append(subject.clone(), headers, payload.clone()).await?;
         if side == COMMANDS {
             let mut ledger = self.journal.ledger();
             ledger.published = ledger.published.max(sequence);

@@ -12,7 +12,7 @@ use espalier_store::{Entry, StoreError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::ledger::{COMMANDS, Origin, Outgoing, Plan, Refusal};
+use super::ledger::{COMMANDS, Outgoing, Plan, Refusal};
 use super::messages::{CloudEvent, Command};
 use super::role::{Kind, Role};
 use super::session::Session;
@@ -60,13 +60,10 @@ impl Task {
         } else {
             role.interest.contains(&snake_case(&event.kind))
         };
-        let key = match role.kind {
-            _ if !is_wanted => return None,
-            Kind::Projector | Kind::Notifier => Some(event.field(&role.key_field).unwrap_or_default()),
-            Kind::ProcessManager if !role.key_field.is_empty() => event.field(&role.key_field),
-            _ => event.key(&role.key_field, Origin::of(entry).is_some()),
-        };
-        match key {
+        if !is_wanted {
+            return None;
+        }
+        match role.kind.key_of(&event, entry, &role.key_field) {
             Some(key) => Some((key, Self::Event(event.for_actor(entry.sequence)))),
             None => malformed(
                 format!("its data has no text or number in the field {:?}, which KEY names", role.key_field),

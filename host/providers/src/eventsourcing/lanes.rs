@@ -75,12 +75,10 @@ impl<J> Lanes<J> {
         };
         let _ = added.await;
         let (mark, passed) = oneshot::channel();
-        self.lock()
-            .lanes
-            .get_mut(key)
-            .into_iter()
-            .zip([mark])
-            .for_each(|(lane, mark)| lane.push_back(Turn::Mark(mark)));
+        match self.lock().lanes.get_mut(key) {
+            Some(lane) => lane.push_back(Turn::Mark(mark)),
+            None => return,
+        }
         let _ = passed.await;
     }
 }

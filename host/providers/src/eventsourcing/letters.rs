@@ -82,10 +82,7 @@ impl Stores {
         headers.insert(ABOUT, serde_json::json!(about).to_string());
         headers.insert("Nats-Msg-Id", id.to_string());
         let payload = entry.payload.slice(..entry.payload.len().min(room));
-        self.letters
-            .publish(format!("{DEAD}.{consumer}"), headers, payload)
-            .await?
-            .ok_or_else(|| self.letters.failed("it is busy"))
+        self.letters.append(format!("{DEAD}.{consumer}"), headers, payload).await
     }
 
     /// The first dead letter after the number `after`.

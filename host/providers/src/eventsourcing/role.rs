@@ -3,9 +3,11 @@
 use data_encoding::BASE64URL_NOPAD;
 use espalier_contracts::eventsourcing::snake_case;
 use espalier_protocol::Link;
+use espalier_store::Entry;
 use serde::Deserialize;
 
-use super::messages::check_name;
+use super::ledger::Origin;
+use super::messages::{CloudEvent, check_name};
 use crate::{LinkError, values};
 
 /// The fifth is only accepted: batches here have no bearing on order or on time.
@@ -35,6 +37,15 @@ impl Kind {
             Self::Notifier => "NOTIFIER",
         };
         format!("{prefix}_{name}")
+    }
+
+    /// The key that `event`, from `entry`, has for such a role if its `KEY` is `field`.
+    pub(super) fn key_of(self, event: &CloudEvent, entry: &Entry, field: &str) -> Option<String> {
+        match self {
+            Self::Projector | Self::Notifier => Some(event.field(field).unwrap_or_default()),
+            Self::ProcessManager if !field.is_empty() => event.field(field),
+            _ => event.key(field, Origin::of(entry).is_some()),
+        }
     }
 
     pub(super) fn has_state(self) -> bool {

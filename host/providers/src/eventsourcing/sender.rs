@@ -66,10 +66,8 @@ impl Sender {
         reply_to: Option<String>,
     ) -> Result<u64, CallError> {
         let (subject, message) = Command::write(command, reply_to).map_err(|why| BadRequest.because(why))?;
-        let (commands, headers) =
-            (&self.stores.commands, self.stores.connection().trace_headers(trace, &message));
-        let place = commands.publish(subject, headers, message).await;
-        place.and_then(|place| place.ok_or_else(|| commands.failed("it is busy"))).map_err(unreachable)
+        let headers = self.stores.connection().trace_headers(trace, &message);
+        self.stores.commands.append(subject, headers, message).await.map_err(unreachable)
     }
 
     /// Queues `command` once, and waits for its outcome until `deadline`.
