@@ -153,6 +153,8 @@ async fn actions_show_their_outcome_and_users_text_stays_text() {
     perform(&browser, "Delete", &[], "Delete", "Removed the link").await;
     browser.click("Actors").await;
     perform(&browser, "Stop watching", &[], "Stop watching", "no longer watched").await;
+    // Until the page knows, that button would be taken for the actor's own.
+    browser.until("!document.querySelector('main').textContent.includes('Stop watching')").await;
     browser.click("<img/src=x>").await;
     perform(&browser, "Stop", &[], "Stop", "Stopped actor").await;
 
