@@ -1,5 +1,8 @@
 //! Faults of a single broker, and commands that race. `cargo xtask chaos` has those of a cluster.
 
+use std::collections::BTreeSet;
+
+use futures::TryStreamExt;
 use futures::future::join_all;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -112,4 +115,86 @@ async fn racing_commands_end_in_one_state_on_every_host() {
         (is_stored && get(format!("{site}/version")).await.1 == format!("version-{number:04}")).then_some(())
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_removal_is_acked_with_its_own_revision_though_a_write_follows_at_once() {
+    let lattice = Lattice::start().await;
+    let _hosts = [lattice.host("").await, lattice.host("").await, lattice.host("").await];
+    let key = lattice.sign("probe", "probe", "").await.key;
+    let link = json!({ "actor_id": key, "provider_id": HTTPSERVER, "contract_id": "a:b" });
+    let write = |number: usize| lattice.request(["linkdefs.put", "linkdefs.del"][number % 2], &link);
+    let acks = join_all((0..200).map(write)).await;
+    let revisions: BTreeSet<u64> = acks.iter().map(|ack| ack["revision"].as_u64().unwrap()).collect();
+    assert_eq!(revisions.len(), acks.len());
+}
+
+/// Hosts hear nothing from the bucket until they miss a heartbeat, which takes some seconds.
+async fn stall_watches(lattice: &Lattice, bucket: &str) {
+    let jetstream = async_nats::jetstream::new(lattice.connection.nats().clone());
+    let stream = jetstream.get_stream(format!("KV_{bucket}_default")).await.unwrap();
+    let consumers: Vec<String> = stream.consumer_names().try_collect().await.unwrap();
+    assert!(!consumers.is_empty());
+    for consumer in consumers {
+        stream.delete_consumer(&consumer).await.unwrap();
+    }
+}
+
+async fn stored(lattice: &Lattice, bucket: &str, key: String) -> Option<Value> {
+    let jetstream = async_nats::jetstream::new(lattice.connection.nats().clone());
+    let bucket = jetstream.get_key_value(format!("{bucket}_default")).await.unwrap();
+    Some(serde_json::from_slice(&bucket.get(key).await.unwrap()?).unwrap())
+}
+
+#[tokio::test]
+async fn an_update_that_is_undone_while_the_watch_is_behind_leaves_the_right_claims() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("").await;
+    let images = [version(&lattice, 1, "").await, version(&lattice, 2, "").await];
+    let key = text(&lattice.ok("start actor v2.wasm").await["actor_id"]);
+    let update = async |image: &str| {
+        let order = json!({ "actor_id": key, "new_actor_ref": image });
+        assert_eq!(lattice.request(&format!("cmd.{}.upd", host.id), order).await["accepted"], true);
+    };
+    update(&images[0]).await;
+
+    stall_watches(&lattice, "LATTICEDATA").await;
+    update(&images[1]).await;
+    update(&images[0]).await;
+    let claims = stored(&lattice, "LATTICEDATA", format!("CLAIMS_{key}")).await;
+    assert_eq!(claims.unwrap()["rev"], "1");
+}
+
+#[tokio::test]
+async fn an_alias_that_is_taken_back_while_the_watch_is_behind_is_stored_so() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("").await;
+    let second = lattice.run(&host, "probe", "second", "-a shared").await;
+    let first = lattice.run(&host, "probe", "first", "-a shared").await;
+    lattice.scale(&host, &first, 0).await;
+    lattice.scale(&host, &second, 0).await;
+
+    stall_watches(&lattice, "ESPALIEROWNERS").await;
+    lattice.scale(&host, &second, 1).await;
+    lattice.scale(&host, &first, 1).await;
+    let entry = format!("ALIAS_{}", espalier_protocol::hex_sha256(&[b"shared"]));
+    assert_eq!(stored(&lattice, "ESPALIEROWNERS", entry).await.unwrap()["actor"], first.key);
+}
+
+#[tokio::test]
+async fn clearing_a_configuration_while_the_watch_is_behind_leaves_no_key() {
+    let lattice = Lattice::start().await;
+    let _host = lattice.host("").await;
+    let key = lattice.sign("probe", "probe", "").await.key;
+    stall_watches(&lattice, "CONFIGDATA").await;
+    assert_eq!(lattice.request(&format!("config.put.{key}.late"), "1").await["accepted"], true);
+    eventually("the host to take the request", async || {
+        let ack = lattice.request(&format!("config.clear.{key}"), "").await;
+        if ack["accepted"] == false {
+            assert_has(text(&ack["error"]), &["CONFIGDATA_default", "this host is behind"]);
+        }
+        (ack["accepted"] == true).then_some(())
+    })
+    .await;
+    assert_eq!(stored(&lattice, "CONFIGDATA", format!("{key}_late")).await, None);
 }

@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::time::Duration;
 
+use async_nats::HeaderMap;
 use async_nats::jetstream::{self, kv};
 use bytes::Bytes;
 use espalier_protocol::text::with_causes;
@@ -52,6 +53,11 @@ impl Bucket {
             jetstream: jetstream.clone(),
             store: store.map_err(|error| StoreError::new(name, with_causes(&error)))?,
         })
+    }
+
+    /// What JetStream calls it.
+    pub fn name(&self) -> &str {
+        &self.store.name
     }
 
     /// How many servers kept it when it was opened.
@@ -122,18 +128,37 @@ impl Bucket {
         }
     }
 
-    /// Gives a revision from which on `key` is gone.
+    /// Gives the revision of the removal.
     pub async fn delete(&self, key: &str) -> Result<u64, StoreError> {
-        self.check_connection()?;
-        self.store.delete(key).await.map_err(|error| self.failed(error))?;
-        Ok(self.get(key).await?.1)
+        self.mark(key, &[("KV-Operation", "DEL")]).await
     }
 
     /// Like [`Self::delete`], and no earlier value of `key` is kept, whatever the bucket's history.
     pub async fn purge(&self, key: &str) -> Result<u64, StoreError> {
+        self.mark(key, &[("KV-Operation", "PURGE"), ("Nats-Rollup", "sub")]).await
+    }
+
+    /// The client library's own removals do not give their revision, and a read afterwards may see a later write.
+    async fn mark(&self, key: &str, fields: &[(&'static str, &str)]) -> Result<u64, StoreError> {
         self.check_connection()?;
-        self.store.purge(key).await.map_err(|error| self.failed(error))?;
-        Ok(self.get(key).await?.1)
+        if !is_key(key) {
+            return Err(StoreError::new(&self.store.name, format!("{key:?} cannot be a key")));
+        }
+        let mut headers = HeaderMap::new();
+        fields.iter().for_each(|(name, value)| headers.insert(*name, *value));
+        let mut subject = format!("{}{key}", self.store.put_prefix.as_ref().unwrap_or(&self.store.prefix));
+        if self.store.use_jetstream_prefix {
+            subject = format!("{}.{subject}", self.jetstream.api);
+        }
+        let sent = self.jetstream.context.publish_with_headers(subject, headers, Bytes::new()).await;
+        let ack = sent.map_err(|error| self.failed(error))?.await;
+        Ok(ack.map_err(|error| self.failed(error))?.sequence)
+    }
+
+    /// That of its latest write.
+    pub async fn revision(&self) -> Result<u64, StoreError> {
+        self.check_connection()?;
+        Ok(self.store.stream.get_info().await.map_err(|error| self.failed(error))?.state.last_sequence)
     }
 
     fn check_connection(&self) -> Result<(), StoreError> {
@@ -141,9 +166,21 @@ impl Bucket {
     }
 }
 
+/// Whether `key` makes one subject, with no wildcard.
+fn is_key(key: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-/_=".contains(&byte);
+    key.split('.').all(|part| !part.is_empty() && part.bytes().all(is_allowed))
+}
+
 fn is_conflict(error: &(dyn Error + 'static)) -> bool {
     let mut causes = std::iter::successors(Some(error), |&error| error.source());
     causes
         .find_map(|cause| cause.downcast_ref::<jetstream::Error>())
         .is_some_and(|error| CONFLICTS.contains(&error.error_code().0))
+}
+
+#[test]
+fn a_key_is_one_literal_subject() {
+    assert!(["LINKDEF_1F", "MANIFEST_a.b-c", "a/b=c"].into_iter().all(is_key));
+    assert!(!["", ".a", "a.", "a..b", "a.*", "a.>", "a b", "a\r\nPUB", "é"].into_iter().any(is_key));
 }

@@ -52,8 +52,11 @@ impl Control {
     }
 
     pub(super) async fn delete_config(self: Arc<Self>, entity: String, key: Option<String>) -> Reply {
-        let all = || self.lattice.snapshot().config(&entity).map(|(key, _)| key.to_owned()).collect();
-        for key in key.map_or_else(all, |key| vec![key]) {
+        let keys = match key {
+            Some(key) => vec![key],
+            None => self.lattice.config_keys(&entity).await.map_err(|error| error.to_string())?,
+        };
+        for key in keys {
             self.lattice.delete_config(&entity, &key).await.map_err(|error| error.to_string())?;
             self.announce_config("config_deleted", &entity, &key);
         }

@@ -4,6 +4,7 @@
 //! else's. Reads never wait.
 
 mod announcer;
+mod followed;
 mod ownership;
 mod shapes;
 mod snapshot;
@@ -20,6 +21,7 @@ use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
+use self::followed::Followed;
 pub(crate) use self::ownership::{Alias, UNSIGNED};
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
 pub(crate) use self::snapshot::{Route, Snapshot};
@@ -37,10 +39,10 @@ const ANNOUNCEMENT_BACKLOG: usize = 16_384;
 pub(crate) struct Lattice {
     snapshot: ArcSwap<Snapshot>,
     changed: watch::Sender<()>,
-    data: Bucket,
-    owners: Bucket,
-    config: Bucket,
-    values: Bucket,
+    data: Followed,
+    owners: Followed,
+    config: Followed,
+    values: Followed,
     pub sealer: Sealer,
 }
 
@@ -82,10 +84,10 @@ impl Lattice {
         let lattice = Arc::new(Self {
             snapshot: ArcSwap::default(),
             changed: watch::Sender::new(()),
-            data,
-            owners,
-            config,
-            values,
+            data: Followed::new(data, |snapshot| snapshot.revision),
+            owners: Followed::new(owners, |snapshot| snapshot.owners_revision),
+            config: Followed::new(config, |snapshot| snapshot.config_revision),
+            values: Followed::new(values, |snapshot| snapshot.values_revision),
             sealer,
         });
         lattice.follow(values_watch, Self::apply_values, tasks);
@@ -134,25 +136,36 @@ impl Lattice {
 
     /// Gives the revision that holds the change.
     pub async fn put_link(&self, link: &Link) -> Result<u64, StoreError> {
-        self.applied(self.data.put(&format!("{LINK_PREFIX}{}", link.key().id()), json(link)).await?).await
+        self.put(&self.data, &format!("{LINK_PREFIX}{}", link.key().id()), json(link)).await
     }
 
     /// Gives the revision that holds the change.
     pub async fn delete_link(&self, key: &LinkKey) -> Result<u64, StoreError> {
-        self.applied(self.data.delete(&format!("{LINK_PREFIX}{}", key.id())).await?).await
+        self.delete(&self.data, &format!("{LINK_PREFIX}{}", key.id())).await
     }
 
-    pub async fn put_claims(&self, claims: &ClaimsRecord) -> Result<u64, StoreError> {
-        self.applied(self.data.put(&format!("{CLAIMS_PREFIX}{}", claims.subject), json(claims)).await?).await
+    /// Claims that are stored already need no write.
+    pub async fn put_claims(&self, claims: &ClaimsRecord) -> Result<(), StoreError> {
+        let (entry, snapshot) = (claims_entry(&claims.subject), self.snapshot.load_full());
+        if snapshot.claims(&claims.subject) == Some(claims) && self.data.is_current(&snapshot, &entry) {
+            return Ok(());
+        }
+        self.put(&self.data, &entry, json(claims)).await.map(drop)
     }
 
     pub async fn put_config(&self, entity: &str, key: &str, value: Bytes) -> Result<u64, StoreError> {
-        self.config_applied(self.config.put(&format!("{entity}_{key}"), value).await?).await
+        self.put(&self.config, &format!("{entity}_{key}"), value).await
     }
 
     /// Classic hosts notice only a purge.
     pub async fn delete_config(&self, entity: &str, key: &str) -> Result<u64, StoreError> {
-        self.config_applied(self.config.purge(&format!("{entity}_{key}")).await?).await
+        self.purge(&self.config, &format!("{entity}_{key}")).await
+    }
+
+    /// Every key of `entity` whose write has been acknowledged, by any host.
+    pub async fn config_keys(&self, entity: &str) -> Result<Vec<String>, StoreError> {
+        self.catch_up(&self.config).await?;
+        Ok(self.snapshot().config(entity).map(|(key, _)| key.to_owned()).collect())
     }
 
     /// Waits a little for the snapshot to meet `condition`.
@@ -164,14 +177,16 @@ impl Lattice {
         .await;
     }
 
-    async fn applied(&self, revision: u64) -> Result<u64, StoreError> {
-        self.seen(|snapshot| snapshot.revision >= revision).await;
-        Ok(revision)
+    async fn put(&self, followed: &Followed, key: &str, value: Bytes) -> Result<u64, StoreError> {
+        Ok(self.echo(followed, key, followed.bucket.put(key, value).await?).await)
     }
 
-    async fn config_applied(&self, revision: u64) -> Result<u64, StoreError> {
-        self.seen(|snapshot| snapshot.config_revision >= revision).await;
-        Ok(revision)
+    async fn delete(&self, followed: &Followed, key: &str) -> Result<u64, StoreError> {
+        Ok(self.echo(followed, key, followed.bucket.delete(key).await?).await)
+    }
+
+    async fn purge(&self, followed: &Followed, key: &str) -> Result<u64, StoreError> {
+        Ok(self.echo(followed, key, followed.bucket.purge(key).await?).await)
     }
 
     fn apply(&self, batch: &Batch) -> Vec<(LinkChange, u64)> {
@@ -218,6 +233,10 @@ impl Lattice {
         });
         self.changed.send_replace(());
     }
+}
+
+fn claims_entry(key: &str) -> String {
+    format!("{CLAIMS_PREFIX}{key}")
 }
 
 pub(crate) fn json(record: &impl serde::Serialize) -> Bytes {

@@ -8,8 +8,7 @@ use espalier_protocol::{ClaimsRecord, hex_sha256};
 use espalier_store::StoreError;
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::{CLAIMS_PREFIX, Snapshot};
-use super::{Lattice, json};
+use super::{Lattice, Snapshot, claims_entry, json};
 use crate::Trust;
 
 const FORMAT: u32 = 1;
@@ -92,7 +91,9 @@ impl Lattice {
     async fn lacking(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<Vec<Title>, OwnershipError> {
         let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
         let mut titles = titles(&snapshot, claims);
-        titles.retain(|title| snapshot.owners.get(&title.entry) != Some(&wanted));
+        titles.retain(|Title { entry, .. }| {
+            snapshot.owners.get(entry) != Some(&wanted) || !self.owners.is_current(&snapshot, entry)
+        });
         for title in &titles {
             self.check(title, &wanted, trust).await?;
         }
@@ -108,20 +109,20 @@ impl Lattice {
         trust: &Trust,
         alias: Alias,
     ) -> Result<(), OwnershipError> {
-        let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
+        let wanted = Owner::of(claims);
         // Everything is checked before anything is written, so that a refused actor owns nothing.
         let mut titles = self.lacking(claims, trust).await?;
         titles.retain(|title| {
             alias == Alias::Take || title.by_claims.as_ref().is_none_or(|holder| holder.actor == wanted.actor)
         });
-        let mut owners_revision = 0;
         for title in &titles {
-            owners_revision = loop {
+            let written = loop {
                 let revision = self.check(title, &wanted, trust).await?;
-                if let Some(written) = self.owners.swap(&title.entry, json(&wanted), revision).await? {
+                if let Some(written) = self.owners.bucket.swap(&title.entry, json(&wanted), revision).await? {
                     break written;
                 }
             };
+            self.echo(&self.owners, &title.entry, written).await;
             if let Some(Owner { actor, issuer, .. }) =
                 title.by_claims.as_ref().filter(|before| **before != wanted)
             {
@@ -132,8 +133,7 @@ impl Lattice {
                 );
             }
         }
-        self.seen(|snapshot| snapshot.owners_revision >= owners_revision).await;
-        if claims.issuer != UNSIGNED && snapshot.claims(&claims.subject) != Some(claims) {
+        if claims.issuer != UNSIGNED {
             self.put_claims(claims).await?;
         }
         Ok(())
@@ -141,7 +141,7 @@ impl Lattice {
 
     /// The revision of the title's entry, if `wanted` may have it.
     async fn check(&self, title: &Title, wanted: &Owner, trust: &Trust) -> Result<u64, OwnershipError> {
-        let (stored, revision) = self.owners.get(&title.entry).await?;
+        let (stored, revision) = self.owners.bucket.get(&title.entry).await?;
         let owner = match stored.map(|stored| serde_json::from_slice::<Owner>(&stored)) {
             Some(Ok(owner)) if owner.format == FORMAT => Some(owner),
             Some(_) => return Err(OwnershipError::Unreadable(title.what.clone())),
@@ -161,6 +161,7 @@ impl Lattice {
 
     /// Releases the key and aliases of `actor`, and says whether the lattice knew it.
     pub async fn forget(&self, actor: &str) -> Result<bool, StoreError> {
+        tokio::try_join!(self.catch_up(&self.data), self.catch_up(&self.owners))?;
         let snapshot = self.snapshot.load_full();
         let owned: Vec<&String> = snapshot
             .owners
@@ -172,13 +173,10 @@ impl Lattice {
             return Ok(false);
         }
         self.put_shape(actor, None).await?;
-        let revision = self.data.delete(&format!("{CLAIMS_PREFIX}{actor}")).await?;
-        let mut owners_revision = 0;
+        self.delete(&self.data, &claims_entry(actor)).await?;
         for entry in owned {
-            owners_revision = self.owners.delete(entry).await?;
+            self.delete(&self.owners, entry).await?;
         }
-        self.seen(|snapshot| snapshot.revision >= revision && snapshot.owners_revision >= owners_revision)
-            .await;
         Ok(true)
     }
 }

@@ -12,14 +12,12 @@ pub(super) const SHAPE_PREFIX: &str = "SHAPE_";
 impl Lattice {
     /// Records that `actor` is now a component of this shape or, without one, a module.
     pub async fn put_shape(&self, actor: &str, shape: Option<&Shape>) -> Result<(), StoreError> {
-        let entry = format!("{SHAPE_PREFIX}{actor}");
-        let revision = match shape {
-            _ if self.snapshot().shape(actor) == shape => return Ok(()),
-            Some(shape) => self.owners.put(&entry, json(shape)).await?,
-            None => self.owners.delete(&entry).await?,
-        };
-        self.seen(|snapshot| snapshot.owners_revision >= revision).await;
-        Ok(())
+        let (entry, snapshot) = (format!("{SHAPE_PREFIX}{actor}"), self.snapshot.load_full());
+        match shape {
+            _ if snapshot.shape(actor) == shape && self.owners.is_current(&snapshot, &entry) => Ok(()),
+            Some(shape) => self.put(&self.owners, &entry, json(shape)).await.map(drop),
+            None => self.delete(&self.owners, &entry).await.map(drop),
+        }
     }
 }
 

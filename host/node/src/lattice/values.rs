@@ -134,7 +134,7 @@ impl Lattice {
         Variables(self.open(set, &values.0)?).check()?;
         let key = entry_key(set);
         loop {
-            let (bytes, revision) = self.values.get(&key).await.map_err(|error| error.to_string())?;
+            let (bytes, revision) = self.values.bucket.get(&key).await.map_err(|error| error.to_string())?;
             let before = bytes.map(|bytes| read(set, &bytes)).transpose()?;
             if let Some(key) =
                 remove.iter().find(|key| before.as_ref().is_none_or(|before| !before.contains_key(*key)))
@@ -153,17 +153,14 @@ impl Lattice {
                 return Ok(revision);
             }
             let written =
-                self.values.swap(&key, json(&Entry { format: FORMAT, values: after }), revision).await;
+                self.values.bucket.swap(&key, json(&Entry { format: FORMAT, values: after }), revision).await;
             if let Some(revision) = written.map_err(|error| error.to_string())? {
-                self.seen(|snapshot| snapshot.values_revision >= revision).await;
-                return Ok(revision);
+                return Ok(self.echo(&self.values, &key, revision).await);
             }
         }
     }
 
     pub async fn delete_set(&self, set: &SetName) -> Result<u64, espalier_store::StoreError> {
-        let revision = self.values.purge(&entry_key(set)).await?;
-        self.seen(|snapshot| snapshot.values_revision >= revision).await;
-        Ok(revision)
+        self.purge(&self.values, &entry_key(set)).await
     }
 }

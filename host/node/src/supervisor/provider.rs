@@ -175,11 +175,9 @@ fn summary(command: &StartProvider, code: &ProviderCode) -> ProviderSummary {
 
 /// A provider runs even if its claims cannot be stored. Those of an image outrank a built-in one's.
 async fn record_claims(lattice: Arc<Lattice>, claims: ClaimsRecord) {
-    let is_stored = lattice
-        .snapshot()
-        .claims(&claims.subject)
-        .is_some_and(|stored| *stored == claims || claims.issuer == BUILTIN_ISSUER);
-    if !is_stored && let Err(error) = lattice.put_claims(&claims).await {
+    let is_outranked =
+        claims.issuer == BUILTIN_ISSUER && lattice.snapshot().claims(&claims.subject).is_some();
+    if !is_outranked && let Err(error) = lattice.put_claims(&claims).await {
         tracing::warn!("the claims of the provider {} are not stored: {error}", claims.subject);
     }
 }
