@@ -257,17 +257,24 @@ async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
         .rev()
         .filter_map(|(place, event)| Some((event["data"]["transfer"].as_str()?, place)))
         .collect();
-    let (mut queued, mut latest) = (queued.into_inner().unwrap(), HashMap::new());
+    let mut queued = queued.into_inner().unwrap();
     queued.sort_by_key(|(_, sequence, ..)| *sequence);
-    for (id, _, amount, from) in &queued {
-        match places.get(id.as_str()) {
-            Some(place) => assert!(latest.insert(from, place) < Some(place), "{id} ran out of order"),
-            // It may have been rejected only if its account was once too poor for it.
-            None => assert!(
-                log.iter().any(|event| event["data"]["account"] == format!("a{from}")
-                    && event["data"]["balance"].as_u64() < amount.as_u64()),
-                "{id} is lost"
-            ),
+    for account in 0..ACCOUNTS {
+        let orders: Vec<_> = queued.iter().filter(|(.., from)| *from == account).collect();
+        let (mut latest, name) = (0, format!("a{account}"));
+        for (turn, (id, _, amount, _)) in orders.iter().enumerate() {
+            if let Some(place) = places.get(id.as_str()) {
+                assert!(std::mem::replace(&mut latest, *place) < *place, "{id} ran out of order");
+                continue;
+            }
+            // It has no event, so its account must have been too poor for it between the orders around it.
+            let next = orders[turn..].iter().find_map(|(id, ..)| places.get(id.as_str()));
+            let events = log[latest..*next.unwrap_or(&log.len())].iter().map(|event| &event["data"]);
+            let poorest = events
+                .filter(|data| data["account"] == name)
+                .filter_map(|data| data["balance"].as_u64())
+                .min();
+            assert!(poorest.unwrap() < amount.as_u64().unwrap(), "{id} is lost");
         }
     }
     for line in ["es dead list", "es rebuild account"] {

@@ -109,7 +109,7 @@ impl Stores {
                 let mut headers = HeaderMap::new();
                 headers.insert("Nats-Msg-Id", format!("letter {name} {}", letter.sequence));
                 self.commands
-                    .publish(letter.subject.clone(), headers, Command::without_sender(&letter.payload))
+                    .append(letter.subject.clone(), headers, Command::without_sender(&letter.payload))
                     .await?;
             }
             Some((messages::EVENTS, _)) if letter.names_a_consumer() => {
