@@ -12,6 +12,7 @@ mod shell;
 mod tools;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
@@ -46,8 +47,19 @@ enum Task {
     Dist,
 }
 
-fn main() -> Result<()> {
-    match Task::parse() {
+fn main() -> ExitCode {
+    // Returning the error would print a backtrace, which pushes the failed task's own output out of sight.
+    perform(Task::parse()).map_or_else(
+        |error| {
+            eprintln!("Error: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn perform(task: Task) -> Result<()> {
+    match task {
         Task::Test { names } => test(&names),
         Task::Lint => lint(),
         Task::Examples => examples::rebuild(),
@@ -76,7 +88,9 @@ fn test(names: &[String]) -> Result<()> {
             ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];
         run(cargo().args(options).args(names))
     };
-    NATIVE_WORKSPACES.map(test).into_iter().collect::<Result<()>>()?;
+    // The end-to-end tests come last, so that what they say of a failure is near the end of the output.
+    let outcomes: Vec<Result<()>> = NATIVE_WORKSPACES.into_iter().rev().map(test).collect();
+    outcomes.into_iter().collect::<Result<()>>()?;
     if names.is_empty() { chaos::Chaos::short(wash).run() } else { Ok(()) }
 }
 
