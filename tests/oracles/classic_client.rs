@@ -121,7 +121,8 @@ macro_rules! drive {
 }
 
 async fn version_0_25(scene: Scene) {
-    let nats = nats_0_29::connect(&scene.url).await.unwrap();
+    let nats =
+        nats_0_29::ConnectOptions::new().request_timeout(Some(PATIENCE)).connect(&scene.url).await.unwrap();
     let client = client_0_25::ClientBuilder::new(nats)
         .rpc_timeout(PATIENCE)
         .auction_timeout(GATHER)
@@ -143,7 +144,8 @@ async fn version_0_25(scene: Scene) {
 }
 
 async fn version_0_30(scene: Scene) {
-    let nats = nats_0_31::connect(&scene.url).await.unwrap();
+    let nats =
+        nats_0_31::ConnectOptions::new().request_timeout(Some(PATIENCE)).connect(&scene.url).await.unwrap();
     let client = client_0_30::ClientBuilder::new(nats)
         .timeout(PATIENCE)
         .auction_timeout(GATHER)
@@ -165,7 +167,8 @@ async fn version_0_30(scene: Scene) {
 }
 
 async fn version_0_33(scene: Scene) {
-    let nats = nats_0_33::connect(&scene.url).await.unwrap();
+    let nats =
+        nats_0_33::ConnectOptions::new().request_timeout(Some(PATIENCE)).connect(&scene.url).await.unwrap();
     let client = client_0_33::ClientBuilder::new(nats).timeout(PATIENCE).auction_timeout(GATHER).build();
     let mut events = (client.events_receiver(EVENTS.map(str::to_owned).into()).await.unwrap(), Vec::new());
     drive!(client, events, scene, host,

@@ -12,7 +12,7 @@ use super::servers::{get, megabytes};
 use crate::guests;
 use crate::shell::{read, root};
 
-/// About 20 ms of computing.
+/// Between 10 and 25 ms of computing, by the machine.
 const WORK: &str = "/work/12000";
 const FLOOD: Duration = Duration::from_secs(20);
 
