@@ -49,7 +49,7 @@ pub use inventory::{
 };
 pub use invocation::{INLINE_BODY, Invocation, InvocationResponse};
 pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatus, link_name_or_default};
-pub use name::{InvalidName, check_dotted, check_entity, check_key, check_token, is_key};
+pub use name::{InvalidName, check_dotted, check_entity, check_key, check_token, is_bucket_key, is_key};
 pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
 pub use trace::{TRACEPARENT, Trace};
 

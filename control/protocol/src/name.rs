@@ -44,12 +44,20 @@ pub fn check_entity(what: &'static str, text: &str) -> Result<(), InvalidName> {
     check_key(what, text, if text.starts_with('V') { 'V' } else { 'M' })
 }
 
+/// Whether `text` has only ASCII letters, digits and `signs`, with single dots between them.
+fn is_dotted(text: &str, signs: &[u8]) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || signs.contains(&byte);
+    text.split('.').all(|part| !part.is_empty() && part.bytes().all(is_allowed))
+}
+
+/// Whether `text` can be a key in a JetStream bucket. It then makes one subject, with no wildcard.
+pub fn is_bucket_key(text: &str) -> bool {
+    is_dotted(text, b"-_/=")
+}
+
 /// Checks that `text` has only ASCII letters, digits, '-' and '_', with single dots between them.
 pub fn check_dotted(what: &'static str, text: &str) -> Result<(), InvalidName> {
-    let is_part = |part: &str| {
-        !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
-    if text.len() > MAX_TOKEN_LENGTH || !text.split('.').all(is_part) {
+    if text.len() > MAX_TOKEN_LENGTH || !is_dotted(text, b"-_") {
         let rule = format!(
             "use 1 to {MAX_TOKEN_LENGTH} ASCII letters, digits, '-' and '_', with single dots between them"
         );
@@ -78,6 +86,14 @@ mod tests {
             assert!(check_token("link name", bad).is_err(), "{bad:?}");
         }
         assert!(check_token("link name", "café-2_x").is_ok());
+    }
+
+    #[test]
+    fn a_bucket_key_is_one_literal_subject() {
+        assert!(["LINKDEF_1F", "MANIFEST_a.b-c", "a/b=c"].into_iter().all(is_bucket_key));
+        assert!(
+            !["", ".a", "a.", "a..b", "a.*", "a.>", "a b", "a\r\nPUB", "é"].into_iter().any(is_bucket_key)
+        );
     }
 
     #[test]

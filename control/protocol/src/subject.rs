@@ -1,6 +1,6 @@
 //! Every subject and bucket name of a lattice.
 
-use crate::{Entity, InvalidName, check_entity, check_key, check_token};
+use crate::{Entity, InvalidName, check_entity, check_key, check_token, is_bucket_key};
 
 /// Where control subjects start unless the operator chooses otherwise.
 pub const DEFAULT_CONTROL_PREFIX: &str = "wasmbus.ctl";
@@ -153,10 +153,7 @@ impl ControlSubject {
 /// A key ends a subject, and is part of a key in a bucket.
 fn check_config(entity: &str, key: Option<&str>) -> Result<(), InvalidName> {
     check_entity("entity id", entity)?;
-    let is_part = |part: &str| {
-        !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_/=".contains(&byte))
-    };
-    match key.filter(|key| key.len() > 256 || !key.split('.').all(is_part)) {
+    match key.filter(|key| key.len() > 256 || !is_bucket_key(key)) {
         Some(key) => Err(InvalidName::new(
             "config key",
             key,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use async_nats::HeaderMap;
 use async_nats::jetstream::{self, kv};
 use bytes::Bytes;
+use espalier_protocol::is_bucket_key;
 use espalier_protocol::text::with_causes;
 use serde_json::json;
 
@@ -141,7 +142,7 @@ impl Bucket {
     /// The client library's own removals do not give their revision, and a read afterwards may see a later write.
     async fn mark(&self, key: &str, fields: &[(&'static str, &str)]) -> Result<u64, StoreError> {
         self.check_connection()?;
-        if !is_key(key) {
+        if !is_bucket_key(key) {
             return Err(StoreError::new(&self.store.name, format!("{key:?} cannot be a key")));
         }
         let mut headers = HeaderMap::new();
@@ -166,21 +167,9 @@ impl Bucket {
     }
 }
 
-/// Whether `key` makes one subject, with no wildcard.
-fn is_key(key: &str) -> bool {
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-/_=".contains(&byte);
-    key.split('.').all(|part| !part.is_empty() && part.bytes().all(is_allowed))
-}
-
 fn is_conflict(error: &(dyn Error + 'static)) -> bool {
     let mut causes = std::iter::successors(Some(error), |&error| error.source());
     causes
         .find_map(|cause| cause.downcast_ref::<jetstream::Error>())
         .is_some_and(|error| CONFLICTS.contains(&error.error_code().0))
-}
-
-#[test]
-fn a_key_is_one_literal_subject() {
-    assert!(["LINKDEF_1F", "MANIFEST_a.b-c", "a/b=c"].into_iter().all(is_key));
-    assert!(!["", ".a", "a.", "a..b", "a.*", "a.>", "a b", "a\r\nPUB", "é"].into_iter().any(is_key));
 }
