@@ -201,10 +201,7 @@ async fn a_record_from_a_later_version_is_reported_and_its_work_left_alone() {
     let lattice = Lattice::start().await;
     let hosts = [lattice.host("").await];
     lattice.deploy(oam("one", &version(&lattice, 1, "").await, json!({ "instances": 2 }), Value::Null)).await;
-    let bucket = async_nats::jetstream::new(lattice.connection.nats().clone())
-        .get_key_value("ESPALIERAPPS_default")
-        .await
-        .unwrap();
+    let bucket = lattice.bucket("ESPALIERAPPS").await;
     bucket.put("APP_one", r#"{"format": 2}"#.into()).await.unwrap();
     assert_has(
         text(&lattice.app_is("one", "failed", |_| true).await["status"]["message"]),

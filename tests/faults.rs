@@ -131,8 +131,7 @@ async fn a_removal_is_acked_with_its_own_revision_though_a_write_follows_at_once
 
 /// Hosts hear nothing from the bucket until they miss a heartbeat, which takes some seconds.
 async fn stall_watches(lattice: &Lattice, bucket: &str) {
-    let jetstream = async_nats::jetstream::new(lattice.connection.nats().clone());
-    let stream = jetstream.get_stream(format!("KV_{bucket}_default")).await.unwrap();
+    let stream = lattice.bucket(bucket).await.stream;
     let consumers: Vec<String> = stream.consumer_names().try_collect().await.unwrap();
     assert!(!consumers.is_empty());
     for consumer in consumers {
@@ -141,9 +140,7 @@ async fn stall_watches(lattice: &Lattice, bucket: &str) {
 }
 
 async fn stored(lattice: &Lattice, bucket: &str, key: String) -> Option<Value> {
-    let jetstream = async_nats::jetstream::new(lattice.connection.nats().clone());
-    let bucket = jetstream.get_key_value(format!("{bucket}_default")).await.unwrap();
-    Some(serde_json::from_slice(&bucket.get(key).await.unwrap()?).unwrap())
+    Some(serde_json::from_slice(&lattice.bucket(bucket).await.get(key).await.unwrap()?).unwrap())
 }
 
 #[tokio::test]

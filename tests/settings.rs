@@ -37,10 +37,7 @@ async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
     lattice.ok("config put -e probe db.main_url=correct-horse colour=red").await;
     lattice.ok("config put -e httpserver colour=blue").await;
     assert_eq!(events.next("config_set").await, json!({ "entity_id": probe.key, "key": "colour" }));
-    let bucket = async_nats::jetstream::new(lattice.connection.nats().clone())
-        .get_key_value("CONFIGDATA_default")
-        .await
-        .unwrap();
+    let bucket = lattice.bucket("CONFIGDATA").await;
     assert_eq!(bucket.get(format!("{}_colour", probe.key)).await.unwrap().unwrap(), "red");
     bucket.put(format!("{}_raw", probe.key), vec![0, 255].into()).await.unwrap();
     bucket.put("nobodys", "value".into()).await.unwrap();

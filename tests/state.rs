@@ -32,7 +32,8 @@ async fn links_and_claims_are_stored_as_classic_peers_expect() {
     let (key, link) = link(json!({ "PORT": "1" }));
     assert_eq!(lattice.request("linkdefs.put", &link).await["accepted"], true);
     let stored = async |key: &str| {
-        serde_json::from_slice::<Value>(&lattice.bucket().await.get(key).await.unwrap().unwrap()).unwrap()
+        serde_json::from_slice::<Value>(&lattice.bucket("LATTICEDATA").await.get(key).await.unwrap().unwrap())
+            .unwrap()
     };
     assert_eq!(stored(&key).await, link);
     let claims = json!({
@@ -47,7 +48,7 @@ async fn links_and_claims_are_stored_as_classic_peers_expect() {
 async fn a_change_in_the_bucket_is_announced_once_and_without_its_values() {
     let lattice = Lattice::start().await;
     let mut hosts = [lattice.host("").await, lattice.host("").await, lattice.host("").await];
-    let (bucket, mut events) = (lattice.bucket().await, Events::of(&lattice).await);
+    let (bucket, mut events) = (lattice.bucket("LATTICEDATA").await, Events::of(&lattice).await);
     let (key, link) = link(json!({ "PASSWORD": "hunter2" }));
     for is_purged in [false, true] {
         bucket.put(&key, link.to_string().into()).await.unwrap();
@@ -72,7 +73,7 @@ async fn a_change_in_the_bucket_is_announced_once_and_without_its_values() {
 async fn a_new_host_answers_from_the_whole_bucket_and_passes_over_bad_entries() {
     let lattice = Lattice::start().await;
     drop(lattice.host("").await);
-    let bucket = lattice.bucket().await;
+    let bucket = lattice.bucket("LATTICEDATA").await;
     // Several megabytes make the server pause until the host confirms that it keeps up.
     for _ in 0..1500 {
         let (key, link) = link(json!({}));

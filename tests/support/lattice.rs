@@ -147,10 +147,10 @@ impl Lattice {
         futures::StreamExt::collect(subscription).await
     }
 
-    /// The bucket that classic clients also read and write.
-    pub async fn bucket(&self) -> async_nats::jetstream::kv::Store {
+    /// One of the lattice's buckets, such as `LATTICEDATA`.
+    pub async fn bucket(&self, name: &str) -> async_nats::jetstream::kv::Store {
         async_nats::jetstream::new(self.connection.nats().clone())
-            .get_key_value("LATTICEDATA_default")
+            .get_key_value(format!("{name}_default"))
             .await
             .unwrap()
     }
