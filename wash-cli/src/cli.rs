@@ -140,9 +140,9 @@ mod tests {
         each_command(&Cli::command(), &mut |command| {
             for argument in command.get_arguments() {
                 let variable = argument.get_env().unwrap_or_default().to_string_lossy();
-                let is_secret = ["SEED", "PASSWORD", "JWT", "_KEY", "UI_TOKEN"]
-                    .iter()
-                    .any(|word| variable.ends_with(word));
+                let is_secret =
+                    ["SEED", "PASSWORD", "JWT", "_KEY", "_TOKEN"].iter().any(|word| variable.ends_with(word))
+                        && argument.get_long() != Some("max-token");
                 assert!(!is_secret || argument.is_hide_env_values_set(), "{variable}");
             }
         });
