@@ -1,5 +1,7 @@
 //! One example of each kind of manifest, and files as people save them.
 
+mod forms;
+
 use serde_json::json;
 
 use crate::support::*;

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use espalier_protocol::StringMap;
-use espalier_protocol::text::{excerpt, printable};
+use espalier_protocol::text::{boolean, excerpt, printable};
 use espalier_protocol::values::{Reference, Source};
 use serde::Serialize;
 use serde_json::Value;
@@ -13,7 +13,7 @@ use crate::tree::{Node, Shape};
 use crate::{Builtin, Surroundings, render};
 
 /// Of errors, and of warnings.
-const MAX_PROBLEMS: usize = 100;
+pub(crate) const MAX_PROBLEMS: usize = 100;
 
 /// Something that is wrong with a manifest, or that has no effect.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -204,7 +204,7 @@ impl<'a> Field<'a> {
                 if self.surroundings().variables().is_some()
                     && text.split_once("${").is_some_and(|(_, rest)| rest.contains('}'))
                 {
-                    self.warn("a ${NAME} in it stays as it is; set that variable, or give a default as ${NAME:default}");
+                    self.warn("a ${NAME} in it stays as it is; set that variable, or give a default as ${NAME:-default}");
                 }
                 Some(text)
             }
@@ -249,7 +249,8 @@ impl<'a> Field<'a> {
     }
 
     pub fn is_set(&self, key: &str) -> bool {
-        self.get(key).and_then(|flag| flag.one_of(&["true", "false"])) == Some("true")
+        let read = |flag: Self| flag.check(boolean(flag.text()?).ok_or("expected true or false"));
+        self.get(key).and_then(read) == Some(true)
     }
 
     /// The map of texts under `key`, in which null is empty.
@@ -276,6 +277,10 @@ impl<'a> Field<'a> {
 
     /// Like [`Self::image`], where the field stands for `given`.
     pub fn image_as(&self, given: &str) -> String {
+        // The stored document keeps this spelling, because it also chooses the provider's defaults.
+        if let Some(builtin) = crate::builtin_reference(given) {
+            return self.check(self.surroundings().image(&builtin)).unwrap_or_default();
+        }
         let reference = self.check(self.surroundings().image(given)).unwrap_or_default();
         self.reader.images.borrow_mut().insert(self.node.id, reference.clone());
         reference

@@ -20,6 +20,7 @@ mod pod;
 mod render;
 mod sets;
 mod tree;
+mod untyped;
 mod workload;
 
 use espalier_protocol::StringMap;
@@ -33,6 +34,7 @@ pub use self::field::{Problem, Use};
 pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
 pub use self::render::text_of;
 pub use self::sets::Set;
+pub use self::untyped::read_untyped;
 
 /// What a reader knows of a provider that is part of every host.
 #[derive(Debug, Clone, Copy)]
@@ -43,6 +45,17 @@ pub struct Builtin {
     pub contract: &'static str,
     /// The link values that it reads.
     pub values: &'static [&'static str],
+}
+
+/// The reference of our built-in provider that wasmCloud 1.x calls `given`, such as `wasmcloud+builtin://http-server`.
+pub fn builtin_reference(given: &str) -> Option<String> {
+    let name = match given.strip_prefix("wasmcloud+builtin://")? {
+        "http-server" => "httpserver",
+        "http-client" => "httpclient",
+        "messaging-nats" => "messaging",
+        other => other,
+    };
+    Some(format!("builtin://{name}"))
 }
 
 /// What a manifest's meaning depends on beside its text.
@@ -116,7 +129,12 @@ impl Reading {
 
 /// Reads every document in `text`, which is YAML or JSON.
 pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
-    let documents = match tree::parse(text, surroundings.variables()) {
+    let mut problems = Vec::new();
+    let documents = match tree::parse(text, surroundings.variables(), &mut problems) {
+        // Without a required variable, the fields that use it would only add misleading errors.
+        Ok(_) if problems.iter().any(|problem| problem.is_error) => {
+            return Reading { problems, ..Reading::default() };
+        }
         Ok(documents) => documents,
         Err(problem) => return Reading { problems: vec![problem], ..Reading::default() },
     };
@@ -125,7 +143,7 @@ pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
         add(&reader.root(document), &mut reading);
     }
     let uses = reader.uses.take();
-    reading.problems = reader.problems();
+    reading.problems = [problems, reader.problems()].concat();
     for used in uses {
         match reading.sets.iter().find(|set| set.name == used.reference.set) {
             Some(set) => reading.problems.extend(used.check(Some(&set.values))),

@@ -7,7 +7,8 @@ use espalier_protocol::limits::{self, MANIFEST_DEPTH};
 use espalier_protocol::text::excerpt;
 use granit_parser::{Event, Parser, ScalarStyle};
 
-use crate::{Problem, expand};
+use crate::Problem;
+use crate::expand::Expander;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Node {
@@ -45,7 +46,12 @@ struct Open {
     items: Vec<Node>,
 }
 
-pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Node>, Problem> {
+/// What is wrong with the use of `variables` goes into `problems`, and does not end the parsing.
+pub(crate) fn parse(
+    text: &str,
+    variables: Option<&StringMap>,
+    problems: &mut Vec<Problem>,
+) -> Result<Vec<Node>, Problem> {
     let too_large = |line: usize, how: &str| {
         Problem::error(
             line,
@@ -76,8 +82,10 @@ pub(crate) fn parse(text: &str, variables: Option<&StringMap>) -> Result<Vec<Nod
                     ));
                 }
                 let is_quoted = !matches!(style, ScalarStyle::Plain { .. }) || tag.is_some();
-                let text = variables
-                    .map_or_else(|| value.to_string(), |variables| expand::expand(&value, variables));
+                let text = match variables {
+                    Some(variables) => Expander { variables, line, problems }.expand(&value),
+                    None => value.to_string(),
+                };
                 let own = text.len() + 1;
                 let shape = match &*value {
                     "" | "~" | "null" | "Null" | "NULL" if !is_quoted => Shape::Null,

@@ -173,6 +173,15 @@ impl Builder<'_> {
                 ));
             }
         }
+        if (namespace, package) == ("wasi", "http")
+            && interfaces.iter().any(|name| name.starts_with("outgoing-handler"))
+            && self.guests.iter().all(|(_, allowed)| allowed.is_empty())
+        {
+            field.warn(
+                "every outgoing request will be denied, as in wasmCloud 2; list the hosts that a component may \
+                 reach under its localResources.allowedHosts, or give [\"*\"] for all",
+            );
+        }
         let provider = match (namespace, package, backend.as_deref()) {
             ("wasi", "config", _) => {
                 let guests = self.application.workloads.iter_mut().take(self.guests.len());

@@ -27,6 +27,15 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| NotText)
 }
 
+/// A boolean in any of its usual spellings, such as `True`, `yes`, `on` or `1`.
+pub fn boolean(text: &str) -> Option<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "t" | "yes" | "y" | "on" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 /// Escapes control characters, so that `text` can neither start a log line nor drive a terminal.
 pub fn printable(text: &str) -> Cow<'_, str> {
     let unsafe_to_show =

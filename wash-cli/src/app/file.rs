@@ -116,10 +116,14 @@ impl ManifestFile {
             .filter(|word| !word.is_empty())
             .collect();
         let variable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            name.into_string().ok().zip(value.into_string().ok())
+            // A file of variables with Windows line ends leaves this at the end of each value.
+            Some((name.into_string().ok()?, value.to_str()?.trim_end_matches('\r').to_owned()))
         };
+        // Input that comes through /dev/stdin or a shell's <(…) has no directory of its own.
+        let place =
+            if path.starts_with("/dev") && !path.starts_with("/dev/shm") { Path::new("-") } else { path };
         let here = Here {
-            directory: std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default(),
+            directory: std::path::absolute(place)?.parent().map(Path::to_owned).unwrap_or_default(),
             default_name: Some(words.join("-"))
                 .filter(|name| (1..=128).contains(&name.len()))
                 .unwrap_or("host".to_owned()),

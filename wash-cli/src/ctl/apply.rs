@@ -24,7 +24,7 @@ pub struct Apply {
     host: String,
     /// The manifest, in YAML or JSON
     file: PathBuf,
-    /// Replace ${NAME} and ${NAME:default} with environment variables
+    /// Replace ${NAME} and ${NAME:-default} with environment variables
     #[arg(short, long)]
     expand_env: bool,
     #[command(flatten)]

@@ -110,10 +110,10 @@ pub(super) fn join(components: &[Component<'_>], configs: &Configs, application:
 
 /// Applications share one HTTP server, so each link says whose defaults it expects.
 fn defaults(link: &Link<'_, '_>) -> Vec<Source> {
-    let Component { workload, builtin, defaults, .. } = link.target;
+    let Component { builtin, has_own_defaults, defaults, .. } = link.target;
     let mut sources = Vec::new();
     if builtin.is_some_and(|builtin| builtin.contract == HTTP_SERVER) {
-        let is_image = !workload.image.starts_with("builtin://");
+        let is_image = !has_own_defaults;
         sources.push(sets::value("DEFAULTS", if is_image { "classic" } else { "builtin" }));
         sources.extend((is_image && link.is_inward).then(|| sets::value("DEFAULT_ADDRESS", "0.0.0.0:8000")));
     }

@@ -15,6 +15,8 @@ use crate::{Builtin, Kind, Manifest, Workload, metadata};
 struct Component<'a> {
     workload: Workload,
     builtin: Option<Builtin>,
+    /// Whether its image is written as `builtin://…`, and so it expects our defaults and not those of wasmCloud.
+    has_own_defaults: bool,
     /// The contract that a provider is said to serve, or empty.
     contract: String,
     /// A provider's values, which each of its links starts from.
@@ -49,6 +51,7 @@ fn component<'a>(field: &Field<'a>, name: String, configs: &Configs) -> Componen
     let mut component = Component {
         workload: Workload { name, ..Workload::default() },
         builtin: None,
+        has_own_defaults: false,
         contract: String::new(),
         defaults: Vec::new(),
         links: Vec::new(),
@@ -102,6 +105,8 @@ fn read_properties(
     // In wadm 0.x, a provider's `config` is its own document. Later it is a list of named values.
     let document = properties.get("config").filter(|config| is_provider && !config.is_list());
     component.builtin = properties.surroundings().builtin(&workload.image).filter(|_| is_provider);
+    component.has_own_defaults =
+        properties.string("image").is_some_and(|image| image.starts_with("builtin://"));
     let mut sources =
         if document.is_none() { configs.read(properties, "config", component.builtin) } else { Vec::new() };
     sources.extend(values::secrets(properties));

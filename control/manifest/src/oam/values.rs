@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::StringMap;
-use espalier_protocol::values::{Kind, Reference, Source};
+use espalier_protocol::values::{Kind, Reference, SetName, Source};
 
 use crate::Builtin;
 use crate::field::Field;
@@ -65,12 +65,23 @@ pub(super) fn secrets(owner: &Field<'_>) -> Vec<Source> {
         let properties = item.need("properties", "{key: database}")?;
         let unhonoured =
             [("policy", "secrets are the lattice's own"), ("version", "a secret has only its latest values")];
-        let set = sets::set_name(
-            &properties.expect(&["key", "field"], &unhonoured).need("key", "database")?,
-            Kind::Secret,
-        )?;
+        let set = secret_name(&properties.expect(&["key", "field"], &unhonoured).need("key", "database")?)?;
         let pick = Some((properties.string("field").unwrap_or(name.clone()), name));
         Some(Source::Named(properties.uses(Reference { set, pick, ..Reference::default() })))
     };
     owner.list("secrets").iter().filter_map(source).collect()
+}
+
+/// In a store such as Vault, a `key` is a path. The name of a secret has dots in place of its slashes.
+fn secret_name(key: &Field<'_>) -> Option<SetName> {
+    let given = key.text()?;
+    let set = SetName::new(Kind::Secret, &given.trim_matches('/').replace('/', "."));
+    key.check(set.check())?;
+    if set.name != given {
+        key.warn(format!(
+            "a name has no '/' here, so this is {set}; `wash secrets put {}` stores it",
+            set.name
+        ));
+    }
+    Some(set)
 }

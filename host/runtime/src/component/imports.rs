@@ -87,6 +87,24 @@ fn server(import: &str) -> Result<Server, LoadError> {
     )))
 }
 
+/// Why `import` is refused, if it is one that the hosts of wasmCloud 1.x serve themselves.
+fn unserved_by_hosts(import: &str) -> Option<String> {
+    let instead = match Name::new(import).package() {
+        "wasmcloud:bus" => {
+            "remove the import and its calls to set-link-name. An import takes the link called default, and \
+             wasi:keyvalue's open(name) takes the link of that name"
+        }
+        "wasmcloud:secrets" => {
+            "import wasi:config/store, which has the secrets that a manifest gives a component"
+        }
+        _ => return None,
+    };
+    Some(format!(
+        "it imports {}, which only the hosts of wasmCloud 1.x serve; {instead}",
+        excerpt(import, 200)
+    ))
+}
+
 /// Fails if the name alone shows that nobody can serve the import.
 pub(crate) fn check_import(name: &str) -> Result<(), LoadError> {
     server(name).map(drop)
@@ -115,7 +133,8 @@ pub(super) fn link(
                 let interface =
                     types::interface(instance.exports(engine).map(|(name, item)| (name, item.ty)));
                 // A resource that it only borrows from another import is no concern, unless a function passes it.
-                shape::check_resources(name, &interface).map_err(LoadError::Interface)?;
+                shape::check_resources(name, &interface)
+                    .map_err(|why| LoadError::Interface(unserved_by_hosts(name).unwrap_or(why)))?;
                 let mut defined = linker.instance(name).map_err(failed)?;
                 for function in interface.functions.keys() {
                     define_link(&mut defined, name, function).map_err(failed)?;
