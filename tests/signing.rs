@@ -91,3 +91,31 @@ async fn what_cannot_be_signed_or_inspected_is_named_and_nothing_is_written() {
     }
     assert_eq!(std::fs::read_dir(user.path("")).unwrap().count(), 3);
 }
+
+#[tokio::test]
+async fn the_file_chooses_the_key_as_the_help_says() {
+    let user = User::new();
+    assert_has(
+        user.sees("claims sign --help").await.replace(char::is_whitespace, ""),
+        &["onepernameofthemodule'sfile"],
+    );
+    let first = user.sign("hello", "x", "-n A").await;
+    let again = User::output(user.wash("claims sign x.wasm -n B")).await;
+    assert_has(String::from_utf8_lossy(&again.stdout), &[&first.key]);
+    assert_has(String::from_utf8_lossy(&again.stderr), &["\"B\" has the key of \"A\"", "another file name"]);
+    assert_ne!(user.sign("hello", "copy", "-n B").await.key, first.key);
+}
+
+#[tokio::test]
+async fn what_keys_gen_prints_is_a_key_file() {
+    let user = User::new();
+    for format in ["text", "json"] {
+        let printed = user.sees(format!("keys gen module -o {format}")).await;
+        user.write("made.nk", &printed);
+        assert_has(printed, &[&user.sign("hello", "hello", "-s made.nk").await.key]);
+    }
+    assert_has(
+        user.fails("claims sign hello.wasm --subject=").await,
+        &["an empty value is not a valid seed"],
+    );
+}

@@ -8,6 +8,7 @@ use nkeys::{KeyPair, KeyPairType};
 
 /// No key file comes near this size, so a larger one is some other file.
 const MAX_KEY_FILE: u64 = 64 * 1024;
+const SEED_LENGTH: usize = 58;
 
 /// What a key identifies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,12 +85,16 @@ impl KeyKind {
     pub fn load(self, seed_or_path: &str) -> Result<KeyPair, KeyError> {
         let given =
             seed_or_path.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '"' | '\''));
+        if given.is_empty() {
+            return Err(KeyError::NotASeed("an empty value".to_owned()));
+        }
         // A mistyped seed must not be echoed as the name of a missing file.
         let like_a_seed = given.len() > 40 && given.bytes().all(|byte| byte.is_ascii_alphanumeric());
         if like_a_seed && !Path::new(given).exists() {
             return self.require(parse_seed(given, "the value given")?);
         }
-        self.require(read_seed_file(Path::new(seed_or_path))?)
+        let path = if Path::new(seed_or_path).exists() { seed_or_path } else { given };
+        self.require(read_seed_file(Path::new(path))?)
     }
 
     pub(crate) fn require(self, key: KeyPair) -> Result<KeyPair, KeyError> {
@@ -118,8 +123,12 @@ pub(crate) fn read_seed_file(path: &Path) -> Result<KeyPair, KeyError> {
     let mut bytes = Vec::new();
     let file = fs::File::open(path).map_err(failed)?;
     io::Read::read_to_end(&mut io::Read::take(file, MAX_KEY_FILE), &mut bytes).map_err(failed)?;
-    let seed = text::decode(&bytes).map_err(|error| failed(io::Error::other(error)))?;
-    parse_seed(&seed, &format!("the content of {}", path.display()))
+    let content = text::decode(&bytes).map_err(|error| failed(io::Error::other(error)))?;
+    // The file may hold all that `wash keys gen` printed, as text or as JSON.
+    let words = content.split(|c: char| !c.is_ascii_alphanumeric());
+    let seeds: Vec<&str> = words.filter(|word| word.len() == SEED_LENGTH && word.starts_with('S')).collect();
+    let seed = if let [only] = seeds[..] { only } else { &content };
+    parse_seed(seed, &format!("the content of {}", path.display()))
 }
 
 #[cfg(test)]

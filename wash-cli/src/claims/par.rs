@@ -33,8 +33,12 @@ impl Command {
     }
 }
 
+const SUBJECT_HELP: &str = "The provider's seed, or a file that holds it [default: the archive's own, or for a new \
+                            archive one per name of the executable's file, made on first use]";
+
 #[derive(Args)]
 #[command(mut_arg("directory", |directory| directory.short('d')), mut_arg("not_before_days", |days| days.short(None)))]
+#[command(mut_arg("subject", |subject| subject.help(SUBJECT_HELP)))]
 struct Content {
     /// The provider's executable
     #[arg(short, long, value_name = "FILE")]

@@ -1,11 +1,12 @@
 //! `wash claims sign`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
 
 use espalier_claims::{ActorClaims, KeyKind, module, normalise_alias};
+use espalier_protocol::ClaimsRecord;
 use espalier_registry::read_file;
 use serde_json::json;
 
@@ -13,18 +14,22 @@ use super::signer::Signer;
 use crate::home;
 use crate::output::{Report, note, table};
 
+const SUBJECT_HELP: &str = "The actor's seed, or a file that holds it [default: one per name of the module's file, \
+                            whatever --name says, made on first use]";
+
 /// Embed signed claims in a module or component, which makes it an actor that hosts will run
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  wash claims sign hello.wasm --http_server\n  wash claims sign greeter.wasm --call-alias greeter --ver 0.1.0"
 )]
+#[command(mut_arg("subject", |subject| subject.help(SUBJECT_HELP)))]
 pub struct Sign {
     /// The module or component
     module: PathBuf,
     /// The file to write [default: beside the module, ending in _s.wasm]
     #[arg(short, long)]
     destination: Option<PathBuf>,
-    /// A name for people [default: the file's name]
+    /// A name for people, which does not choose the key [default: the file's name]
     #[arg(short, long)]
     name: Option<String>,
     #[command(flatten)]
@@ -131,6 +136,22 @@ pub fn warn_of_unclaimed(wasm: &[u8], claimed: &[String]) {
     }
 }
 
+/// Tells the user if `destination` holds this same actor under another name, as they may expect two actors.
+fn warn_of_renaming(destination: &Path, record: &ClaimsRecord) {
+    let earlier =
+        destination.is_file().then(|| module::verify(&read_file(destination).ok()?).ok()?).flatten();
+    if let Some(earlier) = earlier.map(|claims| claims.record())
+        && earlier.subject == record.subject
+        && earlier.name != record.name
+    {
+        note(format!(
+            "warning: {:?} has the key of {:?}, so they are one actor; for a second actor, sign a copy of the \
+             unsigned module that has another file name",
+            record.name, earlier.name
+        ));
+    }
+}
+
 impl Sign {
     pub fn run(self) -> Result<Report> {
         let cannot = || format!("cannot sign {}", self.module.display());
@@ -154,6 +175,7 @@ impl Sign {
         module::verify(&signed).with_context(cannot)?;
         let destination =
             self.destination.clone().unwrap_or_else(|| self.module.with_file_name(format!("{stem}_s.wasm")));
+        warn_of_renaming(&destination, &record);
         home::write(&destination, &signed, 0o666)?;
 
         warn_of_unclaimed(&wasm, &record.capabilities);

@@ -17,11 +17,11 @@ pub struct Signer {
     /// The signer's seed, or a file that holds it [default: your own, made on first use]
     #[arg(short, long, env = "WASH_ISSUER_KEY", hide_env_values = true)]
     issuer: Option<String>,
-    /// The subject's seed, or a file that holds it [default: one per name, made on first use]
+    /// The subject's seed, or a file that holds it [default: one per project or token name, made on first use]
     #[arg(short, long, env = "WASH_SUBJECT_KEY", hide_env_values = true)]
     subject: Option<String>,
     /// Where keys are stored [default: $WASH_KEYS, or ~/.wash/keys]
-    #[arg(long)]
+    #[arg(long, alias = "keys-directory")]
     directory: Option<PathBuf>,
     /// Fail if a key is missing, and do not make it
     #[arg(long)]
@@ -48,7 +48,16 @@ impl Signer {
             .public_key())
     }
 
-    /// The same, with keys in `directory` unless the user has named another.
+    /// The name that a project's module key is stored under. wash 1.x used that of the compiled file, in which
+    /// Cargo turns each `-` into `_`, so such a key is used if it is the only one.
+    pub fn project_key_owner(&self, name: &str) -> Result<String> {
+        let (keys, compiled) = (home::keys(self.directory.as_deref())?, name.replace('-', "_"));
+        let has =
+            |owner: &str| keys.path(&format!("{owner}_{}", KeyKind::Module)).is_ok_and(|path| path.exists());
+        Ok(if !has(name) && has(&compiled) { compiled } else { name.to_owned() })
+    }
+
+    /// This signer, with keys in `directory` unless the user has named another.
     pub fn or_in(&self, directory: Option<&Path>) -> Self {
         Self { directory: self.directory.as_deref().or(directory).map(Path::to_owned), ..self.clone() }
     }
