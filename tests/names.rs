@@ -1,5 +1,7 @@
 //! A name with dots, wildcards, spaces, newlines or escape codes stays text, wherever it is given.
 
+mod spellings;
+
 use serde_json::json;
 
 use crate::support::*;

@@ -1,4 +1,6 @@
-//! Labels, configuration, and watching for changes.
+//! Labels, configuration, environment variables, and watching for changes.
+
+mod environment;
 
 use rustix::process::Signal;
 use serde_json::json;

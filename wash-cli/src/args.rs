@@ -1,5 +1,6 @@
 //! Kinds of argument that several commands share.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -46,8 +47,12 @@ pub fn variables(words: &[String]) -> Result<Variables> {
 
 /// `given` as a reference that a host understands: the path of a file here becomes `file://…`.
 pub fn reference(given: &str) -> Result<String> {
+    // An absolute path after `file://` is one on the host, which may be another machine.
+    let relative = given.strip_prefix("file://").filter(|path| !path.starts_with('/'));
+    let given = relative.unwrap_or(given);
     let path = Path::new(given);
-    let looks_like_a_file = given.starts_with(['.', '/'])
+    let looks_like_a_file = relative.is_some()
+        || given.starts_with(['.', '/'])
         || [".wasm", ".wat", ".par", ".par.gz"].iter().any(|ending| given.ends_with(ending))
             && !given.contains(':');
     if !looks_like_a_file && !path.is_file() {
@@ -55,6 +60,14 @@ pub fn reference(given: &str) -> Result<String> {
     }
     let absolute = path.canonicalize().with_context(|| format!("cannot read {given}"))?;
     Ok(format!("file://{}", absolute.to_str().with_context(|| format!("the path of {given} is not UTF-8"))?))
+}
+
+/// An address to listen on. Without an IP address, or with `localhost`, it is on loopback.
+pub fn address(given: &str) -> Result<SocketAddr, String> {
+    let text = given.trim().trim_start_matches("http://").trim_end_matches('/');
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text);
+    (text.parse().or_else(|_| port.parse().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into())))
+        .map_err(|_| "expected a port, or an IP address and a port such as 127.0.0.1:8000".to_owned())
 }
 
 /// The text in `path`, if it is JSON.
@@ -101,6 +114,14 @@ mod tests {
     fn a_bad_pair_is_named_by_its_place_only() {
         let error = pairs("link value", &["a=1".into(), "hunter2".into()]).unwrap_err().to_string();
         assert_eq!(error, "link value number 2 is not of the form name=value");
+    }
+
+    #[test]
+    fn an_address_is_read_as_people_write_it() {
+        for given in ["8080", ":8080", "localhost:8080", "http://127.0.0.1:8080/"] {
+            assert_eq!(address(given).unwrap().to_string(), "127.0.0.1:8080");
+        }
+        assert!(["", "localhost", "example.com:80", ":70000"].iter().all(|given| address(given).is_err()));
     }
 
     proptest! {

@@ -3,13 +3,13 @@
 use std::ffi::OsString;
 
 use anyhow::Result;
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::{Format, Report};
 use crate::{
-    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, es, keys, launch, limits, logging, observe,
-    project, registry, run, ui,
+    app, claims, completions, ctl, ctx, demo, dev, doctor, drain, environment, es, keys, launch, limits,
+    logging, observe, project, registry, run, spellings, ui,
 };
 
 /// Runs signed WebAssembly actors on a self-forming lattice of hosts over NATS
@@ -67,10 +67,13 @@ enum Command {
 }
 
 impl Cli {
-    /// The limits in `words` hold from now on.
-    pub fn read(words: Vec<OsString>) -> Result<Self, clap::Error> {
-        let matches = Self::command().try_get_matches_from(words)?;
-        limits::apply(&matches).map_err(|why| clap::Error::raw(ErrorKind::ValueValidation, why + "\n"))?;
+    /// The limits in `words` hold from now on. The `empty_variables` have been removed from the environment.
+    pub fn read(words: Vec<OsString>, empty_variables: &[String]) -> Result<Self, clap::Error> {
+        let mut tree = spellings::with_aliases(Self::command());
+        let matches = tree.try_get_matches_from_mut(&words).map_err(|error| explain(error, &tree, &words))?;
+        let invalid = |why: String| clap::Error::raw(ErrorKind::ValueValidation, why + "\n");
+        environment::check_empty(empty_variables, &tree, &matches).map_err(invalid)?;
+        limits::apply(&matches).map_err(invalid)?;
         Self::from_arg_matches(&matches)
     }
 
@@ -110,6 +113,23 @@ impl Cli {
             Command::Completions(completions) => completions.run(),
         }
     }
+}
+
+/// Puts what we know of the cause of `error` in place of the parser's guesses.
+fn explain(mut error: clap::Error, tree: &clap::Command, words: &[OsString]) -> clap::Error {
+    // The commands that `words` name, outermost first. Flags and their values may stand between them.
+    let mut commands = vec![tree];
+    for word in words.iter().skip(1) {
+        commands.extend(commands.last().and_then(|command| command.find_subcommand(word)));
+    }
+    if let Some(tip) =
+        spellings::equivalent(&error, &commands).or_else(|| environment::blame(&error, &commands))
+    {
+        error.remove(ContextKind::SuggestedSubcommand);
+        error.remove(ContextKind::SuggestedArg);
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    }
+    error
 }
 
 #[cfg(test)]

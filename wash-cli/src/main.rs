@@ -11,6 +11,7 @@ mod demo;
 mod dev;
 mod doctor;
 mod drain;
+mod environment;
 mod es;
 mod home;
 mod keys;
@@ -23,6 +24,7 @@ mod output;
 mod project;
 mod registry;
 mod run;
+mod spellings;
 mod ui;
 
 use std::ffi::OsString;
@@ -46,7 +48,8 @@ fn arguments() -> Vec<OsString> {
 
 fn main() -> ExitCode {
     memory::spare_address_space();
-    let cli = match cli::Cli::read(arguments()) {
+    let empty_variables = environment::tidy();
+    let cli = match cli::Cli::read(arguments(), &empty_variables) {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() && Format::from_raw_arguments() == Format::Json => {
             Format::Json

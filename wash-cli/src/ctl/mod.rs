@@ -29,6 +29,7 @@ pub use self::names::Names;
 pub use self::secrets::{SealArgs, cluster_key};
 pub use self::watch::Watch;
 use crate::output::{Format, Report};
+use crate::spellings;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -60,7 +61,14 @@ impl Command {
             Self::Get(command) => command.run(format).await,
             Self::Start(command) => command.run(format).await,
             Self::Stop(command) => command.run().await,
-            Self::Scale(command) => command.run().await,
+            Self::Scale(mut command) => {
+                let scale::Command::Actor { actor, reference, .. } = &mut command;
+                // wash 1.x takes the reference first, and then an id.
+                if let Some(id) = reference.take_if(|last| spellings::is_reference_and_id(actor, last)) {
+                    spellings::ignore_id(&id)?;
+                }
+                command.run().await
+            }
             Self::Update(command) => command.run().await,
             Self::Link(command) => command.run(format).await,
             Self::Label(command) => command.run().await,

@@ -15,8 +15,8 @@ use serde_json::json;
 use super::connect::CommandArgs;
 use super::program::ProgramArgs;
 use super::{Names, scale};
-use crate::args;
 use crate::output::{Format, Report, note, pairs};
+use crate::{args, spellings};
 
 const AUCTION_MS: u32 = 2000;
 
@@ -31,6 +31,9 @@ pub enum Command {
     Actor {
         /// An OCI reference, or a file that the host can read
         reference: String,
+        /// The id that wash 1.x takes here, which has no effect
+        #[arg(hide = true)]
+        id: Option<String>,
         /// How many calls it may run at once
         #[arg(long, visible_alias = "max-instances", aliases = ["max", "max-concurrent"], default_value_t = 1)]
         #[arg(value_parser = clap::value_parser!(u32).range(1..))]
@@ -68,6 +71,9 @@ pub enum Command {
     Provider {
         /// A built-in provider, an OCI reference, or an archive that the host can read
         reference: String,
+        /// The id that wash 1.x takes here, which has no effect
+        #[arg(hide = true)]
+        id: Option<String>,
         /// The link name that it serves
         #[arg(short, long, default_value = DEFAULT_LINK_NAME)]
         link_name: String,
@@ -155,7 +161,8 @@ impl Command {
                     .await
             }
             Self::Service(program) => program.start(Restart::Always, None).await,
-            Self::Actor { reference, count, env, warm, placement, command } => {
+            Self::Actor { reference, id, count, env, warm, placement, command } => {
+                id.as_deref().map(spellings::ignore_id).transpose()?;
                 let env = (!env.is_empty()).then(|| args::variables(&env)).transpose()?;
                 let actor_ref = args::reference(&reference)?;
                 let client = command.connect().await?;
@@ -168,7 +175,9 @@ impl Command {
                 )
                 .await
             }
-            Self::Provider { reference, link_name, config_json, placement, command } => {
+            Self::Provider { reference, id, link_name, config_json, placement, command } => {
+                id.as_deref().map(spellings::ignore_id).transpose()?;
+                let reference = espalier_manifest::builtin_reference(&reference).unwrap_or(reference);
                 let builtin = BUILTINS.iter().find(|builtin| builtin.name == reference);
                 let provider_ref = builtin
                     .map_or_else(|| args::reference(&reference), |builtin| Ok(builtin.reference.into()))?;

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use espalier_protocol::StringMap;
+use espalier_protocol::text::boolean;
 use serde_json::{Value, json};
 
 pub use self::store::Context;
@@ -160,7 +161,7 @@ fn create(contexts: &Contexts, name: &str, settings: StringMap) -> Result<PathBu
         fields[&setting] = match setting.rsplit('_').next() {
             Some("port") => value.parse::<u16>().map_err(|_| invalid("a port number"))?.into(),
             Some("timeout") => value.parse::<u32>().map_err(|_| invalid("a number of milliseconds"))?.into(),
-            Some("tls") => value.parse::<bool>().map_err(|_| invalid("true or false"))?.into(),
+            Some("tls") => boolean(&value).ok_or_else(|| invalid("true or false"))?.into(),
             // The context will be used from other directories.
             Some("file" | "credsfile") => std::path::absolute(&value)?.to_string_lossy().into(),
             Some("seed" | "jwt") if std::path::Path::new(&value).is_file() => {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use espalier_protocol::command::parse;
+use espalier_protocol::text::boolean;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -56,6 +57,7 @@ impl Context {
     pub fn read(path: &Path) -> Result<Self> {
         let read = |json: String| {
             let mut fields: serde_json::Map<String, Value> = parse(json.as_bytes())?;
+            fields.iter_mut().for_each(|(name, value)| unquote(name, value));
             fields.retain(|name, value| {
                 *value != "" && !(name.ends_with("_timeout") && *value == CLASSIC_TIMEOUT_MS)
             });
@@ -95,6 +97,18 @@ impl Context {
     /// Whether calls go to the server that takes commands, and so follow it when a flag names another.
     pub fn has_one_server(&self) -> bool {
         (&self.rpc_host, self.rpc_port) == (&self.ctl_host, self.ctl_port)
+    }
+}
+
+/// Gives a number or a boolean its type, if a template or a script has put it in quotes.
+fn unquote(setting: &str, value: &mut Value) {
+    let typed = value.as_str().and_then(|text| match setting.rsplit('_').next()? {
+        "port" | "timeout" => text.trim().parse::<u32>().ok().map(Value::from),
+        "tls" => boolean(text).map(Value::from),
+        _ => None,
+    });
+    if let Some(typed) = typed {
+        *value = typed;
     }
 }
 
