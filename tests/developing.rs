@@ -1,5 +1,8 @@
 //! `wash new`, `wash build`, `wash wit fetch` and `wash dev`.
 
+mod project_files;
+mod stale_code;
+
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -43,10 +46,14 @@ async fn prints(process: &Process, marker: &str) -> String {
 async fn two_commands_lead_to_a_reply_and_a_save_reloads_it() {
     let user = User::new();
     user.ok("new visits --template counter").await;
+    edit(&user.path("visits/Cargo.toml"), "name = \"visits\"", "name = \"visit-counter\"");
     let mut dev = Process::spawn(&mut with_rust(&user, "dev visits --address 127.0.0.1:0"));
     let (url, source) = (prints(&dev, "It runs: ").await, user.path("visits/src/lib.rs"));
     assert_eq!(get(&url).await, (200, "Visits to /: 1\n".into()));
     assert_has(user.sees("get inventory").await, &["visits", "keyvalue"]);
+    // The manifests of wash 1.x name the file after the one that Cargo makes.
+    let signed = |name: &str| fs::read(user.path(&format!("visits/build/{name}_s.wasm"))).unwrap();
+    assert!(signed("visits") == signed("visit_counter"));
 
     edit(&source, "Visits to {path}", "Calls to {nothing}");
     prints(&dev, "The last good version goes on serving").await;
@@ -56,10 +63,24 @@ async fn two_commands_lead_to_a_reply_and_a_save_reloads_it() {
     prints(&dev, "Reloaded").await;
     assert_eq!(get(&url).await.1, "Calls to /: 3\n");
 
+    // A package outside the project counts as its source once a build has used it.
+    user.write(
+        "words/Cargo.toml",
+        "[package]\nname = 'words'\nversion = '0.1.0'\nedition = '2024'\n[workspace]",
+    );
+    let words = user.write("words/src/lib.rs", "pub const WORD: &str = \"Hits\";");
+    edit(&user.path("visits/Cargo.toml"), "[dependencies]", "[dependencies]\nwords = { path = '../words' }");
+    let reloads = async |count: usize| {
+        eventually("a reload", async || (dev.log().matches("Reloaded").count() == count).then_some(())).await
+    };
+    reloads(2).await;
+    edit(&words, "Hits", "Views");
+    reloads(3).await;
+
     dev.signal(rustix::process::Signal::INT);
     assert!(dev.exit().await.success());
     assert!(!is_listening(&url).await && !is_listening(&format!("127.0.0.1:{}", user.nats_port)).await);
-    assert_eq!(dev.log().matches("Reloaded").count(), 1);
+    assert_eq!(dev.log().matches("Reloaded").count(), 3);
 }
 
 #[tokio::test]

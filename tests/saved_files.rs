@@ -38,6 +38,8 @@ async fn keys_contexts_manifests_and_payloads() {
     reads_alike(&lattice, "cluster.nk", &seed, r#"call probe Probe.Do "say/hi" --cluster-seed cluster.nk"#)
         .await;
     reads_alike(&lattice, "mine.json", &context, "get claims --context ./mine.json").await;
+    let quoted = json!({ "ctl_port": lattice.nats.port.to_string(), "ctl_tls": "False" });
+    reads_alike(&lattice, "mine.json", &quoted.to_string(), "get claims --context ./mine.json").await;
     reads_alike(&lattice, "payload.json", "\"say/café\"\n", "call probe Probe.Do --data payload.json").await;
     let manifest =
         example_manifest("chat", 8080).replace("file://./", "example.com/").replace("_s.wasm", ":1");
@@ -61,4 +63,6 @@ async fn project_files() {
     user.write("made.wasm", guest("hello"));
     let project = "name = \"café\"\nlanguage = \"rust\"\ntype = \"actor\"\n\n[actor]\nbuild_command = \"true\"\nbuild_artifact = \"made.wasm\"\n";
     reads_alike(&user, "wasmcloud.toml", project, "build").await;
+    let config = "build:\n  command: |\n    cp ../made.wasm out.wasm\n    true\n  component_path: out.wasm\n";
+    reads_alike(&user, "p/.wash/config.yaml", config, "build p").await;
 }

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::home;
 use crate::output::note;
-use crate::project::is_program;
+use crate::project::Roles;
 
 /// What a message handler hears unless its configuration has `subscriptions`.
 const SUBSCRIPTION: &str = "wasmcloud.dev";
@@ -33,6 +33,13 @@ pub struct Unit {
     pub variables: StringMap,
     pub config: StringMap,
     pub args: Vec<String>,
+}
+
+impl Unit {
+    /// `error`, with this guest's name in place of the `reference` of its temporary file.
+    fn named_in(&self, error: &espalier_client::Error, reference: &str) -> anyhow::Error {
+        anyhow::Error::msg(error.to_string().replace(reference, &self.record.name))
+    }
 }
 
 pub struct Deployment {
@@ -67,40 +74,54 @@ impl Deployment {
 
     /// The last of `units` is served at `address`. It gives what `wash dev` reports.
     pub async fn apply(&mut self, units: Vec<Unit>, address: SocketAddr) -> Result<Value> {
-        let (mut sites, mut state) = (Vec::new(), json!({}));
-        for (index, unit) in units.iter().enumerate() {
-            let address = if index + 1 == units.len() { address } else { SocketAddr::new(address.ip(), 0) };
-            let (site, others): (Vec<_>, Vec<_>) = links(unit, &units, address)
-                .into_iter()
-                .partition(|link| link.contract_id == httpserver::CONTRACT);
-            for link in others {
-                self.link(unit, link).await?;
-            }
-            self.configure(unit).await?;
-            self.start(unit).await?;
-            sites.push(site);
+        let actors: Vec<&Unit> = units.iter().filter(|unit| Roles::of(&unit.wasm).is_actor).collect();
+        let programs: Vec<&Unit> = units.iter().filter(|unit| Roles::of(&unit.wasm).is_program).collect();
+        for unit in &actors {
+            self.provide_for(unit, &units).await?;
+            self.start_actor(unit).await?;
         }
         // A port changes hands, or opens, only once there is something to answer.
-        self.remove_all_but(&units).await?;
-        for (unit, site) in units.iter().zip(sites) {
+        self.unlink_all_but(&units).await?;
+        self.stop_all_but(&actors, &programs).await?;
+        let mut state = json!({});
+        for (index, unit) in units.iter().enumerate() {
+            let address = if index + 1 == units.len() { address } else { SocketAddr::new(address.ip(), 0) };
             state = json!({ "actor_id": unit.record.subject, "name": unit.record.name });
-            for link in site {
-                state["url"] = json!(self.link(unit, link).await?.trim_start_matches("listening on "));
+            if let Some(site) = site(unit, address) {
+                state["url"] = json!(self.link(unit, site).await?.trim_start_matches("listening on "));
             }
+        }
+        // A program makes its calls as soon as it starts, so all that it may call comes first.
+        for unit in programs {
+            self.provide_for(unit, &units).await?;
+            self.start_program(unit).await?;
         }
         Ok(state)
     }
 
-    async fn remove_all_but(&mut self, units: &[Unit]) -> Result<()> {
-        let (client, host_id) = (&self.client, &self.host_id);
-        let is_gone = |key: &String| units.iter().all(|unit| unit.record.subject != *key);
-        for (key, _) in self.links.extract_if(.., |key, _| is_gone(&key.actor_id)).collect::<Vec<_>>() {
-            client.delete_link(&key).await?;
+    /// Gives `unit` its configuration, and its links but for the one to the HTTP server.
+    async fn provide_for(&mut self, unit: &Unit, units: &[Unit]) -> Result<()> {
+        for link in links(unit, units) {
+            self.link(unit, link).await?;
         }
-        for (actor_id, _) in self.running.extract_if(.., |key, _| is_gone(key)).collect::<Vec<_>>() {
+        self.configure(unit).await
+    }
+
+    async fn unlink_all_but(&mut self, units: &[Unit]) -> Result<()> {
+        let is_gone = |key: &LinkKey| units.iter().all(|unit| unit.record.subject != key.actor_id);
+        for (key, _) in self.links.extract_if(.., |key, _| is_gone(key)).collect::<Vec<_>>() {
+            self.client.delete_link(&key).await?;
+        }
+        Ok(())
+    }
+
+    async fn stop_all_but(&mut self, actors: &[&Unit], programs: &[&Unit]) -> Result<()> {
+        let (client, host_id) = (&self.client, &self.host_id);
+        let lacks = |units: &[&Unit], key: &String| units.iter().all(|unit| unit.record.subject != *key);
+        for (actor_id, _) in self.running.extract_if(.., |key, _| lacks(actors, key)).collect::<Vec<_>>() {
             client.scale_actor(Scale { host_id: host_id.clone(), actor_id, ..Scale::default() }).await?;
         }
-        for (_, name) in self.programs.extract_if(.., |key, _| is_gone(key)).collect::<Vec<_>>() {
+        for (_, name) in self.programs.extract_if(.., |key, _| lacks(programs, key)).collect::<Vec<_>>() {
             // It may have been stopped by hand.
             let _ = client.stop_program(StopProgram { host_id: host_id.clone(), name }).await;
         }
@@ -157,34 +178,35 @@ impl Deployment {
         Ok(())
     }
 
-    async fn start(&mut self, unit: &Unit) -> Result<()> {
-        let (host_id, actor_id, env) =
-            (self.host_id.clone(), unit.record.subject.clone(), Variables(unit.variables.clone()));
-        let file = self.directory.join(format!("{actor_id}.wasm"));
+    /// Writes `unit` where the host can read it, and gives its reference.
+    fn store(&self, unit: &Unit) -> Result<String> {
+        let file = self.directory.join(format!("{}.wasm", unit.record.subject));
         home::write(&file, &unit.signed, 0o600)?;
-        let reference =
-            format!("file://{}", file.to_str().context("the temporary directory's path is not UTF-8")?);
-        let plainly = |error: espalier_client::Error| {
-            anyhow::Error::msg(error.to_string().replace(&reference, &unit.record.name))
-        };
-        if is_program(&unit.wasm) {
-            let name = unit.record.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
-            if self.client.inventory(&host_id).await?.programs.iter().any(|program| program.name == name) {
-                self.client
-                    .stop_program(StopProgram { host_id: host_id.clone(), name: name.clone() })
-                    .await?;
-            }
-            self.programs.insert(actor_id, name.clone());
-            let command = StartProgram {
-                host_id,
-                name,
-                reference: reference.clone(),
-                args: unit.args.clone(),
-                env,
-                ..Default::default()
-            };
-            return self.client.start_program(command).await.map(drop).map_err(plainly);
+        Ok(format!("file://{}", file.to_str().context("the temporary directory's path is not UTF-8")?))
+    }
+
+    async fn start_program(&mut self, unit: &Unit) -> Result<()> {
+        let (host_id, reference) = (self.host_id.clone(), self.store(unit)?);
+        let name = unit.record.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+        if self.client.inventory(&host_id).await?.programs.iter().any(|program| program.name == name) {
+            self.client.stop_program(StopProgram { host_id: host_id.clone(), name: name.clone() }).await?;
         }
+        self.programs.insert(unit.record.subject.clone(), name.clone());
+        let command = StartProgram {
+            host_id,
+            name,
+            reference: reference.clone(),
+            args: unit.args.clone(),
+            env: Variables(unit.variables.clone()),
+            ..Default::default()
+        };
+        self.client.start_program(command).await.map(drop).map_err(|error| unit.named_in(&error, &reference))
+    }
+
+    async fn start_actor(&mut self, unit: &Unit) -> Result<()> {
+        let (host_id, actor_id) = (self.host_id.clone(), unit.record.subject.clone());
+        let reference = self.store(unit)?;
+        let plainly = |error: espalier_client::Error| unit.named_in(&error, &reference);
         // Its claims are part of what runs.
         let code = [&unit.wasm[..], &serde_json::to_vec(&unit.record)?].concat();
         if self.running.get(&actor_id).is_some_and(|running| *running != code) {
@@ -201,7 +223,7 @@ impl Deployment {
             actor_id: actor_id.clone(),
             actor_ref: reference.clone(),
             count: UNBOUNDED,
-            env: Some(env),
+            env: Some(Variables(unit.variables.clone())),
             ..Scale::default()
         };
         self.client.scale_actor(scale).await.map_err(plainly)?;
@@ -221,30 +243,39 @@ fn provider(contract: &str) -> Option<&'static Builtin> {
     })
 }
 
-/// A link to a built-in provider for each claim of `unit`, and to one of `units` for each import that it exports.
-fn links(unit: &Unit, units: &[Unit], address: SocketAddr) -> Vec<Link> {
-    let link = |provider_id: &str, contract: &str, value: Option<(&str, String)>| Link {
+fn link(unit: &Unit, provider_id: &str, contract: &str, value: Option<(&str, String)>) -> Link {
+    Link {
         actor_id: unit.record.subject.clone(),
         provider_id: provider_id.to_owned(),
         link_name: DEFAULT_LINK_NAME.to_owned(),
         contract_id: contract.to_owned(),
         values: value.map(|(name, value)| (name.to_owned(), value)).into_iter().collect(),
         ..Link::default()
-    };
+    }
+}
+
+/// The link that serves `unit` at `address`, if it claims the HTTP server.
+fn site(unit: &Unit, address: SocketAddr) -> Option<Link> {
+    let contract = unit.record.capabilities.iter().find(|contract| *contract == httpserver::CONTRACT)?;
+    Some(link(unit, provider(contract)?.key, contract, Some(("ADDRESS", address.to_string()))))
+}
+
+/// A link to a built-in provider for each other claim of `unit`, and to one of `units` for each import that it exports.
+fn links(unit: &Unit, units: &[Unit]) -> Vec<Link> {
     let exports = |unit: &Unit, name: &str| {
         Interfaces::of(&unit.wasm)
             .map(|names| names.exports.iter().any(|export| Name::new(export).fits(Name::new(name))))
     };
     let provided = unit.record.capabilities.iter().filter_map(|contract| {
         let value = match contract.as_str() {
-            httpserver::CONTRACT => Some(("ADDRESS", address.to_string())),
+            httpserver::CONTRACT => return None,
             messaging::CONTRACT if exports(unit, "wasmcloud:messaging/handler") != Some(false) => Some((
                 "SUBSCRIPTION",
                 unit.config.get("subscriptions").map_or(SUBSCRIPTION, String::as_str).to_owned(),
             )),
             _ => None,
         };
-        Some(link(provider(contract)?.key, contract, value))
+        Some(link(unit, provider(contract)?.key, contract, value))
     });
     let imports = Interfaces::of(&unit.wasm).unwrap_or_default().imports;
     let is_own =
@@ -253,7 +284,7 @@ fn links(unit: &Unit, units: &[Unit], address: SocketAddr) -> Vec<Link> {
         let server = units.iter().find(|other| {
             other.record.subject != unit.record.subject && exports(other, import) == Some(true)
         })?;
-        Some(link(&server.record.subject, Name::new(import).path, None))
+        Some(link(unit, &server.record.subject, Name::new(import).path, None))
     });
     provided.chain(joined).collect()
 }

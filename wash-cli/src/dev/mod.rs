@@ -1,6 +1,7 @@
 //! `wash dev`: a private lattice that runs a project, and its new code after each save.
 
 mod deploy;
+mod rebuilds;
 mod sources;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -23,7 +24,7 @@ use crate::launch::nats_binary::NatsBinary;
 use crate::launch::nats_server::{NatsServer, Role, if_free};
 use crate::launch::process::{Lifetime, Signals};
 use crate::output::{Format, Report, note};
-use crate::project::{self, Identity, Missing, Project};
+use crate::project::{self, Companion, Identity, Missing, Project, Signed};
 use crate::{args, home};
 
 const LOOPBACK: &str = "127.0.0.1";
@@ -37,7 +38,7 @@ pub struct Dev {
     #[arg(default_value = ".")]
     project: PathBuf,
     /// Where to serve HTTP [default: 127.0.0.1:8000]
-    #[arg(long, alias = "addr")]
+    #[arg(long, alias = "addr", value_parser = args::address)]
     address: Option<SocketAddr>,
     /// An environment variable. A name alone passes on yours (repeats)
     #[arg(short, long, value_name = "NAME=VALUE")]
@@ -73,11 +74,11 @@ impl Dev {
             let (host, client) = start_host(nats.port).await?;
             let deployment = Deployment::new(client, host.summary().id, directory.path());
             let outcome = tokio::select! {
-                           outcome = self.keep_running(project, deployment, nats.port, format) => outcome,
-                           () = signals.next() => Ok(()),
-            _ = hang_ups.recv() => Ok(()),
-            () = nats.process.ended() => Err(anyhow::anyhow!("its NATS server has ended; start `wash dev` again")),
-                       };
+                outcome = self.keep_running(project, deployment, nats.port, format) => outcome,
+                () = signals.next() => Ok(()),
+                _ = hang_ups.recv() => Ok(()),
+                () = nats.process.ended() => Err(anyhow::anyhow!("its NATS server has ended; start `wash dev` again")),
+            };
             host.stop(Some(std::time::Duration::from_millis(500))).await;
             outcome
         };
@@ -110,7 +111,7 @@ impl Dev {
                 let others: Result<Vec<Project>> =
                     directories.map(|companion| read_project(&companion.path)).collect();
                 sources.watch(&project, others.as_deref().unwrap_or_default()).await;
-                let units = self.build(&project, &others?).await?;
+                let units = self.build(&project, &others?, &mut sources).await?;
                 let built = std::time::Instant::now();
                 anyhow::Ok((deployment.apply(units, self.address(&project)?).await?, built.elapsed()))
             };
@@ -147,45 +148,28 @@ impl Dev {
 
     fn address(&self, project: &Project) -> Result<SocketAddr> {
         match (self.address, &project.dev.address) {
-            (None, Some(text)) => (text.replacen("localhost:", "127.0.0.1:", 1).parse())
-                .with_context(|| format!("dev.address is {text:?}, not an IP address and a port")),
+            (None, Some(set)) => {
+                set.clone().map_err(|why| anyhow::anyhow!("dev.address is not valid: {why}"))
+            }
             (given, _) => Ok(given.unwrap_or((Ipv4Addr::LOCALHOST, DEFAULT_PORT).into())),
         }
     }
 
     /// The project's guest comes last, after those that it may import from.
-    async fn build(&self, project: &Project, others: &[Project]) -> Result<Vec<Unit>> {
-        let unit = |wasm: Vec<u8>, identity: &Identity, settings: &project::DevSettings| {
-            let (signed, record) = project::sign(&wasm, identity, &self.signer)?;
-            let (variables, config) = (settings.variables.clone(), settings.config.clone());
-            anyhow::Ok(Unit { wasm, signed, record, variables, config, args: Vec::new() })
-        };
-        let mut main = unit(project::build(project).await?.wasm, &project.identity, &project.dev)?;
+    async fn build(&self, project: &Project, others: &[Project], sources: &mut Sources) -> Result<Vec<Unit>> {
+        let mut main = self.build_project(project, sources).await?;
         main.args.clone_from(&self.args);
         let (mut units, mut others) = (Vec::new(), others.iter());
         for companion in &project.dev.companions {
-            let mut built = if let Some(other) = companion.path.is_dir().then(|| others.next()).flatten() {
-                unit(project::build(other).await?.wasm, &other.identity, &other.dev)?
-            } else {
-                let wasm: Vec<u8> = espalier_registry::read_file(&companion.path)?.into();
-                let stem = companion.path.file_stem().unwrap_or_default().to_string_lossy();
-                match module::verify(&wasm)
-                    .with_context(|| format!("cannot run {}", companion.path.display()))?
-                {
-                    Some(claims) => {
-                        Unit { signed: wasm.clone(), wasm, record: claims.record(), ..Unit::default() }
-                    }
-                    None => unit(
-                        wasm,
-                        &Identity::named(companion.name.as_deref().unwrap_or(&stem)),
-                        &Default::default(),
-                    )?,
-                }
+            let mut built = match companion.path.is_dir().then(|| others.next()).flatten() {
+                Some(other) => self.build_project(other, sources).await?,
+                None => self.load_file(companion)?,
             };
+            built.variables.extend(companion.variables.clone());
             built.config.extend(companion.config.clone());
-            if built.record.subject == main.record.subject {
+            if units.iter().chain([&main]).any(|other: &Unit| other.record.subject == built.record.subject) {
                 bail!(
-                    "{} has the same name or key as the project; give each its own",
+                    "{} has the same name or key as the project or another of dev.components; give each its own",
                     companion.path.display()
                 );
             }
@@ -193,6 +177,28 @@ impl Dev {
         }
         units.push(main);
         Ok(units)
+    }
+
+    /// It writes the files that `wash build` does, so that a manifest deploys what was last run.
+    async fn build_project(&self, project: &Project, sources: &mut Sources) -> Result<Unit> {
+        let built = project::build(project).await?;
+        sources.add_packages(&built.packages).await;
+        let Signed { wasm: signed, record } = built.sign(project, &self.signer)?;
+        let (variables, config) = (project.dev.variables.clone(), project.dev.config.clone());
+        Ok(Unit { wasm: built.wasm, signed, record, variables, config, args: Vec::new() })
+    }
+
+    /// A companion that is built already. It is signed unless it is already.
+    fn load_file(&self, Companion { name, path, .. }: &Companion) -> Result<Unit> {
+        let wasm: Vec<u8> = espalier_registry::read_file(path)?.into();
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let Signed { wasm: signed, record } = match module::verify(&wasm)
+            .with_context(|| format!("cannot run {}", path.display()))?
+        {
+            Some(claims) => Signed { wasm: wasm.clone(), record: claims.record() },
+            None => project::sign(&wasm, &Identity::named(name.as_deref().unwrap_or(&stem)), &self.signer)?,
+        };
+        Ok(Unit { wasm, signed, record, ..Unit::default() })
     }
 }
 

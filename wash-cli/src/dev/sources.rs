@@ -3,13 +3,14 @@
 //! It looks at them again and again, which works on any file system. Contents decide, so a build that
 //! writes the same generated file each time does not set itself off.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use espalier_protocol::hex_sha256;
 
+use super::rebuilds::Rebuilds;
 use crate::project::Project;
 
 const LOOK: Duration = Duration::from_millis(50);
@@ -22,9 +23,18 @@ const MAX_HASHED: u64 = 4 << 20;
 /// Each file's time and size, and a digest.
 type Files = BTreeMap<PathBuf, ((Option<SystemTime>, u64), String)>;
 
-#[derive(Default, Clone)]
+#[derive(Default)]
 pub struct Sources {
-    roots: Vec<PathBuf>,
+    tree: Tree,
+    /// The directories of the local packages that builds have used.
+    packages: BTreeSet<PathBuf>,
+    rebuilds: Rebuilds,
+}
+
+/// What is watched, and how it was at the last look.
+#[derive(Default, Clone)]
+struct Tree {
+    roots: BTreeSet<PathBuf>,
     /// What does not count inside those.
     outputs: Vec<PathBuf>,
     files: Files,
@@ -34,39 +44,72 @@ impl Sources {
     /// From now on, a change is a difference from how `project` and its companions are now.
     pub async fn watch(&mut self, project: &Project, companions: &[Project]) {
         let projects = || companions.iter().chain([project]);
-        self.roots = projects().map(|project| project.directory.clone()).collect();
-        self.roots.extend(
-            project
-                .dev
-                .companions
-                .iter()
-                .filter_map(|companion| companion.path.canonicalize().ok())
-                .filter(|path| path.is_file() && !path.starts_with(&project.directory)),
-        );
-        self.outputs = projects().flat_map(Project::products).collect();
+        // A companion's file counts even in a directory that is not watched, such as `target`.
+        let files = project.dev.companions.iter().map(|companion| companion.path.clone());
+        let roots = projects().flat_map(Project::inputs).chain(files).chain(self.packages.iter().cloned());
+        self.tree.roots = roots.map(|root| canonical(&root)).collect();
+        self.tree.outputs = projects().flat_map(Project::products).map(|output| canonical(&output)).collect();
         self.look().await;
     }
 
-    /// Returns once something has changed, and an editor has had time to finish writing.
-    pub async fn changed(&mut self) {
-        while !self.look().await {}
-        while self.look().await {}
+    /// Also watches the `packages` that a build has turned out to use.
+    pub async fn add_packages(&mut self, packages: &[PathBuf]) {
+        self.packages.extend(packages.iter().cloned());
+        let is_new = |package: &PathBuf| !self.tree.roots.contains(package);
+        let roots: BTreeSet<PathBuf> =
+            packages.iter().map(|package| canonical(package)).filter(is_new).collect();
+        if roots.is_empty() {
+            return;
+        }
+        self.tree.roots.extend(roots.iter().cloned());
+        let added = Tree { roots, outputs: self.tree.outputs.clone(), files: Files::new() };
+        // A file that was watched already keeps its earlier state, so that a save during the build is noticed.
+        for (path, state) in tokio::task::spawn_blocking(move || added.read()).await.unwrap_or_default() {
+            self.tree.files.entry(path).or_insert(state);
+        }
     }
 
-    /// Whether anything differs from the last look.
-    async fn look(&mut self) -> bool {
-        let (before, started) = (self.clone(), std::time::Instant::now());
-        let Ok(files) = tokio::task::spawn_blocking(move || before.read()).await else { return false };
-        let digests = |files: &Files| {
-            files.iter().map(|(path, (_, digest))| (path.clone(), digest.clone())).collect::<Vec<_>>()
+    /// Returns once another build is needed, and an editor has had time to finish writing.
+    pub async fn changed(&mut self) {
+        let during_build = self.look().await;
+        let mut is_needed = self.rebuilds.is_needed(during_build);
+        loop {
+            let changed = self.look().await;
+            if is_needed && changed.is_empty() {
+                return;
+            }
+            is_needed |= !changed.is_empty();
+            self.rebuilds.saved(&changed);
+        }
+    }
+
+    /// The files that differ from the last look.
+    async fn look(&mut self) -> BTreeSet<PathBuf> {
+        let (tree, started) = (self.tree.clone(), std::time::Instant::now());
+        let Ok(files) = tokio::task::spawn_blocking(move || tree.read()).await else {
+            return BTreeSet::new();
         };
-        let differs = digests(&files) != digests(&self.files);
-        self.files = files;
+        let before = std::mem::replace(&mut self.tree.files, files);
+        let now = &self.tree.files;
+        let differs = |path: &&PathBuf| {
+            before.get(*path).map(|(_, digest)| digest) != now.get(*path).map(|(_, digest)| digest)
+        };
+        let changed = before.keys().chain(now.keys()).filter(differs).cloned().collect();
         // A large project is looked at less often.
         tokio::time::sleep(LOOK.max(4 * started.elapsed()).min(20 * LOOK)).await;
-        differs
+        changed
     }
+}
 
+/// `path` without `..` or links, so that it can be compared. It need not exist yet.
+fn canonical(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => canonical(parent).join(name),
+        _ => path.to_owned(),
+    })
+}
+
+impl Tree {
     fn read(&self) -> Files {
         let mut files = Files::new();
         for root in &self.roots {

@@ -9,10 +9,10 @@ use espalier_claims::{ActorClaims, KeyKind};
 use espalier_protocol::ClaimsRecord;
 use serde_json::json;
 
-use super::{Identity, Project};
+use super::{Identity, Project, outputs};
 use crate::claims::{Signer, stored_alias, warn_of_unclaimed};
 use crate::home;
-use crate::output::{Report, table};
+use crate::output::{Report, note, table};
 use crate::registry::Access;
 
 /// Build the project in a directory, and sign it
@@ -37,35 +37,55 @@ pub struct Build {
 /// A guest that is built, and not yet signed.
 pub struct Built {
     pub wasm: Vec<u8>,
-    pub file: PathBuf,
+    file: PathBuf,
+    /// Where it goes once it is signed. There is at least one.
+    signed_files: Vec<PathBuf>,
+    /// The directories of the local packages that it was built from.
+    pub packages: Vec<PathBuf>,
+}
+
+/// A guest with its token, and what that says.
+pub struct Signed {
+    pub wasm: Vec<u8>,
+    pub record: ClaimsRecord,
+}
+
+impl Built {
+    /// Signs it, and writes the files that manifests name.
+    pub fn sign(&self, project: &Project, signer: &Signer) -> Result<Signed> {
+        let signed = sign(&self.wasm, &project.identity, signer)?;
+        outputs::write_signed(&self.signed_files, &signed.wasm).map(|()| signed)
+    }
 }
 
 impl Build {
     pub async fn run(self) -> Result<Report> {
         let mut project = Project::read(&self.project.or(self.config_path).unwrap_or_else(|| ".".into()))?;
         project.skips_fetch |= self.skip_fetch;
-        let Built { wasm, file } = build(&project).await?;
+        let built = build(&project).await?;
+        let Built { file, signed_files, .. } = &built;
         let mut json =
             json!({ "unsigned": file.to_string_lossy(), "path": file.to_string_lossy(), "signed": false });
         let mut rows = vec![["Built".to_owned(), file.display().to_string()]];
-        if !self.build_only {
-            let (signed, record) = sign(&wasm, &project.identity, &self.signer)?;
-            let beside = || project.output.join(format!("{}_s.wasm", project.identity.name));
-            let destination = project.destination.clone().unwrap_or_else(beside);
-            destination.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-            home::write(&destination, &signed, 0o666)?;
-            (json["path"], json["signed"]) = (json!(destination.to_string_lossy()), json!(true));
+        if self.build_only {
+            for stale in signed_files.iter().filter(|file| file.exists()) {
+                note(format!(
+                    "warning: {} is from an earlier build; to replace it, build without --build-only",
+                    stale.display()
+                ));
+            }
+        } else {
+            let record = built.sign(&project, &self.signer)?.record;
+            let paths: Vec<String> = signed_files.iter().map(|file| file.display().to_string()).collect();
+            (json["path"], json["signed"]) = (json!(paths.first()), json!(true));
             (json["actor_id"], json["capabilities"]) = (json!(record.subject), json!(record.capabilities));
             let claimed = if record.capabilities.is_empty() {
                 "none".to_owned()
             } else {
                 record.capabilities.join(", ")
             };
-            let more = [
-                ("Signed", destination.display().to_string()),
-                ("Actor", record.subject),
-                ("Capabilities", claimed),
-            ];
+            rows.extend(paths.into_iter().map(|path| ["Signed".to_owned(), path]));
+            let more = [("Actor", record.subject), ("Capabilities", claimed)];
             rows.extend(more.map(|(label, value)| [label.to_owned(), value]));
         }
         Ok(Report::new(table(rows), json))
@@ -79,16 +99,23 @@ pub async fn build(project: &Project) -> Result<Built> {
         }
         std::fs::create_dir_all(&project.output)
             .with_context(|| format!("cannot make {}", project.output.display()))?;
-        let wasm = project.componentize(espalier_registry::read_file(&project.compile().await?)?.into())?;
+        let compiled = project.compile().await?;
+        let wasm = project.componentize(espalier_registry::read_file(&compiled.file)?.into())?;
         module::token(&wasm).context("its result cannot be used")?;
         let file = project.output.join(format!("{}.wasm", project.identity.name));
-        home::write(&file, &wasm, 0o666).map(|()| Built { wasm, file })
+        let signed_files = project.signed_files(Some(&compiled.file));
+        home::write(&file, &wasm, 0o666).map(|()| Built {
+            wasm,
+            file,
+            signed_files,
+            packages: compiled.packages,
+        })
     };
     work.await.with_context(|| format!("cannot build {}", project.identity.name))
 }
 
-/// `wasm` with its token, and what that says. Keys are made on first use.
-pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<(Vec<u8>, ClaimsRecord)> {
+/// Keys are made on first use.
+pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<Signed> {
     let Identity { name, version, revision, claims, alias, tags, key_directory } = identity.clone();
     let used =
         || Interfaces::of(wasm).unwrap_or_default().contracts().into_iter().map(str::to_owned).collect();
@@ -98,7 +125,8 @@ pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<(Vec<u8
         "a claim or tag has a comma; list each by itself"
     );
     warn_of_unclaimed(wasm, &caps);
-    let (issuer, subject) = (signer.issuer(KeyKind::Account)?, signer.subject(&name, KeyKind::Module)?);
+    let issuer = signer.issuer(KeyKind::Account)?;
+    let subject = signer.subject(&signer.project_key_owner(&name)?, KeyKind::Module)?;
     let details = ActorClaims {
         name: Some(name),
         tags: Some(tags),
@@ -110,5 +138,5 @@ pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<(Vec<u8
     };
     let claims = signer.claims(&issuer, subject, details)?;
     let record = claims.record();
-    Ok((module::sign(wasm, claims, &issuer)?, record))
+    Ok(Signed { wasm: module::sign(wasm, claims, &issuer)?, record })
 }

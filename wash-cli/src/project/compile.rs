@@ -8,8 +8,15 @@ use serde_json::Value;
 use super::toolchain::{Missing, read, run};
 use super::{Project, Recipe, Target};
 
+/// What a compiler or a command made.
+pub(super) struct Compiled {
+    pub file: PathBuf,
+    /// The directories of the packages that Cargo took by their paths.
+    pub packages: Vec<PathBuf>,
+}
+
 impl Project {
-    pub(super) async fn compile(&self) -> Result<PathBuf> {
+    pub(super) async fn compile(&self) -> Result<Compiled> {
         let module = self.output.join("compiled.wasm");
         match &self.recipe {
             Recipe::Rust { cargo, target_directory, is_debug } => {
@@ -18,7 +25,9 @@ impl Project {
                     .arg("--message-format=json-render-diagnostics")
                     .args((!is_debug).then_some("--release"));
                 cargo.envs(target_directory.iter().map(|directory| ("CARGO_TARGET_DIR", directory)));
-                return cargo_artifact(&read(&mut cargo).await?, &self.directory);
+                let messages = read(&mut cargo).await?;
+                let file = cargo_artifact(&messages, &self.directory)?;
+                return Ok(Compiled { file, packages: messages.lines().filter_map(local_package).collect() });
             }
             Recipe::Go(go) => {
                 let mut go = self.compiler("go", go.as_deref())?;
@@ -56,11 +65,20 @@ impl Project {
                     "its command did not make {}; name the file that it makes",
                     artifact.display()
                 );
-                return Ok(artifact.clone());
+                return Ok(Compiled { file: artifact.clone(), packages: Vec::new() });
             }
         }
-        Ok(module)
+        Ok(Compiled { file: module, packages: Vec::new() })
     }
+}
+
+/// The directory of the package that one of Cargo's messages is about, unless that came from a registry or from Git.
+fn local_package(line: &str) -> Option<PathBuf> {
+    let message: Value = serde_json::from_str(line).ok()?;
+    let is_local = message["package_id"].as_str()?.contains("path+file://");
+    let directory = Path::new(message["manifest_path"].as_str()?).parent()?;
+    // With build-std, the standard library is such a package too.
+    (is_local && !directory.iter().any(|part| part == "rustlib")).then(|| directory.to_owned())
 }
 
 /// The WebAssembly file in Cargo's `messages`: the only one, or that of the package in `directory`.

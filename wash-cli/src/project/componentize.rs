@@ -45,13 +45,28 @@ impl Signs {
     }
 }
 
-/// Whether `wasm` only runs by itself, and serves no calls.
-pub fn is_program(wasm: &[u8]) -> bool {
-    match Interfaces::of(wasm) {
-        Some(Interfaces { exports, .. }) => {
-            matches!(&exports[..], [only] if Name::new(only).path == "wasi:cli/run")
-        }
-        None => Signs::of(wasm).is_ok_and(|signs| signs.is_command && !signs.is_classic),
+/// How a guest is meant to be run. At least one holds.
+#[derive(Clone, Copy)]
+pub struct Roles {
+    /// It runs by itself, from its start to its end.
+    pub is_program: bool,
+    /// It serves calls.
+    pub is_actor: bool,
+}
+
+impl Roles {
+    pub fn of(wasm: &[u8]) -> Self {
+        let Some(Interfaces { exports, .. }) = Interfaces::of(wasm) else {
+            let is_program = Signs::of(wasm).is_ok_and(|signs| signs.is_command && !signs.is_classic);
+            return Self { is_program, is_actor: !is_program };
+        };
+        // An export that belongs to no package is the compiler's own, such as `exports` from componentize-py.
+        let (run, served): (Vec<&str>, Vec<&str>) = (exports.iter().map(|export| Name::new(export).path))
+            .filter(|path| path.contains(':'))
+            .partition(|path| *path == "wasi:cli/run");
+        // Some engines export `run` from every HTTP component, whether it has a use or not.
+        let is_program = !run.is_empty() && !served.contains(&"wasi:http/incoming-handler");
+        Self { is_program, is_actor: !is_program || !served.is_empty() }
     }
 }
 

@@ -5,16 +5,17 @@ mod compile;
 mod componentize;
 mod files;
 mod new;
+mod outputs;
 mod toolchain;
 mod wit;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use espalier_protocol::StringMap;
-use serde::Deserialize;
 
-pub use self::build::{Build, build, sign};
-pub use self::componentize::is_program;
+pub use self::build::{Build, Signed, build, sign};
+pub use self::componentize::Roles;
 pub use self::new::New;
 pub use self::toolchain::Missing;
 pub use self::wit::Wit;
@@ -23,6 +24,8 @@ pub use self::wit::Wit;
 #[derive(Debug, Clone, Default)]
 pub struct Project {
     pub directory: PathBuf,
+    /// The file that it was read from.
+    file: PathBuf,
     /// Where results go.
     output: PathBuf,
     pub identity: Identity,
@@ -38,6 +41,8 @@ pub struct Project {
     sources: StringMap,
     skips_fetch: bool,
     destination: Option<PathBuf>,
+    /// Whether a signed copy goes beside the file that its command makes.
+    signs_beside_artifact: bool,
     pub dev: DevSettings,
     /// Whether a build has a process group of its own, which ends with it and which Ctrl-C does not reach.
     pub builds_apart: bool,
@@ -51,11 +56,14 @@ impl Project {
             Recipe::Command { artifact, .. } => Some(artifact.clone()),
             Recipe::Go(_) | Recipe::TinyGo(_) => None,
         };
-        [self.output.clone(), self.wit.join("deps")]
-            .into_iter()
-            .chain(compiled)
-            .chain(self.destination.clone())
-            .collect()
+        let signed = self.signed_files(compiled.as_deref());
+        [self.output.clone(), self.wit.join("deps")].into_iter().chain(compiled).chain(signed).collect()
+    }
+
+    /// The files and directories that its settings name as sources, inside its directory or not.
+    pub fn inputs(&self) -> Vec<PathBuf> {
+        let wit = self.sources.values().filter_map(|source| self.local(source));
+        [self.directory.clone(), self.file.clone(), self.wit.clone()].into_iter().chain(wit).collect()
     }
 }
 
@@ -93,30 +101,29 @@ impl Default for Recipe {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Target {
-    #[serde(rename = "wasm32-unknown-unknown")]
     Bare,
-    #[serde(rename = "wasm32-wasip1", alias = "wasm32-wasi", alias = "wasm32-wasi-preview1")]
     Preview1,
-    #[serde(rename = "wasm32-wasip2", alias = "wasm32-wasi-preview2", alias = "wasm32-preview2")]
     Preview2,
 }
 
 /// What `wash dev` gives the guest.
 #[derive(Debug, Clone, Default)]
 pub struct DevSettings {
-    pub address: Option<String>,
+    /// One that cannot be read is an error only for `wash dev`.
+    pub address: Option<Result<SocketAddr, String>>,
     pub variables: StringMap,
     pub config: StringMap,
     pub companions: Vec<Companion>,
 }
 
 /// A further guest that `wash dev` runs.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Companion {
     pub name: Option<String>,
     /// A built file, or another project.
     pub path: PathBuf,
+    pub variables: StringMap,
     pub config: StringMap,
 }

@@ -77,6 +77,11 @@ impl New {
             [kind, directory] if ["component", "actor"].iter().any(|word| kind.as_os_str() == *word) => {
                 directory
             }
+            [kind, _] if kind.as_os_str() == "provider" => {
+                bail!(
+                    "there is no template for a provider; build its executable, and pack that with `wash par create`"
+                )
+            }
             _ => bail!("give one directory, and choose what it starts as with --template"),
         };
         let name =

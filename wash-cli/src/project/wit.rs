@@ -142,7 +142,7 @@ impl Project {
         targets.iter().find_map(|target| Some((target.contains(':'), self.sources.get(target)?.as_str())))
     }
 
-    fn local(&self, source: &str) -> Option<PathBuf> {
+    pub(super) fn local(&self, source: &str) -> Option<PathBuf> {
         let path = source.strip_prefix("file://").or(source.starts_with(['.', '/']).then_some(source))?;
         Some(self.directory.join(path))
     }
