@@ -80,6 +80,8 @@ async fn a_refusal_names_the_setting_or_the_line_and_a_fix() {
             format!("{BUILD}dev:\n  components: [{{name: a}}]"),
             ["dev.components[0].file", "add it"],
         ),
+        (".wash/config.yaml", BUILD.replace("command: ", "command:\u{a0}"), ["no-break spaces", "line 2"]),
+        ("wasmcloud.toml", "name =\u{a0}'a'".to_owned(), ["no-break spaces", "line 1"]),
         ("wasmcloud.toml", "name = 'a'".to_owned(), ["language is missing", "\"rust\""]),
         ("wasmcloud.toml", "name = 'a'\npassword = hunter2".to_owned(), ["line 2", "check the quotes"]),
         (

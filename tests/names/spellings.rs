@@ -30,5 +30,5 @@ async fn a_component_is_started_scaled_updated_and_stopped() {
     lattice.ok("config create settings PORT=0").await;
     lattice.ok("links put hello httpserver wasmcloud:httpserver --config settings").await;
     assert_eq!(get(&lattice.urls(&hello.key, 1).await[0]).await.0, 200);
-    assert_eq!(lattice.ok("stop component hello").await["actor_id"], hello.key);
+    assert_eq!(lattice.ok("ctl stop component hello").await["actor_id"], hello.key);
 }

@@ -19,6 +19,8 @@ const REFUSED_IF_EMPTY: [(&str, &str); 2] = [
 /// Without these, another key is used than the one that was meant.
 const WARNED_OF_IF_EMPTY: [&str; 4] =
     ["WASMCLOUD_CLUSTER_SEED", "WASMCLOUD_SECRETS_SEED", "WASH_ISSUER_KEY", "WASH_SUBJECT_KEY"];
+/// What `wash` reads beside the variables with its own prefixes.
+const SHARED: [&str; 3] = ["DOCKER_CONFIG", "NATS_HOST", "NATS_PORT"];
 /// An empty label is a label.
 const LABEL: &str = "WASMCLOUD_LABEL_";
 
@@ -49,7 +51,7 @@ pub fn tidy() -> Vec<String> {
 
 fn is_ours(name: &str) -> bool {
     let has_prefix = ["WASH_", "WASMCLOUD_", "WASMCOULD_"].iter().any(|prefix| name.starts_with(prefix));
-    (has_prefix || matches!(name, "NATS_HOST" | "NATS_PORT")) && !name.contains('=')
+    (has_prefix || SHARED.contains(&name)) && !name.contains('=')
 }
 
 /// Kubernetes gives every pod `<SERVICE>_PORT=tcp://…` for each service of its namespace, such as one called `nats`.

@@ -107,13 +107,19 @@ const EQUIVALENTS: &[(&str, &[&str], &str)] = &[
 
 /// `tree`, which also takes the other names of its commands.
 pub fn with_aliases(tree: Command) -> Command {
-    ALIASES.into_iter().fold(tree, |tree, (path, alias)| add_alias(tree, path, alias))
+    let add_all = |parent: Command| {
+        ALIASES.into_iter().fold(parent, |parent, (path, alias)| add_alias(parent, path, alias))
+    };
+    add_all(tree).mut_subcommand("ctl", add_all)
 }
 
+/// It changes nothing if `command` has no such `path` below it.
 fn add_alias(command: Command, path: &str, alias: &'static str) -> Command {
-    match path.split_once(' ') {
-        Some((first, rest)) => command.mut_subcommand(first, |below| add_alias(below, rest, alias)),
-        None => command.mut_subcommand(path, |last| last.alias(alias)),
+    let (first, rest) = path.split_once(' ').unwrap_or((path, ""));
+    match rest {
+        _ if command.find_subcommand(first).is_none() => command,
+        "" => command.mut_subcommand(first, |last| last.alias(alias)),
+        _ => command.mut_subcommand(first, |below| add_alias(below, rest, alias)),
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use espalier_protocol::StringMap;
 use espalier_protocol::limits::{self, MANIFEST_DEPTH};
-use espalier_protocol::text::excerpt;
+use espalier_protocol::text::{excerpt, pasting_fault};
 use granit_parser::{Event, Parser, ScalarStyle};
 
 use crate::Problem;
@@ -69,7 +69,9 @@ pub(crate) fn parse(
             if error.info().to_string().contains("recursion limit") {
                 return too_deep(error.marker().line());
             }
-            let fix = "check the indentation, brackets and quotes here and on the lines above";
+            let fix = pasting_fault(text, error.marker().line()).unwrap_or(
+                "check the indentation, brackets and quotes here and on the lines above".to_owned(),
+            );
             Problem::error(error.marker().line(), format!("it is not YAML or JSON ({}); {fix}", error.info()))
         })?;
         let line = span.start.line();

@@ -36,6 +36,20 @@ pub fn boolean(text: &str) -> Option<bool> {
     }
 }
 
+/// What to mend if a syntax error at `line`, counted from one, is likely to come from how the text was pasted.
+/// Parsers often notice that one line late.
+pub fn pasting_fault(text: &str, line: usize) -> Option<String> {
+    let mut near = text.lines().zip(1..).take(line).skip(line.saturating_sub(2));
+    near.find_map(|(content, number): (&str, usize)| match content.trim_start() {
+        _ if content.contains('\u{a0}') => {
+            Some(format!("replace the no-break spaces on line {number} with plain ones"))
+        }
+        rest if rest.starts_with("```") => Some(format!("remove the Markdown fence on line {number}")),
+        rest if rest.starts_with("//") => Some(format!("remove the // comment on line {number}")),
+        _ => None,
+    })
+}
+
 /// Escapes control characters, so that `text` can neither start a log line nor drive a terminal.
 pub fn printable(text: &str) -> Cow<'_, str> {
     let unsafe_to_show =
@@ -103,6 +117,13 @@ mod tests {
                 assert_eq!(decode(bytes).as_deref(), Ok(text));
             }
         }
+    }
+
+    #[test]
+    fn only_a_fault_of_pasting_near_the_error_is_blamed() {
+        let text = "a:\u{a0}1\nb: 2\nc: 3\n```";
+        let blamed = [0, 1, 2, 3, 4, 9].map(|line| pasting_fault(text, line).is_some());
+        assert_eq!(blamed, [false, true, true, false, true, false]);
     }
 
     #[test]

@@ -163,7 +163,10 @@ impl Dev {
         for companion in &project.dev.companions {
             let mut built = match companion.path.is_dir().then(|| others.next()).flatten() {
                 Some(other) => self.build_project(other, sources).await?,
-                None => self.load_file(companion)?,
+                None => {
+                    sources.accept(&companion.path).await;
+                    self.load_file(companion)?
+                }
             };
             built.variables.extend(companion.variables.clone());
             built.config.extend(companion.config.clone());

@@ -58,15 +58,22 @@ impl Sources {
         let is_new = |package: &PathBuf| !self.tree.roots.contains(package);
         let roots: BTreeSet<PathBuf> =
             packages.iter().map(|package| canonical(package)).filter(is_new).collect();
-        if roots.is_empty() {
-            return;
-        }
         self.tree.roots.extend(roots.iter().cloned());
-        let added = Tree { roots, outputs: self.tree.outputs.clone(), files: Files::new() };
         // A file that was watched already keeps its earlier state, so that a save during the build is noticed.
-        for (path, state) in tokio::task::spawn_blocking(move || added.read()).await.unwrap_or_default() {
+        for (path, state) in self.files_in(roots).await {
             self.tree.files.entry(path).or_insert(state);
         }
+    }
+
+    /// Takes `file` as it is now for unchanged, because it is about to be loaded. The build may have made it.
+    pub async fn accept(&mut self, file: &Path) {
+        let files = self.files_in([canonical(file)].into()).await;
+        self.tree.files.extend(files);
+    }
+
+    async fn files_in(&self, roots: BTreeSet<PathBuf>) -> Files {
+        let part = Tree { roots, outputs: self.tree.outputs.clone(), files: Files::new() };
+        tokio::task::spawn_blocking(move || part.read()).await.unwrap_or_default()
     }
 
     /// Returns once another build is needed, and an editor has had time to finish writing.

@@ -3,6 +3,7 @@
 //! A value such as `1.10` is meant for a guest to read, so it must not pass through a number.
 
 use anyhow::{Result, anyhow};
+use espalier_protocol::text::pasting_fault;
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
@@ -14,14 +15,13 @@ pub fn yaml(text: &str) -> Result<Value> {
 
 pub fn toml(text: &str) -> Result<Value> {
     // A shell would take the carriage returns in a command of several lines for parts of its words.
-    let text = text.replace("\r\n", "\n");
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let root = DeTable::parse(&text).map_err(|error| {
         let before = error.span().map_or(0, |span| span.start);
         let line = 1 + text.bytes().take(before).filter(|byte| *byte == b'\n').count();
-        anyhow!(
-            "line {line}: it is not TOML ({}); check the quotes and brackets, and that no name is there twice",
-            error.message().trim()
-        )
+        let fix = pasting_fault(&text, line)
+            .unwrap_or("check the quotes and brackets, and that no name is there twice".to_owned());
+        anyhow!("line {line}: it is not TOML ({}); {fix}", error.message().trim())
     })?;
     Ok(table(root.get_ref(), &text))
 }
