@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use data_encoding::BASE64URL_NOPAD;
-use espalier_protocol::{Call, Invocation, TRACEPARENT, hex_sha256};
+use espalier_protocol::{Call, Invocation, hex_sha256};
 use nkeys::KeyPair;
 use serde::{Deserialize, Serialize};
 
@@ -144,11 +144,7 @@ impl Cluster {
             encoded_claims: String::new(),
             host_id: host_id.to_owned(),
             content_length: call.body.len() as u64,
-            trace_context: call
-                .trace
-                .iter()
-                .map(|trace| (TRACEPARENT.to_owned(), trace.to_string()))
-                .collect(),
+            trace_context: call.trace_context(),
         };
 
         let details = InvocationClaims {

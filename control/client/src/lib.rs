@@ -41,4 +41,4 @@ pub use listener::Listener;
 pub use parts::Assembly;
 pub use request::{RequestError, Until};
 pub use rpc::Caller;
-pub use traces::{header_in, trace_in};
+pub use traces::{header_in, trace_in, trace_state_in};

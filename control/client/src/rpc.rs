@@ -157,7 +157,11 @@ impl Caller {
             invocation.msg = Bytes::new();
         }
         let message = invocation.encode();
-        let headers = self.connection.trace_headers(invocation.trace(), &message);
+        let headers = self.connection.trace_headers_with(
+            invocation.trace(),
+            invocation.trace_state().as_ref(),
+            &message,
+        );
         let reply =
             self.connection.exchange(self.subjects.rpc(&target), headers, message, reply_deadline).await;
         drop(stored);

@@ -8,9 +8,9 @@ use std::time::Instant;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::Trace;
 use crate::lenient::nullable;
 use crate::stream::{RequestHead, Streams};
+use crate::{StringMap, TRACEPARENT, TRACESTATE, Trace, TraceState};
 
 /// One end of a call: an actor, or a provider under one link name.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -90,6 +90,8 @@ pub struct Call {
     pub head: Option<Box<RequestHead>>,
     /// Its place in a trace, if it has one.
     pub trace: Option<Trace>,
+    /// What tracing vendors have added to that trace.
+    pub trace_state: Option<TraceState>,
 }
 
 impl Call {
@@ -111,7 +113,21 @@ impl Call {
             streams: None,
             head: None,
             trace: None,
+            trace_state: None,
         }
+    }
+
+    /// Puts it where `other` is in its trace.
+    pub fn continue_trace(&mut self, other: &Self) {
+        self.trace = other.trace;
+        self.trace_state.clone_from(&other.trace_state);
+    }
+
+    /// The headers that carry its trace, if it has one.
+    pub fn trace_context(&self) -> StringMap {
+        let Some(trace) = self.trace else { return StringMap::new() };
+        let state = self.trace_state.iter().map(|state| (TRACESTATE.to_owned(), state.as_str().to_owned()));
+        state.chain([(TRACEPARENT.to_owned(), trace.to_string())]).collect()
     }
 
     /// Puts any head into the body, so that the call can leave its host.

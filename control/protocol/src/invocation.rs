@@ -4,7 +4,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::lenient::{body, nullable};
-use crate::{CallErrorKind, CallResult, Entity, StringMap, TRACEPARENT, Trace, hex_sha256};
+use crate::{
+    CallErrorKind, CallResult, Entity, StringMap, TRACEPARENT, TRACESTATE, Trace, TraceState, hex_sha256,
+};
 
 /// The largest body that travels in its envelope. Classic peers look for a larger one in the object store.
 pub const INLINE_BODY: usize = 900 << 10;
@@ -58,6 +60,11 @@ impl Invocation {
     /// Its place in a trace, if it says so itself. Some peers say it only in a NATS header.
     pub fn trace(&self) -> Option<Trace> {
         Trace::parse(self.trace_context.get(TRACEPARENT)?)
+    }
+
+    /// The state of that trace.
+    pub fn trace_state(&self) -> Option<TraceState> {
+        self.trace().and_then(|_| TraceState::parse(self.trace_context.get(TRACESTATE)?))
     }
 
     /// Whether the body is in the object store, under the call's id.

@@ -37,6 +37,7 @@ pub mod stream;
 mod subject;
 pub mod text;
 mod trace;
+mod trace_state;
 pub mod values;
 
 pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
@@ -52,6 +53,7 @@ pub use link::{DEFAULT_LINK_NAME, Link, LinkKey, LinkList, LinkReport, LinkStatu
 pub use name::{InvalidName, check_dotted, check_entity, check_key, check_token, is_bucket_key, is_key};
 pub use subject::{ControlSubject, DEFAULT_CONTROL_PREFIX, Subjects, Verb};
 pub use trace::{TRACEPARENT, Trace};
+pub use trace_state::{TRACESTATE, TraceState};
 
 /// Labels, annotations and link values. Ordered, so that equal maps print equally.
 pub type StringMap = std::collections::BTreeMap<String, String>;

@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_protocol::stream::{RequestHead, Streams};
-use espalier_protocol::{Call, CallErrorKind, CallResult, Link, Trace};
+use espalier_protocol::{Call, CallErrorKind, CallResult, Link, Trace, TraceState};
 
 pub use catalogue::{BUILTINS, Builtin};
 pub use environment::Environment;
@@ -84,6 +84,11 @@ pub trait LinkedActor: Send + Sync {
     /// Like [`Self::call`], for a streamed HTTP request.
     async fn stream(&self, _head: Box<RequestHead>, _streams: Streams, _terms: Terms) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the actor takes no streams"))
+    }
+
+    /// The same actor, whose calls carry `state` beside the trace in their [`Terms`]. `None` if they cannot.
+    fn with_trace_state(&self, _state: TraceState) -> Option<Arc<dyn LinkedActor>> {
+        None
     }
 
     /// Whether the actor is known to take streams, as components do.

@@ -115,7 +115,7 @@ impl Context {
         let Call { origin, target, callers, .. } = &self.call;
         let mut during = Call::new(origin.clone(), target.clone(), "", Bytes::new(), self.next_deadline());
         during.callers.clone_from(callers);
-        during.trace = self.call.trace;
+        during.continue_trace(&self.call);
         self.remember(self.host.call(&during, request).await)
     }
 

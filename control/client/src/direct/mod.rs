@@ -6,6 +6,7 @@
 
 mod peers;
 mod places;
+mod trace;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -13,10 +14,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use espalier_claims::session::Sender;
 use espalier_claims::{CallContext, StreamOffer};
-use espalier_protocol::{Call, Entity, Trace};
+use espalier_protocol::{Call, Entity, Trace, TraceState};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::places::{Places, Turn};
+use self::trace::HeadTrace;
 
 /// What a direct call has before its body. It is written as an array, so that it is small and quick to read.
 #[derive(Serialize, Deserialize)]
@@ -28,7 +30,7 @@ struct Head<'a> {
     callers: Vec<String>,
     stream: Option<StreamOffer>,
     is_spilt: bool,
-    trace: Option<Trace>,
+    trace: Option<HeadTrace<'a>>,
 }
 
 /// A direct call that has arrived.
@@ -48,6 +50,8 @@ pub struct Direct {
     pub is_spilt: bool,
     /// Its place in a trace.
     pub trace: Option<Trace>,
+    /// The state of that trace.
+    pub trace_state: Option<TraceState>,
 }
 
 impl Direct {
@@ -56,8 +60,16 @@ impl Direct {
         let (origin, target, operation) =
             (Cow::Borrowed(&*call.origin), Cow::Borrowed(&*call.target), Cow::Borrowed(&*call.operation));
         let write = |message: &mut Vec<u8>| {
-            let head =
-                Head { origin, target, operation, timeout_ms, callers, stream, is_spilt, trace: call.trace };
+            let head = Head {
+                origin,
+                target,
+                operation,
+                timeout_ms,
+                callers,
+                stream,
+                is_spilt,
+                trace: HeadTrace::of(call),
+            };
             rmp_serde::encode::write(message, &head).expect("strings and numbers always encode");
             message.extend_from_slice(&call.body);
         };
@@ -77,7 +89,8 @@ impl Direct {
             body: content.slice(content.len() - rest.len()..),
             context,
             is_spilt: head.is_spilt,
-            trace: head.trace,
+            trace: head.trace.as_ref().map(HeadTrace::trace),
+            trace_state: head.trace.as_ref().and_then(HeadTrace::state),
         })
     }
 }

@@ -108,7 +108,8 @@ impl espalier_runtime::Host for Code {
         let mut call =
             Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
         call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
-        (call.streams, call.trace) = (request.streams, during.trace);
+        call.streams = request.streams;
+        call.continue_trace(during);
         self.router.route(call).await
     }
 

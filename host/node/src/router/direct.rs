@@ -91,7 +91,7 @@ impl Router {
     }
 
     fn admit(self: &Arc<Self>, direct: Direct, message: Message, arrived: Instant) {
-        let Direct { origin, target, operation, body, context, is_spilt, trace, .. } = direct;
+        let Direct { origin, target, operation, body, context, is_spilt, trace, trace_state, .. } = direct;
         let (router, local) = (self.clone(), self.local(&target));
         let Some(local) = local else {
             return drop(tokio::spawn(router.answer(message, Verdict::Absent.with(&[]))));
@@ -99,6 +99,7 @@ impl Router {
         local.calls().clone().spawn(async move {
             let mut call = router.arrival(origin, local.entity(), operation, body, &context, arrived);
             call.trace = trace;
+            call.trace_state = trace_state;
             let reply = match &local {
                 _ if !local.takes(&call) || router.is_closed.load(SeqCst) => Verdict::Absent.with(&[]),
                 // Whatever would refuse it here may not on the caller's host.

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use async_nats::Message;
 use bytes::Bytes;
 use espalier_claims::{CallContext, StreamOffer};
-use espalier_client::{Listener, trace_in};
+use espalier_client::{Listener, trace_in, trace_state_in};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
 use espalier_protocol::limits::INBOUND_CALLS;
 use espalier_protocol::stream::Streams;
-use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace};
+use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace, TraceState};
 use tokio::sync::SemaphorePermit;
 
 use super::local::Task;
@@ -35,7 +35,8 @@ impl Router {
             Ok(invocation) => {
                 let id = invocation.id.clone();
                 let trace = invocation.trace().or_else(|| trace_in(message.headers.as_ref()));
-                let result = self.serve(&local, invocation, trace, deadline).await;
+                let state = invocation.trace_state().or_else(|| trace_state_in(message.headers.as_ref()));
+                let result = self.serve(&local, invocation, trace, state, deadline).await;
                 (id, result.inspect_err(|error| self.failures.report(local.entity(), error, trace)))
             }
             Err(_) => (String::new(), Err(BadRequest.because("the message is not a msgpack Invocation"))),
@@ -65,12 +66,14 @@ impl Router {
         local: &Local,
         invocation: Invocation,
         trace: Option<Trace>,
+        state: Option<TraceState>,
         deadline: Instant,
     ) -> CallResult {
         let verifying = self.place()?;
         let (mut call, offer) = self.verify(local.entity(), invocation, deadline).await?;
         drop(verifying);
         call.trace = trace;
+        call.trace_state = state;
         self.serve_arrival(local, call, offer).await
     }
 

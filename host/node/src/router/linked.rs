@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
-use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link};
+use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, TraceState};
 use espalier_providers::{LinkedActor, Terms};
 
 use super::Router;
@@ -16,14 +16,16 @@ impl Router {
     /// The actor of `route`, for its provider to call.
     pub fn linked_actor(self: &Arc<Self>, route: &Route) -> Arc<dyn LinkedActor> {
         let target = Arc::new(Entity::actor(&route.key.actor_id));
-        Arc::new(OverLink { router: self.clone(), origin: route.provider.clone(), target })
+        Arc::new(OverLink { router: self.clone(), origin: route.provider.clone(), target, trace_state: None })
     }
 }
 
+#[derive(Clone)]
 struct OverLink {
     router: Arc<Router>,
     origin: Arc<Entity>,
     target: Arc<Entity>,
+    trace_state: Option<TraceState>,
 }
 
 #[async_trait::async_trait]
@@ -34,6 +36,10 @@ impl LinkedActor for OverLink {
             route.key.contract_id == own.contract_id && route.key.link_name != own.link_name
         };
         snapshot.links_of(&self.target.public_key).filter(is_other).map(|route| route.link.clone()).collect()
+    }
+
+    fn with_trace_state(&self, state: TraceState) -> Option<Arc<dyn LinkedActor>> {
+        Some(Arc::new(Self { trace_state: Some(state), ..self.clone() }))
     }
 
     fn takes_streams(&self) -> bool {
@@ -57,6 +63,7 @@ impl OverLink {
             Instant::now() + terms.timeout.unwrap_or(Duration::MAX).min(self.router.limits.timeout);
         let mut call = Call::new(self.origin.clone(), self.target.clone(), operation, body, deadline);
         call.trace = terms.trace;
+        call.trace_state = terms.trace.and_then(|_| self.trace_state.clone());
         call
     }
 

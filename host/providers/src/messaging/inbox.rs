@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use espalier_client::{Connection, Listener, trace_in};
+use espalier_client::{Connection, Listener, trace_in, trace_state_in};
 use espalier_contracts::encode;
 use espalier_contracts::messaging::{HANDLE_MESSAGE, Message};
-use espalier_protocol::limits;
+use espalier_protocol::{TraceState, limits};
 use futures::StreamExt;
 use futures::future::join_all;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -26,11 +26,14 @@ pub(super) async fn open(
     actor: Arc<dyn LinkedActor>,
     delivery: &TaskTracker,
 ) -> Vec<Listener> {
-    let (queue, mut waiting) = mpsc::unbounded_channel::<(Bytes, Terms, OwnedSemaphorePermit)>();
+    let (queue, mut waiting) =
+        mpsc::unbounded_channel::<(Bytes, Terms, Option<TraceState>, OwnedSemaphorePermit)>();
     // Calls start in the order of arrival. The host logs those that fail.
     delivery.spawn(async move {
         let actor = &*actor;
-        let deliver = |(body, terms, room)| async move {
+        let deliver = |(body, terms, state, room): (_, _, Option<_>, _)| async move {
+            let traced = state.and_then(|state| actor.with_trace_state(state));
+            let actor = traced.as_deref().unwrap_or(actor);
             drop((actor.call(HANDLE_MESSAGE.name(), body, terms).await, room))
         };
         futures::stream::poll_fn(|context| waiting.poll_recv(context))
@@ -45,6 +48,7 @@ pub(super) async fn open(
         let (queue, room, dropped, pattern) = (queue.clone(), room.clone(), dropped.clone(), subject.clone());
         Listener::start(connection.clone(), subject, Some(group), move |message| {
             let terms = Terms { trace: trace_in(message.headers.as_ref()), ..Terms::default() };
+            let state = trace_state_in(message.headers.as_ref());
             let reply_to = message.reply.map(|reply| reply.to_string());
             let Ok(body) = encode(&Message {
                 subject: message.subject.to_string(),
@@ -54,7 +58,7 @@ pub(super) async fn open(
                 return;
             };
             match room.clone().try_acquire_many_owned((body.len() + OVERHEAD) as u32) {
-                Ok(room) => drop(queue.send((body.into(), terms, room))),
+                Ok(room) => drop(queue.send((body.into(), terms, state, room))),
                 Err(_) => {
                     let count = dropped.fetch_add(1, Relaxed) + 1;
                     if count.is_power_of_two() {

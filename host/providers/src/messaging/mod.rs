@@ -11,7 +11,7 @@ use espalier_client::{ConnectError, Connection, Listener, NatsOptions, RequestEr
 use espalier_contracts::messaging::{CONTRACT, Message, PUBLISH, REQUEST, Request};
 use espalier_protocol::CallErrorKind::{NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable};
 use espalier_protocol::text::excerpt;
-use espalier_protocol::{Call, CallError, CallResult, Link, Trace};
+use espalier_protocol::{Call, CallError, CallResult, Link};
 use tokio::sync::OnceCell;
 use tokio_util::task::TaskTracker;
 
@@ -131,13 +131,14 @@ impl Broker {
     async fn publish(
         &self,
         Message { subject, reply_to, body }: Message,
-        trace: Option<Trace>,
+        call: &Call,
     ) -> Result<(), CallError> {
         let reply_to = reply_to.filter(|reply_to| !reply_to.is_empty());
         // Whoever answers would publish on the reply subject in the actor's place.
         reply_to.iter().chain([&subject]).try_for_each(|subject| self.check(subject))?;
+        let headers = self.connection.trace_headers_with(call.trace, call.trace_state.as_ref(), &body);
         self.connection
-            .send(subject.clone(), reply_to, self.connection.trace_headers(trace, &body), body.into())
+            .send(subject.clone(), reply_to, headers, body.into())
             .await
             .map_err(|error| self.explain(&subject, error))
     }
@@ -146,13 +147,13 @@ impl Broker {
         &self,
         Request { subject, body, timeout_ms }: Request,
         mut deadline: Instant,
-        trace: Option<Trace>,
+        call: &Call,
     ) -> Result<Message, CallError> {
         self.check(&subject)?;
         if timeout_ms > 0 {
             deadline = deadline.min(Instant::now() + Duration::from_millis(timeout_ms.into()));
         }
-        let headers = self.connection.trace_headers(trace, &body);
+        let headers = self.connection.trace_headers_with(call.trace, call.trace_state.as_ref(), &body);
         let reply = self.connection.exchange(subject.clone(), headers, body.into(), deadline).await;
         let reply = reply.map_err(|error| self.explain(&subject, error))?;
         Ok(Message {
@@ -175,8 +176,8 @@ impl Binding for Broker {
 
     async fn call(&self, call: Call) -> CallResult {
         operations! { call, Msgpack;
-            PUBLISH => |message| self.publish(message, call.trace).await?,
-            REQUEST => |request| self.request(request, call.deadline, call.trace).await?,
+            PUBLISH => |message| self.publish(message, &call).await?,
+            REQUEST => |request| self.request(request, call.deadline, &call).await?,
         }
     }
 
