@@ -160,8 +160,7 @@ async fn the_links_timeout_holds_while_a_body_stands_still() {
 #[tokio::test]
 async fn cookies_arrive_as_one_header_over_http_2() {
     let site = site("", "").await;
-    let client =
-        reqwest::Client::builder().no_proxy().tls_certs_only([]).http2_prior_knowledge().build().unwrap();
+    let client = http2_client();
     let request =
         client.get(format!("{}/mirror", site.urls[0])).header("cookie", "a=1").header("cookie", "b=2");
     assert_eq!(request.send().await.unwrap().headers()["cookie"], "a=1; b=2");
@@ -252,4 +251,17 @@ async fn an_update_changes_an_actors_kind_without_a_failed_request() {
         assert_eq!(post(format!("{url}/mirror"), "x".repeat(70_000)).await, (202, "x".repeat(70_000)));
     };
     tokio::select! { () = updates => {}, _ = load(&site.urls[0]) => {}, _ = load(&site.urls[1]) => {} }
+}
+
+#[tokio::test]
+async fn a_head_over_http_2_and_an_absolute_url_without_a_path_are_served() {
+    let site = site("", "").await;
+    for url in &site.urls {
+        for (path, status) in [("megabytes/3", 200), ("silent", 500)] {
+            let response = http2_client().head(format!("{url}/{path}")).send().await.unwrap();
+            assert_eq!(response.status(), status);
+            assert_eq!(response.text().await.unwrap(), "");
+        }
+        read_until(&mut send(url, "GET http://a?b=1 HTTP/1.1\r\nhost: a\r\n\r\n").await, "hello").await;
+    }
 }

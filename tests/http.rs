@@ -38,30 +38,6 @@ async fn a_body_over_the_limit_is_refused_before_it_is_read() {
 }
 
 #[tokio::test]
-async fn unfinished_uploads_cannot_fill_the_hosts_memory() {
-    let lattice = Lattice::start().await;
-    let host = lattice.host("").await;
-    let probe = lattice.run(&host, "probe", "probe", "-q").await;
-    let url = lattice.serve(&host, &probe.key).await;
-    let (almost_whole, mut uploads) = (vec![0; (32 << 20) - 1], Vec::new());
-    for _ in 0..16 {
-        let mut client = tokio::net::TcpStream::connect(&url[7..]).await.unwrap();
-        client.write_all(b"POST /say HTTP/1.1\r\nhost: a\r\ncontent-length: 33554432\r\n\r\n").await.unwrap();
-        client.write_all(&almost_whole).await.unwrap();
-        uploads.push(client);
-    }
-    let gives = async |status: u16| {
-        let post =
-            async || http_client().post(format!("{url}/say")).body([0; 100].to_vec()).send().await.ok();
-        eventually("the status", async || post().await.filter(|response| response.status() == status)).await
-    };
-    assert_has(gives(503).await.text().await.unwrap(), &["overloaded: request bodies"]);
-    assert_eq!(get(format!("{url}/say/bodiless")).await.0, 200);
-    drop(uploads);
-    gives(200).await;
-}
-
-#[tokio::test]
 async fn a_port_in_use_is_reported_and_taken_once_it_is_free() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;

@@ -1,5 +1,7 @@
 //! `builtin://httpclient`, against `builtin://httpserver` on loopback. Its rule has tests of its own.
 
+mod wire;
+
 use espalier_contracts::httpclient::*;
 use espalier_contracts::httpserver::HANDLE_REQUEST;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

@@ -139,10 +139,7 @@ async fn a_settings_file_sets_limits_caching_and_read_only_mode() {
         site(port, &[("config_file", file.to_str().unwrap())]).await,
         site(port, &[("PATH", "/fixed"), ("readonly_mode", "True")]).await,
     ];
-    let (url, http) = (
-        format!("http://127.0.0.1:{port}"),
-        reqwest::Client::builder().no_proxy().tls_certs_only([]).http2_prior_knowledge().build().unwrap(),
-    );
+    let (url, http) = (format!("http://127.0.0.1:{port}"), http2_client());
     assert_eq!(through(&sites[0], http.get(&url)).await.1.headers()["cache-control"], "max-age=5");
     assert!(
         !through(&sites[0], http.post(&url).body([0; 1024].to_vec()))
@@ -258,4 +255,28 @@ async fn a_link_that_demands_a_token_lets_only_a_good_one_through() {
     through(&by_key, get("/key", &signed.unwrap())).await;
     assert_eq!(refused(get("/key", &hmac(&key.public_key_pem(), &claims))).await.0, 401);
     assert!(by_secret.inbox.is_empty().await && by_key.inbox.is_empty().await);
+}
+
+#[tokio::test]
+async fn a_response_that_may_have_no_body_has_none_in_either_version_of_http() {
+    let port = free_port();
+    let site = site(port, &[("PATH", "/here")]).await;
+    let url = format!("http://127.0.0.1:{port}");
+    let cases = [
+        (Method::HEAD, 200, Some("4")),
+        (Method::GET, 204, None),
+        (Method::GET, 304, None),
+        (Method::HEAD, 304, None),
+    ];
+    for client in [http_client(), http2_client()] {
+        for (method, status, length) in cases.clone() {
+            let answered = site.inbox.take(HANDLE_REQUEST, HttpResponse::text(status, "body"));
+            let response =
+                tokio::join!(client.request(method, format!("{url}/here")).send(), answered).0.unwrap();
+            assert_eq!(response.status(), status);
+            assert_eq!(response.headers().get("content-length").map(|value| value.to_str().unwrap()), length);
+            assert_eq!(response.text().await.unwrap(), "");
+        }
+        assert_eq!(refused(client.head(format!("{url}/elsewhere"))).await, (404, String::new()));
+    }
 }

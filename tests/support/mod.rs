@@ -80,6 +80,12 @@ pub fn http_client() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build().unwrap()
 }
 
+/// A client that speaks HTTP/2 without TLS.
+pub fn http2_client() -> reqwest::Client {
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE);
+    client.http2_prior_knowledge().build().unwrap()
+}
+
 /// The status and body of a GET.
 pub async fn get(url: impl AsRef<str>) -> (u16, String) {
     let response = http_client().get(url.as_ref()).send().await.unwrap();

@@ -117,11 +117,11 @@ limits! {
     PROVIDER_CALLS, "max-provider-calls", Count, 8192, ANY, "Calls from one native provider at once";
     HELD_BODIES, "max-held-bodies", Bytes, 512 << 20, ANY, "Bodies in memory, each of: HTTP requests, unread responses, large calls from other hosts";
 
-    CONNECTIONS, "max-connections", Count, 20_000, ANY, "Open connections to all HTTP ports of a host";
+    CONNECTIONS, "max-connections", Count, 20_000, ANY, "Open HTTP connections of a host, incoming and outgoing";
     STREAMS, "max-streams", Count, 256, ANY, "Requests at once on one HTTP/2 connection";
     REQUEST_HEAD, "max-request-head", Bytes, 64 << 10, [8 << 10, 16 << 20], "A request's line and headers";
     REQUEST_HEADERS, "max-request-headers", Count, 100, [1, 20_000], "Headers of an HTTP/1 request";
-    IDLE, "max-idle-ms", Milliseconds, 30_000, ANY, "A connection's handshake, its wait for a request, or that request's head";
+    IDLE, "max-idle-ms", Milliseconds, 75_000, ANY, "A connection's handshake, its wait for a request, or that request's head";
     SLOW_CLIENT, "max-slow-client-ms", Milliseconds, 60_000, ANY, "A client sending a body that is not streamed, or not reading its response";
     REDIRECTS, "max-redirects", Count, 10, ANY, "Redirects that the HTTP client follows";
     OUTGOING_HEADERS, "max-outgoing-headers", Count, 1000, [1, 20_000], "Headers of a classic actor's outgoing request";
@@ -159,6 +159,7 @@ limits! {
 
     IMAGE, "max-image", Bytes, 512 << 20, ANY, "An image, a module or a provider archive";
     FETCH, "max-fetch-ms", Milliseconds, 600_000, ANY, "The fetch of one image";
+    CREDENTIAL_HELPER, "max-credential-helper-ms", Milliseconds, 20_000, ANY, "The wait for a Docker credential helper";
     UNPACKED, "max-unpacked", Bytes, 1 << 30, ANY, "A provider archive, unpacked";
     ARCHIVE_ENTRIES, "max-archive-entries", Count, 64, ANY, "Entries of a provider archive";
     TOKEN, "max-token", Bytes, 256 << 10, ANY, "A signed token";

@@ -8,6 +8,10 @@ use espalier_protocol::text::{self, printable};
 use espalier_protocol::{Link, command};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
+use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::sign::CertifiedKey;
 
 use crate::LinkError;
 
@@ -70,6 +74,33 @@ pub(crate) async fn file(name: &str, path: &str) -> Result<String, LinkError> {
 /// PEM that is given as it is, or as the path of a file.
 pub(crate) async fn pem(name: &str, value: &str) -> Result<String, LinkError> {
     if value.contains("-----BEGIN") { Ok(value.to_owned()) } else { file(name, value).await }
+}
+
+/// The certificates in `pem`, which the value `name` gave.
+pub(crate) fn certificates(name: &str, pem: &str) -> Result<Vec<CertificateDer<'static>>, LinkError> {
+    let chain: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem.as_bytes()).map(Result::ok).collect();
+    chain
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| LinkError::invalid(name, "expected certificates in PEM"))
+}
+
+/// The values `TLS_CERT_FILE` and `TLS_PRIV_KEY_FILE`, which come together or not at all.
+pub(crate) fn identity_files<T>(chain: Option<T>, key: Option<T>) -> Result<Option<(T, T)>, LinkError> {
+    match (chain, key) {
+        (Some(_), None) => Err(LinkError::missing("TLS_PRIV_KEY_FILE", "a certificate needs its key")),
+        (None, Some(_)) => Err(LinkError::missing("TLS_CERT_FILE", "a key needs its certificate")),
+        (chain, key) => Ok(chain.zip(key)),
+    }
+}
+
+/// The PEM that those two values gave, if the key is that of the chain.
+pub(crate) fn identity(chain: &str, key: &str) -> Result<CertifiedKey, LinkError> {
+    let chain = certificates("TLS_CERT_FILE", chain)?;
+    let bad_key = |why: &str| LinkError::invalid("TLS_PRIV_KEY_FILE", why);
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| bad_key("expected a private key in PEM, without a passphrase"))?;
+    CertifiedKey::from_der(chain, key, &default_provider())
+        .map_err(|_| bad_key("it is not the key of the first certificate"))
 }
 
 pub(crate) fn json_object(json: &str) -> Result<Value, String> {

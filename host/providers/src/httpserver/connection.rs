@@ -4,22 +4,22 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use espalier_protocol::limits::{CONNECTIONS, IDLE, REQUEST_HEAD, REQUEST_HEADERS, SLOW_CLIENT, STREAMS};
+use espalier_protocol::limits::{IDLE, REQUEST_HEAD, REQUEST_HEADERS, SLOW_CLIENT, STREAMS};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::pools::{self, Shortage};
 use super::port::Sites;
 use super::socket::Socket;
 use super::streamed::Client;
@@ -28,9 +28,6 @@ use super::streamed::Client;
 const LINGER: Duration = Duration::from_secs(600);
 /// As many headers as hyper has room for without asking for memory.
 const USUAL_HEADERS: usize = 100;
-
-/// A permit to a connection, on whichever port.
-static PLACES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(CONNECTIONS.get()));
 
 /// The socket, and the address that it was given.
 pub(super) fn listen(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
@@ -51,27 +48,29 @@ pub(super) async fn accept(
     closing: CancellationToken,
     connections: TaskTracker,
 ) {
+    // A connection counts for its port until a request shows which link it is for.
+    let unclaimed = pools::CONNECTIONS.share("port");
     while let Some(accepted) = closing.run_until_cancelled(socket.accept()).await {
         match accepted {
             Ok((stream, _)) => {
-                let Ok(place) = PLACES.try_acquire() else {
-                    let _ = turn_away(stream, tls.is_some());
-                    continue;
+                let permit = match unclaimed.take(1) {
+                    Ok(permit) => permit,
+                    Err(shortage) => {
+                        let _ = turn_away(stream, tls.is_some(), &shortage);
+                        continue;
+                    }
                 };
                 let _ = stream.set_nodelay(true);
-                let (socket, sites, closing) = (Socket::new(stream), sites.clone(), closing.child_token());
+                let (sites, closing) = (sites.clone(), closing.child_token());
+                let socket = Socket::new(stream, permit, closing.clone());
                 match tls.clone() {
                     Some(tls) => connections.spawn(async move {
                         let handshake = timeout(IDLE.time(), tls.accept(socket.clone()));
                         if let Some(Ok(Ok(stream))) = closing.run_until_cancelled(handshake).await {
                             serve(stream, socket, sites, closing).await;
                         }
-                        drop(place);
                     }),
-                    None => connections.spawn(async move {
-                        serve(socket.clone(), socket, sites, closing).await;
-                        drop(place);
-                    }),
+                    None => connections.spawn(serve(socket.clone(), socket, sites, closing)),
                 };
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -84,12 +83,12 @@ pub(super) async fn accept(
     }
 }
 
-fn turn_away(stream: TcpStream, has_tls: bool) -> io::Result<()> {
+fn turn_away(stream: TcpStream, has_tls: bool, shortage: &Shortage) -> io::Result<()> {
     let mut stream = stream.into_std()?;
     if !has_tls {
         // Closing on an unread request would reset the connection, and the client might lose the reason.
         let _ = io::Read::read(&mut stream, &mut [0; 4096]);
-        let reason = format!("the host has its limit of connections, {CONNECTIONS}\n");
+        let reason = format!("the host is overloaded: connections would pass {shortage}; try again\n");
         let head = format!(
             "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: {}",
             reason.len()

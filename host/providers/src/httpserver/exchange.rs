@@ -1,33 +1,26 @@
 //! One request: into the contract's form, to the actor, and its answer back into HTTP.
 
-use std::sync::LazyLock;
-use std::time::Duration;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use bytesize::ByteSize;
 use espalier_contracts::httpserver::{HANDLE_REQUEST, Headers, HttpRequest, HttpResponse};
 use espalier_contracts::{decode, encode};
-use espalier_protocol::limits::{self, HELD_BODIES, SLOW_CLIENT};
+use espalier_protocol::limits::{self, SLOW_CLIENT};
 use espalier_protocol::{CallError, CallErrorKind, Trace};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::{Request, StatusCode};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::pools::{Permit, Share, Shortage};
+use super::site::Site;
 use super::streamed::Outgoing;
 use crate::{LinkedActor, Terms};
 
-/// Room for the bodies of all requests that the process is reading or serving, a permit to a byte.
-static BODY_ROOM: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(HELD_BODIES.get()));
-/// The same for large responses that clients have yet to read.
-static RESPONSE_ROOM: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(HELD_BODIES.get()));
 const SMALL_RESPONSE: usize = 4 << 10;
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
-
-/// What one request holds of [`BODY_ROOM`].
-type Room = Option<SemaphorePermit<'static>>;
 
 pub(super) type Response = hyper::Response<Outgoing>;
 
@@ -44,6 +37,12 @@ impl Refusal {
             .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
     }
 
+    /// `what` is the plural of what a pool has no room for.
+    pub fn overloaded(what: &str, shortage: Shortage) -> Self {
+        let reason = format!("the host is overloaded: {what} would pass {shortage}; try again");
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+    }
+
     pub fn with(mut self, name: HeaderName, value: &'static str) -> Self {
         self.0.headers_mut().insert(name, HeaderValue::from_static(value));
         self
@@ -57,21 +56,21 @@ impl Refusal {
 pub(super) async fn call(
     request: Request<Incoming>,
     actor: &dyn LinkedActor,
-    body_limit: usize,
-    timeout: Option<Duration>,
+    site: &Site,
 ) -> Result<Response, Refusal> {
-    let (is_head, mut room) = (request.method() == hyper::Method::HEAD, None);
-    let terms = Terms { timeout, trace: Trace::of_request(request.headers()) };
-    let request = encode(&read(request, body_limit.min(limits::BODY.get()), &mut room).await?);
+    let is_head = request.method() == hyper::Method::HEAD;
+    let terms = Terms { timeout: site.settings.timeout, trace: Trace::of_request(request.headers()) };
+    let mut permit = None;
+    let request = encode(&read(request, site, &mut permit).await?);
     let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
     let reply = actor.call(HANDLE_REQUEST.name(), request.into(), terms).await.map_err(failed)?;
-    write(&reply, is_head)
+    write(&reply, is_head, &site.responses)
 }
 
 /// A response's body, which keeps its room until the last of it has been sent.
 struct Held {
     body: Vec<u8>,
-    _room: SemaphorePermit<'static>,
+    _room: Permit,
 }
 
 impl AsRef<[u8]> for Held {
@@ -80,18 +79,18 @@ impl AsRef<[u8]> for Held {
     }
 }
 
-pub(super) fn hold(body: Vec<u8>) -> Result<Bytes, Refusal> {
+pub(super) fn hold(body: Vec<u8>, share: &Arc<Share>) -> Result<Bytes, Refusal> {
     if body.len() <= SMALL_RESPONSE {
         return Ok(body.into());
     }
-    Ok(Bytes::from_owner(Held { _room: response_room(body.len())?, body }))
+    Ok(Bytes::from_owner(Held { _room: response_room(body.len(), share)?, body }))
 }
 
-pub(super) fn response_room(size: usize) -> Result<SemaphorePermit<'static>, Refusal> {
-    RESPONSE_ROOM.try_acquire_many(size as u32).map_err(|_| {
+pub(super) fn response_room(size: usize, share: &Arc<Share>) -> Result<Permit, Refusal> {
+    share.take(size).map_err(|shortage| {
         Refusal::new(
             StatusCode::SERVICE_UNAVAILABLE,
-            format!("the request was served, but unread responses would pass {HELD_BODIES}"),
+            format!("the request was served, but unread responses would pass {shortage}"),
         )
     })
 }
@@ -116,7 +115,12 @@ pub(crate) fn contract_headers(headers: &HeaderMap) -> Headers {
     converted
 }
 
-async fn read(request: Request<Incoming>, limit: usize, room: &mut Room) -> Result<HttpRequest, Refusal> {
+async fn read(
+    request: Request<Incoming>,
+    site: &Site,
+    permit: &mut Option<Permit>,
+) -> Result<HttpRequest, Refusal> {
+    let limit = site.settings.body_limit.min(limits::BODY.get());
     let (head, body) = request.into_parts();
     let mut header = contract_headers(&head.headers);
     // The actor sees the host that its link was chosen by, in either version of HTTP.
@@ -132,7 +136,11 @@ async fn read(request: Request<Incoming>, limit: usize, room: &mut Room) -> Resu
         path: head.uri.path().to_owned(),
         query_string: head.uri.query().unwrap_or_default().to_owned(),
         header,
-        body: if body.is_end_stream() { Vec::new() } else { read_body(body, limit, room).await? },
+        body: if body.is_end_stream() {
+            Vec::new()
+        } else {
+            read_body(body, limit, &site.request_bodies, permit).await?
+        },
     })
 }
 
@@ -147,7 +155,13 @@ pub(super) fn unreadable(error: hyper::Error) -> Refusal {
     Refusal::new(StatusCode::BAD_REQUEST, format!("the body cannot be read: {error}"))
 }
 
-pub(super) async fn read_body(mut body: Incoming, limit: usize, room: &mut Room) -> Result<Vec<u8>, Refusal> {
+/// The body counts in `share` for as long as the caller keeps `permit`.
+pub(super) async fn read_body(
+    mut body: Incoming,
+    limit: usize,
+    share: &Arc<Share>,
+    permit: &mut Option<Permit>,
+) -> Result<Vec<u8>, Refusal> {
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large(limit));
     }
@@ -158,16 +172,8 @@ pub(super) async fn read_body(mut body: Incoming, limit: usize, room: &mut Room)
             if bytes.len() + data.len() > limit {
                 return Err(too_large(limit));
             }
-            let more = BODY_ROOM.try_acquire_many(data.len() as u32).map_err(|_| {
-                Refusal::new(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    format!("the host is overloaded: request bodies would pass {HELD_BODIES}; try again"),
-                )
-            })?;
-            match room {
-                Some(room) => room.merge(more),
-                None => *room = Some(more),
-            }
+            let counted = share.take_more(permit, data.len());
+            counted.map_err(|shortage| Refusal::overloaded("request bodies", shortage))?;
             bytes.extend_from_slice(&data);
         }
         Ok(bytes)
@@ -186,10 +192,10 @@ pub(super) fn status(code: u16) -> Result<StatusCode, Refusal> {
     status.ok_or_else(|| invalid("its status code is not from 200 to 999"))
 }
 
-fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
+fn write(reply: &[u8], is_head: bool, share: &Arc<Share>) -> Result<Response, Refusal> {
     let HttpResponse { status_code, header, body } =
         decode(reply).map_err(|_| invalid("it is not an HttpResponse"))?;
-    let mut response = Response::new(Outgoing::whole(hold(body)?));
+    let mut response = Response::new(Outgoing::whole(hold(body, share)?));
     *response.status_mut() = status(status_code)?;
     for (name, values) in header {
         let name = HeaderName::try_from(name)
@@ -207,6 +213,23 @@ fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
         }
     }
     Ok(response)
+}
+
+/// Drops a body that HTTP does not allow. Hyper would send it over HTTP/2, where that is a protocol error.
+pub(super) fn drop_forbidden_body(response: &mut Response, is_head: bool) {
+    let status = response.status();
+    if matches!(status, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT) {
+        response.headers_mut().remove(header::CONTENT_LENGTH);
+    } else if status != StatusCode::NOT_MODIFIED {
+        if !is_head {
+            return;
+        }
+        // The client asks how long the body would have been.
+        if let Some(length @ 1..) = response.body().size_hint().exact() {
+            let _ = response.headers_mut().try_insert(header::CONTENT_LENGTH, length.into());
+        }
+    }
+    *response.body_mut() = Outgoing::default();
 }
 
 /// Clients learn the cause in the host's words. What the guest said goes only to the log.
@@ -230,6 +253,11 @@ pub(super) fn failed(error: CallError) -> Refusal {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::httpserver::pools::RESPONSES;
+
+    fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
+        super::write(reply, is_head, &RESPONSES.share("link"))
+    }
 
     fn reply(status_code: u16, name: &str, values: &[&str]) -> Vec<u8> {
         let header =
@@ -246,7 +274,9 @@ mod tests {
 
     #[test]
     fn unread_responses_cannot_fill_the_hosts_memory() {
-        let unread: Vec<Bytes> = (0..16).map(|_| hold(vec![0; 32 << 20]).unwrap()).collect();
+        let share = RESPONSES.share("link");
+        let hold = |body| hold(body, &share);
+        let unread: Vec<Bytes> = (0..14).map(|_| hold(vec![0; 32 << 20]).unwrap()).collect();
         assert!(hold(vec![0; 1 << 20]).is_err() && hold(vec![0; 100]).is_ok());
         drop(unread);
         assert!(hold(vec![0; 1 << 20]).is_ok());

@@ -8,6 +8,7 @@ mod connection;
 mod cors;
 mod directory;
 mod exchange;
+pub(crate) mod pools;
 mod port;
 mod scope;
 mod settings;

@@ -7,7 +7,7 @@ use std::{fmt, io};
 
 use arc_swap::ArcSwap;
 use hyper::body::Incoming;
-use hyper::{Request, StatusCode};
+use hyper::{Method, Request, StatusCode};
 use tokio::sync::Mutex;
 use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
 use tokio_rustls::rustls::sign::CertifiedKey;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::directory::Directory;
-use super::exchange::{Refusal, Response};
+use super::exchange::{self, Refusal, Response};
 use super::site::Site;
 use super::streamed::Client;
 use super::{connection, scope, tls};
@@ -143,10 +143,13 @@ impl Sites {
     }
 
     pub async fn respond(&self, request: Request<Incoming>, client: Client) -> Response {
-        match self.choose(&request) {
+        let is_head = request.method() == Method::HEAD;
+        let mut response = match self.choose(&request) {
             Ok(site) => site.respond(request, client).await,
             Err(refusal) => refusal.into_response(),
-        }
+        };
+        exchange::drop_forbidden_body(&mut response, is_head);
+        response
     }
 
     fn choose(&self, request: &Request<Incoming>) -> Result<Arc<Site>, Refusal> {

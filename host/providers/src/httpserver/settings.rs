@@ -134,17 +134,14 @@ impl Settings {
                 None => document.readonly_mode.unwrap_or(false),
             };
         let files = document.tls.unwrap_or_default();
-        let tls =
-            match (text("TLS_CERT_FILE", files.cert_file), text("TLS_PRIV_KEY_FILE", files.priv_key_file)) {
-                (Some(certificates), Some(key)) => Some(Identity::load(certificates, key).await?),
-                (Some(_), None) => {
-                    return Err(LinkError::missing("TLS_PRIV_KEY_FILE", "a certificate needs its key"));
-                }
-                (None, Some(_)) => {
-                    return Err(LinkError::missing("TLS_CERT_FILE", "a key needs its certificate"));
-                }
-                (None, None) => None,
-            };
+        let files = values::identity_files(
+            text("TLS_CERT_FILE", files.cert_file),
+            text("TLS_PRIV_KEY_FILE", files.priv_key_file),
+        )?;
+        let tls = match files {
+            Some((certificates, key)) => Some(Identity::load(certificates, key).await?),
+            None => None,
+        };
         if let Some(origins) = link.value("CORS_ALLOWED_ORIGINS").map(values::list) {
             if origins.is_empty() {
                 return Err(LinkError::invalid(

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use espalier_protocol::text::{excerpt, printable};
-use espalier_protocol::{Link, LinkKey};
+use espalier_protocol::{Link, LinkKey, TraceState};
 use hyper::body::Incoming;
 use hyper::{Method, Request, StatusCode, header};
 use tokio_util::task::TaskTracker;
 
 use super::bearer;
 use super::exchange::{self, Refusal, Response};
+use super::pools::{self, Share};
 use super::scope::{self, Scope};
 use super::settings::Settings;
 use super::streamed::{self, Client};
@@ -22,6 +23,9 @@ pub(super) struct Site {
     /// The application that its link belongs to, or empty.
     pub application: String,
     pub requests: TaskTracker,
+    pub request_bodies: Arc<Share>,
+    pub responses: Arc<Share>,
+    connections: Arc<Share>,
     actor: Arc<dyn LinkedActor>,
 }
 
@@ -32,6 +36,9 @@ impl Site {
             key: link.key(),
             application: link.application.clone(),
             requests: TaskTracker::new(),
+            request_bodies: pools::REQUEST_BODIES.share("link"),
+            responses: pools::RESPONSES.share("link"),
+            connections: pools::CONNECTIONS.share("link"),
             actor,
         }
     }
@@ -83,7 +90,11 @@ impl Site {
     }
 
     async fn admit(&self, mut request: Request<Incoming>, client: Client) -> Result<Response, Refusal> {
-        let Settings { cors, bearer, is_read_only, cache_control, body_limit, timeout, .. } = &self.settings;
+        let Settings { cors, bearer, is_read_only, cache_control, .. } = &self.settings;
+        client
+            .socket
+            .count_in(&self.connections)
+            .map_err(|shortage| Refusal::overloaded("connections", shortage))?;
         if self.actor.other_links().iter().any(|link| self.is_guarded_by(link, &request)) {
             let why =
                 "this belongs to a link that demands a token, and is not being served; see `wash get links`";
@@ -104,9 +115,12 @@ impl Site {
         if request.version() == hyper::Version::HTTP_2 {
             exchange::join_cookies(request.headers_mut());
         }
-        let mut response = match self.actor.takes_streams() {
-            true => streamed::call(request, self.actor.clone(), &self.settings, client).await?,
-            false => exchange::call(request, &*self.actor, *body_limit, *timeout).await?,
+        let traced =
+            TraceState::of_request(request.headers()).and_then(|state| self.actor.with_trace_state(state));
+        let actor = traced.as_ref().unwrap_or(&self.actor);
+        let mut response = match actor.takes_streams() {
+            true => streamed::call(request, actor.clone(), self, client).await?,
+            false => exchange::call(request, &**actor, self).await?,
         };
         if let Some(policy) = cache_control.as_ref().filter(|_| only_reads && response.status().is_success())
             && !response.headers().contains_key(header::CACHE_CONTROL)

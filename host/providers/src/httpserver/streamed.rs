@@ -16,7 +16,7 @@ use hyper::{HeaderMap, Method, Request, StatusCode, Version, header};
 use tokio::sync::oneshot;
 
 use super::exchange::{self, Refusal, Response};
-use super::settings::Settings;
+use super::site::Site;
 use super::socket::Socket;
 use crate::{LinkedActor, Terms};
 
@@ -91,21 +91,27 @@ impl Body for Outgoing {
 pub(super) async fn call(
     request: Request<Incoming>,
     actor: Arc<dyn LinkedActor>,
-    settings: &Settings,
+    site: &Site,
     Client { socket, busy }: Client,
 ) -> Result<Response, Refusal> {
     let (is_head, is_unframed) = (request.method() == Method::HEAD, request.version() == Version::HTTP_10);
-    let ((head, body), mut room, limit, timeout) =
-        (request.into_parts(), None, settings.body_limit, settings.timeout);
+    let Site { settings, request_bodies, responses, .. } = site;
+    let (limit, timeout) = (settings.body_limit, settings.timeout);
+    let (head, body) = request.into_parts();
+    let mut permit = None;
     let mut head = Box::new(RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" }));
     head.patience = timeout;
+    // An absolute URL may have a query and no path.
+    if head.target.starts_with('?') {
+        head.target.insert(0, '/');
+    }
     let terms = Terms { timeout, trace: Trace::of_request(&head.headers) };
     let (mut refused, mut request) = (None, None);
     match body.size_hint().exact() {
         Some(0) => {}
         // A small body arrives before the actor is called, and so a slow client holds no instance.
         Some(size) if size <= MAX_PART as u64 || size > limit as u64 => {
-            head.body = exchange::read_body(body, limit, &mut room).await?.into();
+            head.body = exchange::read_body(body, limit, request_bodies, &mut permit).await?.into();
         }
         _ => (refused, request) = Some(upload(body, limit)).unzip(),
     }
@@ -138,14 +144,15 @@ pub(super) async fn call(
                 if !is_head {
                     headers.remove(header::CONTENT_LENGTH);
                 }
-                Outgoing::whole(exchange::hold(bytes)?)
+                Outgoing::whole(exchange::hold(bytes, responses)?)
             }
             (bytes, trailers) => {
-                Outgoing { body: replay(exchange::hold(bytes)?, trailers), ..Outgoing::default() }
+                Outgoing { body: replay(exchange::hold(bytes, responses)?, trailers), ..Outgoing::default() }
             }
         }
     } else {
-        let (room, to_reset) = (exchange::response_room(FLOWING)?, is_unframed.then(|| socket.clone()));
+        let (room, to_reset) =
+            (exchange::response_room(FLOWING, responses)?, is_unframed.then(|| socket.clone()));
         tokio::spawn(call);
         let hung_up = async move {
             let _room = room;

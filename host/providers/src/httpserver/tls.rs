@@ -7,8 +7,6 @@ use arc_swap::ArcSwap;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::ResolvesServerCert;
 use tokio_rustls::rustls::sign::CertifiedKey;
 use tokio_util::task::AbortOnDropHandle;
@@ -25,7 +23,7 @@ pub(super) struct Identity {
 impl Identity {
     pub async fn load(certificates: String, key: String) -> Result<Self, LinkError> {
         let mut loaded = read(&certificates, &key).await?;
-        let current = Arc::new(ArcSwap::from_pointee(parse(&loaded)?));
+        let current = Arc::new(ArcSwap::from_pointee(values::identity(&loaded.0, &loaded.1)?));
         let shared = current.clone();
         let reloader = tokio::spawn(async move {
             loop {
@@ -34,7 +32,7 @@ impl Identity {
                 else {
                     continue;
                 };
-                match parse(&found) {
+                match values::identity(&found.0, &found.1) {
                     Ok(renewed) => shared.store(Arc::new(renewed)),
                     Err(error) => {
                         tracing::warn!("keeping the certificate that was loaded before, as {error}")
@@ -53,19 +51,6 @@ impl Identity {
 
 async fn read(certificates: &str, key: &str) -> Result<(String, String), LinkError> {
     Ok((values::pem("TLS_CERT_FILE", certificates).await?, values::pem("TLS_PRIV_KEY_FILE", key).await?))
-}
-
-fn parse((certificates, key): &(String, String)) -> Result<CertifiedKey, LinkError> {
-    let chain: Option<Vec<_>> =
-        CertificateDer::pem_slice_iter(certificates.as_bytes()).map(Result::ok).collect();
-    let chain = chain
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| LinkError::invalid("TLS_CERT_FILE", "expected certificates in PEM"))?;
-    let bad_key = |why: &str| LinkError::invalid("TLS_PRIV_KEY_FILE", why);
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-        .map_err(|_| bad_key("expected a private key in PEM, without a passphrase"))?;
-    CertifiedKey::from_der(chain, key, &default_provider())
-        .map_err(|_| bad_key("it is not the key of the first certificate"))
 }
 
 /// Speaks TLS 1.2 and 1.3, and offers HTTP/2.
