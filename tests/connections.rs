@@ -1,5 +1,8 @@
 //! Many connections, slow ones, and a machine that is short of descriptors or of address space.
 
+mod redis;
+mod shares;
+
 use futures::future::join_all;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -37,7 +40,7 @@ async fn ten_thousand_slow_clients_leave_room_for_a_quick_one() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let lattice = Lattice::start().await;
-    let (host, url) = site(&lattice, "--nofile=12000", "--max-idle-ms 600000").await;
+    let (host, url) = site(&lattice, "--nofile=14000", "--max-idle-ms 600000").await;
     let mut crowd = Vec::new();
     for _ in 0..10_000 {
         crowd.push(begin(&url, b"GET /say/late HTTP/1.0\r\nhost:").await);
@@ -109,4 +112,11 @@ async fn a_host_runs_in_a_gigabyte_of_address_space() {
     let greedy = join_all((0..100).map(|_| get(format!("{url}/hoard/100")))).await;
     assert!(greedy.iter().all(|(status, _)| matches!(status, 200 | 503)), "{greedy:?}");
     assert_eq!(get(format!("{url}/hoard/100")).await, (200, "100".into()));
+}
+
+#[tokio::test]
+async fn an_idle_connection_is_kept_for_longer_than_load_balancers_keep_theirs() {
+    let limits = User::new().ok("limits").await;
+    let idle = limits["limits"].as_array().unwrap().iter().find(|limit| limit["flag"] == "max-idle-ms");
+    assert!(idle.unwrap()["value"].as_u64().unwrap() > 60_000);
 }

@@ -34,7 +34,7 @@ pub(crate) const REDIS: Builtin = Builtin {
     key: "VAZVC4RX54J2NVCMCW7BPCAHGGG5XZXDBXFUMDUXGESTMQEJLC3YVZWB",
     contract: CONTRACT,
     images: &["wasmcloud.azurecr.io/kvredis", "ghcr.io/wasmcloud/keyvalue-redis"],
-    values: &["URL", "CA_FILE"],
+    values: redis::NAMES,
     start: |environment| Arc::new(redis::RedisProvider(environment)),
 };
 
