@@ -1,5 +1,8 @@
 //! Pushing, pulling and running OCI images.
 
+mod foreign;
+mod gateway;
+
 use serde_json::json;
 
 use crate::support::*;

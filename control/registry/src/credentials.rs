@@ -1,12 +1,15 @@
 //! Which credentials go to which registry.
 
+use std::env;
 use std::path::PathBuf;
-use std::{env, fs};
 
 use docker_credential::{CredentialRetrievalError, DockerCredential};
 use espalier_protocol::command::RegistryCredential;
 use espalier_protocol::text;
 use oci_client::secrets::RegistryAuth;
+use serde_json::{Value, json};
+
+use crate::helper;
 
 /// Credentials, and where they came from in words that follow "denied access".
 pub(crate) struct Login {
@@ -29,10 +32,10 @@ impl Login {
         Some(Self { auth, tried })
     }
 
-    /// What Docker's configuration, or the helper that it names, has for `registry`. It blocks.
-    pub fn from_docker(registry: &str) -> Self {
+    /// What Docker's configuration, or the helper that it names, has for `registry`.
+    pub async fn from_docker(registry: &str) -> Self {
         let anonymous = |tried: String| Self { auth: RegistryAuth::Anonymous, tried };
-        match docker_login(registry) {
+        match docker_login(registry).await {
             Ok(Some((user, password))) => Self {
                 tried: format!("to the user {user:?} from the Docker config"),
                 auth: RegistryAuth::Basic(user, password),
@@ -45,7 +48,7 @@ impl Login {
     }
 }
 
-fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
+async fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
     let directory =
         env::var_os("DOCKER_CONFIG").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")));
     let Some(path) = directory.map(|directory| directory.join("config.json")).filter(|path| path.exists())
@@ -53,22 +56,35 @@ fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
         return Ok(None);
     };
     let failed = |error: &dyn std::error::Error| format!("{}: {error}", path.display());
-    let config =
-        text::decode(&fs::read(&path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))?;
-    serde_json::from_str::<serde::de::IgnoredAny>(&config).map_err(|error| failed(&error))?;
+    let bytes = tokio::fs::read(&path).await.map_err(|error| failed(&error))?;
+    let config = text::decode(&bytes).map_err(|error| failed(&error))?;
+    let config: Value = serde_json::from_str(&config).map_err(|error| failed(&error))?;
     let server = if registry == "docker.io" { "https://index.docker.io/v1/" } else { registry };
-    match docker_credential::get_credential_from_reader(config.as_bytes(), server) {
-        Ok(DockerCredential::UsernamePassword(user, password)) => Ok(Some((user, password))),
+    Ok(find(&config, server).await?.map(|credential| match credential {
+        DockerCredential::UsernamePassword(user, password) => (user, password),
         // Registries that issue identity tokens take them as the password of this user.
-        Ok(DockerCredential::IdentityToken(token)) => {
-            Ok(Some(("00000000-0000-0000-0000-000000000000".into(), token)))
+        DockerCredential::IdentityToken(token) => ("00000000-0000-0000-0000-000000000000".into(), token),
+    }))
+}
+
+/// The login from the helper for `server`, or else from `config` itself, or else from the general helper.
+async fn find(config: &Value, server: &str) -> Result<Option<DockerCredential>, String> {
+    let named = |helper: &Value| helper.as_str().filter(|name| !name.is_empty()).map(str::to_owned);
+    if let Some(name) = named(&config["credHelpers"][server]) {
+        return helper::ask(&name, server).await.map(Some);
+    }
+    // The library would wait for a helper for ever, so it is shown none.
+    let stored = json!({ "auths": config["auths"] }).to_string();
+    match (
+        docker_credential::get_credential_from_reader(stored.as_bytes(), server),
+        named(&config["credsStore"]),
+    ) {
+        (Ok(credential), _) => Ok(Some(credential)),
+        (Err(CredentialRetrievalError::NoCredentialConfigured), Some(name)) => {
+            helper::ask(&name, server).await.map(Some)
         }
-        Err(CredentialRetrievalError::NoCredentialConfigured) => Ok(None),
-        // Its output is left out, as it could hold a secret.
-        Err(CredentialRetrievalError::HelperFailure { helper, .. }) => {
-            Err(format!("{helper} has no login for it"))
-        }
-        Err(error) => Err(error.to_string().to_lowercase()),
+        (Err(CredentialRetrievalError::NoCredentialConfigured), None) => Ok(None),
+        (Err(error), _) => Err(error.to_string().to_lowercase()),
     }
 }
 

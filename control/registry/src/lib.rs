@@ -12,10 +12,14 @@ mod cache;
 mod credentials;
 mod error;
 mod file;
+mod helper;
+mod manifest;
 mod pull;
 mod push;
 mod registries;
+mod session;
 mod source;
+mod token;
 
 pub use error::Error;
 pub use file::read_file;

@@ -1,23 +1,19 @@
 //! Fetching an artifact.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use espalier_protocol::limits;
 use espalier_protocol::text::{excerpt, with_causes};
 use futures::StreamExt;
-use oci_client::manifest::{OciDescriptor, OciImageManifest};
+use oci_client::manifest::OciDescriptor;
 use tokio::time::timeout;
 
 use crate::cache::Resolution;
-use crate::push::{ACTOR_LAYER, PROVIDER_LAYER, WASM_LAYER};
-use crate::registries::Session;
+use crate::push::{PROVIDER_LAYER, WASM_LAYER};
+use crate::session::{PATIENCE, Session};
 use crate::{Error, Image, Progress, Registries, Source, digest, off_thread, read_file};
 
-const LAYER_TYPES: [&str; 4] =
-    [ACTOR_LAYER, WASM_LAYER, PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
-/// How long a registry may stay silent before it counts as unreachable.
-const PATIENCE: Duration = Duration::from_secs(15);
+/// The types of layer that can be run, beside the many that tools have coined with the suffix `+wasm`.
+const LAYER_TYPES: [&str; 3] = [WASM_LAYER, PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
 
 /// A module or archive, whole and verified.
 #[derive(Debug, Clone)]
@@ -25,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub struct Artifact {
     /// Its content.
     pub bytes: Bytes,
-    /// The digest of its manifest or, for a file, of its content.
+    /// The digest of the manifest or index that its reference names or, for a file, of its content.
     pub digest: String,
 }
 
@@ -70,7 +66,7 @@ impl Registries {
             }
             Source::Image(image) => image,
         };
-        if image.0.digest().is_some()
+        if image.reference.digest().is_some()
             && let Some(artifact) = self.cached(image).await
         {
             return Ok(artifact);
@@ -85,9 +81,9 @@ impl Registries {
         artifact
     }
 
-    /// The digest of the manifest that `image` names, which shows that the registry serves it.
+    /// The digest of the manifest or index that `image` names, which shows that the registry serves it.
     pub async fn ping(&self, image: &Image) -> Result<String, Error> {
-        Ok(manifest(&self.session(image).await?).await?.1)
+        Ok(self.session(image, "pull").await?.manifest().await?.1)
     }
 
     async fn cached(&self, image: &Image) -> Option<Artifact> {
@@ -100,8 +96,8 @@ impl Registries {
     }
 
     async fn pull(&self, image: &Image, progress: Option<Progress>) -> Result<Artifact, Error> {
-        let session = self.session(image).await?;
-        let (manifest, digest) = manifest(&session).await?;
+        let mut session = self.session(image, "pull").await?;
+        let (manifest, digest) = session.manifest().await?;
         let total = check_layers(&manifest.layers)?;
         let (mut layers, mut done) = (Vec::new(), 0);
         for layer in &manifest.layers {
@@ -110,7 +106,7 @@ impl Registries {
                 None => {
                     let report =
                         |received: u64| progress.iter().for_each(|hear| hear(done + received, total));
-                    let bytes = download(&session, layer, report).await?;
+                    let bytes = download(&mut session, layer, report).await?;
                     self.cache.put_blob(&layer.digest, bytes.clone()).await;
                     bytes
                 }
@@ -124,22 +120,13 @@ impl Registries {
     }
 }
 
-async fn manifest(session: &Session<'_>) -> Result<(OciImageManifest, String), Error> {
-    let (client, reference, auth) = (&session.client, &session.image.0, &session.login.auth);
-    let request = async {
-        // Left to itself, the client takes a token service that is down for a refusal.
-        client.auth(reference, auth, oci_client::RegistryOperation::Pull).await?;
-        client.pull_image_manifest(reference, auth).await
-    };
-    timeout(PATIENCE, request).await.map_err(|_| silent(session))?.map_err(|error| session.explain(error))
-}
-
 /// The size of all layers, if they are of a kind and size that can be run.
 fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
     if layers.is_empty() {
         return Err(Error::NotWasm("it has no layers".to_owned()));
     }
-    if let Some(layer) = layers.iter().find(|layer| !LAYER_TYPES.contains(&layer.media_type.as_str())) {
+    let can_run = |kind: &str| kind.ends_with("+wasm") || LAYER_TYPES.contains(&kind);
+    if let Some(layer) = layers.iter().find(|layer| !can_run(&layer.media_type)) {
         return Err(Error::NotWasm(format!("it has a layer of type {:?}", excerpt(&layer.media_type, 100))));
     }
     let total = layers.iter().try_fold(0u64, |total, layer| total.checked_add(layer.size.try_into().ok()?));
@@ -147,26 +134,25 @@ fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
 }
 
 async fn download(
-    session: &Session<'_>,
+    session: &mut Session<'_>,
     layer: &OciDescriptor,
     report: impl Fn(u64),
 ) -> Result<Bytes, Error> {
-    let registry = || session.image.registry().to_owned();
-    let mismatch =
-        || Error::Protocol { registry: registry(), cause: "a layer does not match its digest".to_owned() };
+    let reference = &session.image.reference;
     // Asking by digest alone keeps a manifest from sending the host to other URLs.
-    let request = session.client.pull_blob_stream(&session.image.0, layer.digest.as_str());
-    let mut stream =
-        timeout(PATIENCE, request).await.map_err(|_| silent(session))?.map_err(|e| session.explain(e))?;
+    let request = |client: oci_client::Client| async move {
+        client.pull_blob_stream(reference, layer.digest.as_str()).await
+    };
+    let mut stream = session.request(PATIENCE, request).await?;
     let mut bytes = Vec::new();
-    while let Some(chunk) = timeout(PATIENCE, stream.next()).await.map_err(|_| silent(session))? {
+    while let Some(chunk) = timeout(PATIENCE, stream.next()).await.map_err(|_| session.silent())? {
         match chunk {
             Ok(chunk) if (bytes.len() + chunk.len()) as i64 <= layer.size => bytes.extend_from_slice(&chunk),
             // The stream checks the digest once it has ended.
             Err(error) if (bytes.len() as i64) < layer.size && !is_digest_error(&error) => {
-                return Err(Error::Unreachable { registry: registry(), cause: with_causes(&error) });
+                return Err(session.unreachable(with_causes(&error)));
             }
-            _ => return Err(mismatch()),
+            _ => return Err(session.unusable("a layer does not match its digest")),
         }
         report(bytes.len() as u64);
     }
@@ -175,11 +161,6 @@ async fn download(
 
 fn is_digest_error(error: &std::io::Error) -> bool {
     error.get_ref().is_some_and(|inner| inner.is::<oci_client::errors::DigestError>())
-}
-
-fn silent(session: &Session<'_>) -> Error {
-    let cause = format!("it sent nothing for {} s", PATIENCE.as_secs());
-    Error::Unreachable { registry: session.image.registry().to_owned(), cause }
 }
 
 fn join(mut layers: Vec<Bytes>) -> Bytes {

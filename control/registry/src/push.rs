@@ -6,16 +6,15 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use espalier_protocol::StringMap;
 use espalier_protocol::limits;
-use oci_client::RegistryOperation;
-use oci_client::errors::OciDistributionError;
+use oci_client::Client;
 use oci_client::manifest::{OCI_IMAGE_MEDIA_TYPE, OciDescriptor, OciImageManifest};
 use serde_json::json;
 use tokio::sync::Notify;
 
-use crate::registries::Session;
+use crate::session::Session;
 use crate::{Error, Image, Progress, Registries, digest};
 
-pub(crate) const ACTOR_LAYER: &str = "application/vnd.module.wasm.content.layer.v1+wasm";
+const ACTOR_LAYER: &str = "application/vnd.module.wasm.content.layer.v1+wasm";
 const ACTOR_CONFIG: &str = "application/vnd.wasmcloud.actor.archive.config";
 pub(crate) const PROVIDER_LAYER: &str = "application/vnd.wasmcloud.provider.archive.layer.v1+par";
 const PROVIDER_CONFIG: &str = "application/vnd.wasmcloud.provider.archive.config";
@@ -76,7 +75,7 @@ impl Registries {
         if module.len() as u64 > limits::IMAGE.get() as u64 {
             return Err(Error::TooLarge);
         }
-        let session = self.session(image).await?;
+        let mut session = self.session(image, "pull,push").await?;
         let headway = Arc::new(Notify::new());
         let moved = headway.clone();
         let report = move |sent: u64, total: u64| {
@@ -85,7 +84,7 @@ impl Registries {
         };
         let stalled = async { while tokio::time::timeout(PATIENCE, headway.notified()).await.is_ok() {} };
         tokio::select! {
-            outcome = upload(&session, module, layout, annotations, report) => outcome.map_err(|error| session.explain(error)),
+            outcome = upload(&mut session, module, layout, annotations, report) => outcome,
             () = stalled => Err(Error::Unreachable {
                 registry: image.registry().to_owned(),
                 cause: format!("it took nothing for {} s", PATIENCE.as_secs()),
@@ -95,13 +94,13 @@ impl Registries {
 }
 
 async fn upload(
-    session: &Session<'_>,
+    session: &mut Session<'_>,
     module: Bytes,
     layout: &Layout,
     annotations: StringMap,
-    report: impl Fn(u64, u64) + Send + 'static,
-) -> Result<String, OciDistributionError> {
-    let (client, reference) = (&session.client, &session.image.0);
+    report: impl Fn(u64, u64) + Clone + Send + 'static,
+) -> Result<String, Error> {
+    let reference = &session.image.reference;
     let describe = |media_type: &str, bytes: &[u8]| OciDescriptor {
         media_type: media_type.to_owned(),
         digest: digest(bytes),
@@ -113,17 +112,22 @@ async fn upload(
     layer.media_type = layer_type.to_owned();
     let config = describe(config_type, &settings);
     let size = module.len();
-    let chunks = (0..size).step_by(CHUNK).map(move |start| {
-        let end = size.min(start + CHUNK);
-        report(end as u64, size as u64);
-        Ok(module.slice(start..end))
-    });
-
-    client.auth(reference, &session.login.auth, RegistryOperation::Push).await?;
-    client.push_blob(reference, settings, &config.digest).await?;
-    client
-        .push_blob_stream(reference, futures::stream::iter(chunks), &layer.digest, Some(size as u64))
-        .await?;
+    let settings = &settings;
+    let (config_digest, layer_digest) = (&config.digest, &layer.digest);
+    let push_config =
+        |client: Client| async move { client.push_blob(reference, settings.clone(), config_digest).await };
+    let push_layer = |client: Client| {
+        let (module, report) = (module.clone(), report.clone());
+        let chunks = futures::stream::iter((0..size).step_by(CHUNK).map(move |start| {
+            let end = size.min(start + CHUNK);
+            report(end as u64, size as u64);
+            Ok(module.slice(start..end))
+        }));
+        async move { client.push_blob_stream(reference, chunks, layer_digest, Some(size as u64)).await }
+    };
+    // The caller watches for headway, so no request has a limit of its own.
+    session.request(Duration::MAX, push_config).await?;
+    session.request(Duration::MAX, push_layer).await?;
     let manifest = OciImageManifest {
         media_type: Some(OCI_IMAGE_MEDIA_TYPE.to_owned()),
         config,
@@ -131,9 +135,11 @@ async fn upload(
         annotations: Some(annotations).filter(|annotations| !annotations.is_empty()),
         ..OciImageManifest::default()
     };
-    let body = serde_json::to_vec(&manifest)?;
-    let manifest_digest = digest(&body);
-    let content_type = OCI_IMAGE_MEDIA_TYPE.parse().expect("the media type is a valid header");
-    client.push_manifest_raw(reference, body, content_type).await?;
-    Ok(manifest_digest)
+    let body = &serde_json::to_vec(&manifest).expect("strings and numbers always encode");
+    let push_manifest = |client: Client| async move {
+        let content_type = OCI_IMAGE_MEDIA_TYPE.parse().expect("the media type is a valid header");
+        client.push_manifest_raw(reference, body.clone(), content_type).await
+    };
+    session.request(Duration::MAX, push_manifest).await?;
+    Ok(digest(body))
 }

@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 
 use espalier_protocol::command::RegistryCredential;
-use oci_client::client::{ClientConfig, ClientProtocol};
-use oci_client::errors::OciDistributionError;
 
 use crate::cache::Cache;
 use crate::credentials::{Login, normalise};
-use crate::{Error, Image, off_thread};
+use crate::session::Session;
+use crate::source::{NOT_A_REGISTRY, invalid};
+use crate::{Error, Image};
 
 /// Hears how many bytes of how many have been transferred.
 pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
@@ -34,19 +33,6 @@ pub struct Registries {
     pub(crate) options: Options,
     pub(crate) cache: Cache,
     credentials: Mutex<HashMap<String, RegistryCredential>>,
-}
-
-/// A client for one image.
-pub(crate) struct Session<'a> {
-    pub client: oci_client::Client,
-    pub image: &'a Image,
-    pub login: Login,
-}
-
-impl Session<'_> {
-    pub fn explain(&self, error: OciDistributionError) -> Error {
-        Error::from_oci(error, self.image, &self.login.tried)
-    }
 }
 
 impl Registries {
@@ -72,7 +58,12 @@ impl Registries {
             .or_insert(credential);
     }
 
-    pub(crate) async fn session<'a>(&self, image: &'a Image) -> Result<Session<'a>, Error> {
+    /// `actions` are those that a token must allow.
+    pub(crate) async fn session<'a>(
+        &self,
+        image: &'a Image,
+        actions: &'static str,
+    ) -> Result<Session<'a>, Error> {
         if image.is_latest() && !self.options.allow_latest {
             return Err(Error::Latest);
         }
@@ -83,20 +74,18 @@ impl Registries {
             .unwrap_or_else(PoisonError::into_inner)
             .get(&registry)
             .and_then(Login::given);
-        let insecure = self.options.insecure.iter().any(|listed| normalise(listed) == registry);
-        // A client keeps the first credentials that it sees, so each exchange has a new one.
-        let (login, client) = off_thread(move || {
-            let config = ClientConfig {
-                protocol: if insecure { ClientProtocol::Http } else { ClientProtocol::Https },
-                use_monolithic_push: true,
-                connect_timeout: Some(Duration::from_secs(10)),
-                user_agent: concat!("espalier/", env!("CARGO_PKG_VERSION")),
-                ..ClientConfig::default()
-            };
-            (given.unwrap_or_else(|| Login::from_docker(&registry)), oci_client::Client::try_from(config))
-        })
-        .await;
-        let client = client.map_err(|error| Error::from_oci(error, image, &login.tried))?;
-        Ok(Session { client, image, login })
+        let is_listed = |name: &str| self.options.insecure.iter().any(|listed| normalise(listed) == name);
+        let is_insecure = is_listed(&registry);
+        // Docker Hub speaks no plain HTTP, so whoever asks for that means a registry of their own.
+        if let Some(namespace) = image.implied_hub_namespace()
+            && (is_insecure || is_listed(namespace))
+        {
+            return Err(invalid(&format!("{namespace}/…"), NOT_A_REGISTRY));
+        }
+        let login = match given {
+            Some(login) => login,
+            None => Login::from_docker(&registry).await,
+        };
+        Session::new(image, login, is_insecure, actions).await
     }
 }

@@ -11,6 +11,8 @@ use crate::Error;
 
 const MAX_LENGTH: usize = 4096;
 const STORED: &str = "lattice://";
+pub(crate) const NOT_A_REGISTRY: &str = "a first part with no dot and no port names a user of Docker Hub; give your \
+    registry's port, as in myregistry:80/name:tag, or start with docker.io/ if you mean Docker Hub";
 
 /// A parsed reference.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,9 +39,10 @@ impl Source {
     /// The same, where an image is the one with `digest`, unless that is empty.
     pub fn pinned(self, digest: &str) -> Result<Self, Error> {
         match self {
-            Self::Image(Image(image)) if is_digest(digest) => {
-                Ok(Self::Image(Image(image.clone_with_digest(digest.to_owned()))))
-            }
+            Self::Image(image) if is_digest(digest) => Ok(Self::Image(Image {
+                reference: image.reference.clone_with_digest(digest.to_owned()),
+                ..image
+            })),
             Self::Image(_) if !digest.is_empty() => {
                 Err(invalid(digest, "expected sha256: and 64 hex digits"))
             }
@@ -48,35 +51,50 @@ impl Source {
     }
 }
 
-fn is_digest(text: &str) -> bool {
+pub(crate) fn is_digest(text: &str) -> bool {
     text.strip_prefix("sha256:").is_some_and(|hex| {
         hex.len() == 64 && hex.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
     })
 }
 
 /// A repository in a registry, with a tag or a digest.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Image(pub(crate) Reference);
+#[derive(Debug, Clone, Eq)]
+pub struct Image {
+    pub(crate) reference: Reference,
+    /// Whether it is on Docker Hub only because its text named no registry.
+    is_hub_implied: bool,
+}
+
+impl PartialEq for Image {
+    fn eq(&self, other: &Self) -> bool {
+        self.reference == other.reference
+    }
+}
 
 impl Image {
     /// The registry's host and port.
     pub fn registry(&self) -> &str {
-        self.0.registry()
+        self.reference.registry()
     }
 
     /// The last part of the repository's name.
     pub fn name(&self) -> &str {
-        self.0.repository().rsplit('/').next().unwrap_or_default()
+        self.reference.repository().rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The first part of a reference that named no registry, where somebody may have meant one.
+    pub(crate) fn implied_hub_namespace(&self) -> Option<&str> {
+        self.reference.repository().split('/').next().filter(|_| self.is_hub_implied)
     }
 
     pub(crate) fn is_latest(&self) -> bool {
-        self.0.digest().is_none() && self.0.tag().is_none_or(|tag| tag == "latest")
+        self.reference.digest().is_none() && self.reference.tag().is_none_or(|tag| tag == "latest")
     }
 }
 
 impl fmt::Display for Image {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.whole())
+        f.write_str(&self.reference.whole())
     }
 }
 
@@ -121,11 +139,18 @@ impl FromStr for Image {
         }
         // Tags are case-sensitive, so lower-casing, as classic hosts do, is only the second try.
         let reference = Reference::try_from(name).or_else(|_| Reference::try_from(name.to_lowercase()));
-        reference.map(Self).map_err(|_| invalid(text, expected))
+        let reference = reference.map_err(|_| invalid(text, expected))?;
+        let first = name.split('/').next().unwrap_or_default();
+        let is_hub_implied = reference.registry() == "docker.io" && !first.contains('.');
+        // What follows such a scheme is meant for a host.
+        if is_hub_implied && (text.starts_with("http://") || text.starts_with("https://")) {
+            return Err(invalid(text, NOT_A_REGISTRY));
+        }
+        Ok(Self { reference, is_hub_implied })
     }
 }
 
-fn invalid(text: &str, rule: &'static str) -> Error {
+pub(crate) fn invalid(text: &str, rule: &'static str) -> Error {
     Error::Reference { text: excerpt(text, 200), rule }
 }
 
