@@ -1,5 +1,7 @@
 //! Traces, as an OTLP endpoint receives them.
 
+mod grpc;
+
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 
@@ -14,6 +16,7 @@ use crate::support::*;
 
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
 const PARENT: &str = "b7ad6b7169203331";
+const STATE: &str = "one=1,two=2";
 
 /// An HTTP server, and the requests that it has had.
 async fn listener() -> (String, Arc<Mutex<Vec<hyper::Request<bytes::Bytes>>>>) {
@@ -66,6 +69,7 @@ struct Span {
     trace: String,
     id: String,
     parent: String,
+    state: String,
     name: String,
     resource: String,
 }
@@ -78,7 +82,8 @@ fn spans(export: &[u8]) -> Vec<Span> {
                 [1, 2, 4].map(|number| data_encoding::HEXLOWER.encode(&fields(span, number).concat()));
             let [name, resource] = [fields(span, 5), fields(resource, 1)]
                 .map(|text| String::from_utf8_lossy(text[0]).into_owned());
-            all.push(Span { trace, id, parent, name, resource });
+            let state = String::from_utf8(fields(span, 3).concat()).unwrap();
+            all.push(Span { trace, id, parent, state, name, resource });
         }
     }
     all
@@ -87,6 +92,8 @@ fn spans(export: &[u8]) -> Vec<Span> {
 async fn traced(request: reqwest::RequestBuilder, flags: &str) -> u16 {
     request
         .header("traceparent", format!("00-{TRACE}-{PARENT}-{flags}"))
+        .header("tracestate", "one=1")
+        .header("tracestate", "two=2")
         .send()
         .await
         .unwrap()
@@ -107,8 +114,7 @@ async fn one_trace_follows_a_chat_message_across_two_hosts() {
     assert_eq!((traced(say(), "01").await, traced(say(), "00").await), (200, 200));
     // By now, calls go straight to the other host.
     futures::future::join_all((0..20).map(|_| say().send())).await;
-    let heard =
-        in_time(relayed.next()).await.unwrap().headers.unwrap().get("traceparent").unwrap().to_string();
+    let heard = in_time(relayed.next()).await.unwrap().headers.unwrap();
     for host in [&mut chat.front, &mut chat.back] {
         host.process.signal(Signal::TERM);
         host.process.exit().await;
@@ -149,7 +155,9 @@ async fn one_trace_follows_a_chat_message_across_two_hosts() {
     roots.iter().for_each(|root| assert_eq!(tree(&root.trace, ""), expected));
     let publish = all.iter().find(|span| span.trace == TRACE && span.name.ends_with("Publish")).unwrap();
     assert_has(&all.iter().find(|span| span.id == publish.parent).unwrap().name, &["Channel.Relay"]);
-    assert_eq!(heard, format!("00-{TRACE}-{}-01", publish.id));
+    assert_eq!(heard.get("traceparent").unwrap().as_str(), format!("00-{TRACE}-{}-01", publish.id));
+    assert_eq!(heard.get("tracestate").unwrap().as_str(), STATE);
+    assert!(all.iter().all(|span| span.state == if span.trace == TRACE { STATE } else { "" }));
 }
 
 #[tokio::test]
@@ -192,11 +200,31 @@ async fn a_host_that_exports_nothing_still_passes_a_trace_on() {
     lattice.provide(&host, "messaging", &probe, "SUBSCRIPTION=in").await;
     let (mut headers, header) = (async_nats::HeaderMap::new(), format!("00-{TRACE}-{PARENT}-01"));
     headers.insert("Traceparent", header.as_str());
+    headers.insert("Tracestate", STATE);
     let reply = lattice.connection.exchange(
         "in".into(),
         headers,
         "say/hi".into(),
         std::time::Instant::now() + PATIENCE,
     );
-    assert_eq!(reply.await.unwrap().headers.unwrap().get("traceparent").unwrap().as_str(), header);
+    let passed = reply.await.unwrap().headers.unwrap();
+    assert_eq!(
+        ["traceparent", "tracestate"].map(|name| passed.get(name).unwrap().as_str()),
+        [&header, STATE]
+    );
+}
+
+#[tokio::test]
+async fn a_traces_state_follows_signed_and_direct_calls_to_an_outgoing_request() {
+    let (lattice, (server, requests)) = (Lattice::start().await, listener().await);
+    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let component = lattice.run(&back, "component", "component", "-q -c wasmcloud:httpclient").await;
+    lattice.provide(&front, "httpclient", &component, "").await;
+    let url = format!("{}/fetch/{}/", lattice.serve(&front, &component.key).await, &server[7..]);
+    for _ in 0..20 {
+        assert_eq!(traced(http_client().get(&url), "01").await, 200);
+        assert_eq!(requests.lock().unwrap().pop().unwrap().headers()["tracestate"], STATE);
+    }
+    http_client().get(&url).header("tracestate", STATE).send().await.unwrap();
+    assert!(!requests.lock().unwrap().pop().unwrap().headers().contains_key("tracestate"));
 }

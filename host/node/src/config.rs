@@ -193,7 +193,7 @@ impl PolicyService {
     }
 }
 
-/// A collector that takes OTLP over HTTP.
+/// A collector that takes OTLP over HTTP or gRPC.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Traces {
@@ -201,11 +201,13 @@ pub struct Traces {
     pub url: String,
     /// Whether to send JSON, and not Protocol Buffers.
     pub is_json: bool,
+    /// Whether to speak gRPC, which takes only the URL's scheme, host and port, and never JSON.
+    pub is_grpc: bool,
 }
 
 impl Traces {
     /// The collector at `url`, in Protocol Buffers.
     pub fn new(url: String) -> Self {
-        Self { url, is_json: false }
+        Self { url, is_json: false, is_grpc: false }
     }
 }

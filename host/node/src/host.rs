@@ -204,7 +204,9 @@ impl Host {
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
         (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
-        environment.traces_url = config.traces.as_ref().map(|traces| traces.url.clone());
+        // Native providers export only over HTTP.
+        environment.traces_url =
+            config.traces.as_ref().filter(|traces| !traces.is_grpc).map(|traces| traces.url.clone());
         let tracer = config.traces.as_ref().map(|traces| Tracer::new(traces, &identity.summary()));
         let telemetry = Telemetry::new(lattice.clone(), tracer.transpose().map_err(StartError::Traces)?);
         let loader = Arc::new(Loader {

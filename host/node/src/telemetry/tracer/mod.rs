@@ -1,5 +1,8 @@
 //! Spans, and their way to an OTLP collector. A thread of its own sends them, and drops what it cannot keep up with.
 
+mod collector;
+mod grpc;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -10,11 +13,12 @@ use opentelemetry::trace::{
     Tracer as _, TracerProvider,
 };
 use opentelemetry::{Context, KeyValue};
-use opentelemetry_otlp::{Protocol, WithExportConfig};
+use opentelemetry_otlp::{Protocol, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider, SpanData, SpanExporter};
 
+use self::collector::Collector;
 use crate::Traces;
 
 /// How long a host that stops waits for the collector.
@@ -29,8 +33,11 @@ pub(crate) struct Tracer {
 impl Tracer {
     /// The standard variables decide on sampling, batches, headers and further attributes.
     pub fn new(traces: &Traces, host: &HostSummary) -> Result<Self, String> {
-        let protocol = if traces.is_json { Protocol::HttpJson } else { Protocol::HttpBinary };
+        let protocol =
+            if traces.is_json && !traces.is_grpc { Protocol::HttpJson } else { Protocol::HttpBinary };
         let exporter = opentelemetry_otlp::SpanExporter::builder().with_http().with_protocol(protocol);
+        let collector = Collector::new(traces)?;
+        let exporter = exporter.with_http_client(collector.clone()).with_timeout(collector.timeout);
         let exporter = exporter.with_endpoint(&traces.url).build().map_err(|error| error.to_string())?;
         let attributes = [
             ("service.instance.id", &host.id),
@@ -44,7 +51,7 @@ impl Tracer {
         if given.is_none_or(|name| name.as_str().starts_with("unknown_service")) {
             resource = resource.with_service_name("espalier");
         }
-        let exporter = Reporting { exporter, is_failing: false.into() };
+        let exporter = Reporting { exporter, collector, is_failing: false.into() };
         let provider = SdkTracerProvider::builder()
             .with_resource(resource.build())
             .with_batch_exporter(exporter)
@@ -57,12 +64,13 @@ impl Tracer {
         let parent = call.trace.map_or_else(Context::new, |Trace { id, parent, is_sampled }| {
             let (id, parent, flags) =
                 (TraceId::from_bytes(id), SpanId::from_bytes(parent), TraceFlags::new(is_sampled.into()));
+            let state = call.trace_state.as_ref().and_then(|state| state.as_str().parse().ok());
             Context::new().with_remote_span_context(SpanContext::new(
                 id,
                 parent,
                 flags,
                 true,
-                TraceState::NONE,
+                state.unwrap_or(TraceState::NONE),
             ))
         });
         let span = self.spans.span_builder("").with_kind(kind).start_with_context(&self.spans, &parent);
@@ -106,17 +114,17 @@ impl Span {
 #[derive(Debug)]
 struct Reporting {
     exporter: opentelemetry_otlp::SpanExporter,
+    collector: Collector,
     is_failing: AtomicBool,
 }
 
 impl SpanExporter for Reporting {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let outcome = self.exporter.export(batch).await;
-        // The error quotes the URL, which may hold a password.
         match (self.is_failing.swap(outcome.is_err(), Relaxed), &outcome) {
             (false, Err(_)) => tracing::warn!(
-                "dropping spans, as the collector does not take them; check that --otel-exporter-otlp-endpoint names an \
-                 OTLP/HTTP port, usually 4318"
+                "dropping spans, as the collector does not take them: {}",
+                self.collector.advice()
             ),
             (true, Ok(())) => tracing::info!("the collector takes spans again"),
             _ => {}
