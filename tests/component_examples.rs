@@ -66,6 +66,22 @@ impl Example {
     async fn greets(&self, language: &str) {
         let greeting = format!("Hello from {language}! You asked for /a%20b?c=d\n");
         assert_eq!(self.same("/a%20b?c=d", b"").await, greeting.as_bytes());
+        self.make_warm().await;
+        for _ in 0..5 {
+            assert_eq!(get(format!("{}/a%20b?c=d", self.url)).await, (200, greeting.clone()));
+            assert_eq!(post(format!("{}/a%20b?c=d", self.url), "unread").await, (200, greeting.clone()));
+            assert_eq!(http_client().head(&self.url).send().await.unwrap().status(), 200);
+        }
+        assert!(!self.host.process.log().contains("WARN"), "{}", self.host.process.log());
+        let stats = self.lattice.request(&format!("get.{}.stats", self.host.id), "").await;
+        let own =
+            stats["actors"].as_array().unwrap().iter().find(|actor| actor["id"] == self.actor.key).unwrap();
+        assert!(own["instances"].as_u64() > Some(0), "no instance is kept");
+    }
+
+    async fn make_warm(&self) {
+        self.lattice.ok(format!("scale actor {} {} --count 1 --warm", self.host.id, self.actor.key)).await;
+        self.lattice.scale(&self.host, &self.actor, 0).await;
     }
 }
 
@@ -87,11 +103,39 @@ async fn python_answers_as_under_wasmtime_and_holds_up_nobody_while_it_compiles(
 }
 
 #[tokio::test]
+async fn a_fetch_event_is_served_fresh_with_a_warning_and_its_exception_leads_the_log() {
+    let lattice = Lattice::start().await;
+    let (host, actor) = (lattice.host("").await, lattice.sign("fetch-event", "fetch-event", "-q").await);
+    let url = lattice.serve(&host, &actor.key).await;
+    lattice.ok("start actor fetch-event_s.wasm --warm --skip-wait").await;
+    compiled(&url).await;
+    for _ in 0..4 {
+        assert_eq!(get(&url).await, (200, "served".into()));
+    }
+    lattice
+        .logs(
+            "fetch-event",
+            &["warn: this actor gets a fresh instance for each call", "export `incomingHandler`"],
+        )
+        .await;
+
+    let _ = async { http_client().get(format!("{url}/throw")).send().await?.bytes().await }.await;
+    host.process.prints("failed:").await;
+    let log = host.process.log();
+    let line = log.lines().find(|line| line.contains("failed:")).unwrap();
+    assert!(line.find("no such shelf").unwrap() < line.find("a call to").unwrap(), "{line}");
+}
+
+#[tokio::test]
 async fn the_counter_counts() {
     let example = Example::start("counter", "-q -k").await;
     example.lattice.provide(&example.host, "keyvalue", &example.actor, "").await;
     assert_eq!(example.same("/a?b", b"").await, b"Visits to /a: 1\n");
     assert_eq!(get(format!("{}/a", example.url)).await.1, "Visits to /a: 2\n");
+    example.make_warm().await;
+    for visits in 3..6 {
+        assert_eq!(get(format!("{}/a", example.url)).await.1, format!("Visits to /a: {visits}\n"));
+    }
 }
 
 #[tokio::test]

@@ -83,3 +83,21 @@ async fn an_idle_instance_gives_way_to_a_call() {
     assert_eq!(lattice.ok(r#"call outer Probe.Do "call/inner/say/hi""#).await["response"], "hi");
     assert_eq!(count().await, "1");
 }
+
+#[tokio::test]
+async fn a_guest_that_fails_at_every_second_call_is_run_fresh_with_a_warning() {
+    let lattice = Lattice::start().await;
+    let _host = lattice.host("").await;
+    let once = r#"(module (memory (export "memory") 1) (global $used (mut i32) (i32.const 0))
+        (func (export "__guest_call") (param i32 i32) (result i32)
+            (if (global.get $used) (then unreachable)) (global.set $used (i32.const 1)) (i32.const 1)))"#;
+    lattice.sign_text(once, "once").await;
+    lattice.ok("start actor once_s.wasm --warm").await;
+    let mut failures = 0;
+    for _ in 0..12 {
+        failures +=
+            usize::from(!User::output(lattice.wash("call once Any.Operation")).await.status.success());
+    }
+    assert_eq!(failures, 3);
+    lattice.logs("once", &["warn: this actor gets a fresh instance", "failed at its second call"]).await;
+}

@@ -11,7 +11,7 @@ use crate::shell::{command, read, root, sha256, target};
 use crate::{guests, tools};
 
 pub const DIRECTORY: &str = "examples/components";
-const TEST_GUEST: &str = "tests/guests/component";
+const TEST_GUESTS: [&str; 2] = ["tests/guests/component", "tests/guests/fetch-event"];
 
 /// Fetches the WIT that the Rust projects need before they compile.
 pub fn fetch_wit(wash: &Path) -> Result<()> {
@@ -22,7 +22,7 @@ pub fn fetch_wit(wash: &Path) -> Result<()> {
 /// Builds every project into `components/` in the target directory.
 pub fn build_all(wash: &Path) -> Result<()> {
     let compilers = tools::guest_compilers()?;
-    for project in projects()?.into_iter().chain([root().join(TEST_GUEST)]) {
+    for project in projects()?.into_iter().chain(TEST_GUESTS.map(|guest| root().join(guest))) {
         let mut wash = command(wash);
         let path = env::var_os("PATH").unwrap_or_default();
         wash.env("PATH", env::join_paths(compilers.iter().cloned().chain(env::split_paths(&path)))?);
@@ -44,7 +44,7 @@ fn build_with(mut wash: Command, project: &Path) -> Result<PathBuf> {
     // These compilers take long, and keep nothing for the next time.
     let script = ["app.py", "app.js"].into_iter().find(|script| project.join(script).exists());
     let sources = script.map(|script| {
-        let files = [script, "wasmcloud.toml", "wit/world.wit"]
+        let files = [script, "wasi-http.js", "wasmcloud.toml", "wit/world.wit"]
             .map(|file| fs::read(project.join(file)).unwrap_or_default());
         sha256(&files.concat()) + &[tools::PYTHON_PACKAGES, tools::NODE_PACKAGES].concat().join(" ")
     });

@@ -1,5 +1,7 @@
 // An HTTP component in JavaScript.
 
+import { serve } from "./wasi-http.js";
+
 /**
  * @param {Request} request
  * @returns {Response}
@@ -11,4 +13,4 @@ function handle(request) {
   });
 }
 
-addEventListener("fetch", (event) => event.respondWith(handle(event.request)));
+export const incomingHandler = serve(handle);

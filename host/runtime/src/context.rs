@@ -1,6 +1,6 @@
 //! One call or run of a guest, as everything that works for it sees it.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -29,6 +29,8 @@ pub(crate) struct Context {
     resumed: Mutex<Instant>,
     /// How often it has been made to give one up.
     yields: AtomicU32,
+    /// Whether its instance has served an earlier call.
+    is_reused: AtomicBool,
     /// Why the guest's latest call out failed, if it did.
     failure: Mutex<Option<CallError>>,
 }
@@ -42,6 +44,7 @@ impl Context {
             voice: OnceLock::new(),
             resumed: Instant::now().into(),
             yields: 0.into(),
+            is_reused: false.into(),
             deadline,
             failure,
         })
@@ -49,6 +52,23 @@ impl Context {
 
     pub fn voice(&self) -> &Arc<Voice> {
         self.voice.get_or_init(|| Voice::new(self.host.clone(), self.call.target.clone()))
+    }
+
+    /// Takes over the instance that has served `former`, whose streams go on speaking with its voice.
+    pub fn succeed(&self, former: &Self) {
+        self.is_reused.store(true, Relaxed);
+        if let Some(voice) = former.voice.get() {
+            voice.take_exception();
+            let _ = self.voice.set(voice.clone());
+        }
+    }
+
+    pub fn is_reused(&self) -> bool {
+        self.is_reused.load(Relaxed)
+    }
+
+    pub fn take_exception(&self) -> Option<String> {
+        self.voice.get()?.take_exception()
     }
 
     pub fn say(&self, channel: Channel, text: &[u8]) {

@@ -17,7 +17,7 @@ use crate::guest::Code;
 use crate::limits::{Budget, over_memory_limit};
 use crate::module::{self, ModuleGuest};
 use crate::ticker::Ticker;
-use crate::{Guest, Limits, headroom, machine};
+use crate::{Guest, Limits, machine};
 
 const PAGE: u64 = 64 << 10;
 /// How far compilers stand back from calls, as a process's niceness.
@@ -65,7 +65,6 @@ pub(crate) struct Shared {
     pub budget: Arc<Budget>,
     pub ticker: Ticker,
     cache: Option<CodeCache>,
-    has_headroom: bool,
 }
 
 /// Holds a digest's guest, and is locked while that digest compiles.
@@ -87,26 +86,24 @@ impl Runtime {
             limits.instances = limits.instances.min(room.try_into().unwrap_or(u32::MAX)).max(1);
             Engine::new(&frugal_config())
         });
-        // Headroom must not be what takes a guest over its limit.
-        Self::on(engine, limits, code_directory, limits.instance_memory as u64 / PAGE > headroom::MAX_INITIAL)
+        Self::on(engine, limits, code_directory)
     }
 
     /// Like [`Self::new`], with no pool of instances. It starts sooner, and suits a guest that runs once.
     pub fn unpooled(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
         let config = if machine::address_space().is_some() { frugal_config() } else { config() };
-        Self::on(Engine::new(&config), limits, code_directory, false)
+        Self::on(Engine::new(&config), limits, code_directory)
     }
 
     fn on(
         engine: wasmtime::Result<Engine>,
         limits: Limits,
         code_directory: Option<&Path>,
-        has_headroom: bool,
     ) -> Result<Self, LoadError> {
         let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
         let engine = engine.map_err(failed)?;
         let cache = code_directory.and_then(|directory| {
-            CodeCache::open(directory, (engine.precompile_compatibility_hash(), has_headroom))
+            CodeCache::open(directory, engine.precompile_compatibility_hash())
                 .inspect_err(|error| {
                     tracing::warn!("not keeping compiled code in {}: {error}", directory.display())
                 })
@@ -115,14 +112,7 @@ impl Runtime {
         let (modules, components) =
             (module::linker(&engine).map_err(failed)?, component::linker(&engine).map_err(failed)?);
         let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
-        let shared = Arc::new(Shared {
-            modules,
-            components,
-            budget: Budget::new(limits),
-            ticker,
-            cache,
-            has_headroom,
-        });
+        let shared = Arc::new(Shared { modules, components, budget: Budget::new(limits), ticker, cache });
         Ok(Self { shared, guests: Mutex::default() })
     }
 
@@ -178,7 +168,7 @@ fn prepare(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Code, LoadError
     Ok(match compiled {
         Compiled::Module(module) => Code::Module(ModuleGuest::new(&module, &shared.modules)?),
         Compiled::Component(component) => {
-            Code::Component(ComponentGuest::new(&component, &shared.components)?.into())
+            Code::Component(ComponentGuest::new(&component, wasm, &shared.components)?.into())
         }
     })
 }
@@ -191,14 +181,11 @@ fn compile(shared: &Shared, digest: &str, wasm: &[u8], is_component: bool) -> Re
     // Each guest has threads of its own, so that a small one does not wait for a large one.
     let threads = rayon::ThreadPoolBuilder::new().thread_name(|_| "compiler".to_owned()).stack_size(8 << 20);
     let threads = threads.start_handler(|_| stand_back()).build();
-    let compiled = threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| {
-        let changed = shared.has_headroom.then(|| headroom::add(wasm)).flatten();
-        let wasm = changed.as_deref().unwrap_or(wasm);
-        match is_component {
+    let compiled =
+        threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| match is_component {
             true => Component::from_binary(engine, wasm).map(Compiled::Component),
             false => Module::from_binary(engine, wasm).map(Compiled::Module),
-        }
-    });
+        });
     let compiled = compiled.map_err(|error| LoadError::Compile(describe(&error)))?;
     let Some(cache) = &shared.cache else { return Ok(compiled) };
     if let Err(error) = cache.put(digest, &compiled) {

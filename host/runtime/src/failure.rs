@@ -6,7 +6,7 @@ use espalier_protocol::{Call, CallError};
 use wasmtime::{PoolConcurrencyLimitError, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
-use crate::context::Common;
+use crate::context::{Common, Context};
 use crate::limits::system_refusal;
 
 /// How much of what a guest says goes into an error.
@@ -20,6 +20,22 @@ pub(crate) fn timed_out(call: &Call) -> CallError {
     let (actor, operation) = (&call.target, operation(call));
     TimedOut
         .because(format!("{actor} timed out in {operation}; --call-timeout-ms sets how long a call may take"))
+}
+
+/// The line of a trap's message that holds what the guest has printed of its exception starts with this.
+const EXCEPTION: &str = "it printed: ";
+
+/// A guest that throws, or panics, prints why and then traps or leaves its work undone. The former says more.
+pub(crate) fn with_exception(error: CallError, context: &Context) -> CallError {
+    let Some(exception) = context.take_exception().filter(|_| error.kind == Trapped) else { return error };
+    let (first, rest) = error.message.split_once('\n').unwrap_or((&error.message, ""));
+    Trapped
+        .because(format!("{first}\n{EXCEPTION}{}\n{rest}", printable(&excerpt(&exception, 500))).trim_end())
+}
+
+/// The exception or panic that a guest has printed before it failed with `error`, if it has.
+pub fn exception_in(error: &CallError) -> Option<&str> {
+    error.message.lines().nth(1)?.strip_prefix(EXCEPTION).filter(|_| error.kind == Trapped)
 }
 
 impl Common {

@@ -135,10 +135,16 @@ impl Guest {
             work.as_mut().poll(task)
         });
         // Epochs end a guest that computes; the timer ends one that waits.
-        tokio::select! {
+        let result = tokio::select! {
             biased;
             result = work => result,
             () = context.expired() => Err(failure::timed_out(&context.call)),
+        };
+        if context.is_reused()
+            && let Some((warm, _)) = context.host.warm()
+        {
+            warm.record_reuse(&context, result.as_ref().err());
         }
+        result.map_err(|error| failure::with_exception(error, &context))
     }
 }

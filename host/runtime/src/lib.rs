@@ -11,7 +11,6 @@ mod engine;
 mod exchange;
 mod failure;
 mod guest;
-mod headroom;
 mod launch;
 mod limits;
 mod log;
@@ -30,6 +29,7 @@ use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallResult};
 
 pub use engine::{LoadError, Runtime};
+pub use failure::exception_in;
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;

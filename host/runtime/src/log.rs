@@ -42,11 +42,35 @@ pub(crate) struct Voice {
     host: Arc<dyn Host>,
     actor: Arc<Entity>,
     lines: Allowance,
+    /// The first line of the present call on standard error that looks like an exception or a panic.
+    exception: Mutex<Option<String>>,
+}
+
+/// Runtimes differ in how they print one, but each names it at the start of a line that is not indented.
+fn is_exception(line: &str) -> bool {
+    !line.starts_with(char::is_whitespace)
+        && ["Error", "Exception", "panic"].iter().any(|word| line.contains(word))
 }
 
 impl Voice {
     pub fn new(host: Arc<dyn Host>, actor: Arc<Entity>) -> Arc<Self> {
-        Arc::new(Self { host, actor, lines: Allowance::default() })
+        Arc::new(Self { host, actor, lines: Allowance::default(), exception: Mutex::default() })
+    }
+
+    /// Gives the exception that the guest has printed, if any, and forgets it.
+    pub fn take_exception(&self) -> Option<String> {
+        self.exception.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+
+    fn look_for_exception(&self, line: &str) {
+        match &mut *self.exception.lock().unwrap_or_else(PoisonError::into_inner) {
+            // Rust's message is on the line after its place.
+            Some(first) if first.ends_with(':') && first.len() < MAX_LINE => {
+                *first = format!("{first} {line}")
+            }
+            slot @ None if is_exception(line) => *slot = Some(line.to_owned()),
+            _ => {}
+        }
     }
 
     /// What goes into the host's log is bounded, and no guest can forge a line of the host's.
@@ -54,6 +78,9 @@ impl Voice {
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_LINE)]);
         self.host.hear(channel, &text);
         let (actor, text) = (self.actor.public_key.as_str(), text.trim_end());
+        if channel == Channel::Stderr {
+            self.look_for_exception(text);
+        }
         let is_wanted = match channel {
             Channel::Trace => tracing::enabled!(target: "guest", tracing::Level::TRACE),
             Channel::Debug => tracing::enabled!(target: "guest", tracing::Level::DEBUG),

@@ -2,11 +2,14 @@
 
 use std::any::Any;
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use espalier_protocol::Call;
+use espalier_protocol::CallErrorKind::Trapped;
+use espalier_protocol::logs::Channel;
+use espalier_protocol::{Call, CallError};
 use wasmtime::Store;
 
 use crate::context::{Common, Context};
@@ -15,12 +18,53 @@ use crate::context::{Common, Context};
 const MAX_CALLS: u32 = 10_000;
 /// One that has had no call for this long is given back.
 const IDLE: Duration = Duration::from_secs(5);
+/// A guest whose reused instances trap this often, and have never finished a call, cannot be reused.
+const FAILED_REUSES: u32 = 3;
 /// A larger body is not kept with the instance that it was for.
 const KEPT_BODY: usize = 4 << 10;
 
 /// The idle instances of one version of one actor. Nothing else may share it, because they keep their memory.
 #[derive(Default)]
-pub struct Warm(Arc<Mutex<Idle>>);
+pub struct Warm {
+    idle: Arc<Mutex<Idle>>,
+    /// Whether a reused instance has finished a call.
+    is_proven: AtomicBool,
+    /// How many have trapped before that.
+    failures: AtomicU32,
+}
+
+impl Warm {
+    fn is_given_up(&self) -> bool {
+        self.failures.load(Relaxed) >= FAILED_REUSES
+    }
+
+    /// Keeps no instance from now on, and says once that this is because of `reason`.
+    pub(crate) fn give_up(&self, context: &Context, reason: &str) {
+        if !self.is_given_up() && self.failures.swap(FAILED_REUSES, Relaxed) < FAILED_REUSES {
+            let warning = format!(
+                "this actor gets a fresh instance for each call, although it is to be warm, because {reason}"
+            );
+            context.say(Channel::Warn, warning.as_bytes());
+        }
+    }
+
+    /// Takes note of how a call in a reused instance has ended.
+    pub(crate) fn record_reuse(&self, context: &Context, error: Option<&CallError>) {
+        if self.is_proven.load(Relaxed) {
+            return;
+        }
+        match error {
+            None => self.is_proven.store(true, Relaxed),
+            Some(error) if error.kind == Trapped => {
+                let count = |failures: u32| (failures + 1 < FAILED_REUSES).then_some(failures + 1);
+                if self.failures.fetch_update(Relaxed, Relaxed, count).is_err() {
+                    self.give_up(context, "each of its instances has failed at its second call");
+                }
+            }
+            Some(_) => {}
+        }
+    }
+}
 
 #[derive(Default)]
 struct Idle {
@@ -82,16 +126,17 @@ pub(crate) struct Lease<T: 'static, I> {
 impl<T: Reusable, I: Send + 'static> Lease<T, I> {
     /// The instance that was used last, whose memory is likeliest to be in a cache, or else a `fresh` store.
     pub fn take(common: Common, fresh: impl FnOnce(Common) -> Store<T>) -> Box<Self> {
-        let Some((warm, generation)) = common.context.host.warm() else {
+        let Some((warm, generation)) = common.context.host.warm().filter(|(warm, _)| !warm.is_given_up())
+        else {
             return Box::new(Self { store: fresh(common), instance: None, calls: 0, generation: 0 });
         };
-        let latest = lock(&warm.0).instances.pop_back();
+        let latest = lock(&warm.idle).instances.pop_back();
         match latest
             .and_then(|(_, lease)| lease.downcast::<Self>().ok())
             .filter(|lease| lease.generation == generation)
         {
             Some(mut lease) => {
-                lease.store.data_mut().turn_to(common.context);
+                lease.turn_to(common.context);
                 lease.store.set_epoch_deadline(1);
                 lease
             }
@@ -99,11 +144,17 @@ impl<T: Reusable, I: Send + 'static> Lease<T, I> {
         }
     }
 
+    fn turn_to(&mut self, context: Arc<Context>) {
+        context.succeed(&self.store.data_mut().as_mut().context);
+        self.store.data_mut().turn_to(context);
+    }
+
     /// Keeps the instance for another call, if its actor wants that. It must have returned, and not trapped.
     pub fn give_back(mut self: Box<Self>) {
         self.calls += 1;
         let Common { context, share } = self.store.data_mut().as_mut();
-        let Some(idle) = context.host.warm().map(|(warm, _)| warm.0.clone()) else { return };
+        let Some((warm, _)) = context.host.warm().filter(|(warm, _)| !warm.is_given_up()) else { return };
+        let idle = warm.idle.clone();
         let (context, budget) = (context.clone(), share.budget.clone());
         if self.calls >= MAX_CALLS
             || share.refusal.is_some()
@@ -115,7 +166,7 @@ impl<T: Reusable, I: Send + 'static> Lease<T, I> {
         if context.call.body.len() > KEPT_BODY {
             let Call { origin, target, deadline, .. } = &context.call;
             let blank = Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline);
-            self.store.data_mut().turn_to(Context::new(blank, context.host.clone()));
+            self.turn_to(Context::new(blank, context.host.clone()));
         }
         let mut locked = lock(&idle);
         locked.instances.push_back((Instant::now(), self));

@@ -297,7 +297,7 @@ async fn a_full_pool_refuses_at_once_and_recovers() {
 
 /// With code that is in memory, and with code that is mapped from its file.
 async fn check_that_instances_start_clean() {
-    // It reports and then dirties a byte of its image, of its first page, of its headroom, and beyond the resident part.
+    // It reports and then dirties a byte of its image, of its first page, of its second, and beyond the resident part.
     let places = [0, 60_000, 70_000, 4_000_000];
     let report = (1..)
         .zip(places)
@@ -314,6 +314,17 @@ async fn check_that_instances_start_clean() {
         for _ in 0..100 {
             assert_eq!(call(&guest, "Op", b"", LONG).await.expect("it answers"), &[1, 0, 0, 0][..]);
         }
+    }
+}
+
+#[tokio::test]
+async fn an_access_just_past_the_end_of_memory_traps() {
+    let runtime = Runtime::new(Limits::default(), None).expect("the engine starts");
+    let end = "(i32.mul (memory.size) (i32.const 65536))";
+    for code in [format!("(i32.store {end} (i32.const 1))"), format!("(drop (i32.load8_u {end}))")] {
+        let guest = load(&runtime, actor("wasmbus", "", &code)).await;
+        let error = call(&guest, "Op", b"", LONG).await.expect_err("it traps");
+        assert!(error.message.contains("out of bounds"), "{error}");
     }
 }
 

@@ -64,7 +64,9 @@ impl Template {
                 example!("hello-go": "wasmcloud.toml", "go.mod", "main.go", "wasihttp.go", "wit/world.wit")
             }
             Self::Python => example!("hello-python": "wasmcloud.toml", "app.py", "wit/world.wit"),
-            Self::Javascript => example!("hello-js": "wasmcloud.toml", "app.js", "wit/world.wit"),
+            Self::Javascript => {
+                example!("hello-js": "wasmcloud.toml", "app.js", "wasi-http.js", "wit/world.wit")
+            }
             Self::Program => example!("ticker": "wasmcloud.toml", "go.mod", "main.go"),
         }
     }

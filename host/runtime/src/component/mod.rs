@@ -41,10 +41,19 @@ pub(crate) struct ComponentGuest {
     exports: Exports,
     handler: Option<ProxyIndices>,
     command: Option<CommandIndices>,
+    uses_fetch_event: bool,
+}
+
+/// Whether StarlingMonkey's own handler serves HTTP in `wasm`, by way of a `fetch` event that an instance has only one of.
+/// A script that exports a handler itself gets a function that cleans up after that, and the engine's handler has none.
+fn uses_fetch_event(wasm: &[u8]) -> bool {
+    let has = |text: &str| memchr::memmem::find(wasm, text.as_bytes()).is_some();
+    has("FetchEvent#respondWith can't be called twice") && !has("cabi_post_wasi:http/incoming-handler")
 }
 
 impl ComponentGuest {
-    pub fn new(component: &Component, linker: &Linker) -> Result<Self, LoadError> {
+    /// `wasm` is what `component` was compiled from.
+    pub fn new(component: &Component, wasm: &[u8], linker: &Linker) -> Result<Self, LoadError> {
         let mut shape = Shape::default();
         let pre = imports::link(component, linker, &mut shape)?;
         let exports = Exports::of(component, &mut shape);
@@ -58,6 +67,7 @@ impl ComponentGuest {
         let handler = has("wasi:http/incoming-handler").then(|| ProxyIndices::new(&pre)).transpose();
         let command = has("wasi:cli/run").then(|| CommandIndices::new(&pre)).transpose();
         Ok(Self {
+            uses_fetch_event: has("wasi:http/incoming-handler") && uses_fetch_event(wasm),
             handler: handler.map_err(misdeclared)?,
             command: command.map_err(misdeclared)?,
             shape,
@@ -79,6 +89,12 @@ impl ComponentGuest {
     }
 
     fn lease(&self, common: Common) -> Box<Lease> {
+        if self.uses_fetch_event
+            && let Some((warm, _)) = common.context.host.warm()
+        {
+            let reason = "JavaScript's `fetch` event serves only one request in an instance; export `incomingHandler`, as the template of `wash new` does";
+            warm.give_up(&common.context, reason);
+        }
         Lease::take(common, |common| self.store(common, None))
     }
 
