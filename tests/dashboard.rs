@@ -1,5 +1,8 @@
 //! `wash ui`, in a real browser.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -149,7 +152,9 @@ async fn actions_show_their_outcome_and_users_text_stays_text() {
         browser.shows("main", words).await;
         assert_eq!(browser.evaluate("document.querySelectorAll('main img').length").await, 0);
     }
-    assert!(!get(format!("{url}/api/state")).await.1.contains("hunter2"));
+    let (url, token) = url.split_once("/#token=").unwrap();
+    let state = http_client().get(format!("{url}/api/state")).bearer_auth(token).send().await.unwrap();
+    assert!(!state.error_for_status().unwrap().text().await.unwrap().contains("hunter2"));
     perform(&browser, "Delete", &[], "Delete", "Removed the link").await;
     browser.click("Actors").await;
     perform(&browser, "Stop watching", &[], "Stop watching", "no longer watched").await;
@@ -182,11 +187,13 @@ async fn actions_show_their_outcome_and_users_text_stays_text() {
 #[tokio::test]
 async fn other_sites_and_strangers_are_kept_out() {
     let lattice = Lattice::start().await;
-    let (server, url) = serve(&lattice, "--max-text-file 1KiB").await;
+    let (server, link) = serve(&lattice, "--max-text-file 1KiB").await;
+    let (url, token) = link.split_once("/#token=").unwrap();
     let status = async |path: &str, name: &str, value: &str| {
         http_client()
             .post(format!("{url}{path}"))
             .header(name, value)
+            .bearer_auth(token)
             .body("{}")
             .send()
             .await
@@ -202,11 +209,17 @@ async fn other_sites_and_strangers_are_kept_out() {
         (403, 403)
     );
     assert_eq!(
-        (status("/api/action", "origin", &url).await, get(format!("{url}/../Cargo.toml")).await.0),
+        (status("/api/action", "origin", url).await, get(format!("{url}/../Cargo.toml")).await.0),
         (422, 404)
     );
-    assert_has(post(format!("{url}/api/action"), vec![b' '; 2000]).await.1, &["--max-text-file"]);
-    let page = http_client().get(&url).send().await.unwrap();
+    let large = http_client()
+        .post(format!("{url}/api/action"))
+        .bearer_auth(token)
+        .body(vec![b' '; 2000])
+        .send()
+        .await;
+    assert_has(large.unwrap().text().await.unwrap(), &["--max-text-file"]);
+    let page = http_client().get(url).send().await.unwrap();
     assert_has(
         page.headers()["content-security-policy"].to_str().unwrap(),
         &["default-src 'none'", "frame-ancestors 'none'"],
@@ -236,4 +249,36 @@ async fn up_serves_a_dashboard_of_its_host() {
         http_client().get(format!("{url}/api/state")).bearer_auth("sixteen-letters-long").send().await;
     let state: Value = serde_json::from_str(&state.unwrap().text().await.unwrap()).unwrap();
     assert_eq!(state["hosts"][0]["id"], up.id);
+}
+
+#[tokio::test]
+async fn a_guest_cannot_use_the_dashboard_whose_token_only_its_user_can_read() {
+    let lattice = Lattice::start().await;
+    let up = Host::start(lattice.wash("up --ui-port 0")).await;
+    let link = up.process.prints("The dashboard is at http://").await;
+    let (address, token) = link.split_once("/#token=").unwrap();
+    lattice.deploy(oam("one", &version(&lattice, 1, "").await, json!({ "instances": 1 }), json!(null))).await;
+    let guest = lattice.run(&up, "component", "guest", "-q --http_client").await;
+    lattice.provide(&up, "httpclient", &guest, "").await;
+    let url = lattice.serve(&up, &guest.key).await;
+    let undeploy = json!({ "undeploy": { "name": "one" } }).to_string();
+    let (status, refusal) = post(format!("{url}/fetch/{address}/api/action"), undeploy.clone()).await;
+    assert_eq!(status, 401, "{refusal}");
+    assert_eq!(lattice.ok("app list").await["applications"][0]["status"], "deployed");
+    let action = http_client()
+        .post(format!("http://{address}/api/action"))
+        .bearer_auth(token)
+        .body(undeploy)
+        .send()
+        .await;
+    assert_eq!(action.unwrap().status(), 200);
+
+    let file = lattice.path(".wash/dashboard/token");
+    assert_eq!(std::fs::read_to_string(&file).unwrap().trim(), token);
+    assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(serve(&lattice, "").await.1.ends_with(token));
+    std::fs::set_permissions(&file, Permissions::from_mode(0o644)).unwrap();
+    assert_has(lattice.fails("ui --port 0").await, &["readable by you alone", "delete it"]);
+    std::fs::remove_file(file).unwrap();
+    assert!(!serve(&lattice, "").await.1.ends_with(token));
 }

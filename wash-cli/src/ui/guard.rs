@@ -1,4 +1,4 @@
-//! Who may use the dashboard. It can start code, so no other site may reach it through a user's browser.
+//! Who may use the dashboard. It can start code, so no guest may reach it, and no other site through a user's browser.
 
 use std::net::IpAddr;
 
@@ -9,13 +9,13 @@ use hyper::{HeaderMap, StatusCode};
 
 pub(super) struct Guard {
     /// Only its digest, so that the time of a comparison tells nothing of it.
-    token: Option<String>,
+    token: String,
     names: Vec<String>,
 }
 
 impl Guard {
-    pub fn new(token: Option<&str>, names: Vec<String>) -> Self {
-        Self { token: token.map(|token| hex_sha256(&[token.as_bytes()])), names }
+    pub fn new(token: &str, names: Vec<String>) -> Self {
+        Self { token: hex_sha256(&[token.as_bytes()]), names }
     }
 
     /// `is_api` unless the request is for the pages themselves, which are the same for everyone.
@@ -36,11 +36,10 @@ impl Guard {
             return Err((StatusCode::FORBIDDEN, "the dashboard takes no requests from other sites"));
         }
         let shown = text(AUTHORIZATION.as_str()).and_then(|value| value.strip_prefix("Bearer "));
-        if is_api && self.token.is_some() && shown.map(|token| hex_sha256(&[token.as_bytes()])) != self.token
-        {
+        if is_api && shown.is_none_or(|token| hex_sha256(&[token.as_bytes()]) != self.token) {
             return Err((
                 StatusCode::UNAUTHORIZED,
-                "the dashboard needs its token, which `wash ui` was given or has printed",
+                "the dashboard needs its token; open the link that `wash` has printed, or give the one in WASH_UI_TOKEN",
             ));
         }
         Ok(())
@@ -52,7 +51,7 @@ impl Guard {
             return false;
         };
         match authority.host().trim_matches(['[', ']']).parse::<IpAddr>() {
-            Ok(address) => address.is_loopback() || self.token.is_some(),
+            Ok(_) => true,
             Err(_) => self
                 .names
                 .iter()
@@ -70,29 +69,22 @@ fn only_its_own_pages_get_in() {
             headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         guard.admit(&headers, true).map_or_else(|(status, _)| status.as_u16(), |()| 200)
     };
-    let (open, own) = (Guard::new(None, Vec::new()), ("host", "localhost:4000"));
-    for host in ["localhost:4000", "127.0.0.1:9", "[::1]:4000"] {
-        assert_eq!(status(&open, &[("host", host), ("origin", &format!("http://{host}"))]), 200);
+    let guard = Guard::new("sesame", vec!["dash.example".into()]);
+    let own = ("host", "localhost:4000");
+    let token = ("authorization", "Bearer sesame");
+    for host in ["localhost:4000", "127.0.0.1:9", "[::1]:4000", "192.0.2.1:4000", "dash.example"] {
+        assert_eq!(status(&guard, &[("host", host), ("origin", &format!("http://{host}")), token]), 200);
+        assert_eq!(status(&guard, &[("host", host)]), 401, "{host}");
     }
-    for host in [
-        "evil.example",
-        "localhost.evil.example",
-        "127.0.0.1.evil.example",
-        "evil.example@localhost",
-        "192.0.2.1",
-        "",
-    ] {
-        assert_eq!(status(&open, &[("host", host)]), 403, "{host}");
+    for host in
+        ["evil.example", "localhost.evil.example", "127.0.0.1.evil.example", "evil.example@localhost", ""]
+    {
+        assert_eq!(status(&guard, &[("host", host), token]), 403, "{host}");
     }
     for other in
         [("origin", "http://localhost:8080"), ("origin", "null"), ("sec-fetch-site", "same-site"), own]
     {
-        assert_eq!(status(&open, &[own, other]), 403, "{other:?}");
+        assert_eq!(status(&guard, &[own, token, other]), 403, "{other:?}");
     }
-    let closed = Guard::new(Some("sesame"), vec!["dash.example".into()]);
-    assert_eq!(status(&closed, &[own]), 401);
-    assert_eq!(status(&closed, &[own, ("authorization", "Bearer sesam")]), 401);
-    for (host, expected) in [("192.0.2.1:4000", 200), ("dash.example", 200), ("evil.example", 403)] {
-        assert_eq!(status(&closed, &[("host", host), ("authorization", "Bearer sesame")]), expected);
-    }
+    assert_eq!(status(&guard, &[own, ("authorization", "Bearer sesam")]), 401);
 }
