@@ -30,17 +30,18 @@ x-leaf: &leaf
       ["nats-leaf://leaf:${LEAF_PASSWORD}@hub-1:7422", "nats-leaf://leaf:${LEAF_PASSWORD}@hub-2:7422",
       "nats-leaf://leaf:${LEAF_PASSWORD}@hub-3:7422"]
 
-# A host shares its leaf node's network, as they would share a machine. So its ports are listed there.
+# A host reaches its leaf node by name. In that container's own network, it would be cut off for good by a restart of it.
 x-host: &host
   build: .
   init: true
   restart: unless-stopped
   stop_grace_period: 45s
-  environment:
-    WASMCLOUD_CLUSTER_SEED: ${WASMCLOUD_CLUSTER_SEED:?set it in .env}
-    WASMCLOUD_JS_DOMAIN: hub
-    WASMCLOUD_JS_REPLICAS: 3
-    WASMCLOUD_OCI_ALLOWED_INSECURE: registry:5000
+
+x-host-environment: &host-environment
+  WASMCLOUD_CLUSTER_SEED: ${WASMCLOUD_CLUSTER_SEED:?set it in .env}
+  WASMCLOUD_JS_DOMAIN: hub
+  WASMCLOUD_JS_REPLICAS: 3
+  WASMCLOUD_OCI_ALLOWED_INSECURE: registry:5000
 
 services:
   hub-1:
@@ -64,22 +65,26 @@ services:
 
   leaf-1:
     <<: *leaf
-    ports: ["127.0.0.1:4222:4222", "127.0.0.1:8001:8000"]
+    ports: ["127.0.0.1:4222:4222"]
   host-1:
     <<: *host
-    network_mode: service:leaf-1
+    depends_on: [leaf-1]
+    environment: { <<: *host-environment, NATS_HOST: leaf-1 }
+    ports: ["127.0.0.1:8001:8000"]
   leaf-2:
     <<: *leaf
-    ports: ["127.0.0.1:8002:8000"]
   host-2:
     <<: *host
-    network_mode: service:leaf-2
+    depends_on: [leaf-2]
+    environment: { <<: *host-environment, NATS_HOST: leaf-2 }
+    ports: ["127.0.0.1:8002:8000"]
   leaf-3:
     <<: *leaf
-    ports: ["127.0.0.1:8003:8000"]
   host-3:
     <<: *host
-    network_mode: service:leaf-3
+    depends_on: [leaf-3]
+    environment: { <<: *host-environment, NATS_HOST: leaf-3 }
+    ports: ["127.0.0.1:8003:8000"]
 
 volumes:
   hub-1:

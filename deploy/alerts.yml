@@ -84,3 +84,57 @@ groups:
         annotations:
           summary: "The provider {{ $labels.name }} at {{ $labels.instance }} is not healthy"
           description: "wash get inventory has the reason."
+
+      - alert: EspalierSchedulerStalled
+        expr: >-
+          max(espalier_scheduler_stalled) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The scheduler cannot work"
+          description: "Nothing is started, stopped or healed. wash doctor has the reason."
+
+      - alert: EspalierJetStreamFull
+        expr: >-
+          max(espalier_jetstream_full) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "JetStream is full, and guests' writes are refused"
+          description: "Delete data, or raise max_file_store."
+
+      - alert: EspalierRoleStopped
+        expr: >-
+          max by (role) (espalier_es_stopped) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.role }} has stopped, because its stores are out of step"
+          description: "wash doctor says what does not agree, and wash es recover mends it."
+
+      - alert: EspalierKeysStuck
+        expr: >-
+          max by (role) (espalier_es_stuck_keys) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Keys of {{ $labels.role }} take no commands"
+          description: "It has failed to apply their events. Deploy a version that can, and run wash es dead retry --all."
+
+      - alert: EspalierDeadLetters
+        expr: >-
+          max by (role) (espalier_es_dead_letters) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.role }} has dead letters"
+          description: "wash es dead list says why."
+
+      - alert: EspalierRoleBehind
+        expr: >-
+          max by (role) (espalier_es_lag_seconds) > 60
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.role }} is over a minute behind"
+          description: "wash get links says what it waits for."

@@ -1,19 +1,8 @@
 //! `wash doctor`. The chaos runs show it a clock that is off.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
-
-/// Whether it exits with success, and each finding as a line.
-async fn examine(user: &User) -> (bool, String) {
-    let output = User::output(user.wash("doctor -o json")).await;
-    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!(report["healthy"], output.status.success());
-    let line = |found: &Value| {
-        ["severity", "check", "what", "fix"].map(|field| text(&found[field])).join(": ") + "\n"
-    };
-    (output.status.success(), report["findings"].as_array().unwrap().iter().map(line).collect())
-}
 
 #[tokio::test]
 async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
@@ -22,7 +11,7 @@ async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
     let (hello, idle) =
         (lattice.run(&host, "hello", "hello", "-q").await, lattice.sign("probe", "idle", "-q").await);
     lattice.serve(&host, &hello.key).await;
-    assert_eq!(examine(&lattice).await, (true, String::new()));
+    assert_eq!(lattice.doctor().await, (true, String::new()));
     assert_has(lattice.sees("doctor").await, &["ok       jetstream", "ok       clocks"]);
 
     lattice.ok("link put hello keyvalue wasmcloud:keyvalue").await;
@@ -37,7 +26,7 @@ async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
     let stranger = lattice.ok("keys gen cluster").await;
     let _other = lattice.host(&format!("--cluster-seed {} --js-replicas 3", text(&stranger["seed"]))).await;
 
-    let (is_healthy, findings) = examine(&lattice).await;
+    let (is_healthy, findings) = lattice.doctor().await;
     let expected = [
         "problem: keys: the host ",
         &format!("add {} to their --cluster-issuers", text(&stranger["public_key"])),
@@ -60,7 +49,7 @@ async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
 async fn a_server_without_jetstream_or_hosts_is_named() {
     let nats = Nats::start("").await;
     assert_has(
-        examine(&User::of(nats.port)).await.1,
+        User::of(nats.port).doctor().await.1,
         &["problem: hosts: no host", "problem: jetstream: no JetStream", "--js-domain"],
     );
 }
@@ -72,7 +61,7 @@ async fn a_host_that_has_lost_its_hub_is_named() {
     let _host = lattice.host("--js-domain hub").await;
     hub.process.kill();
     assert_has(
-        examine(&lattice).await.1,
+        lattice.doctor().await.1,
         &["problem: jetstream: the host", "cannot write", "reaches the hub"],
     );
 }

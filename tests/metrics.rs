@@ -102,7 +102,10 @@ async fn prometheus_counts_the_calls_that_were_made() {
         .chain(include_str!("../deploy/alerts.yml").split("espalier_").skip(1))
     {
         let name: String = name.chars().take_while(|c| c.is_ascii_lowercase() || *c == '_').collect();
-        assert_has(&page, &[&format!("# TYPE espalier_{} ", name.trim_end_matches("_bucket"))]);
+        // Only the holder of an event-sourced role has these, and the tests of the bank look for them.
+        if !name.starts_with("es_") {
+            assert_has(&page, &[&format!("# TYPE espalier_{} ", name.trim_end_matches("_bucket"))]);
+        }
     }
     for panel in serde_json::from_str::<Value>(board).unwrap()["panels"].as_array().unwrap() {
         for target in panel["targets"].as_array().unwrap() {

@@ -22,6 +22,15 @@ pub struct Host {
 }
 
 impl Host {
+    /// Waits until its metrics have the sample `line`, and gives them all. It needs `--metrics-address`.
+    pub async fn measures(&self, line: &str) -> String {
+        let url = self.process.prints("serving metrics at ").await;
+        eventually(line, async || {
+            Some(super::get(&url).await.1).filter(|page| page.lines().any(|sample| sample == line))
+        })
+        .await
+    }
+
     pub async fn start(mut command: Command) -> Self {
         Self::ready(Process::spawn(&mut command)).await
     }

@@ -2,6 +2,7 @@
 
 mod apps;
 mod archive;
+mod backup;
 mod bound;
 mod browser;
 mod certificates;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 pub use apps::{example_manifest, oam, version};
 pub use archive::{Archive, CONTRACT, is_gone};
+pub use backup::Snapshot;
 pub use bound::Bound;
 pub use browser::Browser;
 pub use certificates::Certificate;

@@ -6,7 +6,7 @@ use std::process::{Command, Output};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{free_port, guest, in_time, text};
+use super::{eventually, free_port, guest, in_time, text};
 
 pub struct User {
     directory: TempDir,
@@ -100,6 +100,31 @@ impl User {
             String::from_utf8_lossy(&stdout)
         );
         String::from_utf8(stderr).unwrap()
+    }
+
+    /// What a command that succeeds prints beside its result, such as warnings.
+    pub async fn is_told(&self, line: impl AsRef<str>) -> String {
+        let Output { status, stderr, .. } = Self::output(self.wash(line.as_ref())).await;
+        let told = String::from_utf8(stderr).unwrap();
+        assert!(status.success(), "wash {}: {told}", line.as_ref());
+        told
+    }
+
+    /// Whether `wash doctor` exits with success, and each of its findings as a line.
+    pub async fn doctor(&self) -> (bool, String) {
+        let output = Self::output(self.wash("doctor -o json")).await;
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(report["healthy"], output.status.success());
+        let line = |found: &Value| {
+            ["severity", "check", "what", "fix"].map(|field| text(&found[field])).join(": ") + "\n"
+        };
+        (output.status.success(), report["findings"].as_array().unwrap().iter().map(line).collect())
+    }
+
+    /// Waits until `wash doctor` has a finding that holds `words`, and gives all of them.
+    pub async fn doctor_finds(&self, words: &str) -> String {
+        eventually(words, async || Some(self.doctor().await.1).filter(|findings| findings.contains(words)))
+            .await
     }
 
     /// Signs the guest `kind` as the actor `name`.

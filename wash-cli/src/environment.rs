@@ -19,7 +19,7 @@ const REFUSED_IF_EMPTY: [(&str, &str); 2] = [
 /// Without these, another key is used than the one that was meant.
 const WARNED_OF_IF_EMPTY: [&str; 4] =
     ["WASMCLOUD_CLUSTER_SEED", "WASMCLOUD_SECRETS_SEED", "WASH_ISSUER_KEY", "WASH_SUBJECT_KEY"];
-/// What `wash` reads beside the variables with its own prefixes.
+/// What `wash` reads beside the variables with its own prefixes and OpenTelemetry's.
 const SHARED: [&str; 3] = ["DOCKER_CONFIG", "NATS_HOST", "NATS_PORT"];
 /// An empty label is a label.
 const LABEL: &str = "WASMCLOUD_LABEL_";
@@ -50,7 +50,8 @@ pub fn tidy() -> Vec<String> {
 }
 
 fn is_ours(name: &str) -> bool {
-    let has_prefix = ["WASH_", "WASMCLOUD_", "WASMCOULD_"].iter().any(|prefix| name.starts_with(prefix));
+    let has_prefix =
+        ["WASH_", "WASMCLOUD_", "WASMCOULD_", "OTEL_"].iter().any(|prefix| name.starts_with(prefix));
     (has_prefix || SHARED.contains(&name)) && !name.contains('=')
 }
 

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use espalier_protocol::app::{Operation, Reply, Request, Summary, check_name};
+use espalier_protocol::app::{InspectRequest, Inspection, Operation, Reply, Request, Summary, check_name};
 use serde::de::DeserializeOwned;
 
 use crate::client::json;
@@ -13,6 +13,24 @@ impl Client {
     /// Stores `manifest` as a version of the application that it names.
     pub async fn put_application(&self, manifest: String) -> Result<Reply, Error> {
         self.ask_scheduler(Operation::Put, "", manifest.into()).await
+    }
+
+    /// The same, where a version that has the name of the manifest's own gives way to it.
+    pub async fn replace_application(&self, manifest: String) -> Result<Reply, Error> {
+        self.ask_scheduler(Operation::Replace, "", manifest.into()).await
+    }
+
+    /// What the images of the application `name` were, and what those of `request` are. That may take as long as a fetch.
+    pub async fn inspect_application(
+        &self,
+        name: &str,
+        request: &InspectRequest,
+    ) -> Result<Inspection, Error> {
+        check_name(name)?;
+        let patience = self.timeouts.outcome.filter(|_| !request.keys_of.is_empty());
+        let patient =
+            self.clone().with_timeouts(|timeouts| timeouts.reply = patience.unwrap_or(timeouts.reply));
+        patient.ask_scheduler(Operation::Inspect, name, json(request)).await
     }
 
     /// Every application.

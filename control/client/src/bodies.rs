@@ -4,7 +4,8 @@
 //! read. The sender removes it too, when it is no longer wanted, in case no receiver did. If both
 //! are gone, the store's age limit does.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
@@ -14,12 +15,12 @@ use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, U
 use espalier_protocol::limits::{BODY, HELD_BODIES};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, Subjects};
-use tokio::io::AsyncReadExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use futures::future::BoxFuture;
 use tokio::task::JoinHandle;
 use tokio_util::task::TaskTracker;
 
-use crate::Connection;
+use crate::pool::{Permit, Pool, Share};
+use crate::{Connection, read_object};
 
 const MAX_AGE: Duration = Duration::from_secs(600);
 const CHUNK: usize = 512 << 10;
@@ -27,14 +28,23 @@ const CHUNK: usize = 512 << 10;
 const ENVELOPE: usize = 8 << 10;
 const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The object store of one lattice. Clones share a limit on memory.
+/// The fetched bodies that the process holds.
+static HELD: Pool = Pool::new(&HELD_BODIES);
+
+/// Asked before a body is stored. An error is the reason why JetStream has no room for it.
+pub type Admission = Arc<dyn Fn() -> BoxFuture<'static, Result<(), String>> + Send + Sync>;
+
+/// The object store of one lattice.
 #[derive(Clone)]
 pub struct Bodies {
     connection: Connection,
     jetstream: Context,
     bucket: Arc<str>,
     replicas: usize,
-    room: Arc<Semaphore>,
+    max_bytes: Option<u64>,
+    admission: Option<Admission>,
+    /// By the key of an actor or provider, what its bodies hold of [`HELD`].
+    shares: Arc<Mutex<HashMap<String, Arc<Share>>>>,
     removals: TaskTracker,
 }
 
@@ -47,7 +57,7 @@ pub struct Stored {
 }
 
 /// A fetched body, which counts against the limit on held bodies for as long as any part of it is in use.
-struct Held(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] OwnedSemaphorePermit);
+struct Held(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] Permit);
 
 impl AsRef<[u8]> for Held {
     fn as_ref(&self) -> &[u8] {
@@ -64,14 +74,33 @@ impl Bodies {
             None => jetstream::new(nats),
         };
         jetstream.set_timeout(STEP_TIMEOUT);
-        let (room, removals) = (Arc::new(Semaphore::new(HELD_BODIES.get())), TaskTracker::new());
+        let removals = TaskTracker::new();
         removals.close();
-        Self { connection, jetstream, bucket: subjects.lattice().into(), replicas: 1, room, removals }
+        Self {
+            connection,
+            jetstream,
+            bucket: subjects.lattice().into(),
+            replicas: 1,
+            max_bytes: None,
+            admission: None,
+            shares: Arc::default(),
+            removals,
+        }
     }
 
     /// The same, where a store that it makes is kept by `replicas` servers.
     pub fn with_replicas(self, replicas: usize) -> Self {
         Self { replicas, ..self }
+    }
+
+    /// The same, where a store that it makes holds at most `max_bytes`.
+    pub fn with_max_bytes(self, max_bytes: Option<u64>) -> Self {
+        Self { max_bytes, ..self }
+    }
+
+    /// The same, where a body is stored only if `admission` agrees.
+    pub fn with_admission(self, admission: Admission) -> Self {
+        Self { admission: Some(admission), ..self }
     }
 
     /// Waits a little for the removals that have begun. A program that is about to exit should.
@@ -86,14 +115,19 @@ impl Bodies {
 
     /// Whether `body` has to go through the store.
     pub fn must_store(&self, body: &[u8]) -> bool {
-        body.len() > INLINE_BODY.min(self.connection.nats().max_payload().saturating_sub(ENVELOPE))
+        body.len() > INLINE_BODY.min(self.connection.max_payload().saturating_sub(ENVELOPE))
     }
 
     /// Returns once all of `body` is in the store.
     pub async fn put(&self, name: String, body: Bytes, deadline: Instant) -> Result<Stored, CallError> {
         self.check(body.len() as u64)?;
+        if let Some(admission) = &self.admission {
+            admission()
+                .await
+                .map_err(|why| Overloaded.because(format!("a large body cannot travel: {why}")))?;
+        }
         let (bodies, size) = (self.clone(), body.len());
-        let chunk_size = Some(CHUNK.min(self.connection.nats().max_payload()));
+        let chunk_size = Some(CHUNK.min(self.connection.max_payload()));
         let object = ObjectMetadata { name: name.clone(), chunk_size, ..ObjectMetadata::default() };
         let mut stored = self.stored(name);
         let upload = stored.upload.insert(tokio::spawn(async move {
@@ -108,24 +142,36 @@ impl Bodies {
 
     /// Reads the body `name`, which must have `size` bytes and its own digest, and removes it.
     pub async fn take(&self, name: &str, size: u64, deadline: Instant) -> CallResult {
+        self.take_for("", name, size, deadline).await
+    }
+
+    /// The same, for a call to the actor or provider `target`, whose share of memory the body counts in.
+    pub(crate) async fn take_for(
+        &self,
+        target: &str,
+        name: &str,
+        size: u64,
+        deadline: Instant,
+    ) -> CallResult {
         let _removal = self.stored(name.to_owned());
         self.check(size)?;
-        let room = self.room.clone().try_acquire_many_owned(size as u32).map_err(|_| {
+        let room = self.share_of(target).take(size as usize).map_err(|shortage| {
             Overloaded.because(format!(
-                "the host is overloaded: the large bodies that it holds would pass {HELD_BODIES}"
+                "the host is overloaded: the large bodies that it holds would pass {shortage}"
             ))
         })?;
         let read = async {
             let store =
                 self.jetstream.get_object_store(&self.bucket).await.map_err(|error| self.failed(&error))?;
-            let object = store.get(name).await.map_err(|error| self.failed(&error))?;
-            let mut body = Vec::with_capacity(size as usize + 1);
-            object.take(size + 1).read_to_end(&mut body).await.map_err(|error| self.failed(&error))?;
-            if body.len() as u64 != size {
+            let object = store.info(name).await.map_err(|error| self.failed(&error))?;
+            if object.deleted || object.size as u64 != size {
                 return Err(Failed.because(format!(
                     "the stored body does not have the {size} bytes that its envelope says"
                 )));
             }
+            let body =
+                read_object(&self.connection, &self.jetstream, &self.bucket, &object, object.size).await;
+            let body = body.map_err(|error| self.failed(&*error))?;
             Ok(Bytes::from_owner(Held(body, room)))
         };
         tokio::time::timeout_at(deadline.into(), read).await.map_err(|_| late(size))?
@@ -141,6 +187,12 @@ impl Bodies {
     /// Makes the store now, before a classic peer makes it with no limit on age.
     pub async fn prepare(&self) -> Result<(), CallError> {
         self.open().await.map(drop)
+    }
+
+    fn share_of(&self, target: &str) -> Arc<Share> {
+        let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
+        shares.retain(|_, share| Arc::strong_count(share) > 1);
+        shares.entry(target.to_owned()).or_insert_with(|| HELD.share("target")).clone()
     }
 
     fn stored(&self, name: String) -> Stored {
@@ -169,6 +221,7 @@ impl Bodies {
             bucket: self.bucket.to_string(),
             max_age: MAX_AGE,
             num_replicas: self.replicas,
+            max_bytes: self.max_bytes.map_or(0, |bytes| bytes as i64),
             ..Config::default()
         };
         match self.jetstream.create_object_store(config).await {

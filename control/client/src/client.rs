@@ -17,6 +17,7 @@ use espalier_protocol::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::outcomes::Outcomes;
 use crate::{Connection, Error, RequestError, Until};
 
 /// How long a [`Client`] waits.
@@ -41,18 +42,19 @@ impl Default for Timeouts {
     }
 }
 
-/// Controls the hosts of one lattice.
+/// Controls the hosts of one lattice. Clones share one subscription for the outcomes of their commands.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) connection: Connection,
     pub(crate) subjects: Subjects,
     pub(crate) timeouts: Timeouts,
+    pub(crate) outcomes: Outcomes,
 }
 
 impl Client {
     /// A client with the default timeouts.
     pub fn new(connection: Connection, subjects: Subjects) -> Self {
-        Self { connection, subjects, timeouts: Timeouts::default() }
+        Self { connection, subjects, timeouts: Timeouts::default(), outcomes: Outcomes::default() }
     }
 
     /// The same client with its timeouts changed by `change`.

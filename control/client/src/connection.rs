@@ -1,135 +1,23 @@
 //! A connection to NATS that comes back by itself.
 
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_nats::connection::State;
-use async_nats::rustls::pki_types::CertificateDer;
-use async_nats::rustls::pki_types::pem::PemObject;
-use async_nats::rustls::{ClientConfig, RootCertStore, crypto};
-use async_nats::{AuthError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
-use espalier_claims::KeyKind;
-use espalier_protocol::text::{self, with_causes};
-use tokio::sync::watch;
+use async_nats::{ConnectErrorKind, Event, ServerError};
+use espalier_protocol::text::with_causes;
+use tokio::sync::{Notify, watch};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::request::Replies;
+use crate::{Denials, NatsOptions};
 
 /// Where the replies to hosts and to `wash` go, apart from any that an actor may send.
 pub const PRIVATE_INBOX: &str = "_INBOX.espalier";
 
-/// Where a NATS server is, and how to log in to it.
-#[derive(Clone, Default)]
-#[non_exhaustive]
-pub struct NatsOptions {
-    /// Its name or address.
-    pub host: String,
-    /// Its client port.
-    pub port: u16,
-    /// A user's JWT, or the path of a file that holds one. It needs `seed`.
-    pub jwt: Option<String>,
-    /// A user's seed, or the path of a file that holds one.
-    pub seed: Option<String>,
-    /// A `.creds` file, in place of `jwt` and `seed`.
-    pub credentials_file: Option<PathBuf>,
-    /// Whether to refuse a connection without TLS.
-    pub tls: bool,
-    /// The certificates to trust, in place of the system's.
-    pub tls_ca_file: Option<PathBuf>,
-    /// Servers to try in place of `host` and `port`. The first may hold a user and password, or a token.
-    pub servers: Vec<ServerAddr>,
-    /// Whether actors may answer its requests. Otherwise replies go to [`PRIVATE_INBOX`], which they cannot use.
-    pub is_for_guests: bool,
-    /// How often to check that the server is there, in place of every five seconds.
-    pub ping_interval: Option<Duration>,
-    /// A name under [`PRIVATE_INBOX`] for its replies, so that NATS can keep a user to their own.
-    pub inbox: Option<String>,
-    /// The starts of further subjects, beside those of NATS and of the lattice, to which its listeners never reply.
-    pub reserved_subjects: Vec<String>,
-}
-
-impl NatsOptions {
-    /// No login, and TLS only if the server demands it.
-    pub fn new(host: &str, port: u16) -> Self {
-        Self { host: host.to_owned(), port, ..Self::default() }
-    }
-
-    /// Takes this login, unless it has any part of one already. Parts of two logins never mix.
-    pub fn log_in(
-        &mut self,
-        jwt: &Option<String>,
-        seed: &Option<String>,
-        credentials_file: &Option<PathBuf>,
-    ) {
-        if self.jwt.is_none() && self.seed.is_none() && self.credentials_file.is_none() {
-            // Classic tools leave a variable empty to say that it is not set.
-            let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
-            (self.jwt, self.seed) = (given(jwt), given(seed));
-            self.credentials_file = credentials_file.clone().filter(|path| !path.as_os_str().is_empty());
-        }
-    }
-
-    /// The host and port.
-    pub fn address(&self) -> String {
-        if !self.servers.is_empty() {
-            return self
-                .servers
-                .iter()
-                .map(|server| format!("{}:{}", server.host(), server.port()))
-                .collect::<Vec<_>>()
-                .join(", ");
-        }
-        match self.host.parse::<std::net::Ipv6Addr>() {
-            Ok(address) => format!("[{address}]:{}", self.port),
-            Err(_) => format!("{}:{}", self.host, self.port),
-        }
-    }
-
-    fn login(&self) -> Result<ConnectOptions, String> {
-        let decoded =
-            |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let options = match self.servers.first().map(|server| (server.username(), server.password())) {
-            Some((Some(user), Some(password))) => {
-                ConnectOptions::new().user_and_password(decoded(user), decoded(password))
-            }
-            Some((Some(token), None)) => ConnectOptions::new().token(decoded(token)),
-            _ => ConnectOptions::new(),
-        };
-        if let Some(path) = &self.credentials_file {
-            let invalid = |_| format!("{} is not a NATS credentials file", path.display());
-            return options.credentials(&read_text(path)?).map_err(invalid);
-        }
-        let key = self.seed.as_deref().map(|seed| KeyKind::User.load(seed)).transpose();
-        match (&self.jwt, key.map_err(|error| with_causes(&error))?) {
-            (None, None) => Ok(options),
-            (None, Some(key)) => Ok(options.nkey(key.seed().map_err(|error| error.to_string())?)),
-            (Some(_), None) => Err("a JWT needs its user's seed as well".to_owned()),
-            (Some(jwt), Some(key)) => {
-                let jwt = if jwt.starts_with("eyJ") { jwt.clone() } else { read_text(jwt.as_ref())? };
-                Ok(options.jwt(jwt.trim().to_owned(), move |nonce| {
-                    std::future::ready(key.sign(&nonce).map_err(AuthError::new))
-                }))
-            }
-        }
-    }
-}
-
-fn read_text(path: &std::path::Path) -> Result<String, String> {
-    let failed =
-        |error: &dyn std::error::Error| format!("cannot read {}: {error}", text::path_or_secret(path));
-    text::decode(&std::fs::read(path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))
-}
-
-/// TLS that believes only the authorities in `path`.
-fn trusting(path: &std::path::Path) -> Result<ClientConfig, String> {
-    let (text, mut roots) = (read_text(path)?, RootCertStore::empty());
-    if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(text.as_bytes()).flatten()).0 == 0 {
-        return Err(format!("{} holds no certificate in PEM", path.display()));
-    }
-    let config = ClientConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions();
-    Ok(config.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
-}
+const NO_GREETING: &str =
+    "it did not answer, something else has that port, or it wants TLS first (--tls-first)";
 
 /// Why there is no connection.
 #[derive(Debug, thiserror::Error)]
@@ -144,7 +32,9 @@ pub enum ConnectError {
     #[error("cannot log in to NATS: {0}")]
     Credentials(String),
     /// The server wants other credentials.
-    #[error("the NATS server at {0} refused the login; give a user's JWT and seed, or a credentials file")]
+    #[error(
+        "the NATS server at {0} refused the login; give a user and password, a token, a user's JWT and seed, a credentials file, or a client certificate"
+    )]
     Refused(String),
     /// The server does not answer.
     #[error(
@@ -174,6 +64,8 @@ pub struct Connection {
     address: Arc<str>,
     reserved: Arc<[String]>,
     reconnects: watch::Receiver<()>,
+    max_payload: usize,
+    _migration: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Connection {
@@ -195,21 +87,30 @@ impl Connection {
             options.inbox.as_ref().map_or(PRIVATE_INBOX.to_owned(), |name| format!("{PRIVATE_INBOX}.{name}"))
         };
         let (reconnected, reconnects) = watch::channel(());
-        let mut settings = (options.login().map_err(ConnectError::Credentials)?)
-            .name(name)
-            .custom_inbox_prefix(inbox)
-            .require_tls(options.tls || options.tls_ca_file.is_some())
-            .ping_interval(options.ping_interval.unwrap_or(Duration::from_secs(5)))
-            .max_reconnects(None)
-            .reconnect_delay_callback(|attempt| {
-                Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64)
-            })
-            .event_callback(report(address.clone(), reconnected));
-        if let Some(path) = &options.tls_ca_file {
-            settings = settings.tls_client_config(
-                trusting(path).map_err(|cause| ConnectError::Tls { address: address.clone(), cause })?,
-            );
-        }
+        let denials = Arc::<Denials>::default();
+        let lame_duck = Arc::new(Notify::new());
+        let events = EventHandler {
+            address: address.clone(),
+            is_lost: false.into(),
+            reconnected,
+            denials: denials.clone(),
+            lame_duck: lame_duck.clone(),
+        };
+        let login = options.login().map_err(ConnectError::Credentials)?;
+        let settings =
+            (options.secure(login).map_err(|cause| ConnectError::Tls { address: address.clone(), cause })?)
+                .name(name)
+                .custom_inbox_prefix(inbox)
+                .ping_interval(options.ping_interval.unwrap_or(Duration::from_secs(5)))
+                .max_reconnects(None)
+                .reconnect_delay_callback(|attempt| {
+                    Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64)
+                })
+                .event_callback(move |event| {
+                    events.handle(event);
+                    std::future::ready(())
+                });
+        let has_several = servers.len() > 1;
         let nats = settings.connect(servers).await.map_err(|error| {
             let (address, cause) = (address.clone(), with_causes(&error));
             match error.kind() {
@@ -218,15 +119,17 @@ impl Connection {
                 }
                 ConnectErrorKind::ServerParse => ConnectError::Host,
                 ConnectErrorKind::Tls => ConnectError::Tls { address, cause },
-                _ if cause.contains("certificate") => ConnectError::Tls { address, cause },
-                ConnectErrorKind::TimedOut => ConnectError::Unreachable {
-                    address,
-                    cause: "it did not answer, or something else has that port".into(),
-                },
+                _ if cause.to_lowercase().contains("certificate") => ConnectError::Tls { address, cause },
+                ConnectErrorKind::TimedOut => {
+                    ConnectError::Unreachable { address, cause: NO_GREETING.into() }
+                }
+                _ if cause.contains("expected INFO") => {
+                    ConnectError::Unreachable { address, cause: NO_GREETING.into() }
+                }
                 _ => ConnectError::Unreachable { address, cause },
             }
         })?;
-        let replies = Replies::listen(&nats).await.map_err(|error| ConnectError::Unreachable {
+        let replies = Replies::listen(&nats, denials).await.map_err(|error| ConnectError::Unreachable {
             address: address.clone(),
             cause: error.to_string(),
         })?;
@@ -235,7 +138,27 @@ impl Connection {
             .into_iter()
             .chain(options.reserved_subjects.clone())
             .collect();
-        Ok(Self { nats, replies, address: address.into(), reserved, reconnects })
+        let migration = AbortOnDropHandle::new(tokio::spawn(migrate(nats.clone(), lame_duck, has_several)));
+        let max_payload = options.max_payload.unwrap_or(usize::MAX);
+        Ok(Self {
+            nats,
+            replies,
+            address: address.into(),
+            reserved,
+            reconnects,
+            max_payload,
+            _migration: migration.into(),
+        })
+    }
+
+    /// The largest message that it sends.
+    pub fn max_payload(&self) -> usize {
+        self.nats.max_payload().min(self.max_payload)
+    }
+
+    /// What the server's permissions have refused it.
+    pub fn denials(&self) -> &Denials {
+        &self.replies.denials
     }
 
     /// The underlying client.
@@ -272,22 +195,55 @@ impl Connection {
     }
 }
 
-/// Logs what happens to a connection.
-fn report(address: String, reconnected: watch::Sender<()>) -> impl Fn(Event) -> std::future::Ready<()> {
-    let lost = std::sync::atomic::AtomicBool::new(false);
-    move |event| {
-        use std::sync::atomic::Ordering::Relaxed;
+/// Moves to another server whenever the present one enters lame-duck mode, which is its notice that it will shut down.
+async fn migrate(nats: async_nats::Client, lame_duck: Arc<Notify>, has_several: bool) {
+    loop {
+        lame_duck.notified().await;
+        let server = nats.server_info();
+        // Such a server takes no new connection, so with no other to go to, it is best to stay to the end.
+        if has_several || !server.connect_urls.is_empty() {
+            tracing::info!(
+                "the NATS server {} is shutting down, so this connection moves to another",
+                server.server_name
+            );
+            let _ = nats.flush().await;
+            let _ = nats.force_reconnect().await;
+        } else {
+            tracing::warn!("the NATS server {} is shutting down, and no other is known", server.server_name);
+        }
+    }
+}
+
+/// Logs what happens to a connection, and tells those who depend on it.
+struct EventHandler {
+    address: String,
+    is_lost: AtomicBool,
+    reconnected: watch::Sender<()>,
+    denials: Arc<Denials>,
+    lame_duck: Arc<Notify>,
+}
+
+impl EventHandler {
+    fn handle(&self, event: Event) {
+        let address = &self.address;
         match event {
-            Event::Disconnected if !lost.swap(true, Relaxed) => {
+            Event::Disconnected if !self.is_lost.swap(true, Relaxed) => {
+                // The next server may permit more, and says so again if it does not.
+                self.denials.clear();
                 tracing::warn!("lost the NATS server at {address}; trying again until it is back");
             }
-            Event::Connected if lost.swap(false, Relaxed) => {
+            Event::Connected if self.is_lost.swap(false, Relaxed) => {
                 tracing::info!("the NATS server at {address} is back");
-                reconnected.send_replace(());
+                self.reconnected.send_replace(());
             }
-            Event::ServerError(error) => tracing::warn!("the NATS server at {address} says: {error}"),
+            Event::LameDuckMode => self.lame_duck.notify_one(),
+            Event::ServerError(error) => {
+                tracing::warn!("the NATS server at {address} says: {error}");
+                if let ServerError::Other(words) = &error {
+                    self.denials.record(words);
+                }
+            }
             other => tracing::debug!("NATS at {address}: {other}"),
         }
-        std::future::ready(())
     }
 }

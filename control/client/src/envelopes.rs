@@ -78,8 +78,13 @@ impl Envelopes {
             )));
         }
         if invocation.is_stored() {
-            invocation.msg =
-                Box::pin(self.bodies.take(&invocation.id, invocation.content_length, deadline)).await?;
+            invocation.msg = Box::pin(self.bodies.take_for(
+                &receiver.public_key,
+                &invocation.id,
+                invocation.content_length,
+                deadline,
+            ))
+            .await?;
         }
         let size = invocation.msg.len();
         hashing(size, move || proof.verify_body(&invocation).map(|context| (invocation, context)))
@@ -112,13 +117,20 @@ impl Envelopes {
 
     /// The result in `reply`, if that answers `invocation`.
     pub async fn open_reply(&self, invocation: &Invocation, reply: &[u8], deadline: Instant) -> CallResult {
-        self.result_of(read_reply(invocation, reply)?, deadline).await
+        self.result_of(&invocation.target, read_reply(invocation, reply)?, deadline).await
     }
 
-    pub(crate) async fn result_of(&self, mut response: InvocationResponse, deadline: Instant) -> CallResult {
+    pub(crate) async fn result_of(
+        &self,
+        target: &Entity,
+        mut response: InvocationResponse,
+        deadline: Instant,
+    ) -> CallResult {
         if response.is_stored() {
             let name = Bodies::reply_name(&response.invocation_id);
-            response.msg = Box::pin(self.bodies.take(&name, response.content_length, deadline)).await?;
+            response.msg =
+                Box::pin(self.bodies.take_for(&target.public_key, &name, response.content_length, deadline))
+                    .await?;
         }
         response.into_result()
     }

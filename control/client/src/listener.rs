@@ -43,6 +43,7 @@ impl Listener {
                 message.reply.take_if(|reply| connection.is_reserved(reply));
                 handle(message);
             };
+            connection.denials().forget_subscription(&subject);
             let subscription = match queue {
                 Some(queue) => nats.queue_subscribe(subject.clone(), queue).await,
                 None => nats.subscribe(subject.clone()).await,

@@ -26,18 +26,18 @@ fn is_ours(inbox: &str) -> bool {
 impl Connection {
     /// The most bytes that [`Self::reply`] can send to `inbox`.
     pub fn reply_limit(&self, inbox: &str) -> usize {
-        self.nats.max_payload().max(if is_ours(inbox) { limits::REPLY.get() } else { 0 })
+        self.max_payload().max(if is_ours(inbox) { limits::REPLY.get() } else { 0 })
     }
 
     /// Sends `body` to `inbox`, in parts if need be.
     pub async fn reply(&self, inbox: &str, body: Bytes) -> Result<(), RequestError> {
-        if body.len() <= self.nats.max_payload() {
+        if body.len() <= self.max_payload() {
             return self.nats.publish(inbox.to_owned(), body).await.map_err(|_| RequestError::Disconnected);
         }
         if body.len() > self.reply_limit(inbox) {
             return Err(RequestError::TooLarge(self.reply_limit(inbox)));
         }
-        for (label, part) in split(&body, self.nats.max_payload().saturating_sub(HEADER_ROOM).max(1)) {
+        for (label, part) in split(&body, self.max_payload().saturating_sub(HEADER_ROOM).max(1)) {
             let mut headers = HeaderMap::new();
             headers.insert(HEADER, label);
             self.send(inbox.to_owned(), None, headers, part).await?;

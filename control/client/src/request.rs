@@ -4,6 +4,7 @@
 //! host that runs for months cannot afford.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -11,10 +12,11 @@ use std::time::{Duration, Instant};
 use async_nats::{HeaderMap, Message, StatusCode, SubscribeError};
 use bytes::Bytes;
 use futures::StreamExt;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::AbortHandle;
 
-use crate::{Assembly, Connection};
+use crate::denials::Denial;
+use crate::{Assembly, Connection, Denials};
 
 /// Why a request has no reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +34,11 @@ pub enum RequestError {
     /// It was not sent.
     #[error("the connection to NATS is down")]
     Disconnected,
+    /// The server refused its subject, or the subscription for its reply.
+    #[error(
+        "the permissions of this NATS user do not allow it, or its reply; log in as a user who may, or change them"
+    )]
+    Denied,
 }
 
 /// When a gather ends before its timeout.
@@ -46,10 +53,38 @@ pub enum Until {
     Replies(usize),
 }
 
-type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
+/// A request that has no reply yet.
+struct Pending {
+    /// A hash of its subject, by which a refusal finds it.
+    subject: u64,
+    reply: oneshot::Sender<Result<Message, RequestError>>,
+}
 
-fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<u64, oneshot::Sender<Message>>> {
+type Waiting = Arc<Mutex<HashMap<u64, Pending>>>;
+
+fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<u64, Pending>> {
     waiting.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn hash(subject: &str) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(subject)
+}
+
+/// Ends each request whose subject the server refuses, and all of them if it refuses the subscription for `replies`.
+async fn end_denied(mut denials: broadcast::Receiver<Denial>, waiting: Waiting, replies: String) {
+    loop {
+        let subject = match denials.recv().await {
+            Ok(Denial::Publish(subject)) => Some(hash(&subject)),
+            Ok(Denial::Subscribe(subject)) if subject == replies => None,
+            Err(broadcast::error::RecvError::Closed) => return,
+            _ => continue,
+        };
+        for (_, request) in
+            lock(&waiting).extract_if(|_, request| subject.is_none_or(|subject| subject == request.subject))
+        {
+            let _ = request.reply.send(Err(RequestError::Denied));
+        }
+    }
 }
 
 /// Hands each reply to the request that waits for it.
@@ -59,11 +94,16 @@ pub(crate) struct Replies {
     waiting: Waiting,
     late: Arc<Mutex<Option<mpsc::Sender<Bytes>>>>,
     listener: AbortHandle,
+    pub denials: Arc<Denials>,
 }
 
 impl Replies {
-    pub async fn listen(nats: &async_nats::Client) -> Result<Arc<Self>, SubscribeError> {
+    pub async fn listen(
+        nats: &async_nats::Client,
+        denials: Arc<Denials>,
+    ) -> Result<Arc<Self>, SubscribeError> {
         let (inbox, waiting) = (nats.new_inbox(), Waiting::default());
+        tokio::spawn(end_denied(denials.subscribe(), waiting.clone(), format!("{inbox}.*")));
         let mut replies = nats.subscribe(format!("{inbox}.*")).await?;
         let late = Arc::<Mutex<Option<mpsc::Sender<Bytes>>>>::default();
         let (shared, collector) = (waiting.clone(), late.clone());
@@ -73,7 +113,7 @@ impl Replies {
                 let Some(reply) = assembly.take(message) else { continue };
                 let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
                 if let Some(request) = number.and_then(|number: u64| lock(&shared).remove(&number)) {
-                    let _ = request.send(reply);
+                    let _ = request.reply.send(Ok(reply));
                 } else if let Some(collector) = &*collector.lock().unwrap_or_else(PoisonError::into_inner) {
                     let _ = collector.try_send(reply.payload);
                 }
@@ -85,13 +125,19 @@ impl Replies {
             waiting,
             late,
             listener: listener.abort_handle(),
+            denials,
         }))
     }
 
-    fn expect(&self) -> Expected<'_> {
+    /// Whether no reply can come, because the subscription for them was refused.
+    fn is_denied(&self) -> bool {
+        self.denials.has_subscription(&format!("{}.*", self.inbox))
+    }
+
+    fn expect(&self, subject: &str) -> Expected<'_> {
         let (sender, reply) = oneshot::channel();
         let number = self.next.fetch_add(1, Ordering::Relaxed);
-        lock(&self.waiting).insert(number, sender);
+        lock(&self.waiting).insert(number, Pending { subject: hash(subject), reply: sender });
         Expected { replies: self, number, reply }
     }
 }
@@ -105,7 +151,7 @@ impl Drop for Replies {
 struct Expected<'a> {
     replies: &'a Replies,
     number: u64,
-    reply: oneshot::Receiver<Message>,
+    reply: oneshot::Receiver<Result<Message, RequestError>>,
 }
 
 impl Expected<'_> {
@@ -139,7 +185,7 @@ impl Connection {
         body: Bytes,
         deadline: Instant,
     ) -> Result<Message, RequestError> {
-        self.send_and_wait(self.replies.expect(), subject, headers, body, deadline).await
+        self.send_and_wait(self.replies.expect(&subject), subject, headers, body, deadline).await
     }
 
     /// The replies that come when nobody waits for them any more. Only the latest receiver gets them.
@@ -162,7 +208,7 @@ impl Connection {
     /// Returns once the server has handled everything sent so far, and all that it sent before then
     /// has been received.
     pub async fn round_trip(&self, timeout: Duration) -> Result<(), RequestError> {
-        let expected = self.replies.expect();
+        let expected = self.replies.expect("");
         let subject = expected.subject();
         self.send_and_wait(expected, subject, HeaderMap::new(), Bytes::new(), Instant::now() + timeout)
             .await
@@ -179,11 +225,11 @@ impl Connection {
     ) -> Result<Message, RequestError> {
         let exchange = async {
             self.send(subject, Some(expected.subject()), headers, body).await?;
-            (&mut expected.reply).await.map_err(|_| RequestError::Disconnected)
+            (&mut expected.reply).await.map_err(|_| RequestError::Disconnected)?
         };
-        let reply = tokio::time::timeout_at(deadline.into(), exchange)
-            .await
-            .map_err(|_| RequestError::TimedOut)??;
+        let reply = tokio::time::timeout_at(deadline.into(), exchange).await.map_err(|_| {
+            if self.replies.is_denied() { RequestError::Denied } else { RequestError::TimedOut }
+        })??;
         if reply.status == Some(StatusCode::NO_RESPONDERS) {
             Err(RequestError::NoResponders)
         } else {
@@ -200,13 +246,18 @@ impl Connection {
         mut until: Until,
     ) -> Result<Vec<Bytes>, RequestError> {
         let inbox = self.nats.new_inbox();
+        // No reply comes to this, but it ends if the server refuses the subject.
+        let mut refusal = self.replies.expect(&subject);
         let mut subscription =
             self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
         self.publish(subject, Some(inbox), body).await?;
         let (mut replies, mut end, mut assembly) = (Vec::new(), started + timeout, Assembly::default());
         while !matches!(until, Until::Replies(enough) if replies.len() >= enough) {
-            let reply = tokio::time::timeout_at(end, subscription.next()).await.ok().flatten();
+            let reply = tokio::select! {
+                reply = tokio::time::timeout_at(end, subscription.next()) => reply.ok().flatten(),
+                _ = &mut refusal.reply => return Err(RequestError::Denied),
+            };
             let Some(reply) = reply.filter(|reply| reply.status != Some(StatusCode::NO_RESPONDERS)) else {
                 break;
             };
@@ -218,7 +269,7 @@ impl Connection {
             }
             replies.extend(assembly.take(reply).map(|reply| reply.payload));
         }
-        Ok(replies)
+        if self.replies.is_denied() { Err(RequestError::Denied) } else { Ok(replies) }
     }
 
     /// Like [`Self::publish`], with headers.
@@ -233,8 +284,8 @@ impl Connection {
         if !self.is_up() {
             return Err(RequestError::Disconnected);
         }
-        if body.len() > self.nats.max_payload() {
-            return Err(RequestError::TooLarge(self.nats.max_payload()));
+        if body.len() > self.max_payload() {
+            return Err(RequestError::TooLarge(self.max_payload()));
         }
         let sent = match reply {
             Some(reply) if headers.is_empty() => self.nats.publish_with_reply(subject, reply, body).await,

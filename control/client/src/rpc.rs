@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_claims::StreamOffer;
-use espalier_protocol::CallErrorKind::{NobodyRunning, TimedOut, TooLarge, Unreachable};
+use espalier_protocol::CallErrorKind::{NobodyRunning, NotPermitted, TimedOut, TooLarge, Unreachable};
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse, Subjects};
 use tokio::sync::OnceCell;
 
-use crate::direct::{Direct, Places, Turn, Verdict};
+use crate::direct::{Direct, Places, Turn, Vacancy, Verdict};
 use crate::envelopes::{TRANSFER, read_reply, unanswered, unsigned};
 use crate::streams::{self, Offers};
 use crate::{Connection, Envelopes, RequestError};
@@ -68,6 +68,20 @@ impl Caller {
         self.direct(places, call, places.pick_with_room(&call.target)?, true).await
     }
 
+    /// Waits until another host offers room for `call`, which waits for its target here. That may be never.
+    pub async fn vacancy(&self, call: &Call) -> Vacancy {
+        match self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body)) {
+            Some(places) => Vacancy(places.wait_for_room(&call.target).await),
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Like [`Self::spill`], to the host of `vacancy`.
+    pub async fn spill_to(&self, vacancy: Vacancy, call: &mut Call) -> Option<CallResult> {
+        call.pack();
+        self.direct(self.places.as_ref()?, call, vacancy.0, true).await
+    }
+
     /// `None` if the call is known not to have run.
     async fn direct(
         &self,
@@ -97,7 +111,9 @@ impl Caller {
             Ok(Ok((Some(Verdict::Enveloped), reply))) => {
                 let response = InvocationResponse::decode(&reply[1..]).map_err(|_| unanswered(&call.target));
                 Box::pin(async {
-                    self.envelopes.result_of(response?, deadline.max(Instant::now() + TRANSFER)).await
+                    self.envelopes
+                        .result_of(&call.target, response?, deadline.max(Instant::now() + TRANSFER))
+                        .await
                 })
                 .await
             }
@@ -137,7 +153,7 @@ impl Caller {
     ) -> CallResult {
         let response = read_reply(invocation, reply)?;
         self.places.iter().for_each(|places| places.learn(target, response.direct_host.as_deref(), None));
-        self.envelopes.result_of(response, deadline).await
+        self.envelopes.result_of(target, response, deadline).await
     }
 
     async fn signed(&self, mut call: Call) -> CallResult {
@@ -228,6 +244,7 @@ fn explain(target: &Entity, error: RequestError) -> CallError {
             "a call cannot reach {target} on another host, because NATS carries at most {limit} bytes and its \
              envelope has more; raise max_payload on the NATS servers"
         )),
+        RequestError::Denied => NotPermitted.because(format!("a call cannot reach {target} on another host: {error}")),
         RequestError::Disconnected => {
             Unreachable.because(format!("{target} is not on this host, and the connection to NATS is down"))
         }

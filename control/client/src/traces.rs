@@ -29,7 +29,7 @@ impl Connection {
     /// The headers that carry `trace` beside `body`. There are none if they would make the message too large.
     pub fn trace_headers(&self, trace: Option<Trace>, body: &[u8]) -> HeaderMap {
         let mut headers = HeaderMap::new();
-        if let Some(trace) = trace.filter(|_| body.len() + ROOM <= self.nats().max_payload()) {
+        if let Some(trace) = trace.filter(|_| body.len() + ROOM <= self.max_payload()) {
             headers.insert(TRACEPARENT, trace.to_string());
         }
         headers
@@ -43,8 +43,7 @@ impl Connection {
         body: &[u8],
     ) -> HeaderMap {
         let mut headers = self.trace_headers(trace, body);
-        let fits =
-            |state: &&str| trace.is_some() && body.len() + ROOM + state.len() <= self.nats().max_payload();
+        let fits = |state: &&str| trace.is_some() && body.len() + ROOM + state.len() <= self.max_payload();
         if let Some(state) = state.map(TraceState::as_str).filter(fits) {
             headers.insert(TRACESTATE, state);
         }

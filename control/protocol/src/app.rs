@@ -5,15 +5,15 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::InvalidName;
 use crate::lenient::nullable;
+use crate::{InvalidName, StringMap};
 
 /// Checks that `name` can name an application, and so end a subject.
 pub fn check_name(name: &str) -> Result<(), InvalidName> {
     crate::check_dotted("the application's name", name)
 }
 
-/// What a request asks for. All but the first two are about one application.
+/// What a request asks for. All but `Put`, `Replace` and `List` name one application.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Operation {
@@ -33,9 +33,13 @@ pub enum Operation {
     Undeploy,
     /// Say how it fares.
     Status,
+    /// Like a put, but a version of the same name gives way. Only Espalier hosts serve it.
+    Replace,
+    /// Say what its images were, and what some are now. Only Espalier hosts serve it.
+    Inspect,
 }
 
-const WORDS: [(&str, Operation); 8] = [
+const WORDS: [(&str, Operation); 10] = [
     ("put", Operation::Put),
     ("list", Operation::List),
     ("get", Operation::Get),
@@ -44,6 +48,8 @@ const WORDS: [(&str, Operation); 8] = [
     ("deploy", Operation::Deploy),
     ("undeploy", Operation::Undeploy),
     ("status", Operation::Status),
+    ("replace", Operation::Replace),
+    ("inspect", Operation::Inspect),
 ];
 
 impl Operation {
@@ -81,7 +87,35 @@ pub struct Request {
     pub non_destructive: bool,
 }
 
-/// The reply to any request but a list. Each request fills the fields that it has.
+/// The body of an inspect.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct InspectRequest {
+    /// The version whose digests are wanted.
+    pub version: Option<String>,
+    /// References whose present digests are wanted.
+    pub digests_of: Vec<String>,
+    /// References of actors whose keys are wanted.
+    pub keys_of: Vec<String>,
+}
+
+/// The reply to an inspect. What the host cannot find out is left out.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// By component, the digest that its tag stands for in the version.
+    pub pinned: StringMap,
+    /// By component, the key that it had when it last served.
+    pub served_keys: StringMap,
+    /// By reference, its present digest.
+    pub digests: StringMap,
+    /// By reference, its actor's key.
+    pub keys: StringMap,
+}
+
+/// The reply to any request but a list or an inspect. Each request fills the fields that it has.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]

@@ -19,6 +19,14 @@ pub struct Checkup {
     pub replicas: usize,
     /// How many it would ask for.
     pub wanted_replicas: usize,
+    /// Whether JetStream is so full that guests' writes are refused.
+    pub is_full: bool,
+    /// Why its scheduler cannot work, if it cannot.
+    pub scheduler_error: Option<String>,
+    /// What NATS's permissions have lately refused it, such as `publish on a.b`.
+    pub denied: Vec<String>,
+    /// Whether its leaf node takes larger messages than the hub does.
+    pub has_oversized_leaf: bool,
 }
 
 impl Checkup {

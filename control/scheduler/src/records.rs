@@ -27,9 +27,27 @@ pub struct Record {
     pub generation: u64,
     /// Whether it was undeployed with the wish that what runs be left alone.
     pub is_abandoned: bool,
+    /// By workload, the key that it had when it last served, under which its private data is kept.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub served_keys: BTreeMap<String, String>,
 }
 
 impl Record {
+    /// Keeps what the leader has found out about images, which an undeploy would have `state` forget.
+    pub fn learn_from(&mut self, state: &State) {
+        for release in [&state.previous, &state.serving].into_iter().flatten() {
+            let version = self.versions.iter_mut().find(|stored| stored.id == release.id);
+            let Some(digests) = version.map(|stored| &mut stored.digests) else { continue };
+            for (workload, identity) in
+                release.identities.iter().filter(|(_, identity)| !identity.digest.is_empty())
+            {
+                digests.entry(workload.clone()).or_insert_with(|| identity.digest.clone());
+            }
+        }
+        let serving = state.serving.iter().flat_map(|release| &release.identities);
+        self.served_keys.extend(serving.map(|(workload, identity)| (workload.clone(), identity.key.clone())));
+    }
+
     /// Asks for `wanted` to run, or for nothing to, and gives the generation that says so.
     pub fn order(&mut self, wanted: Option<Release>) -> u64 {
         (self.wanted, self.is_abandoned, self.generation) = (wanted, false, self.generation + 1);
@@ -48,8 +66,14 @@ pub struct StoredVersion {
     pub description: Option<String>,
     /// When it was stored, in RFC 3339.
     pub stored: String,
-    /// The fingerprint of its [`Documents`], under which they are kept.
+    /// What its [`Documents`] are kept under. That is their fingerprint, unless another version has the same ones.
     pub id: String,
+    /// Their fingerprint, if that is not `id`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<String>,
+    /// By workload, the digest that its image had when the version was stored or, failing that, when it first served.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub digests: BTreeMap<String, String>,
     /// The digests that it needs in the lattice's own store.
     pub artifacts: Vec<String>,
     /// The fingerprint of each set that it brings, by what [`espalier_protocol::values::SetName`] prints.
@@ -82,6 +106,9 @@ pub struct Release {
     pub application: Application,
     /// Whether it brings sets of its own.
     pub has_sets: bool,
+    /// Those of its [`StoredVersion`].
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub digests: BTreeMap<String, String>,
     /// By workload. A tag is looked up once, so that every host runs the same code.
     pub identities: BTreeMap<String, Prepared>,
 }

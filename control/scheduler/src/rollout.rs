@@ -115,8 +115,11 @@ impl Pass<'_> {
                 return Some(Condition::new(Phase::Reconciling, "waiting for a host"));
             };
             let sets_of = release.has_sets.then(|| (app.to_owned(), release.id.clone()));
-            let request =
-                Prepare { sets_of, ..Unit::new(app, workload, &Prepared::default(), self.facts).prepare() };
+            let pinned = Prepared {
+                digest: release.digests.get(&workload.name).cloned().unwrap_or_default(),
+                ..Prepared::default()
+            };
+            let request = Prepare { sets_of, ..Unit::new(app, workload, &pinned, self.facts).prepare() };
             match self.need(cause, Action::Prepare(host.id.to_owned(), request)) {
                 Progress { prepared: Some(identity), .. } => {
                     drop(release.identities.insert(workload.name.clone(), identity))

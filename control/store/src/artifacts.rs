@@ -1,18 +1,14 @@
 //! The lattice's own store of modules and archives, each under the digest of its content.
 
 use std::error::Error;
-use std::time::Duration;
 
-use async_nats::jetstream::object_store::{Config, GetErrorKind, InfoErrorKind, ObjectMetadata, ObjectStore};
+use async_nats::jetstream::object_store::{Config, InfoErrorKind, ObjectMetadata, ObjectStore};
 use bytes::Bytes;
+use espalier_client::read_object;
 use espalier_protocol::Subjects;
-use espalier_protocol::text::with_causes;
-use tokio::io::AsyncReadExt;
 
 use crate::{JetStream, StoreError};
 
-/// How long a download may stand still.
-const SILENCE: Duration = Duration::from_secs(10);
 const CHUNK: usize = 256 << 10;
 
 /// A JetStream object store.
@@ -33,8 +29,12 @@ impl Artifacts {
         if self.open().await.is_ok() {
             return Ok(());
         }
-        let config =
-            Config { bucket: self.name.clone(), num_replicas: self.jetstream.replicas, ..Config::default() };
+        let config = Config {
+            bucket: self.name.clone(),
+            num_replicas: self.jetstream.replicas,
+            max_bytes: self.jetstream.max_bytes(),
+            ..Config::default()
+        };
         match self.jetstream.context.create_object_store(config).await {
             Ok(_) => Ok(()),
             // Another host may have made it in the meantime.
@@ -56,28 +56,23 @@ impl Artifacts {
         if self.has(digest).await? {
             return Ok(());
         }
-        let chunk_size = Some(CHUNK.min(self.jetstream.connection.nats().max_payload()));
+        self.jetstream.admit(&self.name).await?;
+        let chunk_size = Some(CHUNK.min(self.jetstream.connection.max_payload()));
         let object = ObjectMetadata { name: digest.to_owned(), chunk_size, ..ObjectMetadata::default() };
         self.open().await?.put(object, &mut &bytes[..]).await.map(drop).map_err(|error| self.failed(&error))
     }
 
     /// Up to `limit` bytes of what is stored under `digest`. The caller checks that they have it.
     pub async fn get(&self, digest: &str, limit: u64) -> Result<Option<Bytes>, StoreError> {
-        let mut object = match self.open().await?.get(digest).await {
-            Ok(object) => object.take(limit),
-            Err(error) if error.kind() == GetErrorKind::NotFound => return Ok(None),
+        let object = match self.open().await?.info(digest).await {
+            Ok(object) if object.deleted => return Ok(None),
+            Ok(object) => object,
+            Err(error) if error.kind() == InfoErrorKind::NotFound => return Ok(None),
             Err(error) => return Err(self.failed(&error)),
         };
-        let mut bytes = Vec::new();
-        loop {
-            bytes.reserve(CHUNK);
-            let read = tokio::time::timeout(SILENCE, object.read_buf(&mut bytes))
-                .await
-                .map_err(|error| self.failed(&error))?;
-            if read.map_err(|error| self.failed(&error))? == 0 {
-                return Ok(Some(bytes.into()));
-            }
-        }
+        let JetStream { connection, context, .. } = &self.jetstream;
+        let content = read_object(connection, context, &self.name, &object, limit as usize).await;
+        content.map(|content| Some(content.into())).map_err(|error| self.failed(&*error))
     }
 
     /// Frees the room of `digest`.
@@ -91,6 +86,6 @@ impl Artifacts {
     }
 
     fn failed(&self, error: &(dyn Error + 'static)) -> StoreError {
-        StoreError::new(&self.name, with_causes(error))
+        StoreError::of_client(&self.name, error)
     }
 }

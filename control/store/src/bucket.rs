@@ -4,14 +4,14 @@ use std::error::Error;
 use std::time::Duration;
 
 use async_nats::HeaderMap;
-use async_nats::jetstream::{self, kv};
+use async_nats::jetstream::consumer::DeliverPolicy;
+use async_nats::jetstream::kv;
 use bytes::Bytes;
 use espalier_protocol::is_bucket_key;
-use espalier_protocol::text::with_causes;
 use serde_json::json;
 
-use crate::jetstream::{CONFLICTS, TIMEOUT};
-use crate::{Entry, JetStream, StoreError};
+use crate::jetstream::TIMEOUT;
+use crate::{Entry, JetStream, Scan, StoreError};
 
 /// One value per key, each with the revision that wrote it.
 #[derive(Clone)]
@@ -30,6 +30,7 @@ impl Bucket {
             history: 1,
             max_age,
             num_replicas: jetstream.replicas,
+            max_bytes: jetstream.max_bytes(),
             ..kv::Config::default()
         };
         let store = match context.get_key_value(name).await {
@@ -37,10 +38,9 @@ impl Bucket {
             Err(_) => match context.create_key_value(config).await {
                 Ok(store) => store,
                 // Another host may have made it in the meantime.
-                Err(error) => context
-                    .get_key_value(name)
-                    .await
-                    .map_err(|_| StoreError::new(name, with_causes(&error)))?,
+                Err(error) => {
+                    context.get_key_value(name).await.map_err(|_| StoreError::of_client(name, &error))?
+                }
             },
         };
         Ok(Self { jetstream: jetstream.clone(), store })
@@ -52,7 +52,7 @@ impl Bucket {
         let store = jetstream.context.get_key_value(name).await;
         Ok(Self {
             jetstream: jetstream.clone(),
-            store: store.map_err(|error| StoreError::new(name, with_causes(&error)))?,
+            store: store.map_err(|error| StoreError::of_client(name, &error))?,
         })
     }
 
@@ -72,7 +72,7 @@ impl Bucket {
     }
 
     fn failed(&self, error: impl Error + 'static) -> StoreError {
-        StoreError::new(&self.store.name, with_causes(&error))
+        StoreError::of_client(&self.store.name, &error)
     }
 
     /// The value of `key`, and the revision to pass to [`Self::swap`].
@@ -108,7 +108,33 @@ impl Bucket {
     /// Gives the new revision.
     pub async fn put(&self, key: &str, value: Bytes) -> Result<u64, StoreError> {
         self.check_connection()?;
-        self.store.put(key, value).await.map_err(|error| self.failed(error))
+        self.write(|| async { self.store.put(key, value.clone()).await.map_err(|error| self.failed(error)) })
+            .await
+    }
+
+    /// Buckets hold the lattice's own records, so if JetStream is full, a write is tried again in the room that is kept for those.
+    async fn write<F: Future<Output = Result<u64, StoreError>>>(
+        &self,
+        attempt: impl Fn() -> F,
+    ) -> Result<u64, StoreError> {
+        let outcome = attempt().await;
+        let Some(release) = outcome.as_ref().err().and_then(|error| self.jetstream.release_after(error))
+        else {
+            return outcome;
+        };
+        release.await;
+        attempt().await
+    }
+
+    /// Its entries, the one that was written longest ago first.
+    pub async fn scan(&self) -> Result<Scan, StoreError> {
+        Scan::open(
+            &self.jetstream,
+            &self.store.stream_name,
+            format!("{}>", self.store.prefix),
+            DeliverPolicy::All,
+        )
+        .await
     }
 
     /// Writes only if `key` is still at `revision`. Gives the new revision, or `None` if it was not.
@@ -122,10 +148,12 @@ impl Bucket {
             );
             return Err(StoreError::new(&self.store.name, cause));
         }
-        match self.store.update(key, value, revision).await {
-            Ok(revision) => Ok(Some(revision)),
-            Err(error) if is_conflict(&error) => Ok(None),
-            Err(error) => Err(self.failed(error)),
+        let update = || async {
+            self.store.update(key, value.clone(), revision).await.map_err(|error| self.failed(error))
+        };
+        match self.write(update).await {
+            Err(error) if error.is_conflict() => Ok(None),
+            outcome => outcome.map(Some),
         }
     }
 
@@ -151,9 +179,16 @@ impl Bucket {
         if self.store.use_jetstream_prefix {
             subject = format!("{}.{subject}", self.jetstream.api);
         }
-        let sent = self.jetstream.context.publish_with_headers(subject, headers, Bytes::new()).await;
-        let ack = sent.map_err(|error| self.failed(error))?.await;
-        Ok(ack.map_err(|error| self.failed(error))?.sequence)
+        self.write(|| async {
+            let sent = self
+                .jetstream
+                .context
+                .publish_with_headers(subject.clone(), headers.clone(), Bytes::new())
+                .await;
+            let ack = sent.map_err(|error| self.failed(error))?.await;
+            Ok(ack.map_err(|error| self.failed(error))?.sequence)
+        })
+        .await
     }
 
     /// That of its latest write.
@@ -165,11 +200,4 @@ impl Bucket {
     fn check_connection(&self) -> Result<(), StoreError> {
         self.jetstream.check_connection(&self.store.name)
     }
-}
-
-fn is_conflict(error: &(dyn Error + 'static)) -> bool {
-    let mut causes = std::iter::successors(Some(error), |&error| error.source());
-    causes
-        .find_map(|cause| cause.downcast_ref::<jetstream::Error>())
-        .is_some_and(|error| CONFLICTS.contains(&error.error_code().0))
 }

@@ -74,6 +74,14 @@ impl Durable {
         Ok(Progress::read(&info))
     }
 
+    /// Removes it, so that it is made anew when it is next needed.
+    pub async fn delete(&self) -> Result<(), StoreError> {
+        let whole = format!("{}.{}", self.stream.name, self.name);
+        self.stream
+            .succeeded(self.stream.jetstream.ask(&whole, "CONSUMER.DELETE", &Value::Null).await?)
+            .map(drop)
+    }
+
     /// Every durable consumer of `stream`, by name.
     pub async fn list(stream: &Stream) -> Result<Vec<(String, Progress)>, StoreError> {
         let (mut all, mut offset) = (Vec::new(), 0);

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use espalier_client::RequestError;
 use serde_json::{Value, json};
 
-use crate::jetstream::{NO_STREAM, TIMEOUT, stored, succeeded};
+use crate::error::{NO_STREAM, stored, succeeded};
+use crate::jetstream::TIMEOUT;
 use crate::lineage::{self, Lineage};
 use crate::scan::header;
 use crate::{Entry, JetStream, Position, Scan, StoreError};
@@ -27,13 +28,20 @@ pub struct Write {
     pub replaces: bool,
     /// When the server may remove the entry. Servers before 2.11 never do.
     pub lifetime: Option<Duration>,
+    /// Whether it may use the room that is kept for the lattice's own records, as it takes none for long.
+    pub uses_reserve: bool,
 }
 
 impl Write {
     /// Adds to a subject, whatever it holds.
-    pub const APPEND: Self = Self { after: None, replaces: false, lifetime: None };
+    pub const APPEND: Self = Self { after: None, replaces: false, lifetime: None, uses_reserve: false };
     /// Becomes all that a subject holds.
     pub const REPLACE: Self = Self { replaces: true, ..Self::APPEND };
+
+    /// The same, but also while JetStream has room only for the lattice's own records.
+    pub const fn using_reserve(self) -> Self {
+        Self { uses_reserve: true, ..self }
+    }
 
     /// The same, but only if the subject is still at `position`.
     pub fn after(self, position: impl Into<Position>) -> Self {
@@ -98,6 +106,9 @@ impl Log {
         payload: Bytes,
         write: Write,
     ) -> Result<Option<u64>, StoreError> {
+        if !write.uses_reserve {
+            self.jetstream.admit(&self.name).await?;
+        }
         let mut headers = HeaderMap::new();
         headers.insert("Nats-Expected-Stream", self.name.as_str());
         if let Some(Position { sequence, .. }) = write.after {
@@ -143,6 +154,7 @@ impl Log {
         payload: Bytes,
     ) -> Result<Option<u64>, StoreError> {
         stored(&self.name, &self.send(self.whole(subject), headers, payload).await?.payload)
+            .inspect_err(|error| drop(self.jetstream.release_after(error)))
     }
 
     /// Removes the entries that match `filter`: all, or those up to and with the sequence `through`.
@@ -211,13 +223,24 @@ impl Log {
         let config = json!({
             "name": self.name, "subjects": [self.whole(">")], "storage": "file", "discard": "new",
             "allow_rollup_hdrs": true, "allow_direct": true, "allow_msg_ttl": true,
-            "num_replicas": self.jetstream.replicas,
+            "num_replicas": self.jetstream.replicas, "max_bytes": self.jetstream.max_bytes(),
         });
         let mut info = self.api("STREAM.INFO", json!({})).await?;
         if info.get("error").is_some() {
             info = self.api("STREAM.CREATE", config).await?;
         }
-        let config = &self.succeeded(info)?["config"];
+        let mut config = self.succeeded(info)?["config"].take();
+        // Only servers from 2.11 on have this setting, and it is off in a stream that an earlier one made.
+        if config["allow_msg_ttl"] == false {
+            let mut wanted = config.clone();
+            wanted["allow_msg_ttl"] = true.into();
+            match self.api("STREAM.UPDATE", wanted).await.and_then(|reply| self.succeeded(reply)) {
+                Ok(mut updated) => config = updated["config"].take(),
+                Err(error) => {
+                    tracing::warn!("expired keys will keep their room until they are next used: {error}")
+                }
+            }
+        }
         if config["allow_rollup_hdrs"] != true || config["allow_direct"] != true {
             return Err(self.failed("the stream must allow roll-ups and direct gets"));
         }

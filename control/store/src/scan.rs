@@ -5,7 +5,6 @@ use std::time::Duration;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, push};
 use async_nats::{Message, Subscriber, jetstream};
 use bytes::Bytes;
-use espalier_protocol::text::with_causes;
 use futures::StreamExt;
 
 use crate::{Entry, JetStream, StoreError};
@@ -32,7 +31,7 @@ impl Scan {
         from: DeliverPolicy,
     ) -> Result<Self, StoreError> {
         jetstream.check_connection(stream)?;
-        let failed = |error: &(dyn std::error::Error + 'static)| StoreError::new(stream, with_causes(error));
+        let failed = |error: &(dyn std::error::Error + 'static)| StoreError::of_client(stream, error);
         let inbox = jetstream.connection.nats().new_inbox();
         let messages =
             jetstream.connection.nats().subscribe(inbox.clone()).await.map_err(|error| failed(&error))?;

@@ -1,5 +1,6 @@
 //! A stream whose subjects and settings are not ours to choose. Every read is from its leader.
 
+use std::collections::BTreeMap;
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use async_nats::HeaderMap;
@@ -9,7 +10,8 @@ use espalier_client::RequestError;
 use serde_json::{Value, json};
 
 use crate::entry::time;
-use crate::jetstream::{NO_STREAM, TIMEOUT, stored, succeeded};
+use crate::error::{NO_STREAM, stored, succeeded};
+use crate::jetstream::TIMEOUT;
 use crate::{Entry, JetStream, Scan, StoreError};
 
 /// A stream that may or may not exist.
@@ -32,6 +34,8 @@ pub struct Extent {
     pub last_time: Option<SystemTime>,
     /// How many entries it has.
     pub count: u64,
+    /// Whether the server removes entries once they are old.
+    pub expires: bool,
 }
 
 impl Stream {
@@ -46,6 +50,7 @@ impl Stream {
         if info["error"]["err_code"] == NO_STREAM {
             (settings["name"], settings["storage"]) = (self.name.into(), "file".into());
             settings["num_replicas"] = self.jetstream.replicas.into();
+            settings["max_bytes"] = self.jetstream.max_bytes().into();
             info = self.ask("STREAM.CREATE", settings).await?;
         }
         Ok(self.succeeded(info)?["config"].take())
@@ -59,17 +64,36 @@ impl Stream {
 
     /// What it holds now.
     pub async fn extent(&self) -> Result<Extent, StoreError> {
-        let info = self.succeeded(self.ask("STREAM.INFO", json!({})).await?)?;
-        if is_leaderless(&info) {
-            return Err(self.failed("it has no leader at present"));
-        }
+        let info = self.info().await?;
         let state = &info["state"];
         Ok(Extent {
             created: time(&info["created"]).unwrap_or(UNIX_EPOCH),
             last_time: time(&state["last_ts"]),
             last: state["last_seq"].as_u64().unwrap_or_default(),
             count: state["messages"].as_u64().unwrap_or_default(),
+            expires: info["config"]["max_age"].as_u64() > Some(0),
         })
+    }
+
+    /// The subjects that match `filter`, each with its number of entries. There are at most 100,000 of them.
+    pub async fn subjects(&self, filter: &str) -> Result<BTreeMap<String, u64>, StoreError> {
+        let mut info = self.info_with(json!({ "subjects_filter": filter })).await?;
+        Ok(serde_json::from_value(info["state"]["subjects"].take()).unwrap_or_default())
+    }
+
+    /// How many subjects match `filter`.
+    pub async fn count_subjects(&self, filter: &str) -> Result<u64, StoreError> {
+        let info = self.info_with(json!({ "subjects_filter": filter, "offset": i32::MAX })).await?;
+        Ok(info["total"].as_u64().unwrap_or_default())
+    }
+
+    pub(crate) async fn info(&self) -> Result<Value, StoreError> {
+        self.info_with(json!({})).await
+    }
+
+    async fn info_with(&self, request: Value) -> Result<Value, StoreError> {
+        let info = self.succeeded(self.ask("STREAM.INFO", request).await?)?;
+        if is_leaderless(&info) { Err(self.failed("it has no leader at present")) } else { Ok(info) }
     }
 
     /// The last entry of `subject`.
@@ -92,8 +116,27 @@ impl Stream {
         Scan::open(&self.jetstream, self.name, filter.to_owned(), DeliverPolicy::All).await
     }
 
+    /// The same, for the entries after `sequence`.
+    pub async fn scan_after(&self, filter: &str, sequence: u64) -> Result<Scan, StoreError> {
+        let from = DeliverPolicy::ByStartSequence { start_sequence: sequence + 1 };
+        Scan::open(&self.jetstream, self.name, filter.to_owned(), from).await
+    }
+
     /// Gives the new entry's sequence, or `None` if a condition in `headers` does not hold.
     pub async fn publish(
+        &self,
+        subject: String,
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> Result<Option<u64>, StoreError> {
+        self.jetstream.admit(self.name).await?;
+        self.store(subject, headers, payload)
+            .await
+            .inspect_err(|error| drop(self.jetstream.release_after(error)))
+    }
+
+    /// The same, whether or not guests' data may grow.
+    pub(crate) async fn store(
         &self,
         subject: String,
         headers: HeaderMap,

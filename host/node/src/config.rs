@@ -24,6 +24,8 @@ pub struct Config {
     pub js_domain: Option<String>,
     /// How many servers keep each bucket or stream that this host makes.
     pub js_replicas: usize,
+    /// The limit on the size of each of those, for an account that demands one.
+    pub js_max_bytes: Option<u64>,
     /// The host's identity. Without one, each start is a new host.
     pub host_key: Option<KeyPair>,
     /// Signs the calls that this host sends.
@@ -78,6 +80,7 @@ impl Config {
             rpc: nats,
             js_domain: None,
             js_replicas: 1,
+            js_max_bytes: None,
             secrets_keys: Vec::new(),
             host_key: None,
             cluster_key,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_claims::{Cluster, KeyError, KeyKind, Sealer};
-use espalier_client::{Bodies, ConnectError, Connection, Envelopes, Listener};
+use espalier_client::{Admission, Bodies, ConnectError, Connection, Envelopes, Listener};
 use espalier_protocol::{ControlSubject, Entity, HostSummary, Inventory};
 use espalier_providers::Environment;
 use espalier_registry::Registries;
@@ -24,10 +24,10 @@ use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::policy::Policy;
 use crate::router::{Ledger, Router};
-use crate::scheduler::{Scheduler, Shelf};
+use crate::scheduler::{Scheduler, Shelf, Stall};
 use crate::supervisor::{Loader, Starter, Supervisor};
 use crate::telemetry::{Endpoint, Telemetry, Tracer};
-use crate::{Config, config_service};
+use crate::{Config, config_service, leaf};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -41,6 +41,9 @@ const REHEARSALS: usize = 4;
 
 /// A caller and target with no call between two sweeps are no longer counted.
 const SWEEP: Duration = Duration::from_secs(3600);
+
+/// How often a host makes sure that JetStream has room set aside for the lattice's own records.
+const RESERVE_CHECK: Duration = Duration::from_secs(300);
 
 /// Why a host cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -69,6 +72,9 @@ pub enum StartError {
         /// What went wrong.
         cause: String,
     },
+    /// JetStream is there, and does not do what the host needs.
+    #[error(transparent)]
+    Store(StoreError),
     /// It cannot run guests.
     #[error(transparent)]
     Runtime(#[from] LoadError),
@@ -86,7 +92,12 @@ pub enum StartError {
 impl StartError {
     /// Whether it is enough that a server comes up.
     fn may_pass(&self) -> bool {
-        matches!(self, Self::JetStream { .. } | Self::Connect(ConnectError::Unreachable { .. }))
+        match self {
+            Self::Store(error) => !error.is_final(),
+            other => {
+                matches!(other, Self::JetStream { .. } | Self::Connect(ConnectError::Unreachable { .. }))
+            }
+        }
     }
 }
 
@@ -146,17 +157,26 @@ impl Host {
     }
 
     /// `topics` are those of the policy service.
-    async fn assemble(config: Config, topics: Vec<String>) -> Result<Self, StartError> {
+    async fn assemble(mut config: Config, topics: Vec<String>) -> Result<Self, StartError> {
         let id = match &config.host_key {
             Some(key) => key.public_key(),
             None => KeyKind::Server.generate()?.public_key(),
         };
         // Calls have a connection of their own, so that a flood of them does not delay control.
         let names = (format!("espalier {id} control"), format!("espalier {id} calls"));
-        let (connection, rpc) = tokio::try_join!(
+        let (mut connection, mut rpc) = tokio::try_join!(
             Connection::open(&config.control, &names.0),
             Connection::open(&config.rpc, &names.1)
         )?;
+        let has_oversized_leaf = leaf::is_oversized(&connection, config.js_domain.as_deref()).await;
+        if has_oversized_leaf {
+            config.control.max_payload = Some(leaf::USUAL_PAYLOAD);
+            connection = Connection::open(&config.control, &names.0).await?;
+            if config.rpc.address() == config.control.address() {
+                config.rpc.max_payload = config.control.max_payload;
+                rpc = Connection::open(&config.rpc, &names.1).await?;
+            }
+        }
         let subjects = config.subjects.clone();
         if config.host_key.is_some() {
             let subject = subjects.control(&ControlSubject::Inventory(id.clone()));
@@ -167,14 +187,20 @@ impl Host {
 
         let mut tasks = JoinSet::new();
         let events = Events::start(connection.clone(), subjects.clone(), id.clone());
-        let jetstream =
-            JetStream::new(connection.clone(), config.js_domain.as_deref()).with_replicas(config.js_replicas);
+        let jetstream = JetStream::new(connection.clone(), config.js_domain.as_deref())
+            .with_replicas(config.js_replicas)
+            .with_max_bytes(config.js_max_bytes);
         let (address, domain) = (connection.address().to_owned(), config.js_domain.clone());
-        let no_jetstream = |error: StoreError| StartError::JetStream {
-            address: address.clone(),
-            domain: domain.clone(),
-            cause: error.to_string(),
+        let no_jetstream = |error: StoreError| match error.is_refusal() {
+            true => StartError::Store(error),
+            false => StartError::JetStream {
+                address: address.clone(),
+                domain: domain.clone(),
+                cause: error.to_string(),
+            },
         };
+        // The library's own requests would only time out if NATS's permissions refuse them.
+        jetstream.domain().await.map_err(no_jetstream)?;
         let (current, former) = config.secrets_keys.split_first().unwrap_or((&config.cluster_key, &[]));
         let sealer = Sealer::new(subjects.lattice(), current, former).map_err(StartError::Secrets)?;
         let lattice = Lattice::join(&jetstream, &subjects, sealer, events.clone(), &mut tasks)
@@ -204,6 +230,7 @@ impl Host {
         let mut environment = Environment::new(subjects.clone(), config.control);
         (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
         (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
+        environment.js_max_bytes = config.js_max_bytes;
         // Native providers export only over HTTP.
         environment.traces_url =
             config.traces.as_ref().filter(|traces| !traces.is_grpc).map(|traces| traces.url.clone());
@@ -222,7 +249,10 @@ impl Host {
             executables: config.cache_directory.join("providers"),
         });
         let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref())
-            .with_replicas(config.js_replicas);
+            .with_replicas(config.js_replicas)
+            .with_max_bytes(config.js_max_bytes)
+            .with_admission(admission(jetstream.clone()));
+        tasks.spawn(keep_reserve(jetstream.clone()));
         let envelopes = Envelopes::new(cluster, &id, bodies.clone());
         tasks.spawn(discard_late_replies(rpc.late_replies(), bodies.clone()));
         let router = Router::new(
@@ -264,6 +294,8 @@ impl Host {
             writes: Writes::default(),
             shelf,
             attendance: Attendance::default(),
+            stall: Stall::default(),
+            has_oversized_leaf,
         });
         // Credentials must be in place before the first command can need them.
         if config.config_service {
@@ -325,6 +357,27 @@ impl Host {
         control.events.flush().await;
         let _ = control.connection.round_trip(BRIEFLY).await;
         OptionFuture::from(control.router.telemetry.tracer.clone().map(Tracer::stop)).await;
+    }
+}
+
+/// Large bodies are guests' data, and so may not take the room that is kept for the lattice's own records.
+fn admission(jetstream: JetStream) -> Admission {
+    Arc::new(move || {
+        let jetstream = jetstream.clone();
+        Box::pin(async move { jetstream.admit("the object store").await.map_err(|error| error.to_string()) })
+    })
+}
+
+/// Sets that room aside, and again whenever the server may have lost it or been given more.
+async fn keep_reserve(jetstream: JetStream) {
+    let mut reconnects = jetstream.connection().reconnects();
+    loop {
+        if let Err(error) = jetstream.reserve_room().await {
+            tracing::info!("no room is kept for the lattice's own records at present: {error}");
+        }
+        if let Ok(Err(_)) = tokio::time::timeout(RESERVE_CHECK, reconnects.changed()).await {
+            return;
+        }
     }
 }
 

@@ -10,6 +10,7 @@ mod events;
 mod host;
 mod identity;
 mod lattice;
+mod leaf;
 mod logs;
 mod machine;
 mod policy;

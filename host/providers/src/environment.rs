@@ -24,6 +24,8 @@ pub struct Environment {
     pub js_domain: Option<String>,
     /// How many servers keep the streams that it makes.
     pub js_replicas: usize,
+    /// The limit on the size of each of those.
+    pub js_max_bytes: Option<u64>,
     /// The text that came with the command to start. It may be secret.
     pub configuration: Option<String>,
     /// Whether the command named a classic image, whose defaults then apply.
@@ -43,11 +45,20 @@ impl Environment {
             rpc: nats,
             js_domain: None,
             js_replicas: 1,
+            js_max_bytes: None,
             configuration: None,
             is_stand_in: false,
             reserved_subjects: Vec::new(),
             traces_url: None,
         }
+    }
+
+    /// The lattice's JetStream, over a new connection for the data of this `kind`.
+    pub(crate) async fn connect_jetstream(&self, kind: &str) -> Result<JetStream, LinkError> {
+        let connection = Connection::open(&self.control, &format!("espalier {kind}")).await;
+        let jetstream =
+            JetStream::new(connection.map_err(LinkError::unavailable)?, self.js_domain.as_deref());
+        Ok(jetstream.with_replicas(self.js_replicas).with_max_bytes(self.js_max_bytes))
     }
 
     /// The configuration, which must be a JSON object if there is any.
@@ -73,16 +84,10 @@ impl SharedLog {
     }
 
     pub async fn get(&self) -> Result<Arc<Log>, LinkError> {
-        let (Environment { subjects, control, js_domain, js_replicas, .. }, kind) =
-            (&self.environment, self.kind);
+        let kind = self.kind;
+        let lattice = self.environment.subjects.lattice();
         let open = async || {
-            let connection = Connection::open(control, &format!("espalier {kind}"))
-                .await
-                .map_err(LinkError::unavailable)?;
-            let (jetstream, lattice) = (
-                JetStream::new(connection, js_domain.as_deref()).with_replicas(*js_replicas),
-                subjects.lattice(),
-            );
+            let jetstream = self.environment.connect_jetstream(kind).await?;
             let log = Log::open(
                 jetstream,
                 format!("ESPALIER{kind}_{lattice}"),

@@ -54,6 +54,11 @@ pub trait Binding: Send + Sync {
     /// What it does, or why it cannot at this moment. Operators read it, so it holds no secret.
     fn status(&self) -> Result<String, String>;
 
+    /// Figures of its own, for the host's metrics.
+    fn gauges(&self) -> Vec<Gauge> {
+        Vec::new()
+    }
+
     /// Serves a call from the link's actor, also after [`Self::close`]. It is dropped at the call's
     /// deadline, unless it has streams: then it must end by itself once they stand still.
     async fn call(&self, call: Call) -> CallResult;
@@ -63,6 +68,20 @@ pub trait Binding: Send + Sync {
 
     /// After [`Self::close`], returns once the work that it had taken is done.
     async fn drained(&self) {}
+}
+
+/// One figure that a binding reports.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Gauge {
+    /// The metric's name, without the prefix that all have.
+    pub name: &'static str,
+    /// What it measures.
+    pub help: &'static str,
+    /// The name and value of the label that tells it from those of other bindings.
+    pub label: (&'static str, String),
+    /// Its present value.
+    pub value: u64,
 }
 
 /// What a provider asks of one call to its actor.

@@ -10,9 +10,9 @@ use espalier_protocol::app::{Operation, Request};
 use espalier_protocol::values::{Kind, SetName};
 use serde_json::{Value, json};
 
-use super::{Files, ManifestFile, ReadArgs, is_file};
+use super::{Files, ManifestFile, ReadArgs, images, is_file};
 use crate::ctl::LatticeArgs;
-use crate::output::Report;
+use crate::output::{Report, note};
 
 /// Show what a manifest would change, or how two stored versions differ. Secrets' values are never shown
 #[derive(Args)]
@@ -40,7 +40,7 @@ impl Diff {
             ManifestFile::read(Path::new(&self.what), self.reading.expand_env, Files::Sent)?.sound()
         });
         let (file, client) = (file.transpose()?, self.lattice.connect().await?);
-        let later = match &file {
+        let later: Vec<(String, Vec<Value>)> = match &file {
             Some(file) => {
                 ensure!(
                     self.to.is_none(),
@@ -52,7 +52,8 @@ impl Diff {
             None => vec![(self.what.clone(), stored(&client, &self.what, self.to.clone()).await?)],
         };
         let (known, mut lines, mut changes) = (client.applications().await?, Vec::new(), Vec::new());
-        for (name, documents) in later {
+        let mut warnings = Vec::new();
+        for (index, (name, documents)) in later.into_iter().enumerate() {
             let present = known.iter().find(|summary| summary.name == name);
             let from =
                 self.from.clone().or(present
@@ -73,7 +74,31 @@ impl Diff {
                     ));
                 }
             }
-            let (before, after, first) = (fields(&earlier), fields(&documents), lines.len());
+            let (mut before, mut after, first) = (fields(&earlier), fields(&documents), lines.len());
+            let application = file.as_ref().map(|file| (file, &file.reading.manifests[index].application));
+            let moved = match (&from, application) {
+                (Some(from), Some((_, application))) => images::moved_since(&client, application, from).await,
+                (Some(from), None) => {
+                    images::moved_between(&client, &name, from, self.to.as_deref().unwrap_or("latest")).await
+                }
+                (None, _) => Vec::new(),
+            };
+            for moved in moved {
+                let path = format!("digest[{}]", moved.component);
+                before.insert(path.clone(), moved.before.into());
+                after.insert(path, moved.after.into());
+            }
+            warnings.extend(match application {
+                Some((file, application)) => images::left_behind(&client, file, application).await,
+                None => {
+                    images::left_behind_by_version(
+                        &client,
+                        &name,
+                        &Request { version: self.to.clone(), ..Request::default() },
+                    )
+                    .await
+                }
+            });
             for path in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
                 let (old, new) = (before.get(path), after.get(path));
                 if old == new {
@@ -97,7 +122,8 @@ impl Diff {
             };
             lines.insert(first, heading);
         }
-        Ok(Report::new(lines.join("\n"), json!({ "changes": changes })))
+        warnings.iter().for_each(note);
+        Ok(Report::new(lines.join("\n"), json!({ "changes": changes, "warnings": warnings })))
     }
 }
 

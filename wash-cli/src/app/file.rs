@@ -145,6 +145,11 @@ impl ManifestFile {
         Self { name, reading, absent: here.absent.into_inner(), artifacts: here.artifacts.into_inner() }
     }
 
+    /// The content of the file that `reference` stands for, if this has read it.
+    pub fn artifact(&self, reference: &str) -> Option<&Bytes> {
+        if let Ok(Source::Stored(digest)) = reference.parse() { self.artifacts.get(&digest) } else { None }
+    }
+
     /// Fails with all its problems if any is an error, and otherwise tells its warnings.
     pub fn sound(self) -> Result<Self> {
         let lines: Vec<String> =

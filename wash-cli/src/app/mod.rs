@@ -2,6 +2,7 @@
 
 mod diff;
 mod file;
+mod images;
 pub mod release;
 mod reports;
 mod wait;
@@ -24,6 +25,9 @@ pub enum Command {
     Put {
         /// The manifest, or - for standard input
         file: PathBuf,
+        /// Take the place of a stored version that has the same name
+        #[arg(long)]
+        replace: bool,
         #[command(flatten)]
         reading: ReadArgs,
         #[command(flatten)]
@@ -37,6 +41,9 @@ pub enum Command {
         what: String,
         /// With a name, the version [default: the newest]
         version: Option<String>,
+        /// With a file, take the place of a stored version that has the same name
+        #[arg(long)]
+        replace: bool,
         #[command(flatten)]
         reading: ReadArgs,
         #[command(flatten)]
@@ -53,7 +60,8 @@ pub enum Command {
     /// Stop an application, and keep its versions
     #[command(after_help = "Example:\n  wash app undeploy chat")]
     Undeploy {
-        /// The application's name
+        /// The application's name, or its manifest's file
+        #[arg(value_name = "NAME|FILE")]
         name: String,
         /// Leave what runs as it is, and only stop looking after it
         #[arg(long)]
@@ -64,9 +72,10 @@ pub enum Command {
     /// Remove one version or all. If that takes the deployed one, the application stops
     #[command(alias = "del", after_help = "Examples:\n  wash app delete chat v1.0\n  wash app delete chat")]
     Delete {
-        /// The application's name
+        /// The application's name, or its manifest's file
+        #[arg(value_name = "NAME|FILE")]
         name: String,
-        /// The version [default: all]
+        /// The version [default: the one that a file names, or else all]
         version: Option<String>,
         /// Accepted for old scripts; it is the default
         #[arg(long, hide = true)]
@@ -147,17 +156,18 @@ fn is_file(word: &str) -> bool {
 impl Command {
     pub async fn run(self, format: Format) -> Result<Report> {
         match self {
-            Self::Put { file, reading, lattice } => release::put(&file, &reading, &lattice).await,
-            Self::Deploy { what, version, reading, command } => {
-                release::deploy(&what, version, &reading, &command, format).await
+            Self::Put { file, replace, reading, lattice } => {
+                release::put(&file, replace, &reading, &lattice).await
+            }
+            Self::Deploy { what, version, replace, reading, command } => {
+                release::deploy(&what, version, replace, &reading, &command, format).await
             }
             Self::Rollback { version, command } => release::roll_back(version, &command, format).await,
             Self::Undeploy { name, non_destructive, command } => {
-                release::undeploy(&command.connect().await?, &name, non_destructive, command.wait(), format)
-                    .await
+                release::undeploy_all(&name, non_destructive, &command, format).await
             }
             Self::Delete { name, version, delete_all, command } => {
-                release::delete(&name, version.filter(|_| !delete_all), &command, format).await
+                release::delete_all(&name, version, delete_all, &command, format).await
             }
             Self::List { watch, lattice } => {
                 let client = lattice.connect().await?;

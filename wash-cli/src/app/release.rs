@@ -11,7 +11,7 @@ use espalier_protocol::app::{Operation, Reply, Request};
 use serde_json::{Value, json};
 
 use super::wait::Waiter;
-use super::{Files, ManifestFile, ReadArgs, Version, diff, is_file, reports};
+use super::{Files, ManifestFile, ReadArgs, Version, diff, images, is_file, reports};
 use crate::ctl::{CommandArgs, LatticeArgs};
 use crate::output::{Format, Report, note};
 
@@ -48,11 +48,17 @@ async fn store(
     client: &Client,
     sealer: impl FnOnce() -> Result<Sealer>,
     domain: Option<&str>,
+    replaces: bool,
 ) -> Result<Vec<Reply>> {
     let (applications, mut replies) = (file.documents(sealer)?, Vec::new());
     file.upload(client, domain).await?;
     for documents in applications {
-        replies.push(client.put_application(text_of(&documents)).await?);
+        let text = text_of(&documents);
+        replies.push(if replaces {
+            client.replace_application(text).await?
+        } else {
+            client.put_application(text).await?
+        });
         tell_changes(&documents, client).await;
     }
     Ok(replies)
@@ -66,7 +72,12 @@ fn joined(reports: Vec<(String, Value)>) -> Report {
     Report::new(lines.join("\n"), json)
 }
 
-pub(super) async fn put(path: &Path, reading: &ReadArgs, lattice: &LatticeArgs) -> Result<Report> {
+pub(super) async fn put(
+    path: &Path,
+    replaces: bool,
+    reading: &ReadArgs,
+    lattice: &LatticeArgs,
+) -> Result<Report> {
     let file = ManifestFile::read(path, reading.expand_env, Files::Sent)?.sound()?;
     let report = |Reply { name, current_version: version, total_versions, .. }| {
         let result = format!("It is stored as {name} {version}; `wash app deploy {name} {version}` runs it");
@@ -81,6 +92,7 @@ pub(super) async fn put(path: &Path, reading: &ReadArgs, lattice: &LatticeArgs) 
             &lattice.connect().await?,
             || reading.seal.sealer(lattice),
             lattice.js_domain.as_deref(),
+            replaces,
         )
         .await?
         .into_iter()
@@ -92,6 +104,7 @@ pub(super) async fn put(path: &Path, reading: &ReadArgs, lattice: &LatticeArgs) 
 pub(super) async fn deploy(
     what: &str,
     version: Option<String>,
+    replaces: bool,
     reading: &ReadArgs,
     command: &CommandArgs,
     format: Format,
@@ -106,9 +119,11 @@ pub(super) async fn deploy(
     );
     let file = ManifestFile::read(Path::new(what), reading.expand_env, Files::Sent)?.sound()?;
     let (client, lattice) = (command.connect().await?, &command.lattice);
-    let versions =
-        check_and_store(&file, &client, || reading.seal.sealer(lattice), lattice.js_domain.as_deref())
+    check_names(&file, &client).await?;
+    let stored =
+        store(&file, &client, || reading.seal.sealer(lattice), lattice.js_domain.as_deref(), replaces)
             .await?;
+    let versions = stored.into_iter().map(|reply| (reply.name, Some(reply.current_version))).collect();
     run(&client, versions, command.wait(), format).await
 }
 
@@ -120,7 +135,7 @@ pub async fn check_and_store(
     domain: Option<&str>,
 ) -> Result<Vec<(String, Option<String>)>> {
     check_names(file, client).await?;
-    let stored = store(file, client, sealer, domain).await?;
+    let stored = store(file, client, sealer, domain, false).await?;
     Ok(stored.into_iter().map(|reply| (reply.name, Some(reply.current_version))).collect())
 }
 
@@ -153,6 +168,7 @@ pub async fn run(
     let (mut replies, mut reports) = (Vec::new(), Vec::new());
     for (name, version) in versions {
         let request = Request { version, ..Request::default() };
+        images::left_behind_by_version(client, &name, &request).await.iter().for_each(note);
         let reply = client.application(Operation::Deploy, &name, &request).await?;
         replies.push((name, reply.version.or(request.version).unwrap_or_default(), reply.generation));
     }
@@ -174,21 +190,83 @@ pub async fn undeploy(
     timeout: Option<Duration>,
     format: Format,
 ) -> Result<Report> {
+    Ok(joined(vec![undeploy_one(client, name, non_destructive, timeout, format).await?]))
+}
+
+async fn undeploy_one(
+    client: &Client,
+    name: &str,
+    non_destructive: bool,
+    timeout: Option<Duration>,
+    format: Format,
+) -> Result<(String, Value)> {
     let reply = client
         .application(Operation::Undeploy, name, &Request { non_destructive, ..Request::default() })
         .await?;
     Waiter { client, name, generation: reply.generation, timeout, format }.until_undeployed().await?;
     let result = format!("{} {name}", if timeout.is_some() { "Undeployed" } else { "Undeploying" });
-    Ok(Report::new(&result, json!({ "result": result, "name": name })))
+    Ok((result.clone(), json!({ "result": result, "name": name })))
 }
 
-pub(super) async fn delete(
-    name: &str,
-    version: Option<String>,
+/// The applications that `word` stands for: itself or, if none has that name and a file does, those of that manifest.
+/// Each comes with the version that the manifest gives it.
+async fn named(client: &Client, word: &str) -> Result<Vec<(String, Option<String>)>> {
+    let is_manifest = word == "-" || Path::new(word).is_file();
+    if !is_manifest || client.applications().await?.iter().any(|summary| summary.name == word) {
+        return Ok(vec![(word.to_owned(), None)]);
+    }
+    let file = ManifestFile::read(Path::new(word), false, Files::Unused)?.sound();
+    let file = file.context(
+        "no application has that name, so it is read as a manifest; if that needs variables, give the name",
+    )?;
+    Ok(file
+        .reading
+        .manifests
+        .into_iter()
+        .map(|manifest| (manifest.application.name, manifest.version))
+        .collect())
+}
+
+pub(super) async fn undeploy_all(
+    word: &str,
+    non_destructive: bool,
     command: &CommandArgs,
     format: Format,
 ) -> Result<Report> {
     let client = command.connect().await?;
+    let mut reports = Vec::new();
+    for (name, _) in named(&client, word).await? {
+        reports.push(undeploy_one(&client, &name, non_destructive, command.wait(), format).await?);
+    }
+    Ok(joined(reports))
+}
+
+/// Without a `version`, it deletes the one that a manifest names, unless it is to take `every` one.
+pub(super) async fn delete_all(
+    word: &str,
+    version: Option<String>,
+    every: bool,
+    command: &CommandArgs,
+    format: Format,
+) -> Result<Report> {
+    let client = command.connect().await?;
+    let mut reports = Vec::new();
+    for (name, own) in named(&client, word).await? {
+        reports.push(
+            delete(&client, &name, version.clone().or(own).filter(|_| !every), command.wait(), format)
+                .await?,
+        );
+    }
+    Ok(joined(reports))
+}
+
+async fn delete(
+    client: &Client,
+    name: &str,
+    version: Option<String>,
+    timeout: Option<Duration>,
+    format: Format,
+) -> Result<(String, Value)> {
     // wadm demands the field, whether or not it is to be read.
     let request = Request {
         delete_all: version.is_none(),
@@ -198,11 +276,9 @@ pub(super) async fn delete(
     let reply = client.application(Operation::Delete, name, &request).await?;
     ensure!(reply.result != "noop", "{}", reply.message);
     if reply.undeploy {
-        Waiter { client: &client, name, generation: reply.generation, timeout: command.wait(), format }
-            .until_undeployed()
-            .await?;
+        Waiter { client, name, generation: reply.generation, timeout, format }.until_undeployed().await?;
     }
     let result =
         format!("Deleted {name}{}", version.map(|version| format!(" {version}")).unwrap_or_default());
-    Ok(Report::new(&result, json!({ "result": result, "name": name, "undeployed": reply.undeploy })))
+    Ok((result.clone(), json!({ "result": result, "name": name, "undeployed": reply.undeploy })))
 }

@@ -11,6 +11,7 @@ use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Subjects, check_token};
 
 use crate::args::{self, variable};
 use crate::ctx;
+use crate::launch::nats_login::NatsLogin;
 
 #[derive(Args)]
 #[command(next_help_heading = "Lattice")]
@@ -54,6 +55,8 @@ pub struct LatticeArgs {
     /// The certificates to trust for NATS, in place of the system's
     #[arg(long, env = "WASMCLOUD_TLS_CA_FILE", value_name = "FILE", hide_short_help = true)]
     tls_ca_file: Option<PathBuf>,
+    #[command(flatten)]
+    login: NatsLogin,
     /// Take replies under _INBOX.espalier.<NAME>, for a NATS user who may hear only those
     #[arg(long, env = "WASMCLOUD_CTL_INBOX", value_name = "NAME", hide_short_help = true)]
     ctl_inbox: Option<String>,
@@ -101,6 +104,7 @@ impl LatticeArgs {
         );
         nats.tls = self.ctl_tls || context.ctl_tls == Some(true);
         nats.tls_ca_file = self.tls_ca_file.clone().or_else(|| context.tls_ca_file.clone());
+        self.login.apply(&mut nats, self.ctl_host.is_some() || self.ctl_port.is_some())?;
         nats.inbox = self.ctl_inbox.clone();
         nats.inbox.iter().try_for_each(|name| check_token("--ctl-inbox", name))?;
         Ok(nats)

@@ -8,8 +8,10 @@ use bytes::Bytes;
 use espalier_claims::{Cluster, KeyKind, KeyPair};
 use espalier_client::{Bodies, Caller, Client, Connection, Envelopes};
 use espalier_protocol::{Call, Entity};
+use espalier_store::JetStream;
 use serde_json::{Value, json};
 
+use super::LatticeArgs;
 use super::payload::{self, Binary};
 use crate::output::Report;
 
@@ -91,6 +93,12 @@ impl Request {
         let text = if let Value::String(text) = &response { text.clone() } else { format!("{response:#}") };
         Report::new(text, json!({ "response": response }))
     }
+}
+
+/// The JetStream that the flags or the context of `lattice` name, or else the hosts'.
+pub async fn jetstream(control: &Client, lattice: &LatticeArgs) -> Result<JetStream> {
+    let domain = js_domain(control, lattice.js_domain.clone().or(lattice.context()?.js_domain)).await?;
+    Ok(JetStream::new(control.connection().clone(), domain.as_deref()))
 }
 
 /// The JetStream domain that is `given`, or else the hosts'. An empty one is none.

@@ -5,6 +5,7 @@ mod host;
 mod host_args;
 mod nats_args;
 pub mod nats_binary;
+pub mod nats_login;
 pub mod nats_server;
 pub mod process;
 mod records;

@@ -9,6 +9,7 @@ use espalier_client::NatsOptions;
 use espalier_node::Config;
 use espalier_protocol::{DEFAULT_CONTROL_PREFIX, check_token};
 
+use super::nats_login::NatsLogin;
 use crate::args::variable;
 use crate::ctx::Context;
 
@@ -36,6 +37,11 @@ pub struct NatsArgs {
     /// The certificates to trust for NATS, in place of the system's
     #[arg(long, env = "WASMCLOUD_TLS_CA_FILE", value_name = "FILE")]
     tls_ca_file: Option<PathBuf>,
+    #[command(flatten)]
+    login: NatsLogin,
+    /// A limit on the size of each bucket or stream that this host makes, for an account that demands one
+    #[arg(long, env = "WASMCLOUD_JS_MAX_BYTES", value_name = "SIZE")]
+    js_max_bytes: Option<bytesize::ByteSize>,
     /// The JetStream domain that holds the lattice's data; behind a leaf node, the hub's
     #[arg(long, aliases = ["wasmcloud-js-domain", "nats-js-domain"], env = "WASMCLOUD_JS_DOMAIN", value_name = "DOMAIN")]
     js_domain: Option<String>,
@@ -133,6 +139,13 @@ impl NatsArgs {
         };
         config.rpc = server(self.rpc_host.as_ref().or(rpc_host), self.rpc_port.or(rpc_port), self.rpc_tls);
         config.rpc.log_in(&self.rpc_jwt, &self.rpc_seed, &self.rpc_credsfile);
+        let has_address = self.nats_host.is_some() || self.nats_port.is_some();
+        self.login
+            .apply(&mut config.control, has_address || self.ctl_host.is_some() || self.ctl_port.is_some())?;
+        self.login
+            .apply(&mut config.rpc, has_address || self.rpc_host.is_some() || self.rpc_port.is_some())?;
+        config.js_max_bytes =
+            self.js_max_bytes.map(|size| size.as_u64().min(i64::MAX as u64)).filter(|size| *size > 0);
         // wasmCloud 0.82 reads the variable under this spelling.
         let seed = self.nats_seed.clone().or_else(|| variable(&["WASMCOULD_NATS_SEED"]));
         config.control.log_in(&self.nats_jwt, &seed, &self.nats_credsfile);

@@ -13,6 +13,8 @@ use crate::home;
 pub enum Role {
     /// It holds JetStream, in the given domain.
     Standalone(Option<String>),
+    /// The same, and it acknowledges a write only once that is on disk.
+    Durable(Option<String>),
     /// It holds JetStream in [`HUB_DOMAIN`], and takes leaf nodes.
     Hub,
     /// It joins the hub that takes leaf nodes on this port.
@@ -44,7 +46,7 @@ impl NatsServer {
             None => json!({ "store_dir": "data" }),
         };
         let (jetstream, leafnodes) = match &role {
-            Role::Standalone(domain) => (jetstream(domain.as_deref()), Value::Null),
+            Role::Standalone(domain) | Role::Durable(domain) => (jetstream(domain.as_deref()), Value::Null),
             Role::Hub => (jetstream(Some(HUB_DOMAIN)), json!({ "host": host, "port": -1 })),
             Role::Leaf(hub) => {
                 (Value::Null, json!({ "remotes": [{ "url": format!("nats-leaf://{host}:{hub}") }] }))
@@ -54,6 +56,9 @@ impl NatsServer {
             [("jetstream", jetstream), ("leafnodes", leafnodes)].into_iter().filter(|(_, s)| !s.is_null())
         {
             settings[name] = section;
+        }
+        if matches!(role, Role::Durable(_)) {
+            settings["jetstream"]["sync_interval"] = "always".into();
         }
         std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
         home::write(&directory.join("nats.conf"), format!("{settings:#}\n").as_bytes(), 0o600)?;

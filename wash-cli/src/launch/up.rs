@@ -37,6 +37,9 @@ pub struct Up {
     /// Never start a NATS server
     #[arg(long)]
     nats_connect_only: bool,
+    /// Let the NATS server that it starts acknowledge a write before that is on disk. A power cut can then lose two minutes of them
+    #[arg(long)]
+    no_sync: bool,
     #[command(flatten)]
     binary: NatsBinary,
     #[command(flatten)]
@@ -75,7 +78,10 @@ impl Up {
         let (host, port) = (config.control.host.as_str(), config.control.port);
         let is_loopback =
             host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
-        if !is_loopback || TcpStream::connect((host, port)).await.is_ok() {
+        if !is_loopback
+            || !config.control.servers.is_empty()
+            || TcpStream::connect((host, port)).await.is_ok()
+        {
             return Ok(None);
         }
         anyhow::ensure!(
@@ -83,7 +89,8 @@ impl Up {
             "the NATS port must not be 0, because other commands could not find the server"
         );
         let (binary, directory) = (self.binary.find().await?, home::directory(&format!("nats/{port}"))?);
-        let role = Role::Standalone(config.js_domain.clone());
+        let domain = config.js_domain.clone();
+        let role = if self.no_sync { Role::Standalone(domain) } else { Role::Durable(domain) };
         let server = NatsServer::start(&binary, &directory, (host, Some(port)), role, lifetime).await?;
         match Record::write(server.process.pid, port, None, None) {
             Ok(record) => Ok(Some((server, record))),
@@ -105,7 +112,9 @@ async fn attend(
     let outcome = host::serve(config.clone(), manifest, &mut Signals::new()?, async |host| {
         let dashboard = ui.open(Access::of_host(&config)).await?;
         record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()), dashboard.clone())?);
-        format.print(&host::ready(host, dashboard.as_deref()))
+        // In the background this goes to a log, which is no place for the dashboard's token.
+        let shown = dashboard.as_deref().filter(|_| std::env::var_os(IN_BACKGROUND).is_none());
+        format.print(&host::ready(host, shown))
     })
     .await;
     record.iter().for_each(Record::remove);

@@ -132,3 +132,6 @@ pub struct Room {
     /// How many calls it could start at once.
     pub free: u32,
 }
+
+/// Room for one call on another host, which is kept for that call until this is dropped.
+pub struct Vacancy(pub(crate) Turn);

@@ -20,6 +20,8 @@ const PROBE: Duration = Duration::from_millis(50);
 const MEMORY: Duration = Duration::from_secs(5);
 /// How often a host whose copy of an actor is full asks who has room, and how long it takes answers.
 const ASKING: Duration = Duration::from_millis(250);
+/// How long a call waits in a queue before it first looks for room elsewhere again.
+const FIRST_LOOK: Duration = Duration::from_millis(20);
 const MAX_PLACES: usize = 64;
 const MAX_PEERS: usize = 4096;
 
@@ -29,6 +31,8 @@ struct Place {
     in_flight: Arc<AtomicU32>,
     /// How many spilt calls from here it is thought to have room for.
     room: u32,
+    /// When it last said that it has room, unless it has sent a call back since.
+    offered: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -107,13 +111,30 @@ impl Places {
 
     /// A host that is thought to have room for a call to `actor`, whose copy here has none.
     pub fn pick_with_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Option<Turn> {
+        self.pick_among(actor, |_| true)
+    }
+
+    /// The same for a call that would give up its place in a queue, and so needs a host that has just offered room.
+    pub async fn wait_for_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Turn {
+        let mut pause = FIRST_LOOK;
+        loop {
+            tokio::time::sleep(pause).await;
+            let now = Instant::now();
+            if let Some(turn) = self.pick_among(actor, |place| is_within(place.offered, 2 * ASKING, now)) {
+                return turn;
+            }
+            pause = ASKING.min(2 * pause);
+        }
+    }
+
+    fn pick_among(self: &Arc<Self>, actor: &Arc<Entity>, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
         let (now, mut known) = (Instant::now(), self.known());
         let target = known.target(actor, now);
         if !is_within(target.asked, ASKING, now) {
             target.asked = Some(now);
             tokio::spawn(tokio::time::timeout(ASKING, self.clone().ask_for_room(actor.clone())));
         }
-        self.least_busy(target, now, |place| place.in_flight.load(Relaxed) < place.room)
+        self.least_busy(target, now, |place| is_fit(place) && place.in_flight.load(Relaxed) < place.room)
     }
 
     fn least_busy(&self, target: &mut Target, now: Instant, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
@@ -161,11 +182,14 @@ impl Places {
             .clone();
         let places = &mut known.target(entity, now).places;
         if places.len() < MAX_PLACES && places.iter().all(|place| place.peer.id != host) {
-            places.push(Place { peer, heard: now, in_flight: Arc::default(), room: 0 });
+            places.push(Place { peer, heard: now, in_flight: Arc::default(), room: 0, offered: None });
         }
         if let Some(place) = places.iter_mut().find(|place| place.peer.id == host) {
-            (place.heard, place.room) =
-                (now, free.map_or(place.room, |free| free.saturating_add(place.in_flight.load(Relaxed))));
+            place.heard = now;
+            if let Some(free) = free {
+                place.room = free.saturating_add(place.in_flight.load(Relaxed));
+                place.offered = Some(now);
+            }
         }
     }
 
@@ -176,10 +200,10 @@ impl Places {
         let is_it = |place: &Place| Arc::ptr_eq(&place.in_flight, &turn.in_flight);
         match verdict {
             Some(Verdict::Stranger) => turn.peer.forget(&turn.session),
-            Some(Verdict::Busy) => places
-                .iter_mut()
-                .filter(|place| is_it(place))
-                .for_each(|place| place.room = place.room.saturating_sub(1).max(1)),
+            Some(Verdict::Busy) => places.iter_mut().filter(|place| is_it(place)).for_each(|place| {
+                place.room = place.room.saturating_sub(1).max(1);
+                place.offered = None;
+            }),
             _ => places.retain(|place| !is_it(place)),
         }
     }

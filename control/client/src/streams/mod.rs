@@ -38,7 +38,7 @@ struct Batch {
 
 impl Batch {
     fn new(connection: &Connection) -> Self {
-        let room = BATCH.min(connection.nats().max_payload().saturating_sub(2 * MAX_PART)).max(1);
+        let room = BATCH.min(connection.max_payload().saturating_sub(2 * MAX_PART)).max(1);
         Self { parts: Vec::new(), room }
     }
 

@@ -38,7 +38,7 @@ use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::router::Router;
-use crate::scheduler::Shelf;
+use crate::scheduler::{Shelf, Stall};
 use crate::supervisor::{self, Command, Loader, Order, Supervisor};
 
 /// How long a reply waits for work to finish. Classic clients give up after two seconds.
@@ -57,6 +57,9 @@ pub(crate) struct Control {
     pub supervisor: Supervisor,
     pub loader: Arc<Loader>,
     pub events: Events,
+    pub stall: Stall,
+    /// Whether its leaf node takes larger messages than the hub does.
+    pub has_oversized_leaf: bool,
     /// Holds the request that the host should stop, once there is one.
     pub stop: watch::Sender<Option<StopHost>>,
     pub requests: TaskTracker,

@@ -40,7 +40,7 @@ impl Control {
 
     pub(super) async fn put_config(self: Arc<Self>, entity: String, key: String, value: Bytes) -> Reply {
         // A reply spells each byte as up to four, and what is stored must be readable.
-        let limit = self.connection.nats().max_payload() / 4 - 16;
+        let limit = self.connection.max_payload() / 4 - 16;
         if value.len() > limit {
             return Err(format!(
                 "the value has {} bytes, and one of more than {limit} could not be read back; raise max_payload on the NATS servers",

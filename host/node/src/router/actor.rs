@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use espalier_client::pool::Share;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
 use espalier_protocol::limits::QUEUE;
 use espalier_protocol::logs::Channel;
@@ -20,12 +21,20 @@ use super::Router;
 use super::code::{Code, Standing};
 use super::cores::Cores;
 use super::gate::{Gate, Refused};
+use super::inbound::INBOUND;
 use super::local::Task;
 use super::waits::Waits;
-use crate::telemetry::{Meter, WaitMeter};
+use crate::telemetry::{Meter, WaitMeter, Witness};
 
 /// The last of a host's instances and memory are kept for actors that run no more calls than this.
 const MODEST: usize = 4;
+
+/// How the wait of a call ends.
+enum Start<'a> {
+    Here(Option<SemaphorePermit<'a>>),
+    /// It has run on another host.
+    Elsewhere(CallResult),
+}
 
 pub(crate) struct LocalActor {
     pub(super) entity: Arc<Entity>,
@@ -34,6 +43,8 @@ pub(crate) struct LocalActor {
     code: ArcSwap<Code>,
     standing: Arc<Standing>,
     pub(super) calls: TaskTracker,
+    /// Those of them that have come from other hosts.
+    pub(super) inbound: Arc<Share>,
     pub(super) meter: Meter,
     waited: WaitMeter,
 }
@@ -53,6 +64,7 @@ impl LocalActor {
             code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
             standing,
             calls: TaskTracker::new(),
+            inbound: INBOUND.share("actor"),
             meter: Meter::default(),
             waited: WaitMeter::default(),
         }
@@ -134,7 +146,14 @@ impl LocalActor {
         !self.standing.is_retired.load(Relaxed) || call.callers.contains(&self.entity)
     }
 
-    pub(super) async fn run(&self, router: &Router, call: Call, task: Task) -> CallResult {
+    /// `witness` counts the call here, unless it has run on another host.
+    pub(super) async fn run(
+        &self,
+        router: &Router,
+        mut call: Call,
+        task: Task,
+        witness: &mut Witness<'_>,
+    ) -> CallResult {
         let (actor, mut code) = (&self.entity, self.code.load_full());
         code.admit(&call).await?;
         if call.callers.len() >= router.limits.depth {
@@ -150,7 +169,13 @@ impl LocalActor {
             )));
         }
         let _turn = match (!call.callers.contains(actor)).then(|| self.gate.try_enter()) {
-            Some(None) => Box::pin(self.wait(router, &call)).await?,
+            Some(None) => match Box::pin(self.wait_anywhere(router, &mut call)).await? {
+                Start::Here(turn) => turn,
+                Start::Elsewhere(reply) => {
+                    witness.passed_on();
+                    return reply;
+                }
+            },
             turn => turn.flatten(),
         };
         if !Arc::ptr_eq(&self.code.load(), &code) {
@@ -183,6 +208,20 @@ impl LocalActor {
                     .for_each(|line| router.logs.write(&actor.public_key, Channel::Error, line));
             }
         })
+    }
+
+    /// Waits for a turn here, or for another host to have one.
+    async fn wait_anywhere(&self, router: &Router, call: &mut Call) -> Result<Start<'_>, CallError> {
+        loop {
+            let vacancy = tokio::select! {
+                biased;
+                turn = self.wait(router, call) => return turn.map(Start::Here),
+                vacancy = router.caller.vacancy(call) => vacancy,
+            };
+            if let Some(reply) = router.caller.spill_to(vacancy, call).await {
+                return Ok(Start::Elsewhere(reply));
+            }
+        }
     }
 
     /// `None` if the call runs in the turn of one that is, in the end, waiting for it.

@@ -6,15 +6,31 @@ use std::time::{Duration, Instant};
 use async_nats::Message;
 use bytes::Bytes;
 use espalier_claims::{CallContext, StreamOffer};
+use espalier_client::pool::{Permit, Pool};
 use espalier_client::{Listener, trace_in, trace_state_in};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
 use espalier_protocol::limits::INBOUND_CALLS;
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace, TraceState};
-use tokio::sync::SemaphorePermit;
 
 use super::local::Task;
 use super::{Local, Router, rules};
+
+/// The calls from other hosts that the process has in hand.
+pub(super) static INBOUND: Pool = Pool::new(&INBOUND_CALLS);
+
+/// Counts one more of those, for `local`.
+fn admit(local: &Local) -> Result<Permit, CallError> {
+    let share = match local {
+        Local::Actor(actor) => &actor.inbound,
+        Local::Provider(provider) => &provider.inbound,
+    };
+    share.take(1).map_err(|shortage| {
+        Overloaded.because(format!(
+            "the host is overloaded: its calls from other hosts would pass {shortage}; add a host"
+        ))
+    })
+}
 
 impl Router {
     /// Offers `local` to the other hosts. The future is ready once NATS knows of it.
@@ -53,14 +69,6 @@ impl Router {
         }
     }
 
-    fn place(&self) -> Result<SemaphorePermit<'_>, CallError> {
-        self.inbound.try_acquire().map_err(|_| {
-            Overloaded.because(format!(
-                "the host is overloaded: it has its limit of calls from other hosts, {INBOUND_CALLS}; add a host"
-            ))
-        })
-    }
-
     async fn serve(
         &self,
         local: &Local,
@@ -69,7 +77,7 @@ impl Router {
         state: Option<TraceState>,
         deadline: Instant,
     ) -> CallResult {
-        let verifying = self.place()?;
+        let verifying = admit(local)?;
         let (mut call, offer) = self.verify(local.entity(), invocation, deadline).await?;
         drop(verifying);
         call.trace = trace;
@@ -84,7 +92,7 @@ impl Router {
         mut call: Call,
         offer: Option<StreamOffer>,
     ) -> CallResult {
-        let _place = self.place()?;
+        let _place = admit(local)?;
         if !call.target.is_actor() {
             rules::check_stored_claim(&self.lattice.snapshot(), &call.origin, &call.target)?;
         }

@@ -63,12 +63,13 @@ impl Local {
             Self::Actor(actor) => &actor.meter,
             Self::Provider(provider) => &provider.meter,
         };
-        let witness = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
+        let mut witness = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
         let log = log_context(call.trace);
         // Pinned first, as these are too large to move for nothing.
-        witness.end(match self {
-            Self::Actor(actor) => pin!(actor.run(router, call, task)).instrument(log).await,
+        let result = match self {
+            Self::Actor(actor) => pin!(actor.run(router, call, task, &mut witness)).instrument(log).await,
             Self::Provider(provider) => pin!(provider.run(router, call)).instrument(log).await,
-        })
+        };
+        witness.end(result)
     }
 }

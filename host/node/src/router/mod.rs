@@ -29,7 +29,6 @@ use bytes::Bytes;
 use espalier_client::{Caller, Connection, Envelopes};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Subjects, Trace};
 use rpds::HashTrieMapSync as Map;
-use tokio::sync::Semaphore;
 
 pub(crate) use self::actor::LocalActor;
 pub(crate) use self::code::{Code, Standing};
@@ -54,7 +53,6 @@ pub(crate) struct Router {
     caller: Caller,
     policy: Option<Arc<Policy>>,
     limits: CallLimits,
-    inbound: Semaphore,
     is_closed: AtomicBool,
     replays: Replays,
     ledger: Ledger,
@@ -85,7 +83,6 @@ impl Router {
             envelopes: envelopes.with_direct_calls(),
             policy,
             limits,
-            inbound: Semaphore::new(espalier_protocol::limits::INBOUND_CALLS.get()),
             is_closed: false.into(),
             replays: Replays::new(),
             ledger,

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use espalier_client::pool::Share;
 use espalier_protocol::CallErrorKind::{TimedOut, Unreachable};
 use espalier_protocol::{Call, CallError, CallResult, Entity, LinkKey, LinkStatus};
-use espalier_providers::Binding;
+use espalier_providers::{Binding, Gauge};
 use rpds::HashTrieMapSync as Map;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
+use super::inbound::INBOUND;
 use super::{Router, rules};
 use crate::lattice::Route;
 use crate::telemetry::Meter;
@@ -39,6 +41,8 @@ pub(crate) struct LocalProvider {
     outage: ArcSwapOption<String>,
     changed: Notify,
     pub(super) calls: TaskTracker,
+    /// Those of them that have come from other hosts.
+    pub(super) inbound: Arc<Share>,
     /// Those of its calls that are to it, and not from it.
     requests: TaskTracker,
     pub meter: Meter,
@@ -52,6 +56,7 @@ impl LocalProvider {
             outage: ArcSwapOption::empty(),
             changed: Notify::new(),
             calls: TaskTracker::new(),
+            inbound: INBOUND.share("provider"),
             requests: TaskTracker::new(),
             meter: Meter::default(),
         }
@@ -88,6 +93,14 @@ impl LocalProvider {
 
     pub fn bindings(&self) -> Arc<Bindings> {
         self.bindings.load_full()
+    }
+
+    /// What its bindings report for metrics.
+    pub fn gauges(&self) -> Vec<Gauge> {
+        let of = |(_, phase): &(Arc<Route>, Phase)| {
+            if let Phase::Ready(binding) = phase { binding.gauges() } else { Vec::new() }
+        };
+        self.bindings().links.values().flat_map(of).collect()
     }
 
     /// How it fares with each link. One that it has yet to try comes without its route.

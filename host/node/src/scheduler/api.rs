@@ -80,10 +80,13 @@ impl Api {
         if operation == Operation::List || operation == Operation::Get && name.is_empty() {
             return Ok(json(&self.list()));
         }
-        if operation == Operation::Put {
-            return Ok(json(&self.put(&message.payload).await?));
+        if matches!(operation, Operation::Put | Operation::Replace) {
+            return Ok(json(&self.put(&message.payload, operation == Operation::Replace).await?));
         }
         check_name(name).map_err(|error| error.to_string())?;
+        if operation == Operation::Inspect {
+            return Ok(json(&self.inspect(name, parse(&message.payload)?).await?));
+        }
         let request: Request = parse(&message.payload)?;
         let mut reply = match operation {
             Operation::Get => self.get(name, &request).await?,

@@ -51,6 +51,9 @@ pub(super) async fn run(control: Arc<Control>, mut lease: Lease, stop: Cancellat
             term.iter_mut().for_each(Term::gap);
         }
         let is_heard = turn.is_ok();
+        if is_heard && lease.is_moving() {
+            control.stall.clear();
+        }
         match turn {
             Ok(Turn::Taken(expected)) => {
                 tracing::info!("this host leads the scheduler");
@@ -63,7 +66,7 @@ pub(super) async fn run(control: Arc<Control>, mut lease: Lease, stop: Cancellat
                 term.take().iter().for_each(|_| tracing::info!("another host leads the scheduler"))
             }
             Ok(Turn::Leading) => {}
-            Err(error) => tracing::debug!("{error}"),
+            Err(error) => control.stall.record(error),
         }
         let next = Instant::now() + BEAT;
         let work = async {
@@ -91,6 +94,8 @@ struct Superseded;
 /// One unbroken time as the leader.
 struct Term {
     control: Arc<Control>,
+    /// One for all commands, so that they share a subscription to events.
+    client: Client,
     roster: Roster,
     planner: Planner,
     apps: BTreeMap<String, App>,
@@ -130,6 +135,7 @@ impl Term {
         Self {
             records: control.shelf.copy.subscribe(),
             facts: control.lattice.changes(),
+            client: Client::new(control.connection.clone(), control.subjects.clone()),
             control,
             roster,
             planner: Planner::default(),
@@ -223,7 +229,8 @@ impl Term {
                 _ => tracing::info!(application = id.app, "{}", printable(&action.to_string())),
             }
             let control = self.control.clone();
-            self.tasks.spawn(async move { (id, carry_out(&control, action).await) });
+            let client = self.client.clone();
+            self.tasks.spawn(async move { (id, carry_out(&control, &client, action).await) });
         }
         self.store_states().await?;
         self.is_waiting |= self
@@ -283,9 +290,8 @@ fn facts(control: &Control) -> Facts {
     facts
 }
 
-async fn carry_out(control: &Control, action: Action) -> Outcome {
-    let (client, lattice) =
-        (Client::new(control.connection.clone(), control.subjects.clone()), &control.lattice);
+async fn carry_out(control: &Control, client: &Client, action: Action) -> Outcome {
+    let lattice = &control.lattice;
     let outcome = match action {
         Action::Prepare(host, request) => client.prepare(&host, &request).await.map(Some),
         Action::Scale(command) => client.scale_actor(command).await.map(|_| None),

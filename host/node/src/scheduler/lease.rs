@@ -76,6 +76,11 @@ impl Lease {
         turn
     }
 
+    /// Whether the latest beat has shown that some host can write the lease.
+    pub fn is_moving(&self) -> bool {
+        self.is_held || self.stillness == 0
+    }
+
     async fn turn(&mut self, roster: Silences) -> Result<Turn, StoreError> {
         if self.is_held && self.write(self.id.clone(), &roster).await? {
             self.list(&roster).await?;

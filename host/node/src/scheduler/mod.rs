@@ -2,6 +2,7 @@
 //!
 //! What is decided is in [`espalier_scheduler`].
 
+mod adding;
 mod api;
 mod leader;
 mod lease;
@@ -9,6 +10,7 @@ mod reading;
 mod reports;
 mod sets;
 mod shelf;
+mod stall;
 mod versions;
 
 use std::sync::Arc;
@@ -23,6 +25,7 @@ use self::api::Api;
 use self::lease::Lease;
 pub use self::reading::builtin_facts;
 pub(crate) use self::shelf::Shelf;
+pub(crate) use self::stall::Stall;
 use crate::control::Control;
 
 /// One host's part in the scheduler.

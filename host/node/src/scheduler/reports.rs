@@ -1,16 +1,20 @@
 //! Requests that only read about applications.
 
-use espalier_protocol::app::{Condition, Phase, Reply, Request, Status, Summary, Version};
+use espalier_protocol::app::{
+    Condition, InspectRequest, Inspection, Phase, Reply, Request, Status, Summary, Version,
+};
+use espalier_scheduler::Release;
 
 use super::api::{Api, Refusal};
 use super::shelf::{Entry, unreadable};
 use super::versions::choose;
+use crate::control::Control;
 
 impl Api {
     pub fn list(&self) -> Vec<Summary> {
         let summary = |(name, entry): (&String, &Entry)| {
             let (record, Condition { phase, message }) =
-                (entry.record.clone().unwrap_or_default(), status(name, entry).status);
+                (entry.record.clone().unwrap_or_default(), self.status_of(name, entry).status);
             let newest = record.versions.last().cloned().or(entry.record.is_none().then(Default::default))?;
             Some(Summary {
                 name: name.clone(),
@@ -38,7 +42,7 @@ impl Api {
             .get(name)
             .cloned()
             .ok_or_else(|| Refusal::no_application(name))?;
-        let mut status = status(name, &entry);
+        let mut status = self.status_of(name, &entry);
         if status.status.phase == Phase::Undeployed
             && entry.record.is_some_and(|record| record.versions.is_empty())
         {
@@ -71,6 +75,33 @@ impl Api {
             (Some(stored.version.clone()), Some(documents.manifest), documents.sets);
         Ok(reply)
     }
+
+    pub async fn inspect(&self, name: &str, request: InspectRequest) -> Result<Inspection, Refusal> {
+        let Control { shelf, loader, .. } = &*self.control;
+        let (mut record, _) = shelf.record(name).await?;
+        shelf.learn(name, &mut record);
+        let mut inspection = Inspection::default();
+        if let Some(version) = &request.version {
+            inspection.pinned = choose(name, &record, Some(version))?.digests.clone();
+        }
+        inspection.served_keys = record.served_keys;
+        inspection.digests = loader.resolve_tags(request.digests_of).await;
+        for reference in request.keys_of {
+            inspection.keys.extend(loader.key_of(&reference).await.map(|key| (reference, key)));
+        }
+        Ok(inspection)
+    }
+
+    /// A stored status says nothing of an application that no scheduler can look after.
+    fn status_of(&self, name: &str, entry: &Entry) -> Status {
+        let mut status = status(name, entry);
+        if let Some(stall) =
+            self.control.stall.condition().filter(|_| status.status.phase != Phase::Undeployed)
+        {
+            status.status = stall;
+        }
+        status
+    }
 }
 
 /// What the leader last found, unless it has yet to take up the latest request.
@@ -84,6 +115,13 @@ fn status(name: &str, entry: &Entry) -> Status {
     if status.generation != record.generation {
         status.status = Condition::new(Phase::Reconciling, "waiting for the host that leads the scheduler");
     }
+    // A version that has been replaced since has another name now.
+    let name_of = |release: &Option<Release>| {
+        let id = &release.as_ref()?.id;
+        Some(record.versions.iter().find(|stored| stored.id == *id)?.version.clone())
+    };
+    status.serving_version = name_of(&state.serving).or(status.serving_version);
+    status.previous_version = name_of(&state.previous).or(status.previous_version);
     status.version =
         record.wanted.as_ref().map(|wanted| &wanted.version).or(newest).cloned().unwrap_or_default();
     status

@@ -93,6 +93,13 @@ impl Shelf {
         self.copy.borrow().entries.get(name)?.serving().cloned()
     }
 
+    /// Adds to `record`, which is that of the application `name`, what its state says of its images.
+    pub(super) fn learn(&self, name: &str, record: &mut Record) {
+        if let Some(state) = self.copy.borrow().entries.get(name).and_then(|entry| entry.state.as_ref()) {
+            record.learn_from(state);
+        }
+    }
+
     fn apply(&self, batch: &Batch) {
         self.copy.send_modify(|copy| {
             copy.revision = batch.revision;

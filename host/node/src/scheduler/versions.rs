@@ -3,16 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
-use espalier_manifest::Application;
+use espalier_manifest::{Application, Workload};
 use espalier_protocol::app::{Reply, Request};
-use espalier_protocol::limits::VERSIONS;
-
 use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::text::{decode, excerpt};
 
 use espalier_registry::Source;
 use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion};
 
+use super::adding::{Added, add_version};
 use super::api::{Api, Refusal};
 use super::reading::read;
 
@@ -51,6 +50,7 @@ impl Api {
         loop {
             let (before, revision) = self.control.shelf.record(name).await?;
             let mut record = before.clone();
+            self.control.shelf.learn(name, &mut record);
             let outcome = change(&mut record)?;
             if record == before || self.control.shelf.swap_record(name, record, revision).await? {
                 return Ok(outcome);
@@ -58,7 +58,8 @@ impl Api {
         }
     }
 
-    pub async fn put(&self, body: &[u8]) -> Result<Reply, Refusal> {
+    /// If it `replaces`, a version that has the name of the manifest's own gives way.
+    pub async fn put(&self, body: &[u8], replaces: bool) -> Result<Reply, Refusal> {
         let (control, text) =
             (&self.control, decode(body).map_err(|error| format!("cannot read the manifest: {error}"))?);
         let (manifest, sets, warnings) = read(&text, &control.loader)?;
@@ -86,11 +87,25 @@ impl Api {
             .map(|(set, sealed)| (set.name.to_string(), fingerprint(sealed)))
             .collect();
         stored.stored = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-        let add = |record: &mut Record| add_version(name, record, manifest.version.as_deref(), &stored);
+        let images = manifest.application.workloads.iter().map(|workload| workload.image.clone()).collect();
+        let digests = control.loader.resolve_tags(images).await;
+        let pin = |workload: &Workload| Some((workload.name.clone(), digests.get(&workload.image)?.clone()));
+        stored.digests = manifest.application.workloads.iter().filter_map(pin).collect();
+        let add =
+            |record: &mut Record| add_version(name, record, manifest.version.as_deref(), &stored, replaces);
         // The documents go first, so that no version is without them, but only if the version is likely to follow.
-        add(&mut control.shelf.record(name).await?.0)?;
-        control.shelf.put_documents(name, &stored.id, Some(&documents)).await?;
-        let mut reply = self.change(name, add).await?;
+        let mut likely = control.shelf.record(name).await?.0;
+        control.shelf.learn(name, &mut likely);
+        let expected = add(&mut likely)?.id;
+        control.shelf.put_documents(name, &expected, Some(&documents)).await?;
+        let Added { id, mut reply, dropped } = self.change(name, add).await?;
+        if id != expected {
+            control.shelf.put_documents(name, &id, Some(&documents)).await?;
+        }
+        let serving = control.shelf.serving(name);
+        let is_unused =
+            |old: &StoredVersion| old.id != id && serving.as_ref().is_none_or(|release| release.id != old.id);
+        self.sweep(name, dropped.filter(is_unused).as_slice()).await;
         reply.message = [reply.message.as_str(), &warnings].join("\n").trim_end().to_owned();
         Ok(reply)
     }
@@ -107,8 +122,9 @@ impl Api {
         let mut reply = Reply::new("acknowledged", format!("Deploying {name} {}", wanted.version));
         reply.version = Some(wanted.version.clone());
         let deploy = |record: &mut Record| {
-            choose(name, record, Some(&wanted.version))?;
-            Ok(record.order(Some(wanted.clone())))
+            let mut wanted = wanted.clone();
+            wanted.digests = choose(name, record, Some(&wanted.version))?.digests.clone();
+            Ok(record.order(Some(wanted)))
         };
         reply.generation = self.change(name, deploy).await?;
         Ok(reply)
@@ -153,16 +169,22 @@ impl Api {
                 "there is no such application or version; `wash app list` and `wash app history` show what there is",
             ));
         }
-        self.sweep(name, &removed).await.unwrap_or_else(|why| {
-            tracing::warn!(application = name, "a deleted version leaves data behind: {why}")
-        });
+        self.sweep(name, &removed).await;
         let mut reply = Reply::new("deleted", format!("Deleted {} of the versions of {name}", removed.len()));
         (reply.undeploy, reply.generation) = (generation.is_some(), generation.unwrap_or_default());
         Ok(reply)
     }
 
     /// Frees what only the `removed` versions needed.
-    async fn sweep(&self, name: &str, removed: &[StoredVersion]) -> Result<(), String> {
+    async fn sweep(&self, name: &str, removed: &[StoredVersion]) {
+        if !removed.is_empty()
+            && let Err(why) = self.free(name, removed).await
+        {
+            tracing::warn!(application = name, "a deleted version leaves data behind: {why}");
+        }
+    }
+
+    async fn free(&self, name: &str, removed: &[StoredVersion]) -> Result<(), String> {
         let mut unused: BTreeSet<String> =
             removed.iter().flat_map(|stored| stored.artifacts.clone()).collect();
         for app in self.control.shelf.apps().values() {
@@ -180,41 +202,4 @@ impl Api {
         }
         Ok(())
     }
-}
-
-/// A manifest that is stored already is no new version, so a put can be repeated.
-fn add_version(
-    name: &str,
-    record: &mut Record,
-    given: Option<&str>,
-    stored: &StoredVersion,
-) -> Result<Reply, Refusal> {
-    let has = |version: &str| record.versions.iter().any(|other| other.version == version);
-    let (version, verb) = match (record.versions.iter().find(|other| other.id == stored.id), given) {
-        (Some(same), _) => (same.version.clone(), "Already had"),
-        (None, Some(given)) if has(given) => {
-            return Err(format!("{name:?} has a version {given:?} already, with other content; change metadata.annotations.version, or remove it to have versions numbered").into());
-        }
-        (None, _) if record.versions.len() >= VERSIONS.get() => {
-            return Err(format!("{name:?} has its limit of versions, {VERSIONS}; remove some with `wash app delete {name} VERSION`").into());
-        }
-        (None, given) => {
-            let numbers = record
-                .versions
-                .iter()
-                .filter_map(|other| other.version.strip_prefix('v')?.parse::<u32>().ok());
-            let mut stored = stored.clone();
-            stored.version = given
-                .map_or(format!("v{}", numbers.map(u64::from).max().unwrap_or_default() + 1), str::to_owned);
-            record.versions.push(stored.clone());
-            (stored.version, "Stored")
-        }
-    };
-    let mut reply = Reply::new(
-        if record.versions.len() == 1 { "created" } else { "newversion" },
-        format!("{verb} {name} {version}"),
-    );
-    (reply.name, reply.current_version, reply.total_versions) =
-        (name.to_owned(), version, record.versions.len());
-    Ok(reply)
 }

@@ -17,6 +17,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::task::{self, JoinError, JoinSet};
 
+use espalier_protocol::ClaimsRecord;
+
 use super::loader::{Freshness, Loader, Module, Role};
 use super::notices;
 use super::order::{self, Amount, Groups, Order};
@@ -32,7 +34,7 @@ const MAX_FORMER_REFERENCES: usize = 64;
 
 /// The result of one of the slow stages of an order.
 pub(super) enum Loaded {
-    /// The policy service lets a running actor grow.
+    /// Nothing speaks against the change to a running actor.
     Permitted,
     Fetched(Module),
     Prepared(Module, Arc<Guest>),
@@ -57,7 +59,35 @@ struct Running {
     former_references: Vec<String>,
 }
 
+/// Fails if the running actor with these `claims` may not grow, or if `reference`, which it is not known by, is another's.
+async fn check_growth(
+    loader: Arc<Loader>,
+    claims: ClaimsRecord,
+    asks_policy: bool,
+    reference: Option<String>,
+) -> Result<Loaded, String> {
+    // Classic tools send whatever reference they have, so one that cannot be fetched is no reason to refuse.
+    if let Some(reference) = reference
+        && let Some(key) = loader.key_of(&reference).await.filter(|key| *key != claims.subject)
+    {
+        return Err(format!(
+            "it is the actor {key}, not {} as the request says; name that actor, or leave the reference out",
+            claims.subject
+        ));
+    }
+    if asks_policy {
+        loader.permit(&claims, None).await?;
+    }
+    Ok(Loaded::Permitted)
+}
+
 impl Running {
+    /// The reference of `order`, if that could start code and this actor has never had it.
+    fn unknown_reference(&self, order: &Order) -> Option<String> {
+        let is_given = order.may_start() && order.assignment.is_none() && !order.reference.is_empty();
+        (is_given && self.names().all(|(known, _)| known != order.reference)).then(|| order.reference.clone())
+    }
+
     /// Each reference that it is known by, with its key.
     fn names(&self) -> impl Iterator<Item = (String, String)> {
         let references = self.groups.values().map(|group| &group.reference).chain(&self.former_references);
@@ -131,10 +161,13 @@ impl Actors {
             }
             Some((actor, _)) if order.is_reassignment(actor.local.assignment()) => fetch(wanted),
             Some((actor, _))
-                if loader.policy.is_some() && !waiting.is_permitted && order.raises(&actor.groups) =>
+                if !waiting.is_permitted
+                    && let asks_policy = loader.policy.is_some()
+                    && order.raises(&actor.groups)
+                    && let stranger = actor.unknown_reference(order)
+                    && (asks_policy || stranger.is_some()) =>
             {
-                let claims = actor.module.record.clone();
-                async move { loader.permit(&claims, None).await.map(|()| Loaded::Permitted) }.boxed()
+                check_growth(loader.clone(), actor.module.record.clone(), asks_policy, stranger).boxed()
             }
             Some((actor, reference)) => {
                 let (key, reference) = (actor.module.record.subject.clone(), reference.to_owned());

@@ -9,7 +9,7 @@ use espalier_claims::{ActorClaims, Claims, ProviderClaims, module, unix_now};
 use espalier_protocol::limits::{self, FETCH};
 use espalier_protocol::schedule::{self, Assignment, Prepare, Prepared};
 use espalier_protocol::text::with_causes;
-use espalier_protocol::{ClaimsRecord, hex_sha256};
+use espalier_protocol::{ClaimsRecord, StringMap, hex_sha256};
 use espalier_providers::native::Executable;
 use espalier_providers::{BUILTINS, Builtin, Environment};
 use espalier_registry::{Artifact, Registries, Source};
@@ -23,6 +23,9 @@ use crate::policy::Policy;
 
 /// What stands for the account of a provider that is part of the host.
 pub(super) const BUILTIN_ISSUER: &str = "builtin";
+
+/// How long a registry has to say what a tag stands for while a client waits.
+const LOOKUP: std::time::Duration = std::time::Duration::from_secs(3);
 
 pub(crate) struct Loader {
     pub registries: Registries,
@@ -125,6 +128,24 @@ impl Loader {
         }
         self.permit(&module.record, None).await?;
         Ok(module)
+    }
+
+    /// The key of the actor at `reference`, if that can be fetched and is a module.
+    pub async fn key_of(&self, reference: &str) -> Option<String> {
+        let _turn = self.rehearsals.acquire().await;
+        let artifact = self.download(reference, Freshness::OrCached).await.ok()?;
+        Some(off_thread(|| identify(artifact)).await.ok()?.record.subject)
+    }
+
+    /// The present digest of each of `references` that is in a registry which answers in time.
+    pub async fn resolve_tags(&self, references: Vec<String>) -> StringMap {
+        let resolve = async |reference: String| {
+            let Ok(Source::Image(image)) = reference.parse() else { return None };
+            let lookup = self.builtin(&reference).is_none().then(|| self.registries.ping(&image))?;
+            Some((reference, tokio::time::timeout(LOOKUP, lookup).await.ok()?.ok()?))
+        };
+        let distinct = std::collections::BTreeSet::from_iter(references);
+        futures::future::join_all(distinct.into_iter().map(resolve)).await.into_iter().flatten().collect()
     }
 
     /// Asks the policy service, if there is one, whether this may start.

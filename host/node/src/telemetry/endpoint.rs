@@ -110,8 +110,14 @@ impl State {
         let Some(control) = self.control.get() else { return Ok(prometheus::waiting()) };
         let _turn = self.scrapes.acquire().await;
         let stats = control.stats().await.map_err(|_| unavailable("the host is stopping"))?;
-        let (host, spies) = (control.identity.summary(), control.router.telemetry.spies.count());
-        let page = tokio::task::spawn_blocking(move || prometheus::render(&host, &stats, spies));
+        let host = control.identity.summary();
+        let conditions = prometheus::Conditions {
+            spies: control.router.telemetry.spies.count(),
+            is_scheduler_stalled: control.stall.condition().is_some(),
+            is_jetstream_full: control.jetstream.is_full().await,
+            gauges: control.router.providers().iter().flat_map(|provider| provider.gauges()).collect(),
+        };
+        let page = tokio::task::spawn_blocking(move || prometheus::render(&host, &stats, conditions));
         page.await.map_err(|_| unavailable("the host is stopping"))
     }
 

@@ -135,6 +135,12 @@ pub(crate) struct Witness<'a> {
 }
 
 impl Witness<'_> {
+    /// Another host has served the call in this one's place, and has counted it and shown it to its own watchers.
+    pub fn passed_on(&mut self) {
+        self.count = Count::None;
+        self.sighting = None;
+    }
+
     pub fn end(mut self, result: CallResult) -> CallResult {
         self.record(result.as_ref());
         result

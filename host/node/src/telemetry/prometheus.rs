@@ -7,6 +7,7 @@ use espalier_protocol::stats::{
 };
 use espalier_protocol::text::{excerpt, printable};
 use espalier_protocol::{HostSummary, ProviderState};
+use espalier_providers::Gauge;
 
 /// Names are for people. The key beside each keeps the series apart.
 const MAX_NAME: usize = 64;
@@ -146,6 +147,15 @@ impl Page {
         });
     }
 
+    fn gauges(&mut self, gauges: &mut Vec<Gauge>) {
+        gauges.sort_by(|a, b| (a.name, &a.label).cmp(&(b.name, &b.label)));
+        gauges.dedup_by(|a, b| (a.name, &a.label) == (b.name, &b.label));
+        for family in gauges.chunk_by(|a, b| a.name == b.name) {
+            let all = family.iter().map(|gauge| (labels([(gauge.label.0, &gauge.label.1)]), gauge)).collect();
+            self.each(family[0].name, family[0].help, &all, |gauge| Some(gauge.value));
+        }
+    }
+
     fn nats(&mut self, connections: &[NatsStats]) {
         let all = &connections.iter().map(|nats| (labels([("connection", &nats.name)]), nats)).collect();
         self.each("nats_up", "1 while it is connected", all, |nats| Some(u8::from(nats.is_up)));
@@ -164,7 +174,16 @@ pub(super) fn waiting() -> String {
     page.0
 }
 
-pub(super) fn render(host: &HostSummary, stats: &HostStats, spies: usize) -> String {
+/// What a host reports beside its [`HostStats`].
+pub(super) struct Conditions {
+    pub spies: usize,
+    pub is_scheduler_stalled: bool,
+    pub is_jetstream_full: bool,
+    /// Those of its providers' bindings.
+    pub gauges: Vec<Gauge>,
+}
+
+pub(super) fn render(host: &HostSummary, stats: &HostStats, mut conditions: Conditions) -> String {
     let (mut page, own) = (Page::default(), &vec![(String::new(), stats)]);
     let about = labels([
         ("host", &host.id),
@@ -175,7 +194,14 @@ pub(super) fn render(host: &HostSummary, stats: &HostStats, spies: usize) -> Str
     page.each("host_info", "Always 1", &vec![(about, stats)], |_| Some(1));
     page.each("host_uptime_seconds", "The time since it started", own, |stats| Some(stats.uptime_ms / 1000));
     page.each("host_memory_bytes", "The resident size of its process", own, |stats| stats.memory_bytes);
-    page.each("host_spies", "Watches of wash spy", own, |_| Some(spies));
+    page.each("host_spies", "Watches of wash spy", own, |_| Some(conditions.spies));
+    page.each("scheduler_stalled", "1 while the scheduler cannot use JetStream", own, |_| {
+        Some(u8::from(conditions.is_scheduler_stalled))
+    });
+    page.each("jetstream_full", "1 while guests' writes are refused for lack of room", own, |_| {
+        Some(u8::from(conditions.is_jetstream_full))
+    });
+    page.gauges(&mut conditions.gauges);
     page.each("host_unlisted_actors", "Actors over --max-listed-actors", own, |stats| {
         Some(stats.unlisted_actors)
     });

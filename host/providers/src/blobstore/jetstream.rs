@@ -13,7 +13,7 @@ use bytes::Bytes;
 use espalier_contracts::blobstore::*;
 use espalier_protocol::CallErrorKind::{BadRequest, Unreachable};
 use espalier_protocol::{Link, hex_sha256};
-use espalier_store::{Log, Write};
+use espalier_store::{Log, StoreError, Write};
 use futures::future::try_join_all;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -112,6 +112,36 @@ impl Bucket {
         self.log.write(subject, record, Write::REPLACE.after(sequence)).await.map_err(unreachable)
     }
 
+    /// Like [`Self::swap`], for a record that only guards a removal. Where there is no room for it, the removal goes ahead
+    /// as if it had been written at `sequence`: no upload can store anything either.
+    async fn mark_for_removal(&self, subject: &str, record: Bytes, sequence: u64) -> Result<Option<u64>> {
+        let written = self.log.write(subject, record, Write::REPLACE.using_reserve().after(sequence)).await;
+        written.or_else(|error| if error.is_full() { Ok(Some(sequence)) } else { Err(unreachable(error)) })
+    }
+
+    /// Passes on the `error` of a write for the upload `content`. One that has found no room cannot go on, so it gives back
+    /// what it has taken.
+    async fn failed_upload(&self, content: &Content, error: StoreError) -> espalier_protocol::CallError {
+        if error.is_full() {
+            let _ = self.free(content).await;
+        }
+        unreachable(error)
+    }
+
+    /// Like [`Self::swap`], for the upload `content`.
+    async fn swap_for(
+        &self,
+        content: &Content,
+        subject: &str,
+        record: Bytes,
+        sequence: u64,
+    ) -> Result<Option<u64>> {
+        match self.log.write(subject, record, Write::REPLACE.after(sequence)).await {
+            Ok(written) => Ok(written),
+            Err(error) => Err(self.failed_upload(content, error).await),
+        }
+    }
+
     /// The records under `filter` that `keep` leaves, which it may thin out as they come.
     async fn collect<T: DeserializeOwned>(&self, filter: &str, keep: impl Fn(&mut Vec<T>)) -> Result<Vec<T>> {
         let (mut scan, mut records) =
@@ -151,11 +181,11 @@ impl Bucket {
 
     /// Notes that `content` is about to be let go of, so that a sweep frees it if this host cannot.
     async fn condemn(&self, content: &Content) -> Result<()> {
-        self.log
-            .write(&self.upload_subject(&content.upload), to_stored(&content.busy()), Write::REPLACE)
-            .await
-            .map(drop)
-            .map_err(unreachable)
+        let subject = self.upload_subject(&content.upload);
+        match self.log.write(&subject, to_stored(&content.busy()), Write::REPLACE.using_reserve()).await {
+            Err(error) if !error.is_full() => Err(unreachable(error)),
+            _ => Ok(()),
+        }
     }
 
     /// Frees the bytes of `content`, which is known not to be an object's.
@@ -176,7 +206,7 @@ impl Bucket {
             if let Some(replaced) = &replaced {
                 self.condemn(replaced).await?;
             }
-            if self.swap(&subject, to_stored(content), sequence).await?.is_some() {
+            if self.swap_for(content, &subject, to_stored(content), sequence).await?.is_some() {
                 break replaced;
             }
         };
@@ -193,32 +223,28 @@ impl Bucket {
         Ok(())
     }
 
-    /// Marks the upload that `name` has as busy, and gives it with the sequence to write after.
-    async fn claim(
-        &self,
-        upload: Uuid,
-        name: &ObjectName,
-        check: impl Fn(&Content) -> Result<()>,
-    ) -> Result<(Content, u64)> {
+    /// Marks the upload that `name` has as busy, for `chunk` or else for its removal, and gives it with the sequence to write after.
+    async fn claim(&self, upload: Uuid, name: &ObjectName, chunk: Option<&Chunk>) -> Result<(Content, u64)> {
         let subject = self.upload_subject(&upload.to_string());
         let (content, sequence) = self.read::<Content>(&subject).await?;
         let is_for_name = |content: &Content| {
             ObjectName::new(&content.object.container_id, &content.object.object_id) == *name
         };
         let content = content.filter(is_for_name).ok_or_else(no_upload)?;
-        check(&content)?;
+        chunk.iter().try_for_each(|chunk| check_offset(chunk, content.object.content_length))?;
         let busy = || {
             BadRequest
                 .because("a chunk of this upload has failed or is still being stored; start the upload again")
         };
-
-        match content.is_busy {
-            true => Err(busy()),
-            false => Ok((
-                content.clone(),
-                self.swap(&subject, to_stored(&content.busy()), sequence).await?.ok_or_else(busy)?,
-            )),
+        if content.is_busy {
+            return Err(busy());
         }
+        let record = to_stored(&content.busy());
+        let claimed = match chunk {
+            Some(_) => self.swap_for(&content, &subject, record, sequence).await?,
+            None => self.mark_for_removal(&subject, record, sequence).await?,
+        };
+        Ok((content, claimed.ok_or_else(busy)?))
     }
 }
 
@@ -264,7 +290,11 @@ impl Store for Bucket {
         let subject = self.container_subject(name);
         while let (Some(mut stored), sequence) = self.read::<StoredContainer>(&subject).await? {
             stored.is_removed = true;
-            if let Some(marked) = self.swap(&subject, to_stored(&stored), sequence).await? {
+            if let Some(marked) = self.mark_for_removal(&subject, to_stored(&stored), sequence).await? {
+                // Unmarked, it could take an object as soon as there is room, so that is looked for again.
+                if marked == sequence {
+                    self.empty(name, &stored.id, marked).await?;
+                }
                 return self.empty(name, &stored.id, marked).await;
             }
         }
@@ -321,19 +351,20 @@ impl Store for Bucket {
     }
 
     async fn append(&self, upload: Uuid, chunk: Chunk) -> Result<()> {
-        let in_order = |content: &Content| check_offset(&chunk, content.object.content_length);
-        let (mut content, sequence) = self.claim(upload, &chunk.name(), in_order).await?;
+        let (mut content, sequence) = self.claim(upload, &chunk.name(), Some(&chunk)).await?;
         let (start, bytes, subject) = (chunk.offset, Bytes::from(chunk.bytes), self.data_subject(&content));
         content.object.content_length += bytes.len() as u64;
         for (block, part) in blocks(start..content.object.content_length) {
             let piece = bytes.slice((part.start - start) as usize..(part.end - start) as usize);
-            self.log.write(&format!("{subject}.{block}"), piece, Write::APPEND).await.map_err(unreachable)?;
+            if let Err(error) = self.log.write(&format!("{subject}.{block}"), piece, Write::APPEND).await {
+                return Err(self.failed_upload(&content, error).await);
+            }
         }
         content.object.last_modified = Some(time(SystemTime::now()));
         if chunk.is_last {
             return self.commit(&content).await;
         }
-        self.swap(&self.upload_subject(&content.upload), to_stored(&content), sequence)
+        self.swap_for(&content, &self.upload_subject(&content.upload), to_stored(&content), sequence)
             .await?
             .map(drop)
             .ok_or_else(no_upload)
@@ -341,7 +372,7 @@ impl Store for Bucket {
 
     /// An upload that is busy may be about to become the object, so it is left to a sweep.
     async fn cancel(&self, upload: Uuid, name: &ObjectName) -> Result<()> {
-        match self.claim(upload, name, |_| Ok(())).await {
+        match self.claim(upload, name, None).await {
             Ok((content, _)) => self.free(&content).await,
             Err(error) if error.kind == BadRequest => Ok(()),
             Err(error) => Err(error),
@@ -358,7 +389,7 @@ impl Store for Bucket {
             let subject = self.upload_subject(&content.upload);
             if let (Some(content), sequence) = self.read::<Content>(&subject).await?
                 && is_abandoned(&content)
-                && self.swap(&subject, to_stored(&content.busy()), sequence).await?.is_some()
+                && self.mark_for_removal(&subject, to_stored(&content.busy()), sequence).await?.is_some()
             {
                 match self
                     .read::<Content>(&self.object_subject(&content.container, &content.object.object_id))

@@ -104,6 +104,8 @@ impl Key<'_> {
     async fn write(&self, content: Content, after: Option<Position>) -> Result<Option<u64>> {
         let (log, mut write) = (&self.bucket.log, Write::REPLACE);
         write.after = after;
+        write.uses_reserve =
+            matches!(content, Content::Nothing | Content::Collection { step: Step::Remove { .. }, .. });
         match content {
             Content::Text { expires, .. } => {
                 write.lifetime = expires.map(|at| Duration::from_millis(at.saturating_sub(now())))
@@ -119,7 +121,12 @@ impl Key<'_> {
                 "a key and value take {size} bytes, and the limit is {limit}; use the blobstore"
             )));
         }
-        let written = log.write(&self.subject, record, write).await.map_err(unreachable)?;
+        let written = match (log.write(&self.subject, record, write).await, after) {
+            (Err(error), Some(after)) if error.is_full() && is_removal => {
+                return self.discard(after.sequence).await.map(Some);
+            }
+            (written, _) => written.map_err(unreachable)?,
+        };
         match written {
             Some(sequence) if is_removal => self.tidy(sequence).await,
             Some(_) => {}
@@ -127,6 +134,26 @@ impl Key<'_> {
             None => tokio::time::sleep(Duration::from_micros(rand::random_range(0..2000))).await,
         }
         Ok(written)
+    }
+
+    /// Removes the key as it is at `sequence`, where there is no room for a record that says so.
+    async fn discard(&self, mut sequence: u64) -> Result<u64> {
+        let life_of =
+            |content| if let Content::Collection { after, .. } = content { Some(after.life) } else { None };
+        let record = self.bucket.log.following(&self.subject, sequence - 1).await.map_err(unreachable)?;
+        let life = record
+            .map(|entry| from_stored::<Record>(&entry.payload))
+            .transpose()?
+            .and_then(|record| life_of(record.content));
+        loop {
+            self.bucket.log.purge(&self.subject, Some(sequence)).await.map_err(unreachable)?;
+            // A change that another host has just made to the same list or set goes with it.
+            let (content, position) = self.last().await?;
+            if life.is_none() || life_of(content) != life {
+                return Ok(sequence);
+            }
+            sequence = position.sequence;
+        }
     }
 
     /// Frees the room of a key that holds nothing as of `sequence`. It holds nothing if this fails, too.

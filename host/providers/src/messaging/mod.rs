@@ -4,6 +4,7 @@ mod inbox;
 mod settings;
 mod subjects;
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,12 @@ pub(crate) const BUILTIN: Builtin = Builtin {
         })
     },
 };
+
+/// How many of an actor's subjects a link remembers.
+const RECENT_SUBJECTS: usize = 16;
+/// For how long after the broker has refused a subject the link refuses it too, and for how long its status says so.
+const DENIAL_REFUSES: Duration = Duration::from_secs(2);
+const DENIAL_SHOWS: Duration = Duration::from_secs(60);
 
 struct Messaging {
     environment: Environment,
@@ -79,24 +86,28 @@ impl Provider for Messaging {
             .value("DEFAULT_GROUP")
             .map_or(link.key().id(), |name| espalier_protocol::hex_sha256(&[name.as_bytes()]));
         let own_group = format!("espalier.{}.{group}", self.environment.subjects.lattice());
-        let subjects: Vec<&str> = subscriptions.iter().map(|(subject, _)| subject.as_str()).collect();
-        let subscribed = if subjects.is_empty() {
-            String::new()
-        } else {
-            format!(", subscribed to {}", subjects.join(" "))
-        };
+        let subscribed = subscriptions.iter().map(|(subject, _)| subject.clone()).collect();
         let subscriptions =
             subscriptions.into_iter().map(|(subject, group)| (subject, group.unwrap_or(own_group.clone())));
         let delivery = TaskTracker::new();
         let listeners = Mutex::new(inbox::open(&connection, subscriptions.collect(), actor, &delivery).await);
-        Ok(Arc::new(Broker { connection, guard: self.guard.clone(), subscribed, listeners, delivery }))
+        Ok(Arc::new(Broker {
+            connection,
+            guard: self.guard.clone(),
+            subscribed,
+            published: Mutex::default(),
+            listeners,
+            delivery,
+        }))
     }
 }
 
 struct Broker {
     connection: Connection,
     guard: Guard,
-    subscribed: String,
+    subscribed: Vec<String>,
+    /// The latest subjects that the actor has used, by which the link knows a refusal for its own.
+    published: Mutex<VecDeque<String>>,
     listeners: Mutex<Vec<Listener>>,
     delivery: TaskTracker,
 }
@@ -110,6 +121,32 @@ impl Broker {
         self.guard.check_subject(subject).map_err(refuse)
     }
 
+    /// The broker does not answer a publication, so its refusal of one can fail only those that follow.
+    fn note_use(&self, subject: &str) -> Result<(), CallError> {
+        let mut published = self.published.lock().unwrap_or_else(PoisonError::into_inner);
+        if !published.iter().any(|known| known == subject) {
+            published.truncate(RECENT_SUBJECTS - 1);
+            published.push_front(subject.to_owned());
+        }
+        match self.connection.denials().has_publication(subject, DENIAL_REFUSES) {
+            true => Err(self.explain(subject, RequestError::Denied)),
+            false => Ok(()),
+        }
+    }
+
+    /// What the broker's permissions have refused this link.
+    fn denied(&self) -> Option<String> {
+        let denials = self.connection.denials();
+        if let Some(subject) = self.subscribed.iter().find(|subject| denials.has_subscription(subject)) {
+            return Some(format!(
+                "the broker does not let its user subscribe to {subject}; permit that, and put the link again"
+            ));
+        }
+        let published = self.published.lock().unwrap_or_else(PoisonError::into_inner);
+        let subject = published.iter().find(|subject| denials.has_publication(subject, DENIAL_SHOWS))?;
+        Some(format!("the broker does not let its user publish on {}; permit that", excerpt(subject, 100)))
+    }
+
     fn explain(&self, subject: &str, error: RequestError) -> CallError {
         let subject = excerpt(subject, 100);
         match error {
@@ -119,6 +156,9 @@ impl Broker {
             RequestError::TimedOut => TimedOut.because(format!("the request on {subject:?} timed out")),
             RequestError::TooLarge(_) => {
                 TooLarge.because(format!("the message for {subject:?} cannot be sent: {error}"))
+            }
+            RequestError::Denied => {
+                NotPermitted.because(format!("the broker refuses messages on {subject:?}: {error}"))
             }
             _ => Unreachable.because(self.down()),
         }
@@ -136,6 +176,7 @@ impl Broker {
         let reply_to = reply_to.filter(|reply_to| !reply_to.is_empty());
         // Whoever answers would publish on the reply subject in the actor's place.
         reply_to.iter().chain([&subject]).try_for_each(|subject| self.check(subject))?;
+        self.note_use(&subject)?;
         let headers = self.connection.trace_headers_with(call.trace, call.trace_state.as_ref(), &body);
         self.connection
             .send(subject.clone(), reply_to, headers, body.into())
@@ -150,6 +191,7 @@ impl Broker {
         call: &Call,
     ) -> Result<Message, CallError> {
         self.check(&subject)?;
+        self.note_use(&subject)?;
         if timeout_ms > 0 {
             deadline = deadline.min(Instant::now() + Duration::from_millis(timeout_ms.into()));
         }
@@ -167,11 +209,15 @@ impl Broker {
 #[async_trait::async_trait]
 impl Binding for Broker {
     fn status(&self) -> Result<String, String> {
-        if self.connection.is_up() {
-            Ok(format!("NATS at {}{}", self.connection.address(), self.subscribed))
-        } else {
-            Err(self.down())
+        if !self.connection.is_up() {
+            return Err(self.down());
         }
+        let subscribed = if self.subscribed.is_empty() {
+            String::new()
+        } else {
+            format!(", subscribed to {}", self.subscribed.join(" "))
+        };
+        self.denied().map_or(Ok(format!("NATS at {}{subscribed}", self.connection.address())), Err)
     }
 
     async fn call(&self, call: Call) -> CallResult {

@@ -17,6 +17,8 @@ pub(super) const NAMES: &[&str] = &[
     "CLIENT_JWT",
     "CLIENT_SEED",
     "CA_FILE",
+    "CERT_FILE",
+    "KEY_FILE",
     "config_file",
     "config_b64",
     "config_json",
@@ -75,12 +77,22 @@ impl Settings {
             return Err(LinkError::missing("CLIENT_SEED", "a JWT needs its user's seed"));
         }
         // The host's own login never goes to a link's broker.
-        let mut broker = if uris.is_empty() { environment.rpc.clone() } else { NatsOptions::default() };
-        let servers: Result<_, _> = uris.iter().map(|uri| uri.parse()).collect();
-        broker.servers = servers.map_err(|_| {
-            LinkError::invalid("URI", "expected nats://host:port or tls://host:port, joined by commas")
-        })?;
-        (broker.jwt, broker.seed, broker.credentials_file) = (jwt, seed, None);
+        let mut broker = environment.rpc.clone();
+        broker.log_out();
+        if !uris.is_empty() {
+            broker = NatsOptions::default();
+            broker.servers = uris.iter().map(|uri| uri.parse()).collect::<Result<_, _>>().map_err(|_| {
+                LinkError::invalid("URI", "expected nats://host:port or tls://host:port, joined by commas")
+            })?;
+        }
+        broker.jwt = jwt;
+        broker.seed = seed;
+        broker.tls_identity = match (link.value("CERT_FILE"), link.value("KEY_FILE")) {
+            (Some(chain), Some(key)) => Some((chain.into(), key.into())),
+            (None, None) => broker.tls_identity,
+            (None, _) => return Err(LinkError::missing("CERT_FILE", "a key needs its certificate")),
+            (_, None) => return Err(LinkError::missing("KEY_FILE", "a certificate needs its key")),
+        };
         broker.tls_ca_file = link.value("CA_FILE").map(Into::into).or(broker.tls_ca_file);
         broker.ping_interval = document
             .ping_interval_sec

@@ -1,0 +1,48 @@
+//! How near each stream is to its limits.
+
+use serde_json::{Value, json};
+
+use crate::{JetStream, StoreError};
+
+/// What NATS allows a stream from version 2.15 on, unless the stream, its account or its server says otherwise.
+const DEFAULT_CONSUMERS: u64 = 1000;
+
+/// What one stream holds, and what it may hold.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The stream's name.
+    pub stream: String,
+    /// Its size.
+    pub bytes: u64,
+    /// The size at which it refuses writes, if there is one.
+    pub max_bytes: Option<u64>,
+    /// How many consumers it has.
+    pub consumers: u64,
+    /// How many it may have, as far as JetStream tells.
+    pub max_consumers: u64,
+}
+
+impl JetStream {
+    /// That of every stream of the account.
+    pub async fn usage(&self) -> Result<Vec<Usage>, StoreError> {
+        let limit = |value: &Value| value.as_u64().filter(|limit| *limit > 0);
+        let of_account = limit(&self.ask_account("INFO", &Value::Null).await?["limits"]["max_consumers"]);
+        let mut all = Vec::new();
+        loop {
+            let page = self.ask_account("STREAM.LIST", &json!({ "offset": all.len() })).await?;
+            let streams = page["streams"].as_array().map_or(&[][..], Vec::as_slice);
+            all.extend(streams.iter().map(|info| Usage {
+                stream: info["config"]["name"].as_str().unwrap_or_default().to_owned(),
+                bytes: info["state"]["bytes"].as_u64().unwrap_or_default(),
+                max_bytes: limit(&info["config"]["max_bytes"]).filter(|_| info["config"]["discard"] == "new"),
+                consumers: info["state"]["consumer_count"].as_u64().unwrap_or_default(),
+                max_consumers:
+                    limit(&info["config"]["max_consumers"]).or(of_account).unwrap_or(DEFAULT_CONSUMERS),
+            }));
+            if streams.is_empty() || Some(all.len() as u64) >= page["total"].as_u64() {
+                return Ok(all);
+            }
+        }
+    }
+}
