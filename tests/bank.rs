@@ -1,5 +1,7 @@
 //! The bank example, and `wash es`.
 
+mod recovery;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;

@@ -59,6 +59,8 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         "link put account eventsourcing cosmonic:eventsourcing ROLE=aggregate NAME=account",
         r#"es send account ada open {"amount":1}"#,
         "es rebuild account",
+        "es recover",
+        "doctor",
     ];
     for line in work {
         user.ok(format!("{line} {server} --ctl-seed {operator}")).await;
@@ -83,7 +85,9 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
     ];
     let errors =
         futures::future::join_all(forbidden.map(|line| user.fails(format!("{line} {login} -t 3000")))).await;
-    errors.iter().for_each(|error| assert_has(error, &["Permissions Violation"]));
+    errors.iter().for_each(|error| {
+        assert_has(error, &["Permissions Violation", "the permissions of this NATS user do not allow it"])
+    });
 
     let mut options = NatsOptions::new("localhost", port);
     (options.seed, options.tls_ca_file, options.inbox) =

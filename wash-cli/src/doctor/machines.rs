@@ -47,6 +47,7 @@ pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
         };
         findings.extend(version(&name, &checkup.nats_version));
         findings.extend(clock(&name, checkup.time_ms, between));
+        findings.extend(troubles(&name, checkup));
         match &checkup.jetstream_error {
             Some(why) => findings.push(Problem.found(
                 "jetstream",
@@ -58,6 +59,15 @@ pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
                 shortfall = shortfall.or((checkup.replicas < checkup.wanted_replicas).then_some((checkup, host)));
             }
         }
+    }
+    if visits.iter().any(|visit| visit.checkup.as_ref().is_ok_and(|checkup| checkup.is_full)) {
+        let what =
+            "JetStream is full, so guests' writes are refused, and only the lattice's own records have room";
+        findings.push(Problem.found(
+            "jetstream",
+            what,
+            "delete data, or raise max_file_store on its servers",
+        ));
     }
     if domains.len() > 1 {
         let what = format!("hosts keep the lattice's data in different domains: {domains:?}");
@@ -74,6 +84,26 @@ pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
         )
     }));
     findings
+}
+
+/// What the host `name` has found for itself.
+fn troubles(name: &str, checkup: &Checkup) -> impl Iterator<Item = Finding> {
+    let stalled = checkup.scheduler_error.as_ref().map(|why| {
+        Problem.found(
+            "hosts",
+            format!("on {name}, {why}"),
+            "mend what it names; the scheduler then goes on by itself",
+        )
+    });
+    let denied = (!checkup.denied.is_empty()).then(|| {
+        let fix = "give its NATS user the permissions of a host in deploy/permissions.conf, and restart it";
+        Problem.found("nats", format!("NATS does not let {name} {}", checkup.denied.join(", ")), fix)
+    });
+    let oversized = checkup.has_oversized_leaf.then(|| {
+        let what = format!("the leaf node of {name} takes larger messages than its hub, which cuts the link of one that sends them");
+        Warning.found("nats", what, "give every NATS server the same max_payload, and restart the host")
+    });
+    [stalled, denied, oversized].into_iter().flatten()
 }
 
 fn clock(name: &str, time: u64, between: &RangeInclusive<u64>) -> Option<Finding> {

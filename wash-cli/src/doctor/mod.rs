@@ -1,6 +1,7 @@
 //! `wash doctor`.
 
 mod machines;
+mod stores;
 mod work;
 
 use std::time::Duration;
@@ -17,11 +18,12 @@ use serde_json::json;
 
 use self::machines::Visit;
 pub use self::work::Work;
-use crate::ctl::LatticeArgs;
+use crate::ctl::{LatticeArgs, dial};
 use crate::output::Report;
 
 /// What is checked, in the order that it is shown.
-const CHECKS: [&str; 8] = ["nats", "jetstream", "hosts", "clocks", "keys", "links", "claims", "applications"];
+const CHECKS: [&str; 9] =
+    ["nats", "jetstream", "hosts", "clocks", "keys", "links", "claims", "applications", "events"];
 
 /// Look for what is wrong with a lattice, and say how to fix it. It exits with 1 if it finds a problem
 #[derive(Args)]
@@ -70,6 +72,14 @@ impl Doctor {
         let visits = join_all(ours.map(|host| visit(&client, host))).await;
         findings.extend(machines::examine(&visits));
         findings.extend(machines::keys(&hosts));
+        // A host that cannot use JetStream has said so, and to ask it again would only take long.
+        let is_usable = |visit: &Visit<'_>| visit.checkup.as_ref().is_ok_and(|checkup| checkup.replicas > 0);
+        if visits.iter().any(is_usable) {
+            findings.extend(
+                stores::examine(dial::jetstream(&client, &self.lattice).await?, client.subjects().lattice())
+                    .await,
+            );
+        }
         let checks = match gather(&client, &hosts).await {
             Ok(work) => {
                 findings.extend(work.examine());
@@ -102,7 +112,10 @@ impl Doctor {
             what,
             "start one with `wash up` or `wash host`, or name another lattice with -x",
         )];
-        if JetStream::new(client.connection().clone(), domain.as_deref()).domain().await.is_err() {
+        let jetstream = JetStream::new(client.connection().clone(), domain.as_deref());
+        if jetstream.domain().await.is_ok() {
+            findings.extend(stores::examine(jetstream, client.subjects().lattice()).await);
+        } else {
             let place = domain.map(|domain| format!(" in the domain {domain:?}")).unwrap_or_default();
             let fix =
                 "start the server with -js or, if it is a leaf node, name its hub's domain with --js-domain";

@@ -1,6 +1,7 @@
 //! `wash es`.
 
 mod letters;
+mod recover;
 mod views;
 
 use std::path::PathBuf;
@@ -10,7 +11,6 @@ use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use espalier_contracts::eventsourcing::{Outcome, OutputCommand};
 use espalier_providers::eventsourcing::{Kind, Sender, Stores, check_name};
-use espalier_store::JetStream;
 use serde_json::json;
 
 use crate::args;
@@ -66,6 +66,10 @@ pub enum Command {
         #[command(flatten)]
         command: CommandArgs,
     },
+    Recover(recover::Recover),
+    /// Give this lattice the event-sourcing streams of its NATS account, which another lattice has used
+    #[command(after_help = "Example:\n  wash es adopt -x production")]
+    Adopt(LatticeArgs),
 }
 
 #[derive(Args)]
@@ -86,14 +90,20 @@ fn role_name(name: &str) -> Result<String, &'static str> {
     check_name(name).map(|()| name.to_owned())
 }
 
-async fn stores(lattice: &LatticeArgs) -> Result<Stores> {
+/// Those of the NATS account, whichever lattice they belong to, and the name of this one.
+async fn account_stores(lattice: &LatticeArgs) -> Result<(Stores, String)> {
     let client = lattice.connect().await?;
-    let domain = dial::js_domain(&client, lattice.js_domain.clone().or(lattice.context()?.js_domain)).await?;
-    let stores = Stores::new(JetStream::new(client.connection().clone(), domain.as_deref()));
+    let stores = Stores::new(dial::jetstream(&client, lattice).await?);
     ensure!(
         stores.has_log().await?,
         "there is no log of events; start builtin://eventsourcing, and link an actor to it"
     );
+    Ok((stores, client.subjects().lattice().to_owned()))
+}
+
+async fn stores(lattice: &LatticeArgs) -> Result<Stores> {
+    let (stores, name) = account_stores(lattice).await?;
+    stores.check_owner(&name).await?;
     Ok(stores)
 }
 
@@ -129,6 +139,15 @@ impl Command {
             Self::Events(key) => views::events(key).await,
             Self::Lag(lattice) => views::lag(&stores(&lattice).await?).await,
             Self::Dead(command) => command.run().await,
+            Self::Recover(recover) => recover.run().await,
+            Self::Adopt(lattice) => {
+                let (stores, name) = account_stores(&lattice).await?;
+                stores.adopt(&name).await?;
+                Ok(Report::new(
+                    format!("The event-sourcing streams belong to the lattice {name:?}"),
+                    json!({ "lattice": name }),
+                ))
+            }
             Self::Rebuild { name, projector, force, command } => {
                 let stores = stores(&command.lattice).await?;
                 let (kind, lost) =

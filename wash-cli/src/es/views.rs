@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Key, kind, stores};
 use crate::ctl::payload::{self, Binary};
-use crate::output::{Report, list};
+use crate::output::{Report, list, note};
 
 pub(super) async fn state(Key { name, key, process, lattice }: Key) -> Result<Report> {
     let stores = stores(&lattice).await?;
@@ -33,12 +33,16 @@ pub(super) async fn events(Key { name, key, process, lattice }: Key) -> Result<R
 pub(super) async fn lag(stores: &Stores) -> Result<Report> {
     let (all, (letters, _)) = (stores.lag().await?, stores.count_letters().await?);
     let queued = stores.queued().await?;
+    let roles = stores.health().await?;
+    for role in &roles {
+        role.damage.iter().for_each(|damage| note(format!("warning: {} has stopped: {damage}", role.role)));
+    }
     let rows = all.iter().map(|Lag { consumer, waiting, in_hand, .. }| {
         [consumer.clone(), waiting.to_string(), in_hand.to_string()]
     });
     let table = list(["CONSUMER", "WAITING", "IN HAND"], rows, "No actor has a role yet.");
     Ok(Report::new(
         format!("{table}\nCommands in the queue: {queued}\nDead letters: {letters}"),
-        json!({ "consumers": all, "queued": queued, "dead_letters": letters }),
+        json!({ "consumers": all, "queued": queued, "dead_letters": letters, "roles": roles }),
     ))
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::bank::Books;
 use super::faults::Fault;
 
 pub const FILE: &str = "history.json";
@@ -28,6 +29,8 @@ pub enum Kind {
     Read,
     /// Adds its id to a configuration, as an operator would.
     Setting,
+    /// Moves money in the bank. Its id is the amount.
+    Transfer,
 }
 
 /// Times are in milliseconds.
@@ -73,6 +76,9 @@ pub struct History {
     pub episodes: Vec<Episode>,
     pub operations: Vec<Operation>,
     pub views: Vec<View>,
+    /// `None` if the bank did not run.
+    #[serde(default)]
+    pub books: Option<Books>,
     /// What did not recover by itself.
     pub stuck: Option<String>,
 }
@@ -88,8 +94,9 @@ impl History {
         let (acknowledged, writes) =
             (count(|done| done.is_append() && done.outcome.is_ok()), count(Operation::is_append));
         let local = count(|done| done.kind == Kind::Local);
+        let transfers = self.books.as_ref().map_or(0, |books| books.bookings.len());
         format!(
-            "{} faults, {acknowledged} of {writes} appends acknowledged, {local} local calls",
+            "{} faults, {acknowledged} of {writes} appends acknowledged, {transfers} transfers, {local} local calls",
             self.episodes.len()
         )
     }
@@ -109,6 +116,7 @@ impl History {
             breaches.push("no write was acknowledged, so the run shows nothing".to_owned());
         }
         breaches.extend(self.check_writes(view));
+        breaches.extend(self.books.iter().flat_map(|books| books.check(&self.operations)));
         breaches.extend(self.operations.iter().filter_map(|done| self.check_read(done)));
         breaches
     }

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::application::PORT;
+use super::bank;
 use super::history::{Kind, LISTS, Operation, list_of};
 use super::rig::{HOSTS, Operator};
 use super::wire::{Machine, address};
@@ -23,9 +24,17 @@ const PATIENCE: Duration = Duration::from_secs(15);
 
 /// The body of a successful response.
 pub fn get(machine: Machine, port: u16, path: &str) -> Result<String> {
+    request("GET", machine, port, path, "")
+}
+
+/// The same for any request.
+pub fn request(method: &str, machine: Machine, port: u16, path: &str, body: &str) -> Result<String> {
     let mut stream = TcpStream::connect_timeout(&format!("{}:{port}", address(machine)).parse()?, PATIENCE)?;
     stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(format!("GET /{path} HTTP/1.0\r\nhost: chaos\r\n\r\n").as_bytes())?;
+    stream.write_all(
+        format!("{method} /{path} HTTP/1.0\r\nhost: chaos\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+            .as_bytes(),
+    )?;
     let mut response = String::new();
     stream.read_to_string(&mut response)?;
     let (head, body) = response.split_once("\r\n\r\n").context("the response was cut short")?;
@@ -49,6 +58,8 @@ pub fn lists(host: usize) -> Result<Vec<Vec<u64>>> {
 struct Shared {
     began: Instant,
     operator: Operator,
+    /// What each host is asked at every step.
+    kinds: Vec<Kind>,
     operations: Mutex<Vec<Operation>>,
     is_stopped: AtomicBool,
 }
@@ -59,10 +70,12 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn start(operator: Operator) -> Self {
+    /// Beside calls, appends, reads and settings, it makes operations of the `further` kinds.
+    pub fn start(operator: Operator, further: &[Kind]) -> Self {
         let shared = Arc::new(Shared {
             began: Instant::now(),
             operator,
+            kinds: [&[Kind::Local, Kind::Write, Kind::Relayed], further].concat(),
             operations: Mutex::default(),
             is_stopped: false.into(),
         });
@@ -119,9 +132,7 @@ impl Shared {
                 for host in 0..3 {
                     let rare =
                         [Kind::Read, Kind::Setting].into_iter().filter(|_| step % RARELY == 3 * host as u64);
-                    for (kind, id) in
-                        [Kind::Local, Kind::Write, Kind::Relayed].into_iter().chain(rare).zip(&mut ids)
-                    {
+                    for (kind, id) in self.kinds.iter().copied().chain(rare).zip(&mut ids) {
                         scope.spawn(move || self.perform(id, kind, host));
                     }
                     std::thread::sleep(STEP / 3);
@@ -138,6 +149,7 @@ impl Shared {
             Kind::Write => number(format!("append/{list}/{id}")),
             Kind::Relayed => number(format!("call/back/append/{list}/{id}")),
             Kind::Read => ask(host, &format!("list/{list}")).map(|items| items.lines().count() as u64),
+            Kind::Transfer => bank::transfer(host, id),
             Kind::Setting => self.operator.ask(host, &format!("config put settings {id}=set")).map(|_| 0),
         };
         let (outcome, mut operations) = (outcome.map_err(|error| format!("{error:#}")), self.lock());

@@ -4,6 +4,7 @@
 //! every process in it ends with it.
 
 mod application;
+mod bank;
 mod faults;
 mod figures;
 mod history;

@@ -21,7 +21,7 @@ type Sample = [[f64; 3]; 3];
 
 pub fn run(rig: Rig, minutes: u64) -> Result<()> {
     let mut application = Application::start(rig.operator.clone())?;
-    let (spare, load) = (application.publish("spare", 1)?, Load::start(rig.operator.clone()));
+    let (spare, load) = (application.publish("spare", 1)?, Load::start(rig.operator.clone(), &[]));
     let (end, served, failed) =
         (Instant::now() + Duration::from_secs(60 * minutes), AtomicU64::new(0), AtomicU64::new(0));
     let press = |host: usize| {

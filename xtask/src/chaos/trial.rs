@@ -10,6 +10,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::application::Application;
+use super::bank::{self, Books};
 use super::faults::Fault;
 use super::history::{self, Episode, History, Kind, View};
 use super::load::{self, Load};
@@ -34,8 +35,14 @@ pub fn run(rig: Rig, seed: u64, mut faults: Vec<Fault>, count: usize) -> Result<
     faults.shuffle(&mut dice);
     faults.truncate(count);
     let application = Application::start(operator.clone())?;
-    let mut trial =
-        Trial { rig, application, load: Load::start(operator.clone()), dice, episodes: Vec::new() };
+    bank::open(&operator)?;
+    let mut trial = Trial {
+        rig,
+        application,
+        load: Load::start(operator.clone(), &[Kind::Transfer]),
+        dice,
+        episodes: Vec::new(),
+    };
     let outcome = trial.settle(0).and_then(|()| {
         faults
             .into_iter()
@@ -72,6 +79,12 @@ pub fn finish(operator: &Operator, load: Load, mut history: History) -> Result<H
         Ok(views) => history.views = views,
         Err(error) => drop(history.stuck.get_or_insert(format!("{error:#}"))),
     }
+    if history.operations.iter().any(|done| done.kind == Kind::Transfer) {
+        match Books::read(operator) {
+            Ok(books) => history.books = Some(books),
+            Err(error) => drop(history.stuck.get_or_insert(format!("{error:#}"))),
+        }
+    }
     std::fs::write(operator.directory.join(history::FILE), serde_json::to_vec(&history)?)?;
     Ok(history)
 }
@@ -106,7 +119,7 @@ impl Trial {
 
     /// Returns once all has worked since `time`, and every replica has caught up.
     fn settle(&self, time: u64) -> Result<()> {
-        let kinds = [Kind::Local, Kind::Write, Kind::Relayed, Kind::Read, Kind::Setting];
+        let kinds = [Kind::Local, Kind::Write, Kind::Relayed, Kind::Read, Kind::Setting, Kind::Transfer];
         until("the lattice to recover", || self.load.has_served(&[0, 1, 2], &kinds, time))?;
         for hub in HUBS {
             until("a hub node to catch up", || load::get(hub, MONITOR_PORT, "healthz"))?;

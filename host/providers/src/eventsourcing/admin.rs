@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use async_nats::HeaderMap;
 use bytes::Bytes;
 use espalier_client::RequestError;
 use espalier_protocol::command::Ack;
@@ -10,14 +9,15 @@ use espalier_store::{Durable, StoreError};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::journal;
-use super::ledger::Ledger;
+use super::ledger::{EVENTS, Ledger};
 use super::letters::Letter;
 use super::messages::{self, CloudEvent, Command, check_name};
 use super::orders::{ORDERS, Order};
+use super::recovery::Recovery;
 use super::role::Kind;
 use super::states::States;
 use super::stores::Stores;
+use super::{audit, journal};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -106,10 +106,12 @@ impl Stores {
                 return Err(failed("it was too large to keep whole"));
             }
             Some((messages::COMMANDS, name)) if check_name(name).is_ok() => {
-                let mut headers = HeaderMap::new();
-                headers.insert("Nats-Msg-Id", format!("letter {name} {}", letter.sequence));
                 self.commands
-                    .append(letter.subject.clone(), headers, Command::without_sender(&letter.payload))
+                    .append(
+                        letter.subject.clone(),
+                        letter.headers_for_retry(),
+                        Command::without_sender(&letter.payload),
+                    )
                     .await?;
             }
             Some((messages::EVENTS, _)) if letter.names_a_consumer() => {
@@ -156,7 +158,23 @@ impl Stores {
     pub async fn progress(&self, kind: Kind, name: &str) -> Result<u64, StoreError> {
         self.check(name)?;
         let [cursor, _] = self.ledger(&kind.consumer(name)).await?.unwrap_or_default().cursors;
-        Ok(cursor.open.keys().next().map_or(cursor.through, |first| first - 1))
+        Ok(cursor.settled())
+    }
+
+    /// The roles of `recovery` that a provider holds, and that have yet to get to its end of the log.
+    pub async fn behind(&self, recovery: &Recovery) -> Result<Vec<String>, StoreError> {
+        let mut ledgers = self.ledgers().await?;
+        ledgers.retain(|_, ledger| {
+            !ledger.holder.is_empty() && ledger.cursors[EVENTS].settled() < recovery.through
+        });
+        Ok(ledgers.into_keys().collect())
+    }
+
+    /// The roles that no provider holds.
+    pub async fn unheld(&self) -> Result<Vec<String>, StoreError> {
+        let mut ledgers = self.ledgers().await?;
+        ledgers.retain(|_, ledger| ledger.holder.is_empty());
+        Ok(ledgers.into_keys().collect())
     }
 
     async fn order(&self, consumer: &str, order: &Order) -> Result<(), StoreError> {
@@ -166,10 +184,12 @@ impl Stores {
             Ok(Ok(Ack { accepted: true, .. })) => Ok(()),
             Ok(Ok(Ack { error, .. })) => Err(StoreError::new(consumer, error)),
             Ok(Err(_)) => Err(StoreError::new(consumer, "its holder's answer cannot be read")),
-            Err(RequestError::NoResponders) => Err(StoreError::new(
-                consumer,
-                "no provider holds its role; `wash get links` shows how its link fares",
-            )),
+            Err(RequestError::NoResponders) => {
+                let damage = self.ledger(consumer).await?.and_then(|ledger| ledger.damage);
+                let unheld =
+                    || "no provider holds its role; `wash get links` shows how its link fares".to_owned();
+                Err(StoreError::new(consumer, damage.as_deref().map_or_else(unheld, audit::advice)))
+            }
             Err(error) => Err(StoreError::new(consumer, error.to_string())),
         }
     }

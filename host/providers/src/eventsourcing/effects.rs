@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use espalier_contracts::eventsourcing::Outcome;
-use espalier_protocol::{TRACEPARENT, Trace};
-use espalier_store::StoreError;
+use espalier_store::{Entry, StoreError};
 
+use super::cause::{CAUSE, REACTION, Reaction, Source, nanos};
 use super::handling::Task;
 use super::ledger::{COMMANDS, EVENTS, ORIGIN, Origin, Outgoing, Plan, Refusal};
 use super::messages;
 use super::role::Kind;
 use super::session::{Job, Session, Work};
+use super::trace_context::TraceContext;
 
 impl Session {
     pub(super) async fn carry_out(
@@ -20,7 +21,7 @@ impl Session {
         key: &str,
         job: Job,
     ) -> Result<(), StoreError> {
-        let trace = job.entry.as_ref().and_then(|entry| Trace::parse(entry.header(TRACEPARENT)?));
+        let trace = &job.entry.as_ref().map(TraceContext::of).unwrap_or_default();
         if side == COMMANDS {
             let end = self.log_end(job.arrived).await?;
             self.sides[EVENTS].lanes.settled(key, end).await;
@@ -31,7 +32,8 @@ impl Session {
         let (plan, room) = match &job.work {
             Work::Planned(plan) => (plan.clone(), room(plan).await),
             Work::New(task) => {
-                let plan = self.plan(side, key, task, trace).await?;
+                let mut plan = self.plan(side, key, task, trace).await?;
+                self.leave_out_sent(job.sequence, &mut plan).await?;
                 if matches!(task, Task::Event(_)) && self.post.role.kind == Kind::Aggregate {
                     let skipped = &mut self.journal.ledger().skipped;
                     if plan.refusal.is_some() {
@@ -52,22 +54,19 @@ impl Session {
                 (self.commit(side, job.sequence, plan).await?, room)
             }
         };
-        if let Some(change) = &plan.change
-            && !self.states.put(key, change).await?
-        {
-            // The next session decides again, on the state that is there.
-            self.journal.ledger().cursors[side].open.insert(job.sequence, None);
-            return Err(self
-                .post
-                .stores
-                .states
-                .failed(format!("something other than {} has changed one of its states", self.title)));
-        }
+        self.change_state(side, key, job.sequence, &plan).await?;
         let mut sent = Vec::new();
         for message in &plan.messages {
+            let source = Source {
+                sequence: job.sequence,
+                time: job.entry.as_ref().map_or(0, nanos),
+                settled: self.journal.ledger().cursors[side].settled(),
+                index: message.index.into(),
+                count: plan.messages.len() as u64,
+            };
             sent.push((
                 message.subject.rsplit('.').next().unwrap_or_default().to_owned(),
-                self.send(side, message, trace).await?,
+                self.send(side, message, source, job.entry.as_ref(), trace).await?,
             ));
         }
         // Nobody hears of the rejection of a command that wants no outcome, so that is kept too.
@@ -76,7 +75,7 @@ impl Session {
             (&job.entry, &plan.refusal, &plan.reply_to)
         {
             let consumer = &self.sides[side].consumer.name;
-            let number = self.post.stores.bury(consumer, entry, reason, plan.id).await?;
+            let number = self.post.stores.bury(consumer, entry.into(), reason, &plan.id.to_string()).await?;
             tracing::warn!(
                 "{consumer} has put a message aside as dead letter {number}; `wash es dead list` says why"
             );
@@ -98,6 +97,30 @@ impl Session {
             let _ = self.post.stores.connection().publish(subject, None, body.into()).await;
         }
         Ok(())
+    }
+
+    /// Makes the change of `plan`, which is for the message `sequence`, if it has one.
+    async fn change_state(
+        &self,
+        side: usize,
+        key: &str,
+        sequence: u64,
+        plan: &Plan,
+    ) -> Result<(), StoreError> {
+        let Some(change) = &plan.change else { return Ok(()) };
+        let stored = self.states.put(key, change, plan.id).await?;
+        let mut ledger = self.journal.ledger();
+        ledger.tally.iter_mut().for_each(|tally| tally.wrote(self.states.subject(key), &stored));
+        if stored.value == change.value {
+            return Ok(());
+        }
+        // The next session decides again, on the state that is there, and gives its commands new numbers.
+        ledger.cursors[side].open.insert(sequence, None);
+        ledger.write_off();
+        Err(self
+            .states
+            .bucket
+            .failed(format!("something other than {} has changed one of its states", self.title)))
     }
 
     /// A place in the log that no event is after which was there at `moment`, or is of a command that has finished.
@@ -132,17 +155,33 @@ impl Session {
     }
 
     /// Gives its place in its stream, or zero for an event that is there already. A command may be there twice, and its
-    /// aggregate then knows the second by its number.
-    async fn send(&self, side: usize, message: &Outgoing, trace: Option<Trace>) -> Result<u64, StoreError> {
-        let (stores, Outgoing { subject, payload, number }) = (&self.post.stores, message);
+    /// aggregate then knows the second by its number. `entry` is the message that `source` describes.
+    async fn send(
+        &self,
+        side: usize,
+        message: &Outgoing,
+        source: Source,
+        entry: Option<&Entry>,
+        trace: &TraceContext,
+    ) -> Result<u64, StoreError> {
+        let (stores, Outgoing { subject, payload, number, .. }) = (&self.post.stores, message);
         let origin = Origin { sender: &self.title, era: self.journal.ledger().era, number: *number };
         // The log has been read to its end since this plan was made, or since the session began.
         if side == COMMANDS && self.journal.ledger().cursors[EVENTS].has_seen(origin) {
             return Ok(0);
         }
-        let mut headers = stores.connection().trace_headers(trace, payload);
+        let mut headers = trace.headers(stores.connection(), payload);
         headers.insert(ORIGIN, origin.to_string());
         headers.insert("Nats-Msg-Id", format!("{origin} {subject}"));
+        if side == COMMANDS {
+            headers.insert(CAUSE, source.to_string());
+            entry
+                .and_then(Reaction::of)
+                .into_iter()
+                .for_each(|reaction| headers.insert(REACTION, reaction.to_string()));
+        } else {
+            headers.insert(REACTION, Reaction { process: &self.title, event: source }.to_string());
+        }
         let stream = if side == COMMANDS { &stores.events } else { &stores.commands };
         let sequence = stream.append(subject.clone(), headers, payload.clone()).await?;
         if side == COMMANDS {

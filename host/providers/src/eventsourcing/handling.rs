@@ -6,7 +6,6 @@ use bytes::Bytes;
 use espalier_contracts::eventsourcing::*;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::CallErrorKind::{NoLink, NobodyRunning, NotPermitted, Overloaded, Unreachable};
-use espalier_protocol::Trace;
 use espalier_protocol::text::excerpt;
 use espalier_store::{Entry, StoreError};
 use serde::Serialize;
@@ -18,6 +17,7 @@ use super::role::{Kind, Role};
 use super::session::Session;
 use super::states::State;
 use super::stores::DELIVERIES;
+use super::trace_context::TraceContext;
 use crate::Terms;
 
 const MAX_REASON: usize = 1024;
@@ -73,8 +73,16 @@ impl Task {
     }
 }
 
-fn outgoing((subject, payload): (String, Bytes)) -> Outgoing {
-    Outgoing { subject, payload, number: 0 }
+/// Each message has a subject and a payload, unless it cannot be written.
+fn outgoing(
+    messages: impl Iterator<Item = Result<(String, Bytes), String>>,
+) -> Result<Vec<Outgoing>, String> {
+    let numbered = messages.zip(0..);
+    numbered
+        .map(|(message, index)| {
+            message.map(|(subject, payload)| Outgoing { subject, payload, number: 0, index })
+        })
+        .collect()
 }
 
 fn acked(Ack { error, state, succeeded }: Ack) -> Result<Option<Vec<u8>>, String> {
@@ -88,7 +96,7 @@ impl Session {
         side: usize,
         key: &str,
         task: &Task,
-        trace: Option<Trace>,
+        trace: &TraceContext,
     ) -> Result<Plan, StoreError> {
         let (has_state, reply_to) = match task {
             Task::Command(command) => (true, command.reply_to.clone()),
@@ -129,7 +137,7 @@ impl Session {
         key: &str,
         task: &Task,
         before: &State,
-        trace: Option<Trace>,
+        trace: &TraceContext,
     ) -> Result<Plan, String> {
         let (Role { kind, name, start, .. }, mut plan) = (&self.post.role, Plan::default());
         let state = before.value.as_ref().map(|value| value.to_vec());
@@ -149,10 +157,8 @@ impl Session {
                         plan.refusal = Some(Refusal::Rejected(excerpt(&rejected, MAX_REASON)))
                     }
                     Decision::Events(events) => {
-                        plan.messages = events
-                            .into_iter()
-                            .map(|event| CloudEvent::write(event, key).map(outgoing))
-                            .collect::<Result<_, _>>()?;
+                        plan.messages =
+                            outgoing(events.into_iter().map(|event| CloudEvent::write(event, key)))?;
                     }
                 }
                 return Ok(plan);
@@ -165,10 +171,7 @@ impl Session {
                 let Reaction { commands, state } = self
                     .call(side, HANDLE_EVENT, EventWithState { event: event.clone(), state }, trace)
                     .await?;
-                plan.messages = commands
-                    .into_iter()
-                    .map(|command| Command::write(command, None).map(outgoing))
-                    .collect::<Result<_, _>>()?;
+                plan.messages = outgoing(commands.into_iter().map(|command| Command::write(command, None)))?;
                 state
             }
             (Task::Event(event), _) => {
@@ -177,6 +180,7 @@ impl Session {
             }
         };
         let value = after.map(Bytes::from);
+        plan.growth = i8::from(value.is_some()) - i8::from(before.value.is_some());
         plan.change = (value != before.value).then_some(State { value, revision: before.revision });
         Ok(plan)
     }
@@ -187,15 +191,15 @@ impl Session {
         side: usize,
         operation: Operation<A, R>,
         argument: A,
-        trace: Option<Trace>,
+        trace: &TraceContext,
     ) -> Result<R, String> {
         let body = Bytes::from(encode(&argument).map_err(|error| error.to_string())?);
         let (_turn, mut pause) = (self.sides[side].calls.acquire().await, Duration::ZERO);
+        let traced = trace.state.clone().and_then(|state| self.post.actor.with_trace_state(state));
+        let actor = traced.as_ref().unwrap_or(&self.post.actor);
         loop {
-            match self
-                .post
-                .actor
-                .call(operation.name(), body.clone(), Terms { trace, ..Terms::default() })
+            match actor
+                .call(operation.name(), body.clone(), Terms { trace: trace.trace, ..Terms::default() })
                 .await
             {
                 Err(error)

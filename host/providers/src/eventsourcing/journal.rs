@@ -3,6 +3,7 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use espalier_store::{Log, Position, StoreError, Write};
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
@@ -14,8 +15,11 @@ use crate::wire::{from_stored, to_stored};
 /// A holder writes at least this often.
 const BEAT: Duration = Duration::from_secs(1);
 /// A ledger that has stood still for this long is free. Were that wrong, it would cost only time.
-const LAPSE: Duration = Duration::from_secs(3);
+pub(super) const LAPSE: Duration = Duration::from_secs(3);
 const LOOK: Duration = Duration::from_millis(500);
+
+/// Under it, each role that has been at work has an empty record.
+pub(super) const KNOWN: &str = "known";
 
 fn failed(cause: impl ToString) -> StoreError {
     StoreError::new(JOURNAL, cause.to_string())
@@ -25,6 +29,16 @@ fn failed(cause: impl ToString) -> StoreError {
 pub(super) async fn read(log: &Log, subject: &str) -> Result<Option<(Ledger, Position)>, StoreError> {
     let entry = log.last(subject).await?;
     entry.map(|entry| Ok((from_stored(&entry.payload).map_err(failed)?, entry.position()))).transpose()
+}
+
+/// Stores `record`, and gives its sequence, unless someone else has written `subject` since `position`.
+pub(super) async fn swap(
+    log: &Log,
+    subject: &str,
+    record: Bytes,
+    position: Position,
+) -> Result<Option<u64>, StoreError> {
+    log.write(subject, record, Write::REPLACE.using_reserve().after(position)).await
 }
 
 pub(super) struct Journal {
@@ -46,17 +60,19 @@ impl Journal {
     ) -> Result<(Self, Position), StoreError> {
         let mut watched = (0, Instant::now());
         loop {
-            let fresh =
-                || (Ledger { era: rand::random::<u32>().into(), ..Ledger::default() }, Position::default());
-            let (mut ledger, position) = read(&log, &subject).await?.unwrap_or_else(fresh);
+            let (mut ledger, position) =
+                read(&log, &subject).await?.unwrap_or_else(|| (Ledger::new(), Position::default()));
+            if ledger.is_recovering {
+                return Err(failed(
+                    "a recovery has begun and not finished; if it was interrupted, run `wash es recover` again",
+                ));
+            }
             if position.sequence != watched.0 {
                 watched = (position.sequence, Instant::now());
             }
             if ledger.holder.is_empty() || ledger.holder == holder || watched.1.elapsed() >= LAPSE {
                 holder.clone_into(&mut ledger.holder);
-                if let Some(sequence) =
-                    log.write(&subject, to_stored(&ledger), Write::REPLACE.after(position)).await?
-                {
+                if let Some(sequence) = swap(&log, &subject, to_stored(&ledger), position).await? {
                     let journal = Self {
                         log,
                         subject,
@@ -75,6 +91,19 @@ impl Journal {
     /// What is changed in it is written within a beat, and is to be relied on only after a [`Self::commit`].
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
         self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the role has been at work before. That has a record of its own, which outlasts the loss of the ledger.
+    pub async fn is_known(&self, title: &str) -> Result<bool, StoreError> {
+        Ok(self.log.last(&format!("{KNOWN}.{title}")).await?.is_some())
+    }
+
+    pub async fn make_known(&self) -> Result<(), StoreError> {
+        if !self.is_known(&self.subject).await? {
+            swap(&self.log, &format!("{KNOWN}.{}", self.subject), to_stored(&()), Position::default())
+                .await?;
+        }
+        Ok(())
     }
 
     /// The most that the plans for one stream may weigh together.
@@ -107,7 +136,7 @@ impl Journal {
                 self.ledger().holder.clear();
             }
             let record = to_stored(&*self.ledger());
-            let written = self.log.write(&self.subject, record, Write::REPLACE.after(position)).await?;
+            let written = swap(&self.log, &self.subject, record, position).await?;
             position =
                 written.ok_or_else(|| failed("another copy of the provider has taken the role"))?.into();
             if is_last {

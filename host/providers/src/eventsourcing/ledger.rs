@@ -8,8 +8,10 @@ use bytes::Bytes;
 use espalier_store::Entry;
 use serde::{Deserialize, Serialize};
 
+use super::replay::Replay;
 use super::skipped::Skipped;
 use super::states::State;
+use super::tally::Tally;
 
 /// The header that numbers a message among those that one role has sent to one place.
 pub(super) const ORIGIN: &str = "Espalier-Origin";
@@ -36,10 +38,46 @@ pub(super) struct Ledger {
     pub must_clear: bool,
     pub skipped: Skipped,
     pub cursors: [Cursor; 2],
+    /// What it has written to the bucket of states. `None` until those have been counted.
+    #[serde(default)]
+    pub tally: Option<Tally>,
+    /// For each aggregate, the number up to which a process manager's commands need not be accounted for. `None` in the
+    /// record of a version that did not account for them.
+    #[serde(default)]
+    pub written_off: Option<BTreeMap<String, u64>>,
+    /// Why the role has stopped, for as long as its stores are out of step.
+    #[serde(default)]
+    pub damage: Option<String>,
+    /// Whether `wash es recover` has begun and not finished. Nobody else may hold the role meanwhile.
+    #[serde(default)]
+    pub is_recovering: bool,
+    #[serde(default)]
+    pub replay: Option<Replay>,
+}
+
+impl Ledger {
+    pub fn new() -> Self {
+        Self { era: rand::random::<u32>().into(), ..Self::default() }
+    }
+
+    /// Whether the role has ever been at work under this record.
+    pub fn has_started(&self) -> bool {
+        self.cursors[EVENTS].created.is_some()
+    }
+
+    /// Takes note that no command that has a number so far may be missed.
+    pub fn write_off(&mut self) {
+        self.written_off = Some(self.numbers.clone());
+    }
+
+    /// The plans that are decided and not yet done.
+    pub fn plans(&self) -> impl Iterator<Item = &Arc<Plan>> {
+        self.cursors.iter().flat_map(|cursor| cursor.open.values().flatten())
+    }
 }
 
 /// How far a role has got with one stream.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Cursor {
     /// When that stream was made. `None` until the role has first been held.
     pub created: Option<SystemTime>,
@@ -60,6 +98,9 @@ pub(super) struct Plan {
     pub id: u64,
     pub key: String,
     pub change: Option<State>,
+    /// 1 if the change gives a value to a key that had none, and -1 if it takes one away.
+    #[serde(default)]
+    pub growth: i8,
     pub messages: Vec<Outgoing>,
     pub refusal: Option<Refusal>,
     pub reply_to: Option<String>,
@@ -70,6 +111,9 @@ pub(super) struct Outgoing {
     pub subject: String,
     pub payload: Bytes,
     pub number: u64,
+    /// Its place among the messages that its actor gave, of which a replay may leave some out.
+    #[serde(default)]
+    pub index: u32,
 }
 
 /// Why nothing else follows.
@@ -83,7 +127,7 @@ impl Plan {
     /// No less than it takes in the journal.
     pub fn weight(&self) -> usize {
         let state = self.change.as_ref().and_then(|change| change.value.as_ref()).map_or(0, Bytes::len);
-        let messages = self.messages.iter().map(|message| message.subject.len() + message.payload.len() + 48);
+        let messages = self.messages.iter().map(|message| message.subject.len() + message.payload.len() + 56);
         let reason =
             self.refusal.as_ref().map_or(0, |(Refusal::Rejected(why) | Refusal::Failed(why))| why.len());
         self.key.len()
@@ -122,9 +166,24 @@ impl std::fmt::Display for Origin<'_> {
 }
 
 impl Cursor {
+    /// Every entry up to here is done with.
+    pub fn settled(&self) -> u64 {
+        self.open.keys().next().map_or(self.through, |first| first - 1)
+    }
+
+    /// The runs of numbers that have come from `sender` in `era`.
+    pub fn runs(&self, sender: &str, era: u64) -> Option<&BTreeMap<u64, u64>> {
+        self.seen.get(sender).filter(|(known, _)| *known == era).map(|(_, runs)| runs)
+    }
+
     pub fn has_seen(&self, Origin { sender, era, number }: Origin<'_>) -> bool {
-        let runs = self.seen.get(sender).filter(|(known, _)| *known == era);
-        runs.and_then(|(_, runs)| runs.range(..=number).next_back()).is_some_and(|(_, last)| number <= *last)
+        let run = self.runs(sender, era).and_then(|runs| runs.range(..=number).next_back());
+        run.is_some_and(|(_, last)| number <= *last)
+    }
+
+    /// Whether `entry` has taken the place of one that the role has read, and that was lost.
+    pub fn is_replaced_by(&self, entry: &Entry) -> bool {
+        entry.sequence <= self.through && entry.time > self.newest
     }
 
     /// Takes note of a message, and says whether it is the first with its number.
@@ -179,14 +238,19 @@ mod tests {
 
     #[test]
     fn a_plan_takes_no_more_room_than_its_weight() {
-        let message =
-            Outgoing { subject: "s".repeat(300), payload: vec![0; 70_000].into(), number: u64::MAX };
+        let message = Outgoing {
+            subject: "s".repeat(300),
+            payload: vec![0; 70_000].into(),
+            number: u64::MAX,
+            index: u32::MAX,
+        };
         let change = Some(State { value: Some(vec![0; 70_000].into()), revision: u64::MAX });
         let (refusal, reply_to) = (Some(Refusal::Rejected("r".repeat(300))), Some("t".repeat(256)));
         let plan = Plan {
             id: u64::MAX,
             key: "k".repeat(70_000),
             change,
+            growth: -1,
             messages: vec![message; 20],
             refusal,
             reply_to,

@@ -5,42 +5,51 @@
 //! finishes what was decided. [`Stores`] and [`Sender`] are what `wash es` uses.
 
 mod admin;
+mod audit;
+mod cause;
 mod effects;
 mod handling;
+mod health;
 mod journal;
 mod lanes;
 mod ledger;
 mod letters;
 mod messages;
+mod numbering;
 mod orders;
-mod place;
+mod owner;
+mod recovery;
+mod replay;
 mod role;
 mod sender;
 mod session;
 mod skipped;
 mod states;
 mod stores;
+mod tally;
 mod tenure;
+mod trace_context;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use espalier_client::Connection;
 use espalier_contracts::eventsourcing::{CONTRACT, SEND};
 use espalier_protocol::{Call, CallResult, Link};
-use espalier_store::JetStream;
 use tokio::sync::OnceCell;
 
 pub use self::admin::Lag;
+pub use self::health::Health;
 pub use self::letters::Letter;
 pub use self::messages::check_name;
+pub use self::recovery::{Mode, Recovery};
 pub use self::role::Kind;
 use self::role::Role;
 pub use self::sender::Sender;
 pub use self::stores::Stores;
 use self::tenure::Tenure;
+use self::trace_context::TraceContext;
 use crate::wire::{Msgpack, operations};
-use crate::{Binding, Builtin, Environment, LinkError, LinkedActor, Provider};
+use crate::{Binding, Builtin, Environment, Gauge, LinkError, LinkedActor, Provider};
 
 pub(crate) const BUILTIN: Builtin = Builtin {
     reference: "builtin://eventsourcing",
@@ -60,15 +69,13 @@ struct EventSourcing {
 
 impl EventSourcing {
     async fn sender(&self) -> Result<Arc<Sender>, LinkError> {
-        let Environment { control, js_domain, js_replicas, .. } = &self.environment;
         let open = async || {
-            let connection =
-                Connection::open(control, "espalier eventsourcing").await.map_err(LinkError::unavailable)?;
-            let jetstream = JetStream::new(connection, js_domain.as_deref()).with_replicas(*js_replicas);
+            let jetstream = self.environment.connect_jetstream("eventsourcing").await?;
             Ok(Arc::new(Sender::start(Stores::new(jetstream)).await))
         };
         let sender = self.sender.get_or_try_init(open).await?;
         sender.stores.ensure().await.map_err(LinkError::unavailable)?;
+        sender.stores.claim(self.environment.subjects.lattice()).await.map_err(LinkError::unavailable)?;
         Ok(sender.clone())
     }
 }
@@ -104,10 +111,15 @@ impl Binding for Linked {
         self.tenure.as_ref().map_or(Ok("sends commands".to_owned()), Tenure::status)
     }
 
+    fn gauges(&self) -> Vec<Gauge> {
+        self.tenure.as_ref().and_then(Tenure::health).map(|health| health.gauges()).unwrap_or_default()
+    }
+
     async fn call(&self, call: Call) -> CallResult {
         // A little early, so that the actor hears what is known of its command.
         let deadline = call.deadline - call.deadline.saturating_duration_since(Instant::now()) / 20;
-        operations! { call, Msgpack; SEND => |command| self.sender.send(command, call.trace, deadline).await? }
+        let trace = TraceContext { trace: call.trace, state: call.trace_state.clone() };
+        operations! { call, Msgpack; SEND => |command| self.sender.send_in(command, &trace, deadline).await? }
     }
 
     async fn close(&self) {

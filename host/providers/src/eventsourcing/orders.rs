@@ -88,9 +88,13 @@ impl Session {
         }
         if self.journal.ledger().must_clear {
             self.states.clear().await?;
-            // The rebuild applies those events, so a retry would apply them twice.
-            self.post.stores.letters.purge(&format!("{DEAD}.{}", self.title)).await?;
-            self.journal.ledger().must_clear = false;
+            // An aggregate applies those events now, so a retry would apply them twice.
+            if self.post.role.kind == Kind::Aggregate {
+                self.post.stores.letters.purge(&format!("{DEAD}.{}", self.title)).await?;
+            }
+            let mut ledger = self.journal.ledger();
+            ledger.must_clear = false;
+            ledger.tally = None;
         }
         Ok(())
     }

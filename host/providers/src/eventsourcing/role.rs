@@ -39,6 +39,13 @@ impl Kind {
         format!("{prefix}_{name}")
     }
 
+    /// The reverse of [`Self::consumer`].
+    pub(super) fn of_consumer(consumer: &str) -> Option<(Self, &str)> {
+        let name_for = |kind: Self| Some((kind, consumer.strip_prefix(&kind.consumer(""))?));
+        let all = [Self::Aggregate, Self::ProcessManager, Self::Projector, Self::Notifier];
+        all.into_iter().find_map(name_for).filter(|(_, name)| check_name(name).is_ok())
+    }
+
     /// The key that `event`, from `entry`, has for such a role if its `KEY` is `field`.
     pub(super) fn key_of(self, event: &CloudEvent, entry: &Entry, field: &str) -> Option<String> {
         match self {

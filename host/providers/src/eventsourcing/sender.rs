@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 
 use super::messages::{Command, OUTCOMES};
 use super::stores::Stores;
+use super::trace_context::TraceContext;
 use crate::wire::unreachable;
 
 /// By the subject that each outcome will come on.
@@ -65,8 +66,17 @@ impl Sender {
         trace: Option<Trace>,
         reply_to: Option<String>,
     ) -> Result<u64, CallError> {
+        self.queue_in(command, &TraceContext { trace, state: None }, reply_to).await
+    }
+
+    async fn queue_in(
+        &self,
+        command: OutputCommand,
+        trace: &TraceContext,
+        reply_to: Option<String>,
+    ) -> Result<u64, CallError> {
         let (subject, message) = Command::write(command, reply_to).map_err(|why| BadRequest.because(why))?;
-        let headers = self.stores.connection().trace_headers(trace, &message);
+        let headers = trace.headers(self.stores.connection(), &message);
         self.stores.commands.append(subject, headers, message).await.map_err(unreachable)
     }
 
@@ -77,11 +87,20 @@ impl Sender {
         trace: Option<Trace>,
         deadline: Instant,
     ) -> Result<Outcome, CallError> {
+        self.send_in(command, &TraceContext { trace, state: None }, deadline).await
+    }
+
+    pub(super) async fn send_in(
+        &self,
+        command: OutputCommand,
+        trace: &TraceContext,
+        deadline: Instant,
+    ) -> Result<Outcome, CallError> {
         let expected =
             Expected(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
         let ((waiter, outcome), aggregate) = (oneshot::channel(), command.aggregate_stream.clone());
         lock(&self.waiting).insert(expected.1.clone(), waiter);
-        let place = self.queue(command, trace, Some(expected.1.clone())).await?;
+        let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;
         let outcome = tokio::time::timeout_at(deadline.into(), outcome).await.ok().and_then(Result::ok).ok_or_else(|| {
             TimedOut.because(format!(
                 "the command is number {place} in the queue and will run once, but no outcome came in time; see with `wash es lag` that \

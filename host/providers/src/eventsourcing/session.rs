@@ -14,7 +14,8 @@ use tokio_util::task::TaskTracker;
 use super::handling::Task;
 use super::journal::Journal;
 use super::lanes::Lanes;
-use super::ledger::{COMMANDS, Origin, Plan};
+use super::ledger::{COMMANDS, EVENTS, Origin, Plan};
+use super::replay::History;
 use super::states::States;
 use super::tenure::Post;
 
@@ -22,7 +23,7 @@ use super::tenure::Post;
 const WINDOW: usize = 1024;
 const UNIT: usize = 64 << 10;
 /// No less than the headers of a message take.
-const HEADERS: usize = 1024;
+const HEADERS: usize = 2048;
 /// How often the consumer is told that they are still being worked on.
 const HOLD: Duration = Duration::from_secs(1);
 
@@ -71,6 +72,8 @@ pub(super) struct Session {
     pub sides: Vec<Side>,
     /// The end of the log, and when it was asked for.
     pub log_end: tokio::sync::Mutex<Option<(u64, Instant)>>,
+    /// What became of the role's commands, if it began this session in a replay.
+    pub history: OnceLock<History>,
     pub stop: CancellationToken,
     tasks: TaskTracker,
     failure: OnceLock<StoreError>,
@@ -97,8 +100,9 @@ impl Session {
             title: post.title(),
             heaviest: journal.room().min(largest.saturating_sub(HEADERS)),
             states: States::new(post.stores.states.clone(), post.role.kind, &post.role.name),
-            sides: post.stores.consumers(&post.role).into_iter().map(side).collect(),
+            sides: post.stores.consumers(post.role.kind, &post.role.name).into_iter().map(side).collect(),
             log_end: None.into(),
+            history: OnceLock::new(),
             stop: post.closing.child_token(),
             tasks: TaskTracker::new(),
             failure: OnceLock::new(),
@@ -111,6 +115,7 @@ impl Session {
             session.journal.keep(position, &session.stop, || session.post.closing.is_cancelled()).await;
         session.stop.cancel();
         session.tasks.wait().await;
+        session.post.health.send_modify(|health| drop(health.take_if(|health| health.damage.is_none())));
         kept.and(session.failure.get().cloned().map_or(Ok(()), Err))
     }
 
@@ -129,16 +134,17 @@ impl Session {
     async fn work(self: Arc<Self>) -> Result<(), StoreError> {
         self.post.role.key_field.clone_into(&mut self.journal.ledger().key_field);
         self.begin_rebuild().await?;
-        for side in 0..self.sides.len() {
-            self.find_place(side).await?;
+        self.audit().await.inspect_err(|_| self.report_stop())?;
+        let replay = self.journal.ledger().replay.clone();
+        if let Some(replay) = replay {
+            let _ = self.history.set(History::read(&self.post.stores, &self.title, replay).await?);
         }
-        self.journal.commit().await?;
         for side in 0..self.sides.len() {
             self.resume(side).await?;
         }
         self.post.say("at work");
         let feeds = try_join_all((0..self.sides.len()).map(|side| self.follow(side)));
-        tokio::try_join!(feeds, self.hold(), self.obey()).map(drop)
+        tokio::try_join!(feeds, self.hold(), self.obey(), self.report_health()).map(drop)
     }
 
     /// Takes up the open messages. Those with a plan were at the head of their lanes.
@@ -186,7 +192,8 @@ impl Session {
                     let (sequence, units) = (entry.sequence, (entry.payload.len() / UNIT + 1).min(WINDOW));
                     let place = side.window.clone().acquire_many_owned(units as u32).await.ok();
                     side.receipts().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
-                    if !(self.note(index, &entry) && self.admit(index, entry, place)) {
+                    let is_parked = self.history.get().is_some_and(|history| history.has_failed_at(sequence));
+                    if !(self.note(index, &entry) && !is_parked && self.admit(index, entry, place)) {
                         self.settle(index, sequence).await;
                     }
                     side.lanes.reach(sequence);
@@ -228,7 +235,15 @@ impl Session {
     /// Closes a message, all of whose plan is done.
     pub async fn settle(&self, index: usize, sequence: u64) {
         let side = &self.sides[index];
-        self.journal.ledger().cursors[index].open.remove(&sequence);
+        {
+            let ledger = &mut *self.journal.ledger();
+            if let (Some(Some(plan)), Some(tally)) =
+                (ledger.cursors[index].open.remove(&sequence), &mut ledger.tally)
+            {
+                tally.count(&plan);
+            }
+            ledger.replay.take_if(|replay| ledger.cursors[EVENTS].settled() >= replay.through);
+        }
         let receipt = side.receipts().remove(&sequence);
         match receipt {
             Some((receipt, _)) => side.consumer.ack(receipt).await,

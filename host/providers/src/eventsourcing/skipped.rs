@@ -28,6 +28,11 @@ impl Skipped {
         }
     }
 
+    /// How many keys take no commands. If there are too many to know, that is all of them, and this is the least that it can be.
+    pub fn count_keys(&self) -> usize {
+        self.keys.values().collect::<std::collections::BTreeSet<_>>().len()
+    }
+
     pub fn has(&self, sequence: u64) -> bool {
         self.keys.contains_key(&sequence)
     }

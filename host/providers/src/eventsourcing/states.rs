@@ -16,6 +16,9 @@ const READABLE: usize = 256;
 /// What one role remembers of its states.
 const CACHE: usize = 32 << 20;
 
+/// The header of a state that holds the id of the plan that wrote it.
+pub(super) const PLAN: &str = "Espalier-Plan";
+
 /// A key's value, and its revision. In a change, the revision is the one that it follows.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct State {
@@ -37,7 +40,7 @@ fn escaped(key: &str) -> String {
 
 /// Those of one role. Only its holder writes them, so it need read each only once.
 pub(super) struct States {
-    bucket: Stream,
+    pub bucket: Stream,
     prefix: String,
     /// With its size.
     cache: Mutex<(HashMap<String, State>, usize)>,
@@ -63,8 +66,18 @@ impl States {
         }
     }
 
-    async fn read(&self, key: &str) -> Result<State, StoreError> {
-        let entry = self.bucket.last(&format!("{}.{}", self.prefix, escaped(key))).await?;
+    pub fn subject(&self, key: &str) -> String {
+        format!("{}.{}", self.prefix, escaped(key))
+    }
+
+    /// It matches the subjects of all of them.
+    pub fn filter(&self) -> String {
+        format!("{}.>", self.prefix)
+    }
+
+    /// The state as it is stored, whatever is remembered.
+    pub async fn read(&self, key: &str) -> Result<State, StoreError> {
+        let entry = self.bucket.last(&self.subject(key)).await?;
         Ok(entry
             .map(|entry| State {
                 revision: entry.sequence,
@@ -85,29 +98,29 @@ impl States {
         Ok(state)
     }
 
-    /// Makes `change`, unless it is made already. It is `false` if the key has been changed in another way.
-    pub async fn put(&self, key: &str, change: &State) -> Result<bool, StoreError> {
+    /// Makes the `change` of the plan `id`, unless it is made already, and gives what is then stored. That is
+    /// something else if the key has been changed in another way.
+    pub async fn put(&self, key: &str, change: &State, id: u64) -> Result<State, StoreError> {
         let mut headers = HeaderMap::new();
+        headers.insert(PLAN, id.to_string());
         headers.insert("Nats-Expected-Last-Subject-Sequence", change.revision.to_string());
         if change.value.is_none() {
             headers.insert("KV-Operation", "DEL");
         }
-        let (subject, payload) =
-            (format!("{}.{}", self.prefix, escaped(key)), change.value.clone().unwrap_or_default());
-        let now = match self.bucket.publish(subject, headers, payload).await? {
+        let payload = change.value.clone().unwrap_or_default();
+        let now = match self.bucket.publish(self.subject(key), headers, payload).await? {
             Some(revision) => State { revision, ..change.clone() },
             None => self.read(key).await?,
         };
         if now.revision == change.revision {
             return Err(self.bucket.failed("its servers do not yet agree on the last write"));
         }
-        let is_made = now.value == change.value;
-        self.remember(key, now);
-        Ok(is_made)
+        self.remember(key, now.clone());
+        Ok(now)
     }
 
     pub async fn clear(&self) -> Result<(), StoreError> {
-        self.bucket.purge(&format!("{}.>", self.prefix)).await
+        self.bucket.purge(&self.filter()).await
     }
 }
 

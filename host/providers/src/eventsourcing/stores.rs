@@ -1,24 +1,29 @@
 //! The streams and the consumers. What is missing is made, and what is there is left as it is.
 
+use std::collections::BTreeMap;
+
 use espalier_client::Connection;
 use espalier_store::{Durable, JetStream, Log, StoreError, Stream};
 use futures::future::OptionFuture;
 use serde_json::{Value, json};
 
+use super::journal;
+use super::ledger::Ledger;
 use super::letters::DEAD;
 use super::messages::{COMMANDS, EVENTS};
-use super::role::{Kind, Role};
+use super::role::Kind;
 
 pub(super) const JOURNAL: &str = "CC_JOURNAL";
+const JOURNAL_PREFIX: &str = "$ESPALIER.CC";
 /// The time that a message may go without an ack or a sign of work.
 const ACK_WAIT_NANOS: u64 = 3_000_000_000;
 /// How often a message is delivered, and how often its actor may fail at it.
 pub(super) const DELIVERIES: u32 = 3;
 
-/// The streams of one JetStream domain. They belong to a NATS account, and not to one lattice.
+/// The streams of one JetStream domain. A NATS account has one set of them, which one of its lattices owns.
 #[derive(Clone)]
 pub struct Stores {
-    jetstream: JetStream,
+    pub(super) jetstream: JetStream,
     pub(super) commands: Stream,
     pub(super) events: Stream,
     pub(super) states: Stream,
@@ -39,13 +44,31 @@ impl Stores {
     }
 
     pub(super) async fn journals(&self) -> Result<Log, StoreError> {
-        Log::open(self.jetstream.clone(), JOURNAL.to_owned(), "$ESPALIER.CC".to_owned()).await
+        Log::open(self.jetstream.clone(), JOURNAL.to_owned(), JOURNAL_PREFIX.to_owned()).await
     }
 
     /// The same, if a provider has made it. Only that knows how many replicas it is to have.
     pub(super) async fn existing_journals(&self) -> Result<Option<Log>, StoreError> {
         let exists = Stream::new(self.jetstream.clone(), JOURNAL).exists().await?;
         OptionFuture::from(exists.then(|| self.journals())).await.transpose()
+    }
+
+    /// The names of the roles' consumers of events that have a record under `prefix` in the journal.
+    pub(super) async fn titles(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let prefix = format!("{JOURNAL_PREFIX}.{prefix}");
+        let subjects = Stream::new(self.jetstream.clone(), JOURNAL).subjects(&format!("{prefix}*")).await?;
+        let titles = subjects.keys().filter_map(|subject| subject.strip_prefix(&prefix));
+        Ok(titles.filter(|title| Kind::of_consumer(title).is_some()).map(str::to_owned).collect())
+    }
+
+    /// Every role's ledger, by the name of its consumer of events.
+    pub(super) async fn ledgers(&self) -> Result<BTreeMap<String, Ledger>, StoreError> {
+        let mut all = BTreeMap::new();
+        let Some(log) = self.existing_journals().await? else { return Ok(all) };
+        for title in self.titles("").await? {
+            all.extend(journal::read(&log, &title).await?.map(|(ledger, _)| (title, ledger)));
+        }
+        Ok(all)
     }
 
     /// Gives the size of message that the queue, the log and the bucket all take.
@@ -65,7 +88,7 @@ impl Stores {
     }
 
     /// The consumer of events that `role` has, and then any of commands.
-    pub(super) fn consumers(&self, Role { kind, name, .. }: &Role) -> Vec<Durable> {
+    pub(super) fn consumers(&self, kind: Kind, name: &str) -> Vec<Durable> {
         let mut settings =
             json!({ "deliver_policy": "all", "ack_wait": ACK_WAIT_NANOS, "max_deliver": DELIVERIES });
         let events =
@@ -73,7 +96,7 @@ impl Stores {
         let subject = format!("{COMMANDS}.{name}");
         settings["filter_subject"] = subject.clone().into();
         let commands = Durable::new(self.commands.clone(), format!("AGG_CMD_{name}"), subject, settings);
-        [events].into_iter().chain((*kind == Kind::Aggregate).then_some(commands)).collect()
+        [events].into_iter().chain((kind == Kind::Aggregate).then_some(commands)).collect()
     }
 }
 

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+use super::health::Health;
 use super::journal::Journal;
 use super::role::Role;
 use super::session::Session;
@@ -15,6 +16,8 @@ use super::stores::Stores;
 use crate::LinkedActor;
 
 const PAUSE: Duration = Duration::from_millis(250);
+/// The pause after the stores were found out of step. It is short enough to keep the role.
+const DAMAGE_PAUSE: Duration = Duration::from_secs(1);
 
 /// What lasts from one session to the next.
 pub(super) struct Post {
@@ -22,6 +25,8 @@ pub(super) struct Post {
     pub role: Role,
     pub actor: Arc<dyn LinkedActor>,
     pub status: watch::Sender<Result<String, String>>,
+    /// `None` unless it holds the role, or has stopped at damage.
+    pub health: watch::Sender<Option<Health>>,
     /// Holds an order to rebuild, with the subject for its answer, from the end of one session to the start of the next.
     pub rebuild: watch::Sender<Option<Option<async_nats::Subject>>>,
     pub closing: CancellationToken,
@@ -36,7 +41,7 @@ pub(super) struct Tenure {
 impl Tenure {
     /// The role's consumers exist when this returns.
     pub async fn start(stores: Stores, role: Role, actor: Arc<dyn LinkedActor>) -> Result<Self, StoreError> {
-        for consumer in stores.consumers(&role) {
+        for consumer in stores.consumers(role.kind, &role.name) {
             consumer.ensure().await?;
         }
         let (status, closing, task) =
@@ -46,6 +51,7 @@ impl Tenure {
             role,
             actor,
             status,
+            health: watch::Sender::new(None),
             rebuild: watch::Sender::new(None),
             closing: closing.clone(),
         });
@@ -57,6 +63,10 @@ impl Tenure {
 
     pub fn status(&self) -> Result<String, String> {
         self.post.status.borrow().clone()
+    }
+
+    pub fn health(&self) -> Option<Health> {
+        self.post.health.borrow().clone()
     }
 
     pub fn end(&self) {
@@ -88,16 +98,20 @@ impl Post {
             }
             self.status.send_modify(|status| *status = Err(why.clone()));
             told = why;
-            self.closing.run_until_cancelled(tokio::time::sleep(PAUSE)).await;
+            let pause = if self.health.borrow().is_some() { DAMAGE_PAUSE } else { PAUSE };
+            self.closing.run_until_cancelled(tokio::time::sleep(pause)).await;
         }
     }
 
     async fn serve(self: &Arc<Self>, holder: &str) -> Result<(), StoreError> {
         let take = async {
             let (largest, log) = (self.stores.ensure().await?, self.stores.journals().await?);
-            Journal::take(log, self.title(), holder, || self.say("stands by"))
-                .await
-                .map(|taken| (taken, largest))
+            Journal::take(log, self.title(), holder, || {
+                self.health.send_replace(None);
+                self.say("stands by")
+            })
+            .await
+            .map(|taken| (taken, largest))
         };
         let Some(((journal, position), largest)) =
             self.closing.run_until_cancelled(take).await.transpose()?

@@ -1,0 +1,341 @@
+//! `wash es recover`: making the queue, the journal and the states agree with the log again.
+//!
+//! The log is taken for the truth. Every role is stopped, the queue loses what has run already, and each role gets a new
+//! ledger that has it remove its states and hear the log from the start. Each step can be done again, so a recovery that
+//! is interrupted is finished by the next.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use espalier_store::{Durable, Entry, Extent, Log, Position, StoreError};
+use serde::Serialize;
+
+use super::cause::{Reaction, Source, nanos, since_epoch};
+use super::journal::{self, KNOWN, LAPSE};
+use super::ledger::{Cursor, EVENTS, Ledger, Origin};
+use super::messages;
+use super::replay::{DOUBTFUL, Replay};
+use super::role::Kind;
+use super::stores::{JOURNAL, Stores};
+use crate::wire::to_stored;
+
+/// What becomes of the states in a recovery.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// They are removed, and made anew from the log.
+    Rebuild,
+    /// They stay as they are, and their roles go on from the end of the log.
+    KeepStates,
+}
+
+/// What a recovery has done.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Recovery {
+    /// Where the log ended.
+    pub through: u64,
+    /// The roles that have a new ledger, by the names of their consumers of events.
+    pub roles: Vec<String>,
+    /// The names of the projectors, whose own stores it cannot mend.
+    pub projectors: Vec<String>,
+    /// How many commands left the queue because they had run, or will be sent again.
+    pub removed_commands: u64,
+    /// The places in the log of events whose commands had further events that the log lacks.
+    pub incomplete_events: Vec<u64>,
+    /// The roles of which nothing said how far they had got, and that take the log as heard.
+    pub unplaced_roles: Vec<String>,
+}
+
+/// What is known of a command in the queue.
+struct Queued {
+    aggregate: String,
+    time: u64,
+    has_run: bool,
+    /// Whether an event that does not name its command may be its result.
+    is_doubtful: bool,
+}
+
+impl Stores {
+    /// Why a rebuild from the log would lose what the states hold, if it would.
+    pub async fn log_gap(&self) -> Result<Option<String>, StoreError> {
+        let lost = self.lost_events().await?;
+        if lost > 0 {
+            return Ok(Some(format!("{lost} events are missing from the log")));
+        }
+        self.ensure().await?;
+        let first_state = self.states.following("$KV.CC_STATE.>", 0).await?;
+        let first_event = self.events.following(&format!("{}.*", messages::EVENTS), 0).await?;
+        let is_older = |state: Entry| first_event.is_none_or(|event| state.time < event.time);
+        Ok(first_state
+            .is_some_and(is_older)
+            .then(|| "there are states that are older than the log".to_owned()))
+    }
+
+    /// Returns once the roles may start again. They then do the rest.
+    pub async fn recover(&self, mode: Mode) -> Result<Recovery, StoreError> {
+        self.ensure().await?;
+        let log = self.existing_journals().await?;
+        let log = log.ok_or_else(|| {
+            StoreError::new(JOURNAL, "it is missing; start builtin://eventsourcing, which makes it")
+        })?;
+        let holder = uuid::Uuid::new_v4().simple().to_string();
+        let mut titles: BTreeSet<String> =
+            [self.titles("").await?, self.titles(&format!("{KNOWN}.")).await?].concat().into_iter().collect();
+        let acks: HashMap<String, u64> = Durable::list(&self.events)
+            .await?
+            .into_iter()
+            .map(|(name, progress)| (name, progress.acked))
+            .collect();
+        titles.extend(acks.keys().filter(|name| Kind::of_consumer(name).is_some()).cloned());
+        let mut ledgers = BTreeMap::new();
+        for title in titles {
+            ledgers.insert(title.clone(), seize(&log, &title, &holder).await?);
+        }
+        // A former holder finds out at its next write to the journal, and may publish until then.
+        tokio::time::sleep(LAPSE).await;
+
+        let extent = self.events.extent().await?;
+        let mut recovery = Recovery { through: extent.last, ..Recovery::default() };
+        let mut queue = self.read_queue().await?;
+        for title in self.read_log(&mut queue, &mut recovery).await? {
+            if !ledgers.contains_key(&title) {
+                ledgers.insert(title.clone(), seize(&log, &title, &holder).await?);
+            }
+        }
+        self.mend_letters(&mut queue).await?;
+        let commanded = self.mend_queue(queue, mode, &mut recovery).await?;
+        let queue = self.commands.extent().await?;
+        for (title, (ledger, position)) in &mut ledgers {
+            let Some((kind, name)) = Kind::of_consumer(title) else { continue };
+            let reached = match (&ledger.replay, acks.get(title)) {
+                (Some(replay), _) => Some(replay.reached),
+                _ if ledger.has_started() => Some(ledger.cursors[EVENTS].settled()),
+                (_, acked) => acked.copied().filter(|acked| *acked > 0),
+            };
+            let subjects = commanded.get(title).into_iter().flatten().chain(ledger.numbers.keys());
+            let replay = Replay {
+                through: extent.last,
+                reached: reached.unwrap_or(u64::MAX).min(extent.last),
+                subjects: subjects
+                    .chain(ledger.replay.iter().flat_map(|replay| &replay.subjects))
+                    .cloned()
+                    .collect(),
+            };
+            *ledger = renewed(ledger, kind, mode, replay, [&extent, &queue]);
+            *position = rewrite(&log, title, ledger, *position).await?;
+            for (consumer, stream) in self.consumers(kind, name).iter().zip([&extent, &queue]) {
+                if consumer.ensure().await?.delivered > stream.last {
+                    consumer.delete().await?;
+                }
+            }
+            recovery.roles.push(title.clone());
+            recovery.projectors.extend((kind == Kind::Projector).then(|| name.to_owned()));
+            recovery
+                .unplaced_roles
+                .extend((reached.is_none() && kind == Kind::Notifier).then(|| title.clone()));
+        }
+        // Each role looks at the others' ledgers when it starts, so none is let go until all are new.
+        for (title, (ledger, position)) in &mut ledgers {
+            ledger.is_recovering = false;
+            ledger.holder.clear();
+            rewrite(&log, title, ledger, *position).await?;
+        }
+        Ok(recovery)
+    }
+
+    async fn read_queue(&self) -> Result<BTreeMap<u64, Queued>, StoreError> {
+        let (filter, end) = (format!("{}.*", messages::COMMANDS), self.commands.extent().await?.last);
+        let mut queue = BTreeMap::new();
+        let mut sequence = 0;
+        while let Some(entry) =
+            self.commands.following(&filter, sequence).await?.filter(|entry| entry.sequence <= end)
+        {
+            sequence = entry.sequence;
+            let aggregate = entry.subject.rsplit('.').next().unwrap_or_default().to_owned();
+            queue.insert(
+                sequence,
+                Queued { aggregate, time: nanos(&entry), has_run: false, is_doubtful: false },
+            );
+        }
+        Ok(queue)
+    }
+
+    /// Marks the commands of `queue` that have run, and gives the roles that the log names.
+    async fn read_log(
+        &self,
+        queue: &mut BTreeMap<u64, Queued>,
+        recovery: &mut Recovery,
+    ) -> Result<BTreeSet<String>, StoreError> {
+        let filter = format!("{}.*", messages::EVENTS);
+        let mut titles = BTreeSet::new();
+        // By aggregate: its latest event that names a command, and the time of its latest that does not.
+        let mut latest = HashMap::<String, Source>::new();
+        let mut unmarked = HashMap::<String, u64>::new();
+        // By command, the latest event of each that is not known to have all of its events.
+        let mut incomplete = HashMap::new();
+        let mut read_through = 0;
+        let mut log = self.events.scan(&filter).await?;
+        while let Some(entry) = log.next().await? {
+            read_through = entry.sequence;
+            titles.extend(Reaction::of(&entry).map(|reaction| reaction.process.to_owned()));
+            let Some(origin) = Origin::of(&entry) else { continue };
+            let Some((Kind::Aggregate, name)) = Kind::of_consumer(origin.sender) else { continue };
+            titles.insert(origin.sender.to_owned());
+            let Some(command) = Source::of(&entry) else {
+                unmarked.insert(name.to_owned(), nanos(&entry));
+                continue;
+            };
+            if let Some(queued) =
+                queue.get_mut(&command.sequence).filter(|queued| queued.time == command.time)
+            {
+                queued.has_run = true;
+            }
+            latest.insert(name.to_owned(), command);
+            match command.index + 1 < command.count {
+                true => incomplete.insert((command.sequence, command.time), entry.sequence),
+                false => incomplete.remove(&(command.sequence, command.time)),
+            };
+        }
+        if self
+            .events
+            .following(&filter, read_through)
+            .await?
+            .is_some_and(|entry| entry.sequence <= recovery.through)
+        {
+            return Err(self
+                .events
+                .failed("the server that was read is behind the others; run `wash es recover` again"));
+        }
+        for (sequence, queued) in queue {
+            let is_settled = |latest: &Source| *sequence <= latest.settled && queued.time <= latest.time;
+            queued.has_run |= latest.get(&queued.aggregate).is_some_and(is_settled);
+            queued.is_doubtful = unmarked.get(&queued.aggregate).is_some_and(|time| queued.time < *time);
+        }
+        recovery.incomplete_events = incomplete.into_values().collect::<BTreeSet<_>>().into_iter().collect();
+        Ok(titles)
+    }
+
+    /// Whether the log has, or once had, the event at `sequence` that was stored at or before `time`.
+    async fn has_event(&self, sequence: u64, time: u64) -> Result<bool, StoreError> {
+        match self.events.get(sequence.max(1)).await? {
+            Some(event) => Ok(nanos(&event) <= time),
+            None => Ok(sequence <= self.events.extent().await?.last),
+        }
+    }
+
+    /// Removes the letters that follow from events which the log lacks, and marks the commands that have a letter.
+    async fn mend_letters(&self, queue: &mut BTreeMap<u64, Queued>) -> Result<(), StoreError> {
+        let mut after = 0;
+        while let Some(letter) = self.letter_after(after).await? {
+            after = letter.number;
+            let stored = letter.stored.map_or(0, since_epoch);
+            let is_event = letter.subject.starts_with(messages::EVENTS);
+            let event = match letter.reaction() {
+                Some(Reaction { event, .. }) => {
+                    Some((event.sequence, if event.time > 0 { event.time } else { stored }))
+                }
+                None => is_event.then_some((letter.sequence, stored)),
+            };
+            if let Some((sequence, time)) = event
+                && !self.has_event(sequence, time).await?
+            {
+                self.letters.erase(letter.number).await?;
+            } else if let Some(queued) =
+                queue.get_mut(&letter.sequence).filter(|queued| !is_event && queued.time <= stored)
+            {
+                queued.has_run = true;
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves in the queue only what is known not to have run, and will not be sent again. It gives the subjects that each
+    /// process manager had commands on.
+    async fn mend_queue(
+        &self,
+        queue: BTreeMap<u64, Queued>,
+        mode: Mode,
+        recovery: &mut Recovery,
+    ) -> Result<HashMap<String, BTreeSet<String>>, StoreError> {
+        let mut commanded = HashMap::<String, BTreeSet<String>>::new();
+        for (sequence, queued) in queue {
+            let Some(entry) = self.commands.get(sequence).await? else { continue };
+            let reaction = Reaction::of(&entry);
+            let is_numbered = Origin::of(&entry).is_some();
+            let mut is_void = queued.has_run;
+            if let Some(Reaction { process, event }) = reaction {
+                commanded.entry(process.to_owned()).or_default().insert(entry.subject.clone());
+                let is_sent_again = is_numbered && mode == Mode::Rebuild;
+                is_void |= is_sent_again
+                    || !self
+                        .has_event(event.sequence, if event.time > 0 { event.time } else { queued.time })
+                        .await?;
+            }
+            // A replay cannot tell that such a command is in the queue, and may send it too.
+            let is_unaccounted = mode == Mode::Rebuild && (is_numbered || reaction.is_some());
+            if is_void {
+                recovery.removed_commands += 1;
+            } else if queued.is_doubtful || is_unaccounted {
+                let consumer = format!("AGG_CMD_{}", queued.aggregate);
+                self.bury(
+                    &consumer,
+                    (&entry).into(),
+                    DOUBTFUL,
+                    &format!("queued {sequence} {}", queued.time),
+                )
+                .await?;
+            } else {
+                continue;
+            }
+            self.commands.erase(sequence).await?;
+        }
+        Ok(commanded)
+    }
+}
+
+/// Takes the role `title` from whoever holds it, for as long as it takes.
+async fn seize(log: &Log, title: &str, holder: &str) -> Result<(Ledger, Position), StoreError> {
+    loop {
+        let (mut ledger, position) =
+            journal::read(log, title).await?.unwrap_or_else(|| (Ledger::new(), Position::default()));
+        holder.clone_into(&mut ledger.holder);
+        ledger.is_recovering = true;
+        if let Some(sequence) = journal::swap(log, title, to_stored(&ledger), position).await? {
+            return Ok((ledger, sequence.into()));
+        }
+    }
+}
+
+async fn rewrite(
+    log: &Log,
+    title: &str,
+    ledger: &Ledger,
+    position: Position,
+) -> Result<Position, StoreError> {
+    let written = journal::swap(log, title, to_stored(ledger), position).await?;
+    written.map(Position::from).ok_or_else(|| {
+        StoreError::new(title, "another recovery, or a host of an earlier version, has taken the role; end or upgrade that, and run `wash es recover` again")
+    })
+}
+
+/// The ledger that a role starts again with. `extents` are those of the log and the queue.
+fn renewed(former: &Ledger, kind: Kind, mode: Mode, replay: Replay, extents: [&Extent; 2]) -> Ledger {
+    let mut ledger = Ledger {
+        holder: former.holder.clone(),
+        key_field: former.key_field.clone(),
+        is_recovering: true,
+        published: replay.through,
+        written_off: Some(BTreeMap::new()),
+        cursors: extents.map(|extent| Cursor { created: Some(extent.created), ..Cursor::default() }),
+        ..Ledger::new()
+    };
+    let events = &mut ledger.cursors[EVENTS];
+    if kind.has_state() && mode == Mode::Rebuild {
+        ledger.must_clear = true;
+        ledger.replay = (kind == Kind::ProcessManager && replay.through > 0).then_some(replay);
+    } else {
+        events.through = if kind.has_state() { replay.through } else { replay.reached };
+        events.newest = extents[EVENTS].last_time;
+    }
+    ledger
+}
