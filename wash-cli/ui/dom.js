@@ -62,7 +62,7 @@ export function morph(old, fresh) {
   const kind = (node) => `${node.nodeName} ${keyOf(node)}`;
   for (const child of old.childNodes) spare.get(kind(child))?.push(child) ?? spare.set(kind(child), [child]);
   const kept = wanted.map((child) => spare.get(kind(child))?.shift());
-  for (const unused of spare.values()) unused.forEach((child) => child.remove());
+  for (const child of [...spare.values()].flat()) child.remove();
   let place = old.firstChild;
   wanted.forEach((child, index) => {
     if (kept[index]) morph(kept[index], child);

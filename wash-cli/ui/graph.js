@@ -24,7 +24,7 @@ export function index(state) {
   const lattice = { ...state, node: byId(state.nodes.sort(byName)), host: byId(state.hosts.sort(byName)) };
   state.applications.sort((a, b) => (b.status === 'failed') - (a.status === 'failed') || byName(a, b));
   for (const host of state.hosts) host.nodes = [];
-  for (const node of state.nodes) node.hosts.forEach((id) => lattice.host.get(id)?.nodes.push(node));
+  for (const node of state.nodes) for (const id of node.hosts) lattice.host.get(id)?.nodes.push(node);
   connect(lattice);
   return { ...lattice, groups: groups(lattice), findings: [...state.findings, ...troubles(lattice)] };
 }
@@ -73,7 +73,7 @@ function connect({ edges, links, node }) {
     used.forEach((key) => { arrows.get(key).link = link; });
     if (!used.length) arrows.set(ends.join(' '), { from: node.get(ends[0]), to: node.get(ends[1]), link });
   }
-  for (const arrow of arrows.values()) new Set([arrow.from, arrow.to]).forEach((end) => end.arrows.push(arrow));
+  for (const arrow of arrows.values()) for (const end of new Set([arrow.from, arrow.to])) end.arrows.push(arrow);
 }
 
 /** @param {Arrow} arrow */
@@ -97,8 +97,11 @@ function groups({ nodes }) {
     for (const member of members) {
       if (!member.is_actor) continue;
       placed.add(member);
-      member.arrows.forEach((arrow) => arrows.add(arrow) && members.add(arrow.from).add(arrow.to));
-      mates.get(applicationOf(member))?.splice(0).forEach((mate) => members.add(mate));
+      for (const arrow of member.arrows) {
+        arrows.add(arrow);
+        members.add(arrow.from).add(arrow.to);
+      }
+      for (const mate of mates.get(applicationOf(member))?.splice(0) ?? []) members.add(mate);
     }
     const own = [...members].filter((member) => member.is_actor).sort(byName);
     const name = [...new Set(own.map(applicationOf).filter(Boolean))].join(', ') || commonName(own);

@@ -13,7 +13,9 @@ function depths(nodes, arrows) {
   const [out, called] = [Map.groupBy(arrows, (arrow) => arrow.from), new Set(arrows.map((arrow) => arrow.to))];
   const found = new Map(nodes.filter((node) => !node.is_actor && out.has(node)).map((node) => [node, 0]));
   const spread = () => {
-    for (const [node, depth] of found) out.get(node)?.forEach(({ to }) => found.has(to) || found.set(to, depth + 1));
+    for (const [node, depth] of found) {
+      for (const { to } of out.get(node) ?? []) if (!found.has(to)) found.set(to, depth + 1);
+    }
   };
   spread();
   const start = found.size ? 1 : 0;

@@ -7,6 +7,7 @@ mod dist;
 mod examples;
 mod fuzz;
 mod guests;
+mod javascript;
 mod licences;
 mod shell;
 mod tools;
@@ -108,6 +109,7 @@ fn lint() -> Result<()> {
     ["Cargo.toml", "examples/Cargo.toml", "examples/components/Cargo.toml"]
         .into_iter()
         .try_for_each(licences::check)?;
+    javascript::lint()?;
     for manifest in NATIVE_WORKSPACES.into_iter().chain([
         fuzz::MANIFEST,
         "tests/guests/Cargo.toml",
