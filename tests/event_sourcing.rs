@@ -351,3 +351,105 @@ async fn a_role_stops_at_a_log_that_has_lost_its_end() {
         &["no longer has all of the 9 entries", "wash es recover"],
     );
 }
+
+const CHECKOUT: &[(&str, &str)] =
+    &[("ROLE", "process_manager"), ("NAME", "checkout"), ("KEY", "id"), ("INTEREST", r#"{"start":"paid"}"#)];
+
+/// One command to the cart.
+fn pack(key: &str) -> Reaction {
+    let command = OutputCommand {
+        aggregate_key: key.into(),
+        aggregate_stream: "cart".into(),
+        command_type: "pack".into(),
+        json_payload: Vec::new(),
+    };
+    Reaction { commands: vec![command], state: None }
+}
+
+#[tokio::test]
+async fn a_recovery_runs_a_queued_command_once_and_none_again_at_whose_event_the_replay_fails() {
+    let (lattice, jetstream) = start().await;
+    let (cart, checkout) = (bind(&lattice, AGGREGATE).await, bind(&lattice, CHECKOUT).await);
+    let pay = async |key: &str| {
+        let event =
+            json!({ "id": key, "type": "paid", "data": { "id": key }, "x-concordance-stream": "till" });
+        publish(&lattice, "cc.events.paid", event).await;
+        checkout.inbox.take(HANDLE_EVENT, pack(key)).await;
+    };
+    pay("ran").await;
+    cart.inbox.take(HANDLE_COMMAND, events(&["packed"])).await;
+    cart.inbox.take(APPLY_EVENT, state("packed")).await;
+    cart.binding.close().await;
+    cart.binding.drained().await;
+    pay("queued").await;
+    eventually("the command", async || (count(&jetstream, "CC_COMMANDS").await == 1).then_some(())).await;
+
+    lattice.ok("es recover --skip-wait").await;
+    let malformed = || Reaction { commands: vec![OutputCommand::default()], state: None };
+    // The two keys go in parallel, so each call is answered alike, and the actor fails at both three times.
+    for _ in 0..6 {
+        checkout.inbox.take(HANDLE_EVENT, malformed()).await;
+    }
+    eventually("two letters", async || (count(&jetstream, "CC_DEAD_LETTERS").await == 2).then_some(())).await;
+    let retry =
+        async || User::output(lattice.wash("es dead retry --all")).await.status.success().then_some(());
+    eventually("the replay to end", retry).await;
+    for _ in 0..2 {
+        checkout.inbox.take(HANDLE_EVENT, pack("again")).await;
+    }
+    pay("later").await;
+
+    let cart = bind(&lattice, AGGREGATE).await;
+    cart.inbox.take(APPLY_EVENT, state("packed")).await;
+    let mut keys = Vec::new();
+    for _ in 0..2 {
+        keys.push(cart.inbox.take(HANDLE_COMMAND, events(&[])).await.key);
+    }
+    keys.sort();
+    assert_eq!(keys, ["later", "queued"]);
+    assert_eq!(jetstream.get_stream("CC_COMMANDS").await.unwrap().cached_info().state.last_sequence, 3);
+}
+
+#[tokio::test]
+async fn a_recovery_records_the_rest_of_a_commands_events() {
+    let (lattice, jetstream) = start().await;
+    let config = narrow("CC_EVENTS", "cc.events.*", stream::RetentionPolicy::Limits);
+    jetstream.create_stream(config.clone()).await.unwrap();
+    let cart = bind(&lattice, AGGREGATE).await;
+    command(&lattice, "one", "a").await;
+    cart.inbox.take(HANDLE_COMMAND, events(&["began", "ended"])).await;
+    eventually("the log to be full", async || cart.binding.status().err()).await;
+    cart.binding.close().await;
+    cart.binding.drained().await;
+    jetstream.update_stream(stream::Config { max_messages: -1, ..config }).await.unwrap();
+
+    let recovery = lattice.ok("es recover --skip-wait").await;
+    assert_eq!((&recovery["through"], &recovery["incomplete_events"]), (&json!(2), &json!([])));
+    assert_eq!(count(&jetstream, "CC_COMMANDS").await, 0);
+}
+
+#[tokio::test]
+async fn a_role_stops_at_a_state_that_was_deleted_or_at_events_that_were_purged_unread() {
+    for damage in [
+        "CC_STATE has 0 states of AGG_EVT_cart, which has written 1",
+        "events that AGG_EVT_cart had yet to read",
+    ] {
+        let (lattice, jetstream) = start().await;
+        let cart = bind(&lattice, AGGREGATE).await;
+        foreign_event(&lattice, "kept", "a").await;
+        cart.inbox.take(APPLY_EVENT, state("kept")).await;
+        eventually("the state", async || (count(&jetstream, "KV_CC_STATE").await == 1).then_some(())).await;
+        command(&lattice, "after", "a").await;
+        cart.inbox.take(HANDLE_COMMAND, events(&[])).await;
+        cart.binding.close().await;
+        cart.binding.drained().await;
+        if damage.contains("CC_STATE") {
+            jetstream.get_key_value("CC_STATE").await.unwrap().delete("agg.cart.a").await.unwrap();
+        } else {
+            foreign_event(&lattice, "unread", "a").await;
+            lattice.jetstream("STREAM.PURGE.CC_EVENTS", Value::Null).await;
+        }
+        let cart = bind(&lattice, AGGREGATE).await;
+        assert_has(eventually("the refusal", async || cart.binding.status().err()).await, &[damage]);
+    }
+}

@@ -150,12 +150,17 @@ impl Command {
             }
             Self::Rebuild { name, projector, force, command } => {
                 let stores = stores(&command.lattice).await?;
-                let (kind, lost) =
-                    (kind(&stores, &name, Kind::Projector, projector).await?, stores.lost_events().await?);
-                ensure!(
-                    force || lost == 0,
-                    "{lost} events are missing from the log, so a rebuild would lose what they did; pass --force to accept that"
-                );
+                let kind = kind(&stores, &name, Kind::Projector, projector).await?;
+                let gap = if kind == Kind::Aggregate {
+                    stores.log_gap().await?
+                } else {
+                    stores.missing_events().await?
+                };
+                if let Some(gap) = gap.filter(|_| !force) {
+                    bail!(
+                        "{gap}, so a rebuild would lose what those events did. `wash es recover --keep-states` goes on from the states as they are; pass --force to accept the loss"
+                    );
+                }
                 rebuild(&stores, kind, &name, command.wait()).await
             }
         }

@@ -93,7 +93,7 @@ fn warn(Recovery { projectors, incomplete_events, unplaced_roles, .. }: &Recover
     }
     for role in unplaced_roles {
         note(format!(
-            "warning: nothing says how far {role} had got, so it hears only what is recorded from now on"
+            "warning: {role} may not have heard all of the log, and hears only what is recorded from now on"
         ));
     }
 }

@@ -84,6 +84,8 @@ impl Session {
             }
             cursor.created = Some(extent.created);
         }
+        ledger.marks_from =
+            ledger.marks_from.or(ledger.replay.is_none().then(|| ledger.cursors[EVENTS].through));
         Ok(())
     }
 
@@ -129,7 +131,9 @@ impl Session {
         let (log, title) = (&self.post.stores.events, &self.title);
         let cursor = self.journal.ledger().cursors[EVENTS].clone();
         let extent = log.extent().await?;
-        if is_remade(&cursor, &extent, log.following(&self.sides[EVENTS].consumer.filter, 0).await?) {
+        let first = log.following(&self.sides[EVENTS].consumer.filter, 0).await?;
+        let start = first.as_ref().map_or(extent.last + 1, |first| first.sequence);
+        if is_remade(&cursor, &extent, first) {
             let has_states = self.post.role.kind.has_state() && count_values(&self.states).await? > 0;
             ensure(!has_states, || {
                 format!("CC_EVENTS has been made anew, and {title} has states from the former log")
@@ -141,6 +145,7 @@ impl Session {
             ledger.skipped = Skipped::default();
             ledger.tally = None;
             ledger.replay = None;
+            ledger.marks_from = Some(0);
             ledger.write_off();
             return Ok(());
         }
@@ -149,6 +154,8 @@ impl Session {
         ensure(extent.last >= known && !latest.is_some_and(|entry| cursor.is_replaced_by(&entry)), || {
             format!("CC_EVENTS no longer has all of the {known} entries that {title} has read")
         })?;
+        let has_missed = self.post.role.kind.has_state() && cursor.through > 0 && start > cursor.through + 1;
+        ensure(!has_missed, || format!("CC_EVENTS has lost events that {title} had yet to read"))?;
         if self.post.role.kind == Kind::Aggregate {
             let era = self.journal.ledger().era;
             let numbered = self.journal.ledger().numbers.get(messages::EVENTS).copied().unwrap_or_default();

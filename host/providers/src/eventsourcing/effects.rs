@@ -175,10 +175,13 @@ impl Session {
         headers.insert("Nats-Msg-Id", format!("{origin} {subject}"));
         if side == COMMANDS {
             headers.insert(CAUSE, source.to_string());
-            entry
-                .and_then(Reaction::of)
-                .into_iter()
-                .for_each(|reaction| headers.insert(REACTION, reaction.to_string()));
+            if let Some(mut reaction) = entry.and_then(Reaction::of) {
+                // Commands that were sent before it may have been lost, and come again after it.
+                if source.sequence <= self.journal.ledger().recovered {
+                    reaction.event.settled = 0;
+                }
+                headers.insert(REACTION, reaction.to_string());
+            }
         } else {
             headers.insert(REACTION, Reaction { process: &self.title, event: source }.to_string());
         }

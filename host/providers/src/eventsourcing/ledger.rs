@@ -51,8 +51,15 @@ pub(super) struct Ledger {
     /// Whether `wash es recover` has begun and not finished. Nobody else may hold the role meanwhile.
     #[serde(default)]
     pub is_recovering: bool,
+    /// What a process manager needs in order to hear the log again after a recovery.
     #[serde(default)]
     pub replay: Option<Replay>,
+    /// The place in the log after which a process manager's commands have named their events.
+    #[serde(default)]
+    pub marks_from: Option<u64>,
+    /// Where the queue ended at the latest recovery. Lost commands have been sent again after those up to there.
+    #[serde(default)]
+    pub recovered: u64,
 }
 
 impl Ledger {

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use espalier_store::StoreError;
+use espalier_store::{Entry, StoreError};
 
 use super::audit::{Stop, ensure};
 use super::cause::{Reaction, Source, nanos};
@@ -92,27 +92,25 @@ impl Session {
     }
 
     async fn read_queue(&self) -> Result<Queued, StoreError> {
-        let queue = &self.post.stores.commands;
         let filter = self
             .sides
             .get(COMMANDS)
             .map_or(format!("{}.*", messages::COMMANDS), |side| side.consumer.filter.clone());
-        let end = queue.extent().await?.last;
+        let recovered = self.journal.ledger().recovered;
         let mut queued = Queued::default();
-        let mut sequence = 0;
-        // A work queue allows no second consumer, so its entries are asked for one by one.
-        while let Some(entry) =
-            queue.following(&filter, sequence).await?.filter(|entry| entry.sequence <= end)
-        {
-            sequence = entry.sequence;
+        let visit = |entry: &Entry| {
             if let (Some(Origin { sender, era, number }), Some(name)) =
-                (Origin::of(&entry), aggregate_of(&entry.subject))
+                (Origin::of(entry), aggregate_of(&entry.subject))
             {
                 queued.numbers.entry((sender.to_owned(), name.to_owned())).or_default().insert((era, number));
             }
-            let cause = Reaction::of(&entry).map(|reaction| reaction.event).filter(|event| event.time > 0);
+            // What a recovery has left in the queue is meant to run.
+            let cause = Reaction::of(entry)
+                .map(|reaction| reaction.event)
+                .filter(|event| event.time > 0 && entry.sequence > recovered);
             queued.newest_cause = queued.newest_cause.into_iter().chain(cause).max_by_key(|event| event.time);
-        }
+        };
+        self.post.stores.walk_queue(&filter, visit).await?;
         Ok(queued)
     }
 }

@@ -58,6 +58,9 @@ impl Session {
     }
 
     async fn retry(self: &Arc<Self>, sequence: u64) -> Result<Result<(), String>, StoreError> {
+        if self.is_replaying() {
+            return Ok(Err("it is hearing the log again after a recovery; try again once `wash es lag` shows that it has caught up".to_owned()));
+        }
         let entry = if sequence == 0 { None } else { self.post.stores.events.get(sequence).await? };
         let Some(entry) = entry else { return Ok(Err("that event is no longer in the log".to_owned())) };
         {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use espalier_protocol::limits::EVENT_CALLS;
 use espalier_store::{Durable, Entry, Feed, Item, Position, Receipt, StoreError};
 use futures::future::try_join_all;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -72,8 +72,8 @@ pub(super) struct Session {
     pub sides: Vec<Side>,
     /// The end of the log, and when it was asked for.
     pub log_end: tokio::sync::Mutex<Option<(u64, Instant)>>,
-    /// What became of the role's commands, if it began this session in a replay.
-    pub history: OnceLock<History>,
+    /// What became of the role's commands. It is read when a replay first needs it.
+    pub history: OnceCell<History>,
     pub stop: CancellationToken,
     tasks: TaskTracker,
     failure: OnceLock<StoreError>,
@@ -102,7 +102,7 @@ impl Session {
             states: States::new(post.stores.states.clone(), post.role.kind, &post.role.name),
             sides: post.stores.consumers(post.role.kind, &post.role.name).into_iter().map(side).collect(),
             log_end: None.into(),
-            history: OnceLock::new(),
+            history: OnceCell::new(),
             stop: post.closing.child_token(),
             tasks: TaskTracker::new(),
             failure: OnceLock::new(),
@@ -135,10 +135,6 @@ impl Session {
         self.post.role.key_field.clone_into(&mut self.journal.ledger().key_field);
         self.begin_rebuild().await?;
         self.audit().await.inspect_err(|_| self.report_stop())?;
-        let replay = self.journal.ledger().replay.clone();
-        if let Some(replay) = replay {
-            let _ = self.history.set(History::read(&self.post.stores, &self.title, replay).await?);
-        }
         for side in 0..self.sides.len() {
             self.resume(side).await?;
         }
@@ -189,10 +185,10 @@ impl Session {
                     }
                 }
                 Item::New(entry, receipt) => {
+                    let is_parked = self.is_parked(entry.sequence).await?;
                     let (sequence, units) = (entry.sequence, (entry.payload.len() / UNIT + 1).min(WINDOW));
                     let place = side.window.clone().acquire_many_owned(units as u32).await.ok();
                     side.receipts().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
-                    let is_parked = self.history.get().is_some_and(|history| history.has_failed_at(sequence));
                     if !(self.note(index, &entry) && !is_parked && self.admit(index, entry, place)) {
                         self.settle(index, sequence).await;
                     }
@@ -242,7 +238,9 @@ impl Session {
             {
                 tally.count(&plan);
             }
-            ledger.replay.take_if(|replay| ledger.cursors[EVENTS].settled() >= replay.through);
+            if let Some(replay) = &mut ledger.replay {
+                replay.is_done |= ledger.cursors[EVENTS].settled() >= replay.through;
+            }
         }
         let receipt = side.receipts().remove(&sequence);
         match receipt {

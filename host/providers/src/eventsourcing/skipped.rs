@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// They are part of each write to the journal.
 const MOST: usize = 1024;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Skipped {
     /// By sequence, a digest of each one's key.
     keys: BTreeMap<u64, String>,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use espalier_client::Connection;
-use espalier_store::{Durable, JetStream, Log, StoreError, Stream};
+use espalier_store::{Durable, Entry, JetStream, Log, StoreError, Stream};
 use futures::future::OptionFuture;
 use serde_json::{Value, json};
 
@@ -69,6 +69,44 @@ impl Stores {
             all.extend(journal::read(&log, &title).await?.map(|(ledger, _)| (title, ledger)));
         }
         Ok(all)
+    }
+
+    /// Shows `visit` each command that matches `filter`, up to the present end of the queue.
+    pub(super) async fn walk_queue(
+        &self,
+        filter: &str,
+        mut visit: impl FnMut(&Entry),
+    ) -> Result<(), StoreError> {
+        let end = self.commands.extent().await?.last;
+        let mut sequence = 0;
+        // A work queue allows no second consumer, so its entries are asked for one by one.
+        while let Some(entry) =
+            self.commands.following(filter, sequence).await?.filter(|entry| entry.sequence <= end)
+        {
+            sequence = entry.sequence;
+            visit(&entry);
+        }
+        Ok(())
+    }
+
+    /// Shows `visit` each event, up to the present end of the log.
+    pub(super) async fn walk_log(&self, mut visit: impl FnMut(&Entry)) -> Result<(), StoreError> {
+        let filter = format!("{EVENTS}.*");
+        let end = self.events.extent().await?.last;
+        let mut scan = self.events.scan(&filter).await?;
+        let mut sequence = 0;
+        while let Some(entry) = scan.next().await?.filter(|entry| entry.sequence <= end) {
+            sequence = entry.sequence;
+            visit(&entry);
+        }
+        // A scan may be served by a copy that is behind, so the leader is asked for the rest.
+        while let Some(entry) =
+            self.events.following(&filter, sequence).await?.filter(|entry| entry.sequence <= end)
+        {
+            sequence = entry.sequence;
+            visit(&entry);
+        }
+        Ok(())
     }
 
     /// Gives the size of message that the queue, the log and the bucket all take.

@@ -19,8 +19,10 @@ pub(super) struct Tally {
     values: i64,
     /// The revision of the latest write.
     written: u64,
-    /// Its subject, unless it was a removal, whose entry an operator may compact away.
+    /// Its subject.
     latest: Option<String>,
+    /// Whether it was a removal, whose entry an operator may compact away.
+    is_removal: bool,
 }
 
 impl Tally {
@@ -28,14 +30,17 @@ impl Tally {
     pub fn wrote(&mut self, subject: String, state: &State) {
         if state.revision > self.written {
             self.written = state.revision;
-            self.latest = state.value.is_some().then_some(subject);
+            self.latest = Some(subject);
+            self.is_removal = state.value.is_none();
         }
     }
 
     /// Counts the change of a plan that is done.
     pub fn count(&mut self, plan: &Plan) {
         self.entries += i64::from(plan.change.as_ref().is_some_and(|change| change.revision == 0));
-        self.values += i64::from(plan.growth);
+        // The plans of earlier versions do not say how they change the count.
+        let removes = plan.change.as_ref().is_some_and(|change| change.value.is_none());
+        self.values += if removes { -1 } else { plan.growth.into() };
     }
 }
 
@@ -50,27 +55,37 @@ impl Session {
         let entries = states.bucket.count_subjects(&states.filter()).await? as i64 - made.entries;
         let Some(mut tally) = known else {
             let values = count_values(states).await? - made.values;
-            self.journal.ledger().tally = Some(Tally { entries, values, written: extent.last, latest: None });
+            self.journal.ledger().tally =
+                Some(Tally { entries, values, written: extent.last, ..Tally::default() });
             return Ok(());
         };
 
         let latest = match &tally.latest {
-            Some(subject) => states.bucket.last(subject).await?.map_or(0, |entry| entry.sequence),
+            Some(subject) => states
+                .bucket
+                .last(subject)
+                .await?
+                .map_or(if tally.is_removal { extent.last } else { 0 }, |entry| entry.sequence),
             None => extent.last,
         };
         ensure(latest >= tally.written, || {
             format!("CC_STATE lacks the latest states that {title} has written")
         })?;
         let mut later = states.bucket.scan_after(&states.filter(), tally.written).await?;
+        let mut has_removals = false;
         while let Some(entry) = later.next().await? {
+            has_removals |= entry.is_removal && entry.header(PLAN).is_none();
             let is_planned = |id: &str| plans.iter().any(|plan| plan.id.to_string() == id);
             ensure(entry.header(PLAN).is_none_or(is_planned), || {
                 format!("CC_STATE has states of {title} that are newer than its journal")
             })?;
         }
-        if entries < tally.entries {
-            let missing = tally.values - (count_values(states).await? - made.values);
-            ensure(missing <= 0, || format!("CC_STATE lacks {missing} of the states of {title}"))?;
+        // To count the values means to read every state, so it takes a reason.
+        if entries < tally.entries || has_removals {
+            let values = count_values(states).await? - made.values;
+            ensure(values == tally.values, || {
+                format!("CC_STATE has {values} states of {title}, which has written {}", tally.values)
+            })?;
             tally.entries = entries;
             self.journal.ledger().tally = Some(tally);
         }
