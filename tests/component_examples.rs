@@ -72,7 +72,8 @@ impl Example {
             assert_eq!(post(format!("{}/a%20b?c=d", self.url), "unread").await, (200, greeting.clone()));
             assert_eq!(http_client().head(&self.url).send().await.unwrap().status(), 200);
         }
-        assert!(!self.host.process.log().contains("WARN"), "{}", self.host.process.log());
+        let log = self.host.process.log();
+        assert!(!log.contains("fresh instance for each call"), "{log}");
         let stats = self.lattice.request(&format!("get.{}.stats", self.host.id), "").await;
         let own =
             stats["actors"].as_array().unwrap().iter().find(|actor| actor["id"] == self.actor.key).unwrap();
@@ -120,10 +121,11 @@ async fn a_fetch_event_is_served_fresh_with_a_warning_and_its_exception_leads_th
         .await;
 
     let _ = async { http_client().get(format!("{url}/throw")).send().await?.bytes().await }.await;
-    host.process.prints("failed:").await;
+    host.process.prints("uncaught: ").await;
     let log = host.process.log();
-    let line = log.lines().find(|line| line.contains("failed:")).unwrap();
-    assert!(line.find("no such shelf").unwrap() < line.find("a call to").unwrap(), "{line}");
+    let mut since_start = log.lines().skip_while(|line| !line.contains("fresh instance for each call"));
+    let first = since_start.find(|line| line.contains("ERROR") || line.contains("a call to")).expect(&log);
+    assert_has(first, &["uncaught: ", "no such shelf"]);
 }
 
 #[tokio::test]

@@ -20,7 +20,7 @@ async fn each_fault_is_named_and_the_host_goes_on() {
         assert_eq!(status, 500);
         assert_eq!(get(format!("{url}/hoard/200")).await, (200, "200".into()));
     }
-    host.process.prints("told to explode; a call to").await;
+    assert_has(host.process.prints("ERROR guest: uncaught: ").await, &["told to explode"]);
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! Why a guest's call failed, in words.
 
 use espalier_protocol::CallErrorKind::{Failed, TimedOut, Trapped};
+use espalier_protocol::logs::Channel;
 use espalier_protocol::text::{excerpt, printable};
 use espalier_protocol::{Call, CallError};
 use wasmtime::{PoolConcurrencyLimitError, Trap, WasmBacktrace};
@@ -22,20 +23,12 @@ pub(crate) fn timed_out(call: &Call) -> CallError {
         .because(format!("{actor} timed out in {operation}; --call-timeout-ms sets how long a call may take"))
 }
 
-/// The line of a trap's message that holds what the guest has printed of its exception starts with this.
-const EXCEPTION: &str = "it printed: ";
-
-/// A guest that throws, or panics, prints why and then traps or leaves its work undone. The former says more.
-pub(crate) fn with_exception(error: CallError, context: &Context) -> CallError {
-    let Some(exception) = context.take_exception().filter(|_| error.kind == Trapped) else { return error };
-    let (first, rest) = error.message.split_once('\n').unwrap_or((&error.message, ""));
-    Trapped
-        .because(format!("{first}\n{EXCEPTION}{}\n{rest}", printable(&excerpt(&exception, 500))).trim_end())
-}
-
-/// The exception or panic that a guest has printed before it failed with `error`, if it has.
-pub fn exception_in(error: &CallError) -> Option<&str> {
-    error.message.lines().nth(1)?.strip_prefix(EXCEPTION).filter(|_| error.kind == Trapped)
+/// A guest that throws, or panics, prints why and then traps or leaves its work undone. The former says more, so it is
+/// logged as an error before the host's own words. It is no part of `error`, which may go to another application.
+pub(crate) fn log_exception(error: &CallError, context: &Context) {
+    if let Some(exception) = context.take_exception().filter(|_| error.kind == Trapped) {
+        context.say(Channel::Error, format!("uncaught: {exception}").as_bytes());
+    }
 }
 
 impl Common {

@@ -145,6 +145,6 @@ impl Guest {
         {
             warm.record_reuse(&context, result.as_ref().err());
         }
-        result.map_err(|error| failure::with_exception(error, &context))
+        result.inspect_err(|error| failure::log_exception(error, &context))
     }
 }

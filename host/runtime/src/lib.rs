@@ -29,7 +29,6 @@ use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallResult};
 
 pub use engine::{LoadError, Runtime};
-pub use failure::exception_in;
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
 pub use limits::Limits;

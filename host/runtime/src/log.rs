@@ -59,11 +59,14 @@ impl Voice {
 
     /// Gives the exception that the guest has printed, if any, and forgets it.
     pub fn take_exception(&self) -> Option<String> {
-        self.exception.lock().unwrap_or_else(PoisonError::into_inner).take()
+        self.exception.lock().unwrap_or_else(PoisonError::into_inner).take().filter(|line| !line.is_empty())
     }
 
     fn look_for_exception(&self, line: &str) {
         match &mut *self.exception.lock().unwrap_or_else(PoisonError::into_inner) {
+            // JavaScript's exception is on the line after a heading.
+            slot @ None if line.starts_with("Exception while ") => *slot = Some(String::new()),
+            Some(awaited) if awaited.is_empty() => line.clone_into(awaited),
             // Rust's message is on the line after its place.
             Some(first) if first.ends_with(':') && first.len() < MAX_LINE => {
                 *first = format!("{first} {line}")
@@ -78,7 +81,8 @@ impl Voice {
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_LINE)]);
         self.host.hear(channel, &text);
         let (actor, text) = (self.actor.public_key.as_str(), text.trim_end());
-        if channel == Channel::Stderr {
+        // A classic actor has no standard error, and logs its panic.
+        if channel == Channel::Stderr || text.starts_with("panicked at ") {
             self.look_for_exception(text);
         }
         let is_wanted = match channel {

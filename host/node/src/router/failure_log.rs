@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use espalier_protocol::text::printable;
 use espalier_protocol::{CallError, Entity, Trace};
-use espalier_runtime::exception_in;
 
 use crate::telemetry::log_context;
 
@@ -34,10 +33,7 @@ impl FailureLog {
         }
         if is_logged {
             let _context = log_context(trace).entered();
-            let exception = exception_in(error)
-                .map(|exception| format!("{}; ", printable(exception)))
-                .unwrap_or_default();
-            tracing::warn!(kind = ?error.kind, "{exception}a call to {target} failed: {}", printable(&error.message));
+            tracing::warn!(kind = ?error.kind, "a call to {target} failed: {}", printable(&error.message));
         }
     }
 }
