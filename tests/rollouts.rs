@@ -113,7 +113,9 @@ async fn a_tag_that_moves_changes_nothing_that_is_deployed() {
     for number in [1, 2] {
         version(&lattice, number, "").await;
         lattice.ok(format!("push {image} v{number}.wasm --insecure")).await;
-        lattice.deploy(oam("one", &image, json!({ "instances": 1 }), Value::Null)).await;
+        if number == 1 {
+            lattice.deploy(oam("one", &image, json!({ "instances": 1 }), Value::Null)).await;
+        }
     }
     let _second = lattice.host(&flags).await;
     lattice.ok(format!("stop host {}", first.id)).await;

@@ -15,7 +15,7 @@ async fn push(lattice: &Lattice, image: &str, number: u32) {
 
 #[tokio::test]
 async fn a_moved_tag_is_a_change_and_a_version_keeps_its_digest() {
-    let (lattice, registry, port) = (Lattice::start().await, Registry::open().await, free_port());
+    let (lattice, mut registry, port) = (Lattice::start().await, Registry::open().await, free_port());
     let _host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
     let image = format!("{}/app:dev", registry.address);
     let mut manifest = oam("one", &image, json!({ "instances": 1 }), json!({ "PORT": port }));
@@ -39,6 +39,11 @@ async fn a_moved_tag_is_a_change_and_a_version_keeps_its_digest() {
     assert_has(lattice.fails_to_deploy(&manifest).await, &[r#"the tag of "app" has moved"#, "--replace"]);
     lattice.ok("app deploy app.yaml --replace").await;
     assert_eq!(serves(port).await, "version-0003");
+
+    registry.process.kill();
+    for line in ["app diff app.yaml", "app deploy app.yaml"] {
+        assert_has(lattice.is_told(line).await, &[&format!("could not look up {image}")]);
+    }
 }
 
 #[tokio::test]

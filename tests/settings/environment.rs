@@ -25,10 +25,11 @@ async fn a_host_starts_with_every_variable_empty() {
     };
     let host = Host::start(empty("host")).await;
     assert_has(host.process.log(), &["WASMCLOUD_CLUSTER_SEED is empty"]);
-    assert_has(
-        String::from_utf8_lossy(&User::output(empty("get inventory")).await.stdout),
-        &[&host.id, "spare="],
-    );
+    // A script whose variable came out empty must not act on the default lattice.
+    let mut inventory = empty("get inventory");
+    assert_has(stderr_of_failure(empty("get inventory")).await, &["WASMCLOUD_LATTICE is empty"]);
+    inventory.env_remove("WASMCLOUD_LATTICE");
+    assert_has(String::from_utf8_lossy(&User::output(inventory).await.stdout), &[&host.id, "spare="]);
 
     assert_eq!(refused.len(), 2);
     for name in refused {

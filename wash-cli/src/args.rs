@@ -34,7 +34,7 @@ pub fn check_not_a_pair(name: &str) -> Result<()> {
 pub fn variable_list(words: &[String]) -> Vec<(String, String)> {
     let read = |word: &String| match word.split_once('=') {
         Some((name, value)) => Some((name.to_owned(), value.to_owned())),
-        None => Some((word.clone(), std::env::var(word).ok()?)),
+        None => Some((word.clone(), crate::environment::GIVEN.get(word)?.clone())),
     };
     words.iter().filter_map(read).collect()
 }

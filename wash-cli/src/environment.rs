@@ -3,7 +3,9 @@
 //! They are put into their plain form once, before anything reads them, so every flag's variable follows the same
 //! rules.
 
+use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::{ArgMatches, Command, CommandFactory};
@@ -19,10 +21,33 @@ const REFUSED_IF_EMPTY: [(&str, &str); 2] = [
 /// Without these, another key is used than the one that was meant.
 const WARNED_OF_IF_EMPTY: [&str; 4] =
     ["WASMCLOUD_CLUSTER_SEED", "WASMCLOUD_SECRETS_SEED", "WASH_ISSUER_KEY", "WASH_SUBJECT_KEY"];
+/// Without these, a connection may go without TLS.
+const TLS: [&str; 4] =
+    ["WASMCLOUD_TLS_CA_FILE", "WASMCLOUD_NATS_TLS", "WASMCLOUD_CTL_TLS", "WASMCLOUD_RPC_TLS"];
+/// A command would act on another lattice without this.
+const LATTICE: &str = "WASMCLOUD_LATTICE";
+/// Variables that need each other. One that is empty stays, if another of its group has a value.
+const GROUPS: [&[&str]; 3] = [
+    &["WASMCLOUD_OCI_REGISTRY", "WASMCLOUD_OCI_REGISTRY_USER", "WASMCLOUD_OCI_REGISTRY_PASSWORD"],
+    &["WASH_REG_USER", "WASH_REG_PASSWORD"],
+    &["WASMCLOUD_NATS_USER", "WASMCLOUD_NATS_PASSWORD"],
+];
 /// What `wash` reads beside the variables with its own prefixes and OpenTelemetry's.
 const SHARED: [&str; 3] = ["DOCKER_CONFIG", "NATS_HOST", "NATS_PORT"];
 /// An empty label is a label.
 const LABEL: &str = "WASMCLOUD_LABEL_";
+
+/// Every variable as the process got it. Those that are meant for a manifest or a guest are taken from here.
+pub static GIVEN: LazyLock<BTreeMap<String, String>> = LazyLock::new(|| {
+    std::env::vars_os()
+        .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+        .collect()
+});
+
+fn is_needed_by_another(name: &str) -> bool {
+    let has_value = |other: &&str| GIVEN.get(*other).is_some_and(|value| !plain(other, value).is_empty());
+    GROUPS.iter().any(|group| group.contains(&name) && group.iter().any(has_value))
+}
 
 /// Rewrites our variables in their plain form, and gives the names of those that it removed because they were empty.
 ///
@@ -30,17 +55,14 @@ const LABEL: &str = "WASMCLOUD_LABEL_";
 #[allow(unsafe_code)]
 pub fn tidy() -> Vec<String> {
     let mut empty = Vec::new();
-    for (name, value) in std::env::vars_os() {
-        let Some((name, given)) = name.to_str().filter(|name| is_ours(name)).zip(value.to_str()) else {
-            continue;
-        };
+    for (name, given) in GIVEN.iter().filter(|(name, _)| is_ours(name)) {
         let value = plain(name, given);
-        let is_empty = value.is_empty() && !name.starts_with(LABEL);
+        let is_empty = value.is_empty() && !name.starts_with(LABEL) && !is_needed_by_another(name);
         if is_empty || is_service_link(name, &value) {
             // SAFETY: the process has only this thread, so nothing reads the environment meanwhile.
             unsafe { std::env::remove_var(name) };
             empty.extend(is_empty.then(|| name.to_owned()));
-        } else if value != given && !Path::new(given).exists() {
+        } else if value != *given && !Path::new(given).exists() {
             // A file or directory that has the very name that was given stays in use.
             // SAFETY: as above.
             unsafe { std::env::set_var(name, value) };
@@ -104,6 +126,14 @@ pub fn check_empty(empty: &[String], command: &Command, matches: &ArgMatches) ->
     for name in empty.iter().filter(is_missed) {
         if let Some((_, effect)) = REFUSED_IF_EMPTY.iter().find(|(known, _)| known == name) {
             return Err(format!("{name} is empty; give it a value or, for the host to {effect}, unset it"));
+        }
+        if name == LATTICE && !matches!(command.get_name(), "host" | "up") {
+            return Err(format!(
+                "{name} is empty; give it a value or, to use the lattice of the context, unset it"
+            ));
+        }
+        if TLS.contains(&name.as_str()) {
+            note(format!("warning: {name} is empty, so it does not make the connection to NATS demand TLS"));
         }
         if WARNED_OF_IF_EMPTY.contains(&name.as_str()) {
             note(format!("warning: {name} is empty, so the default key is used"));

@@ -62,13 +62,14 @@ pub async fn read_object(
         content.truncate(limit);
         return Ok(content);
     }
-    let is_right = |digest: &String| {
-        let digest =
-            BASE64URL_NOPAD.decode(digest.trim_start_matches("SHA-256=").trim_end_matches('=').as_bytes());
-        digest.is_ok_and(|digest| HEXUPPER.encode(&digest) == hex_sha256(&[&content]))
+    let ObjectInfo { size, digest, .. } = object.clone();
+    let check = move || {
+        let is_right = |digest: &String| {
+            let digest = BASE64URL_NOPAD
+                .decode(digest.trim_start_matches("SHA-256=").trim_end_matches('=').as_bytes());
+            digest.is_ok_and(|digest| HEXUPPER.encode(&digest) == hex_sha256(&[&content]))
+        };
+        (content.len() == size && digest.iter().all(is_right)).then_some(content)
     };
-    if content.len() > object.size || !object.digest.iter().all(is_right) {
-        return Err("wrong digest or size".into());
-    }
-    Ok(content)
+    Ok(tokio::task::spawn_blocking(check).await?.ok_or("wrong digest or size")?)
 }

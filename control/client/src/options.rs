@@ -83,6 +83,7 @@ impl NatsOptions {
         self.credentials_file = None;
         self.password = None;
         self.token = None;
+        self.tls_identity = None;
     }
 
     /// The host and port.

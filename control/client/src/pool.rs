@@ -42,24 +42,25 @@ pub struct Share {
 impl Share {
     /// Takes `amount` until the permit is dropped.
     pub fn take(self: &Arc<Self>, amount: usize) -> Result<Permit, Shortage> {
-        self.add(amount, amount).map(|()| Permit { share: self.clone(), amount })
+        self.add(amount, amount, 0).map(|()| Permit { share: self.clone(), amount })
     }
 
     /// Adds `amount` to a `permit` of this share, or makes the first.
     pub fn take_more(self: &Arc<Self>, permit: &mut Option<Permit>, amount: usize) -> Result<(), Shortage> {
         match permit {
-            Some(permit) => self.add(amount, amount).map(|()| permit.amount += amount),
+            Some(permit) => self.add(amount, amount, permit.amount).map(|()| permit.amount += amount),
             None => self.take(amount).map(|first| *permit = Some(first)),
         }
     }
 
-    /// Adds `amount` to the share, of which `fresh` has not been taken from the pool yet.
-    fn add(&self, amount: usize, fresh: usize) -> Result<(), Shortage> {
+    /// Adds `amount` to the share, of which `fresh` has not been taken from the pool yet, for a permit that has `own` of it.
+    fn add(&self, amount: usize, fresh: usize, own: usize) -> Result<(), Shortage> {
         let Pool { limit, taken } = self.pool;
         let held = self.held.fetch_add(amount, Relaxed) + amount;
         let most = limit.get() - held.min(limit.get() / 8);
-        let outcome =
-            taken.fetch_update(Relaxed, Relaxed, |taken| (taken + fresh <= most).then_some(taken + fresh));
+        // One body may be as large as the limit, if it is all that the pool holds.
+        let fits = |taken: usize| taken + fresh <= if taken == own { limit.get() } else { most };
+        let outcome = taken.fetch_update(Relaxed, Relaxed, |taken| fits(taken).then_some(taken + fresh));
         outcome.map(drop).map_err(|taken| {
             self.held.fetch_sub(amount, Relaxed);
             Shortage { limit, holder: (taken + fresh <= limit.get()).then_some(self.holder) }
@@ -77,7 +78,7 @@ impl Permit {
     /// Makes it a part of `share`, which must be of the same pool.
     pub fn move_to(&mut self, share: &Arc<Share>) -> Result<(), Shortage> {
         if !Arc::ptr_eq(&self.share, share) {
-            share.add(self.amount, 0)?;
+            share.add(self.amount, 0, self.amount)?;
             std::mem::replace(&mut self.share, share.clone()).held.fetch_sub(self.amount, Relaxed);
         }
         Ok(())
@@ -127,6 +128,7 @@ mod tests {
         assert_eq!(held.iter().map(Vec::len).collect::<Vec<_>>(), [448, 32, 16, 8, 4]);
         drop(held);
         assert_eq!(fill(&POOL.share("link")).len(), 448);
+        assert!(POOL.share("link").take(limits::HELD_BODIES.get()).is_ok());
     }
 
     #[test]

@@ -43,9 +43,12 @@ impl Expander<'_> {
 
     /// What `${inside}` stands for, if anything.
     fn value_of(&mut self, inside: &str, depth: usize) -> Option<String> {
-        // Outside a shell, a variable's name may have a dash in it.
-        let up_to_colon = inside.split(':').next().unwrap_or_default();
-        let name = match self.variables.contains_key(up_to_colon) {
+        // Outside a shell, a variable's name may have a dash in it, so a colon ends the name unless it is part of a URL.
+        let (up_to_colon, after_colon) =
+            inside.split_once(':').map_or((inside, None), |(name, rest)| (name, Some(rest)));
+        let is_plain = up_to_colon.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+        let has_default = is_plain && after_colon.is_some_and(|rest| !rest.starts_with("//"));
+        let name = match has_default || self.variables.contains_key(up_to_colon) {
             true => up_to_colon,
             false => up_to_colon.split(['-', '?', '+']).next().unwrap_or_default(),
         };
@@ -58,6 +61,15 @@ impl Expander<'_> {
         let value = value.filter(|value| operator.len() == 1 || !value.is_empty());
         if operator == ":+" || operator == ":-" && value.is_none() {
             self.warn_of_signed_number(name, operator, word);
+        }
+        if operator == "-" && value.is_none() && name.contains(char::is_lowercase) {
+            let fix = format!(
+                "if the variable is called {inside}, set it, and otherwise write ${{{name}:-{word}}}"
+            );
+            self.report(
+                format!("${{{inside}}} is read as in sh, and gives the default {word}; {fix}"),
+                false,
+            );
         }
         Some(match (operator, value) {
             ("+" | ":+", None) => String::new(),
@@ -132,6 +144,8 @@ mod tests {
     fn a_variable_beats_its_default_and_is_not_expanded_again() {
         assert_eq!(expanded("${A:1} ${B:x:y} ${B:}. ${B} $A ${A").0, "${A}é x:y . ${B} $A ${A");
         assert_eq!(expanded("${EMPTY:x}. ${my-name} ${my-name:x} pa$$word").0, ". Ada Ada pa$$word");
+        assert_eq!(expanded("${db-host:localhost} ${URL-http://a}").0, "localhost http://a");
+        assert!(expanded("${db-host}").1[0].message.contains("if the variable is called db-host"));
     }
 
     #[test]

@@ -128,6 +128,9 @@ pub struct Reply {
     pub name: String,
     /// The version that was stored.
     pub current_version: String,
+    /// The tags in it that could not be looked up, and so stand for what they did when it was first stored.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unchecked_tags: Vec<String>,
     /// How many it has.
     pub total_versions: usize,
     /// The version that was deployed or read.

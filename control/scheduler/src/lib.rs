@@ -32,5 +32,5 @@ pub use self::attempts::{Task, TaskId};
 pub use self::links::Facts;
 pub use self::placement::{Offer, Placement, place};
 pub use self::planner::{App, Plan, Planner};
-pub use self::records::{Documents, FORMAT, Record, Release, State, StoredVersion};
+pub use self::records::{Documents, FORMAT, Record, Release, State, StoredVersion, is_tag};
 pub use self::roster::{BEAT, Roster};

@@ -12,6 +12,12 @@ use serde_json::Value;
 /// The format of every record here. A host leaves one of another format alone.
 pub const FORMAT: u32 = 1;
 
+/// Whether `image` is in a registry, under a name that can be moved to other content.
+pub fn is_tag(image: &str) -> bool {
+    !image.contains('@')
+        && !["file://", "builtin://", "wasmcloud+builtin://"].iter().any(|scheme| image.starts_with(scheme))
+}
+
 /// What operators have asked for. It outlives a delete, as the proof that what is left may be stopped.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -35,17 +41,17 @@ pub struct Record {
 impl Record {
     /// Keeps what the leader has found out about images, which an undeploy would have `state` forget.
     pub fn learn_from(&mut self, state: &State) {
-        for release in [&state.previous, &state.serving].into_iter().flatten() {
-            let version = self.versions.iter_mut().find(|stored| stored.id == release.id);
-            let Some(digests) = version.map(|stored| &mut stored.digests) else { continue };
-            for (workload, identity) in
-                release.identities.iter().filter(|(_, identity)| !identity.digest.is_empty())
+        let Some(serving) = &state.serving else { return };
+        let mut version = self.versions.iter_mut().find(|stored| stored.id == serving.id);
+        for workload in &serving.application.workloads {
+            let Some(identity) = serving.identities.get(&workload.name) else { continue };
+            self.served_keys.insert(workload.name.clone(), identity.key.clone());
+            if let Some(version) =
+                version.as_mut().filter(|_| is_tag(&workload.image) && !identity.digest.is_empty())
             {
-                digests.entry(workload.clone()).or_insert_with(|| identity.digest.clone());
+                version.digests.entry(workload.name.clone()).or_insert_with(|| identity.digest.clone());
             }
         }
-        let serving = state.serving.iter().flat_map(|release| &release.identities);
-        self.served_keys.extend(serving.map(|(workload, identity)| (workload.clone(), identity.key.clone())));
     }
 
     /// Asks for `wanted` to run, or for nothing to, and gives the generation that says so.

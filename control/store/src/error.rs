@@ -16,13 +16,19 @@ pub(crate) const NO_STREAM: u64 = 10_059;
 const NO_ROOM: [u64; 2] = [10_002, 10_023];
 /// Its code for a message that a stream did not store, most often because of that stream's own limits.
 const NOT_STORED: u64 = 10_077;
-/// Its codes for a JetStream that is absent, or has yet to elect a leader or to find its other servers.
+/// Its codes for a JetStream that is absent, or has yet to elect a leader.
 const ABSENT: [u64; 3] = [10_008, 10_039, 10_076];
-const NO_PEERS: u64 = 10_005;
 /// Its code for a stream that has all the consumers that it may.
 const NO_CONSUMERS: u64 = 10_026;
 /// Its code for an account that takes only streams with a limit on their size.
 const MAX_BYTES_REQUIRED: u64 = 10_113;
+
+/// What stands for a refusal by NATS's permissions, which has no code.
+pub(crate) const DENIED: u64 = 0;
+/// The refusals that hold until an operator changes a setting. After the two above, they are for too many streams, too
+/// little storage to reserve, settings that are not valid, replicas without a cluster, no limits for that many replicas,
+/// and a size over the account's limit for one stream.
+const FINAL: [u64; 8] = [DENIED, MAX_BYTES_REQUIRED, 10_027, 10_047, 10_052, 10_074, 10_120, 10_122];
 
 /// JetStream did not do what was asked.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -64,7 +70,7 @@ impl StoreError {
     /// The `error` in a reply of the server.
     pub(crate) fn in_reply(name: &str, error: &Value) -> Self {
         let words = error["description"].as_str().unwrap_or("the server refused");
-        Self::refusal(name, error["err_code"].as_u64().unwrap_or_default(), words)
+        Self::refusal(name, error["err_code"].as_u64().unwrap_or(u64::MAX), words)
     }
 
     /// An error of the NATS client, which may hold a refusal by the server.
@@ -97,7 +103,7 @@ impl StoreError {
 
     /// Whether it is a refusal that no amount of waiting will change.
     pub fn is_final(&self) -> bool {
-        self.is_refusal() && !self.is_full() && !matches!(self.code, Some(NO_PEERS | NO_CONSUMERS))
+        self.code.is_some_and(|code| FINAL.contains(&code))
     }
 }
 

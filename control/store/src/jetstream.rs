@@ -8,7 +8,7 @@ use espalier_client::{Connection, RequestError};
 use serde_json::Value;
 
 use crate::StoreError;
-use crate::error::succeeded;
+use crate::error::{DENIED, succeeded};
 use crate::reserve::Reserve;
 
 /// Shorter than a client's patience, so that it hears the reason.
@@ -87,7 +87,7 @@ impl JetStream {
             Ok(reply) => serde_json::from_slice(&reply)
                 .map_err(|_| StoreError::new(stream, "the server's reply is not JSON")),
             Err(RequestError::NoResponders) => Err(StoreError::new(stream, "no server offers JetStream")),
-            Err(error @ RequestError::Denied) => Err(StoreError::refusal(stream, 0, &error.to_string())),
+            Err(error @ RequestError::Denied) => Err(StoreError::refusal(stream, DENIED, &error.to_string())),
             Err(error) => Err(StoreError::new(stream, error.to_string())),
         }
     }

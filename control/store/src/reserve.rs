@@ -4,12 +4,13 @@
 //! with padding. Whoever first finds JetStream full marks that stream, waits until all writers of guests' data have seen
 //! the mark, and purges the padding. Guests' writes are then refused until the padding fits again.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::HeaderMap;
 use bytes::Bytes;
 use serde_json::{Value, json};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
 use crate::error::NO_STREAM;
 use crate::{JetStream, StoreError, Stream};
@@ -21,7 +22,7 @@ const PIECE: usize = 256 << 10;
 /// The key of the mark in the stream's metadata, which can be changed while there is no room. Its value is the number of
 /// bytes that were in use, apart from the padding.
 const MARK: &str = "espalier.full";
-/// How long a writer goes by what it last saw of the mark.
+/// How often a busy writer looks at the mark. One that has not for twice as long waits for that, but no longer than this.
 const FRESH: Duration = Duration::from_millis(250);
 /// How often the padding is tried although nothing has been deleted, in case the limit has been raised.
 const RETRY: Duration = Duration::from_secs(10);
@@ -31,16 +32,22 @@ const FEW_STREAMS: i64 = 32;
 /// What one user of JetStream knows of the reserve.
 #[derive(Default)]
 pub(crate) struct Reserve {
-    seen: Mutex<Seen>,
+    seen: watch::Sender<Seen>,
+    /// Held while the mark is looked at. It has the time when the padding was last tried, or the mark first seen.
+    tried: Arc<Mutex<Option<Instant>>>,
     releasing: Mutex<()>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Seen {
     at: Option<Instant>,
     is_full: bool,
-    /// When the padding was last tried, or the mark first seen.
-    tried: Option<Instant>,
+}
+
+impl Seen {
+    fn is_within(&self, time: Duration) -> bool {
+        self.at.is_some_and(|at| at.elapsed() < time)
+    }
 }
 
 fn mark_of(info: &Value) -> Option<u64> {
@@ -71,26 +78,49 @@ impl JetStream {
 
     /// Whether guests' data is being refused, because JetStream has been found full.
     pub async fn is_full(&self) -> bool {
-        self.admit(NAME).await.is_err()
+        if !self.reserve.seen.borrow().is_within(FRESH) {
+            self.look();
+            // If JetStream does not answer, the write itself will find that out.
+            let mut seen = self.reserve.seen.subscribe();
+            let _ = tokio::time::timeout(FRESH, async {
+                seen.wait_for(|seen| seen.is_within(2 * FRESH)).await.is_ok()
+            })
+            .await;
+        }
+        self.reserve.seen.borrow().is_full
+    }
+
+    /// The same without any wait, and so as it was some seconds ago, for a writer of small records.
+    pub fn was_full(&self) -> bool {
+        let seen = *self.reserve.seen.borrow();
+        if !seen.is_within(RETRY) {
+            self.look();
+        }
+        seen.is_full
     }
 
     /// Fails if the stream `name`, which holds guests' data, may not grow at present.
     pub async fn admit(&self, name: &str) -> Result<(), StoreError> {
-        let mut seen = self.reserve.seen.lock().await;
-        if seen.at.is_none_or(|at| at.elapsed() >= FRESH) {
-            // If JetStream does not answer, the write itself will find that out.
-            if let Ok(Ok(info)) =
-                tokio::time::timeout(FRESH, self.padding().ask("STREAM.INFO", json!({}))).await
-            {
-                seen.is_full = match mark_of(&info) {
-                    Some(used) => !self.restore(used, &mut seen.tried).await.unwrap_or(false),
-                    None => false,
+        if self.is_full().await { Err(StoreError::no_room(name)) } else { Ok(()) }
+    }
+
+    /// Has a task find out whether the mark is there, and take it away if it can, unless one is at that already.
+    fn look(&self) {
+        let Ok(mut tried) = self.reserve.tried.clone().try_lock_owned() else { return };
+        let jetstream = self.clone();
+        tokio::spawn(async move {
+            let is_full =
+                match jetstream.padding().ask("STREAM.INFO", json!({})).await.map(|info| mark_of(&info)) {
+                    Ok(Some(used)) => {
+                        jetstream.reserve.seen.send_modify(|seen| seen.is_full = true);
+                        !jetstream.restore(used, &mut tried).await.unwrap_or(false)
+                    }
+                    Ok(None) => false,
+                    Err(_) => jetstream.reserve.seen.borrow().is_full,
                 };
-                seen.tried = seen.tried.filter(|_| seen.is_full);
-            }
-            seen.at = Some(Instant::now());
-        }
-        if seen.is_full { Err(StoreError::no_room(name)) } else { Ok(()) }
+            *tried = tried.filter(|_| is_full);
+            jetstream.reserve.seen.send_replace(Seen { at: Some(Instant::now()), is_full });
+        });
     }
 
     /// Takes the mark away if the padding fits again, and says whether it did. The mark says that `used` bytes did not.
@@ -100,13 +130,8 @@ impl JetStream {
             return Ok(false);
         }
         *tried = Some(Instant::now());
-        // In a task, as a caller that gave up would leave the padding in the room that is meant for records.
-        let jetstream = self.clone();
-        let attempt = tokio::spawn(async move {
-            let fits = jetstream.pad().await.is_ok();
-            jetstream.mark((!fits).then_some(now_used)).await.map(|()| fits)
-        });
-        attempt.await.unwrap_or(Ok(false))
+        let fits = self.pad().await.is_ok();
+        self.mark((!fits).then_some(now_used)).await.map(|()| fits)
     }
 
     /// Writes all of the padding and a piece to spare, or none of it.
@@ -165,7 +190,8 @@ impl JetStream {
             "JetStream is full, so guests' writes are refused; delete data, or raise its max_file_store"
         );
         self.mark(Some(self.used_apart_from(&info).await?)).await?;
-        tokio::time::sleep(2 * FRESH).await;
+        self.reserve.seen.send_replace(Seen { at: Some(Instant::now()), is_full: true });
+        tokio::time::sleep(3 * FRESH).await;
         padding.purge("").await
     }
 }

@@ -8,6 +8,7 @@ mod blobstore;
 mod catalogue;
 mod environment;
 pub mod eventsourcing;
+mod http_pools;
 mod httpclient;
 mod httpserver;
 mod keyvalue;

@@ -115,10 +115,9 @@ impl ManifestFile {
             .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
             .filter(|word| !word.is_empty())
             .collect();
-        let variable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-            // A file of variables with Windows line ends leaves this at the end of each value.
-            Some((name.into_string().ok()?, value.to_str()?.trim_end_matches('\r').to_owned()))
-        };
+        // A file of variables with Windows line ends leaves this at the end of each value.
+        let variable =
+            |(name, value): (&String, &String)| (name.clone(), value.trim_end_matches('\r').to_owned());
         // Input that comes through /dev/stdin or a shell's <(…) has no directory of its own.
         let place =
             if path.starts_with("/dev") && !path.starts_with("/dev/shm") { Path::new("-") } else { path };
@@ -127,7 +126,7 @@ impl ManifestFile {
             default_name: Some(words.join("-"))
                 .filter(|name| (1..=128).contains(&name.len()))
                 .unwrap_or("host".to_owned()),
-            variables: expands.then(|| std::env::vars_os().filter_map(variable).collect()),
+            variables: expands.then(|| crate::environment::GIVEN.iter().map(variable).collect()),
             files,
             ..Here::default()
         };

@@ -10,6 +10,15 @@ use espalier_protocol::app::{InspectRequest, Operation, Request};
 use espalier_providers::Builtin;
 
 use super::{ManifestFile, builtin};
+use crate::output::note;
+
+/// The warning for a tag that the host which was asked could not look up.
+pub(super) fn unchecked(tag: &str) -> String {
+    format!(
+        "warning: the host could not look up {tag}, so it is taken to be what it was; if it has moved, try again, or name the \
+         image by its digest"
+    )
+}
 
 /// A component whose image has another digest than it had.
 pub(super) struct Moved {
@@ -24,6 +33,14 @@ pub(super) async fn moved_since(client: &Client, application: &Application, vers
     request.version = Some(version.to_owned());
     request.digests_of = application.workloads.iter().map(|workload| workload.image.clone()).collect();
     let inspection = client.inspect_application(&application.name, &request).await.unwrap_or_default();
+    let is_unchecked = |workload: &&Workload| {
+        inspection.pinned.contains_key(&workload.name) && !inspection.digests.contains_key(&workload.image)
+    };
+    let in_registries = application
+        .workloads
+        .iter()
+        .filter(|workload| !workload.image.contains('@') && builtin(&workload.image).is_none());
+    in_registries.filter(is_unchecked).for_each(|workload| note(unchecked(&workload.image)));
     let digest =
         |workload: &Workload| Some((workload.name.clone(), inspection.digests.get(&workload.image)?.clone()));
     moved(&inspection.pinned, application.workloads.iter().filter_map(digest).collect())

@@ -59,6 +59,11 @@ async fn store(
         } else {
             client.put_application(text).await?
         });
+        replies
+            .last()
+            .iter()
+            .flat_map(|reply| &reply.unchecked_tags)
+            .for_each(|tag| note(images::unchecked(tag)));
         tell_changes(&documents, client).await;
     }
     Ok(replies)

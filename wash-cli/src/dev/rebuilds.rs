@@ -29,7 +29,7 @@ impl Rebuilds {
             (path, streak)
         };
         self.streaks = changed.into_iter().map(count).collect();
-        self.warn_of(|streak| streak == SAME_FILE);
+        self.warn_of(|streak| streak >= SAME_FILE);
         self.in_a_row += 1;
         let has_saves = self.streaks.values().any(|streak| *streak < SAME_FILE);
         if has_saves && self.in_a_row < ANY_FILES {

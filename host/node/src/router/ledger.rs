@@ -20,7 +20,10 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(1);
 
 /// It holds nothing from a failure until the bucket answers again, so that only one call in an outage waits.
-pub(crate) struct Ledger(watch::Sender<Option<Arc<Bucket>>>);
+pub(crate) struct Ledger {
+    usable: watch::Sender<Option<Arc<Bucket>>>,
+    jetstream: JetStream,
+}
 
 impl Ledger {
     pub async fn open(
@@ -30,7 +33,7 @@ impl Ledger {
     ) -> Result<Self, StoreError> {
         let bucket = Bucket::open(jetstream, &subjects.calls_bucket(), LIFETIME).await?;
         let (usable, mut changes) = watch::channel(Some(Arc::new(bucket.clone())));
-        let ledger = Self(usable.clone());
+        let ledger = Self { usable: usable.clone(), jetstream: jetstream.clone() };
         tasks.spawn(async move {
             while changes.wait_for(Option::is_none).await.is_ok() {
                 tokio::time::sleep(RETRY).await;
@@ -47,14 +50,17 @@ impl Ledger {
 
     /// Whether no host is known to have accepted the call with this id. From now on one is.
     pub(super) async fn is_first(&self, id: &str) -> bool {
-        let Some(bucket) = self.0.borrow().clone() else { return true };
+        // Calls could use up the room that is kept for the lattice's own records.
+        let Some(bucket) = self.usable.borrow().clone().filter(|_| !self.jetstream.was_full()) else {
+            return true;
+        };
         let key = hex_sha256(&[id.as_bytes()]);
         let why = match tokio::time::timeout(PATIENCE, bucket.swap(&key[..32], Bytes::new(), 0)).await {
             Ok(Ok(written)) => return written.is_some(),
             Ok(Err(error)) => error.to_string(),
             Err(_) => format!("JetStream did not answer within {PATIENCE:?}"),
         };
-        if self.0.send_replace(None).is_some() {
+        if self.usable.send_replace(None).is_some() {
             tracing::warn!("for now, only a replay of this host's own calls is refused: {why}");
         }
         true

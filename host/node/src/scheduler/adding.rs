@@ -3,12 +3,25 @@
 use espalier_protocol::app::Reply;
 use espalier_protocol::limits::VERSIONS;
 use espalier_protocol::schedule::fingerprint;
-use espalier_scheduler::{Record, StoredVersion};
+use espalier_scheduler::{Record, State, StoredVersion};
 
 use super::api::Refusal;
 
 /// What follows the name of a version that another has replaced.
 const REPLACED: &str = ".replaced";
+
+/// A manifest that is to be stored.
+pub(super) struct Addition<'a> {
+    /// The application's name.
+    pub name: &'a str,
+    /// The name that the manifest gives its version.
+    pub given: Option<&'a str>,
+    pub new: &'a StoredVersion,
+    /// Whether a version that has that name gives way.
+    pub replaces: bool,
+    /// What the scheduler knows of the application. It may still run a release whose version is gone.
+    pub state: &'a State,
+}
 
 pub(super) struct Added {
     /// What the version's documents are kept under.
@@ -30,16 +43,11 @@ fn moved_tag<'a>(stored: &StoredVersion, new: &'a StoredVersion) -> Option<&'a S
     new.digests.iter().find(has_moved).map(|(workload, _)| workload)
 }
 
-/// Adds `new` to `record`, under the name that its manifest has `given` it, or else the next number.
+/// Adds a version to `record`, under the name that its manifest has given it, or else the next number.
 ///
 /// A manifest that is stored already, and whose tags have not moved, is no new version, so a put can be repeated.
-pub(super) fn add_version(
-    name: &str,
-    record: &mut Record,
-    given: Option<&str>,
-    new: &StoredVersion,
-    replaces: bool,
-) -> Result<Added, Refusal> {
+pub(super) fn add_version(record: &mut Record, addition: &Addition<'_>) -> Result<Added, Refusal> {
+    let &Addition { name, given, new, state, .. } = addition;
     let is_same = |stored: &&mut StoredVersion| {
         has_same_text(stored, new)
             && moved_tag(stored, new).is_none()
@@ -53,7 +61,7 @@ pub(super) fn add_version(
         }
         None => {
             if let Some(given) = given {
-                dropped = make_way(name, record, given, new, replaces)?;
+                dropped = make_way(record, given, addition)?;
             }
             if record.versions.len() >= VERSIONS.get() {
                 return Err(format!("{name:?} has its limit of versions, {VERSIONS}; remove some with `wash app delete {name} VERSION`").into());
@@ -65,8 +73,11 @@ pub(super) fn add_version(
                 .filter_map(|other| other.version.strip_prefix('v')?.parse::<u32>().ok());
             stored.version = given
                 .map_or(format!("v{}", numbers.map(u64::from).max().unwrap_or_default() + 1), str::to_owned);
-            // The scheduler tells releases apart by their ids, and may still run one whose version is gone.
-            if !new.digests.is_empty() {
+            // The scheduler tells releases apart by their ids. Otherwise the plain one stays, as earlier hosts know no other.
+            let releases = [&state.serving, &state.previous, &state.candidate].into_iter().flatten();
+            let mut ids =
+                releases.map(|release| &release.id).chain(record.versions.iter().map(|other| &other.id));
+            if !new.digests.is_empty() && ids.any(|id| *id == new.id) {
                 stored.fingerprint = Some(new.id.clone());
                 stored.id = fingerprint(&(&new.id, &new.digests));
             }
@@ -82,14 +93,13 @@ pub(super) fn add_version(
     Ok(Added { id: stored.id, reply, dropped })
 }
 
-/// Frees the name `given` for `new`, and gives the version that has to go for that.
+/// Frees the name `given`, and gives the version that has to go for that.
 fn make_way(
-    name: &str,
     record: &mut Record,
     given: &str,
-    new: &StoredVersion,
-    replaces: bool,
+    addition: &Addition<'_>,
 ) -> Result<Option<StoredVersion>, Refusal> {
+    let &Addition { name, new, replaces, state, .. } = addition;
     let Some(holder) = record.versions.iter().find(|stored| stored.version == given) else { return Ok(None) };
     if !replaces {
         let difference = match moved_tag(holder, new).filter(|_| has_same_text(holder, new)) {
@@ -103,7 +113,15 @@ fn make_way(
         .into());
     }
     let aside = format!("{given}{REPLACED}");
-    let dropped = record.versions.extract_if(.., |stored| stored.version == aside).last();
+    // What serves is the last version known to work, so it is the holder that goes if that has not taken over.
+    let serves =
+        |stored: &StoredVersion| state.serving.as_ref().is_some_and(|release| release.id == stored.id);
+    let goes = if record.versions.iter().any(|stored| stored.version == aside && serves(stored)) {
+        given
+    } else {
+        &aside
+    };
+    let dropped = record.versions.extract_if(.., |stored| stored.version == goes).last();
     record
         .versions
         .iter_mut()

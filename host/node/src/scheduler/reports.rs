@@ -3,12 +3,15 @@
 use espalier_protocol::app::{
     Condition, InspectRequest, Inspection, Phase, Reply, Request, Status, Summary, Version,
 };
-use espalier_scheduler::Release;
+use espalier_scheduler::{Record, Release};
 
 use super::api::{Api, Refusal};
 use super::shelf::{Entry, unreadable};
 use super::versions::choose;
 use crate::control::Control;
+
+/// How long an image may take to fetch for the sake of a warning.
+const KEY_LOOKUP: std::time::Duration = std::time::Duration::from_secs(30);
 
 impl Api {
     pub fn list(&self) -> Vec<Summary> {
@@ -23,7 +26,7 @@ impl Api {
                 deployed_version: entry
                     .serving()
                     .or(record.wanted.as_ref())
-                    .map(|release| release.version.clone()),
+                    .map(|release| present_name(&record, release)),
                 status: phase,
                 status_message: Some(message).filter(|message| !message.is_empty()),
             })
@@ -79,7 +82,7 @@ impl Api {
     pub async fn inspect(&self, name: &str, request: InspectRequest) -> Result<Inspection, Refusal> {
         let Control { shelf, loader, .. } = &*self.control;
         let (mut record, _) = shelf.record(name).await?;
-        shelf.learn(name, &mut record);
+        record.learn_from(&shelf.state(name));
         let mut inspection = Inspection::default();
         if let Some(version) = &request.version {
             inspection.pinned = choose(name, &record, Some(version))?.digests.clone();
@@ -87,7 +90,7 @@ impl Api {
         inspection.served_keys = record.served_keys;
         inspection.digests = loader.resolve_tags(request.digests_of).await;
         for reference in request.keys_of {
-            inspection.keys.extend(loader.key_of(&reference).await.map(|key| (reference, key)));
+            inspection.keys.extend(loader.key_of(&reference, KEY_LOOKUP).await.map(|key| (reference, key)));
         }
         Ok(inspection)
     }
@@ -115,14 +118,20 @@ fn status(name: &str, entry: &Entry) -> Status {
     if status.generation != record.generation {
         status.status = Condition::new(Phase::Reconciling, "waiting for the host that leads the scheduler");
     }
-    // A version that has been replaced since has another name now.
-    let name_of = |release: &Option<Release>| {
-        let id = &release.as_ref()?.id;
-        Some(record.versions.iter().find(|stored| stored.id == *id)?.version.clone())
-    };
-    status.serving_version = name_of(&state.serving).or(status.serving_version);
-    status.previous_version = name_of(&state.previous).or(status.previous_version);
+    let name_of = |release: &Option<Release>| release.as_ref().map(|release| present_name(record, release));
+    status.serving_version = status.serving_version.and(name_of(&state.serving));
+    status.previous_version = status.previous_version.and(name_of(&state.previous));
     status.version =
         record.wanted.as_ref().map(|wanted| &wanted.version).or(newest).cloned().unwrap_or_default();
     status
+}
+
+/// A version that has been replaced has another name than it had when it was deployed.
+fn present_name(record: &Record, release: &Release) -> String {
+    record
+        .versions
+        .iter()
+        .find(|stored| stored.id == release.id)
+        .map_or(&release.version, |stored| &stored.version)
+        .clone()
 }

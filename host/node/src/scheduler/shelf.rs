@@ -93,11 +93,9 @@ impl Shelf {
         self.copy.borrow().entries.get(name)?.serving().cloned()
     }
 
-    /// Adds to `record`, which is that of the application `name`, what its state says of its images.
-    pub(super) fn learn(&self, name: &str, record: &mut Record) {
-        if let Some(state) = self.copy.borrow().entries.get(name).and_then(|entry| entry.state.as_ref()) {
-            record.learn_from(state);
-        }
+    /// How far the leader has got with the application `name`. It is blank if that is not known.
+    pub(super) fn state(&self, name: &str) -> Arc<State> {
+        self.copy.borrow().entries.get(name).and_then(|entry| entry.state.clone()).unwrap_or_default()
     }
 
     fn apply(&self, batch: &Batch) {

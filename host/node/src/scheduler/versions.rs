@@ -9,9 +9,9 @@ use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::text::{decode, excerpt};
 
 use espalier_registry::Source;
-use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion};
+use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion, is_tag};
 
-use super::adding::{Added, add_version};
+use super::adding::{Added, Addition, add_version};
 use super::api::{Api, Refusal};
 use super::reading::read;
 
@@ -50,7 +50,7 @@ impl Api {
         loop {
             let (before, revision) = self.control.shelf.record(name).await?;
             let mut record = before.clone();
-            self.control.shelf.learn(name, &mut record);
+            record.learn_from(&self.control.shelf.state(name));
             let outcome = change(&mut record)?;
             if record == before || self.control.shelf.swap_record(name, record, revision).await? {
                 return Ok(outcome);
@@ -91,21 +91,36 @@ impl Api {
         let digests = control.loader.resolve_tags(images).await;
         let pin = |workload: &Workload| Some((workload.name.clone(), digests.get(&workload.image)?.clone()));
         stored.digests = manifest.application.workloads.iter().filter_map(pin).collect();
-        let add =
-            |record: &mut Record| add_version(name, record, manifest.version.as_deref(), &stored, replaces);
+        let state = control.shelf.state(name);
+        let addition =
+            Addition { name, given: manifest.version.as_deref(), new: &stored, replaces, state: &state };
+        let add = |record: &mut Record| add_version(record, &addition);
         // The documents go first, so that no version is without them, but only if the version is likely to follow.
         let mut likely = control.shelf.record(name).await?.0;
-        control.shelf.learn(name, &mut likely);
+        likely.learn_from(&state);
         let expected = add(&mut likely)?.id;
         control.shelf.put_documents(name, &expected, Some(&documents)).await?;
         let Added { id, mut reply, dropped } = self.change(name, add).await?;
         if id != expected {
             control.shelf.put_documents(name, &id, Some(&documents)).await?;
         }
-        let serving = control.shelf.serving(name);
+        let serving = &state.serving;
         let is_unused =
             |old: &StoredVersion| old.id != id && serving.as_ref().is_none_or(|release| release.id != old.id);
         self.sweep(name, dropped.filter(is_unused).as_slice()).await;
+        let pinned = likely.versions.iter().find(|version| version.id == id).map(|version| &version.digests);
+        let is_unchecked = |workload: &&Workload| {
+            is_tag(&workload.image)
+                && !digests.contains_key(&workload.image)
+                && pinned.is_some_and(|pinned| pinned.contains_key(&workload.name))
+        };
+        reply.unchecked_tags = manifest
+            .application
+            .workloads
+            .iter()
+            .filter(is_unchecked)
+            .map(|workload| workload.image.clone())
+            .collect();
         reply.message = [reply.message.as_str(), &warnings].join("\n").trim_end().to_owned();
         Ok(reply)
     }

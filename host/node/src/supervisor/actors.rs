@@ -19,7 +19,7 @@ use tokio::task::{self, JoinError, JoinSet};
 
 use espalier_protocol::ClaimsRecord;
 
-use super::loader::{Freshness, Loader, Module, Role};
+use super::loader::{Freshness, LOOKUP, Loader, Module, Role};
 use super::notices;
 use super::order::{self, Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
@@ -68,7 +68,7 @@ async fn check_growth(
 ) -> Result<Loaded, String> {
     // Classic tools send whatever reference they have, so one that cannot be fetched is no reason to refuse.
     if let Some(reference) = reference
-        && let Some(key) = loader.key_of(&reference).await.filter(|key| *key != claims.subject)
+        && let Some(key) = loader.key_of(&reference, LOOKUP).await.filter(|key| *key != claims.subject)
     {
         return Err(format!(
             "it is the actor {key}, not {} as the request says; name that actor, or leave the reference out",

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use espalier_claims::archive::{Archive, this_target};
@@ -14,6 +15,7 @@ use espalier_providers::native::Executable;
 use espalier_providers::{BUILTINS, Builtin, Environment};
 use espalier_registry::{Artifact, Registries, Source};
 use espalier_runtime::{Guest, Runtime};
+use espalier_scheduler::is_tag;
 use espalier_store::Artifacts;
 use tokio::sync::Semaphore;
 
@@ -25,7 +27,7 @@ use crate::policy::Policy;
 pub(super) const BUILTIN_ISSUER: &str = "builtin";
 
 /// How long a registry has to say what a tag stands for while a client waits.
-const LOOKUP: std::time::Duration = std::time::Duration::from_secs(3);
+pub(super) const LOOKUP: Duration = Duration::from_secs(3);
 
 pub(crate) struct Loader {
     pub registries: Registries,
@@ -130,21 +132,22 @@ impl Loader {
         Ok(module)
     }
 
-    /// The key of the actor at `reference`, if that can be fetched and is a module.
-    pub async fn key_of(&self, reference: &str) -> Option<String> {
-        let _turn = self.rehearsals.acquire().await;
-        let artifact = self.download(reference, Freshness::OrCached).await.ok()?;
+    /// The key of the actor at `reference`, if that is a module and can be fetched `within` this time.
+    pub async fn key_of(&self, reference: &str, within: Duration) -> Option<String> {
+        let artifact =
+            tokio::time::timeout(within, self.download(reference, Freshness::OrCached)).await.ok()?.ok()?;
         Some(off_thread(|| identify(artifact)).await.ok()?.record.subject)
     }
 
-    /// The present digest of each of `references` that is in a registry which answers in time.
+    /// The present digest of each of `references` that is a tag in a registry which answers in time.
     pub async fn resolve_tags(&self, references: Vec<String>) -> StringMap {
         let resolve = async |reference: String| {
             let Ok(Source::Image(image)) = reference.parse() else { return None };
             let lookup = self.builtin(&reference).is_none().then(|| self.registries.ping(&image))?;
             Some((reference, tokio::time::timeout(LOOKUP, lookup).await.ok()?.ok()?))
         };
-        let distinct = std::collections::BTreeSet::from_iter(references);
+        let distinct =
+            std::collections::BTreeSet::from_iter(references.into_iter().filter(|image| is_tag(image)));
         futures::future::join_all(distinct.into_iter().map(resolve)).await.into_iter().flatten().collect()
     }
 

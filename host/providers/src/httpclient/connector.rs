@@ -22,7 +22,7 @@ use tokio_rustls::rustls::{self, ClientConfig, RootCertStore};
 use tower_service::Service;
 
 use super::rule::{self, Rule};
-use crate::httpserver::pools::{self, Permit, Share};
+use crate::http_pools::{self, Permit, Share};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a connection is silent before TCP asks whether its peer is still there, and the pause between tries.
@@ -101,7 +101,7 @@ impl Connector {
         tcp.set_tcp_user_timeout(Some(2 * KEEPALIVE));
         let https = HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth()).https_or_http();
         let https = https.enable_all_versions().wrap_connector(tcp);
-        Ok(Self { https, share: pools::CONNECTIONS.share("link") })
+        Ok(Self { https, share: http_pools::CONNECTIONS.share("link") })
     }
 }
 

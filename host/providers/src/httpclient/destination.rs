@@ -31,9 +31,12 @@ impl Destination {
         Ok(Self { url, target })
     }
 
-    /// That of a component's request, whose target needs no escaping.
+    /// That of a component's request.
     pub fn from_parts(scheme: &str, authority: &str, target: String) -> Result<Self, CallError> {
-        Ok(Self { url: format!("{scheme}://{authority}/").parse().map_err(invalid)?, target })
+        Ok(Self {
+            url: format!("{scheme}://{authority}/").parse().map_err(invalid)?,
+            target: escape(&target),
+        })
     }
 
     /// Where the `location` of a redirect from here leads.

@@ -19,8 +19,8 @@ use tokio_util::sync::CancellationToken;
 
 use self::rule::Rule;
 use self::transport::Transport;
+use crate::http_pools::{self, Share};
 use crate::httpserver::DEFAULT_BODY_LIMIT;
-use crate::httpserver::pools::{self, Share};
 use crate::wire::{Msgpack, operations};
 use crate::{Binding, Builtin, LinkError, LinkedActor, Provider, values};
 
@@ -60,7 +60,7 @@ impl Provider for HttpClient {
         Ok(Arc::new(Client {
             transport: Transport::new(rule, authorities).await?,
             limit: limit.min(limits::BODY.get()),
-            responses: pools::RESPONSES.share("link"),
+            responses: http_pools::RESPONSES.share("link"),
             timeout,
             closed: CancellationToken::new(),
         }))

@@ -22,7 +22,7 @@ use super::destination::Destination;
 use super::headers;
 use super::rule::Rule;
 use crate::LinkError;
-use crate::httpserver::pools::Shortage;
+use crate::http_pools::Shortage;
 
 /// This is under the 60 s after which common load balancers close a connection, perhaps as a request is on its way.
 const IDLE: Duration = Duration::from_secs(50);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use bytesize::ByteSize;
 use espalier_contracts::httpclient::{HttpResponse, Request};
-use espalier_protocol::CallErrorKind::{BadRequest, Overloaded, TooLarge, Unreachable};
+use espalier_protocol::CallErrorKind::{BadRequest, Failed, TooLarge, Unreachable};
 use espalier_protocol::limits::REDIRECTS;
 use espalier_protocol::{Call, CallError};
 use http_body_util::BodyExt;
@@ -16,8 +16,8 @@ use hyper::{Method, Response, StatusCode};
 use super::destination::Destination;
 use super::transport::{Head, explain, refused, timed_out};
 use super::{Client, headers};
+use crate::http_pools::{SMALL_RESPONSE, Shortage};
 use crate::httpserver::contract_headers;
-use crate::httpserver::pools::Shortage;
 
 /// These are meant for one origin, and do not follow a redirect to another.
 const PRIVATE: [&str; 5] = ["authorization", "cookie", "cookie2", "host", "www-authenticate"];
@@ -86,8 +86,9 @@ impl Client {
         from: &Destination,
         response: Response<Incoming>,
     ) -> Result<HttpResponse, CallError> {
+        // Not `Overloaded`, which would tell the caller that it is safe to send the request again.
         let overloaded = |shortage: Shortage| {
-            Overloaded.because(format!("the request was sent, but unread responses would pass {shortage}"))
+            Failed.because(format!("the request was sent, but unread responses would pass {shortage}"))
         };
         let (head, mut frames) = response.into_parts();
         let mut body = Vec::new();
@@ -101,7 +102,9 @@ impl Client {
                     ByteSize(self.limit as u64)
                 )));
             }
-            self.responses.take_more(&mut permit, data.len()).map_err(overloaded)?;
+            if body.len() + data.len() > SMALL_RESPONSE {
+                self.responses.take_more(&mut permit, data.len()).map_err(overloaded)?;
+            }
             body.extend_from_slice(&data);
         }
         Ok(HttpResponse { status_code: head.status.as_u16(), header: contract_headers(&head.headers), body })

@@ -19,10 +19,10 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::pools::{self, Shortage};
 use super::port::Sites;
 use super::socket::Socket;
 use super::streamed::Client;
+use crate::http_pools::{self, Shortage};
 
 /// How long a slow client may go on reading the last response of an idle connection.
 const LINGER: Duration = Duration::from_secs(600);
@@ -49,7 +49,7 @@ pub(super) async fn accept(
     connections: TaskTracker,
 ) {
     // A connection counts for its port until a request shows which link it is for.
-    let unclaimed = pools::CONNECTIONS.share("port");
+    let unclaimed = http_pools::CONNECTIONS.share("port");
     while let Some(accepted) = closing.run_until_cancelled(socket.accept()).await {
         match accepted {
             Ok((stream, _)) => {

@@ -13,12 +13,11 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::{Request, StatusCode};
 
-use super::pools::{Permit, Share, Shortage};
 use super::site::Site;
 use super::streamed::Outgoing;
+use crate::http_pools::{Permit, SMALL_RESPONSE, Share, Shortage};
 use crate::{LinkedActor, Terms};
 
-const SMALL_RESPONSE: usize = 4 << 10;
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
 
@@ -253,7 +252,7 @@ pub(super) fn failed(error: CallError) -> Refusal {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::httpserver::pools::RESPONSES;
+    use crate::http_pools::RESPONSES;
 
     fn write(reply: &[u8], is_head: bool) -> Result<Response, Refusal> {
         super::write(reply, is_head, &RESPONSES.share("link"))

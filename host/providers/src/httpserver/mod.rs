@@ -8,7 +8,6 @@ mod connection;
 mod cors;
 mod directory;
 mod exchange;
-pub(crate) mod pools;
 mod port;
 mod scope;
 mod settings;

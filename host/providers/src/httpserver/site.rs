@@ -11,11 +11,11 @@ use tokio_util::task::TaskTracker;
 
 use super::bearer;
 use super::exchange::{self, Refusal, Response};
-use super::pools::{self, Share};
 use super::scope::{self, Scope};
 use super::settings::Settings;
 use super::streamed::{self, Client};
 use crate::LinkedActor;
+use crate::http_pools::{self, Share};
 
 pub(super) struct Site {
     pub settings: Settings,
@@ -36,9 +36,9 @@ impl Site {
             key: link.key(),
             application: link.application.clone(),
             requests: TaskTracker::new(),
-            request_bodies: pools::REQUEST_BODIES.share("link"),
-            responses: pools::RESPONSES.share("link"),
-            connections: pools::CONNECTIONS.share("link"),
+            request_bodies: http_pools::REQUEST_BODIES.share("link"),
+            responses: http_pools::RESPONSES.share("link"),
+            connections: http_pools::CONNECTIONS.share("link"),
             actor,
         }
     }

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
-use super::pools::{Permit, Share, Shortage};
+use crate::http_pools::{Permit, Share, Shortage};
 
 /// How often a waiting request looks whether its client is still there.
 const LOOK: Duration = Duration::from_millis(100);

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use espalier_contracts::keyvalue::{KeyPage, KeysRequest, ListItem, ListRangeRequest, SetMember};
 use espalier_protocol::CallErrorKind::{TooLarge, Unreachable};
 use espalier_protocol::{Link, hex_sha256};
-use espalier_store::{Entry, Log, Position, Write};
+use espalier_store::{Entry, Log, Position, StoreError, Write};
 
 use super::collection::{Collection, Copies, Spent};
 use super::record::{Content, Kind, Record, Step, Summary};
@@ -102,6 +102,15 @@ impl Key<'_> {
 
     /// Gives the record's place, or `None` if the key has changed since `after`.
     async fn write(&self, content: Content, after: Option<Position>) -> Result<Option<u64>> {
+        self.try_write(content, after).await?.map_err(unreachable)
+    }
+
+    /// The same, with what JetStream has said of a failure.
+    async fn try_write(
+        &self,
+        content: Content,
+        after: Option<Position>,
+    ) -> Result<std::result::Result<Option<u64>, StoreError>> {
         let (log, mut write) = (&self.bucket.log, Write::REPLACE);
         write.after = after;
         write.uses_reserve =
@@ -121,11 +130,9 @@ impl Key<'_> {
                 "a key and value take {size} bytes, and the limit is {limit}; use the blobstore"
             )));
         }
-        let written = match (log.write(&self.subject, record, write).await, after) {
-            (Err(error), Some(after)) if error.is_full() && is_removal => {
-                return self.discard(after.sequence).await.map(Some);
-            }
-            (written, _) => written.map_err(unreachable)?,
+        let written = match log.write(&self.subject, record, write).await {
+            Ok(written) => written,
+            Err(error) => return Ok(Err(error)),
         };
         match written {
             Some(sequence) if is_removal => self.tidy(sequence).await,
@@ -133,24 +140,20 @@ impl Key<'_> {
             // Without a pause, a host that is nearer to the server would win every time.
             None => tokio::time::sleep(Duration::from_micros(rand::random_range(0..2000))).await,
         }
-        Ok(written)
+        Ok(Ok(written))
     }
 
-    /// Removes the key as it is at `sequence`, where there is no room for a record that says so.
-    async fn discard(&self, mut sequence: u64) -> Result<u64> {
+    /// Removes the key, which has `content` at `sequence`, where there is no room for a record that says so.
+    async fn discard(&self, content: Content, mut sequence: u64) -> Result<()> {
         let life_of =
             |content| if let Content::Collection { after, .. } = content { Some(after.life) } else { None };
-        let record = self.bucket.log.following(&self.subject, sequence - 1).await.map_err(unreachable)?;
-        let life = record
-            .map(|entry| from_stored::<Record>(&entry.payload))
-            .transpose()?
-            .and_then(|record| life_of(record.content));
+        let life = life_of(content);
         loop {
             self.bucket.log.purge(&self.subject, Some(sequence)).await.map_err(unreachable)?;
             // A change that another host has just made to the same list or set goes with it.
             let (content, position) = self.last().await?;
             if life.is_none() || life_of(content) != life {
-                return Ok(sequence);
+                return Ok(());
             }
             sequence = position.sequence;
         }
@@ -340,12 +343,17 @@ impl Store for Bucket {
         let key = self.key(key);
         *key.lock().await = Collection::default();
         loop {
-            match key.last().await? {
-                (Content::Nothing, _) => return Ok(false),
-                (_, position) if key.write(Content::Nothing, Some(position)).await?.is_some() => {
-                    return Ok(true);
+            let (content, position) = key.last().await?;
+            if content == Content::Nothing {
+                return Ok(false);
+            }
+            match key.try_write(Content::Nothing, Some(position)).await? {
+                Ok(Some(_)) => return Ok(true),
+                Ok(None) => {}
+                Err(error) if error.is_full() => {
+                    return key.discard(content, position.sequence).await.map(|()| true);
                 }
-                _ => {}
+                Err(error) => return Err(unreachable(error)),
             }
         }
     }

@@ -70,7 +70,8 @@ impl Settings {
             link.value(name).map(str::to_owned).or(otherwise).filter(|text| !text.is_empty())
         };
         let (jwt, seed) = (given("CLIENT_JWT", document.auth_jwt), given("CLIENT_SEED", document.auth_seed));
-        if uris.is_empty() && jwt.is_none() && seed.is_none() {
+        let has_certificate = ["CERT_FILE", "KEY_FILE"].iter().any(|name| link.value(name).is_some());
+        if uris.is_empty() && jwt.is_none() && seed.is_none() && !has_certificate {
             return Ok(Self { subscriptions, broker: None });
         }
         if jwt.is_some() && seed.is_none() {
@@ -89,7 +90,7 @@ impl Settings {
         broker.seed = seed;
         broker.tls_identity = match (link.value("CERT_FILE"), link.value("KEY_FILE")) {
             (Some(chain), Some(key)) => Some((chain.into(), key.into())),
-            (None, None) => broker.tls_identity,
+            (None, None) => None,
             (None, _) => return Err(LinkError::missing("CERT_FILE", "a key needs its certificate")),
             (_, None) => return Err(LinkError::missing("KEY_FILE", "a certificate needs its key")),
         };

@@ -3,7 +3,7 @@
 //! The library's own manager gives up for good after one refused login, and keeps a silent socket or a replica.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use espalier_protocol::CallError;
@@ -22,6 +22,8 @@ use crate::keyvalue::{Result, not_a_number, wrong_kind};
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// How often a connection is tried, so that it is mended before an actor needs it.
 const PING: Duration = Duration::from_secs(1);
+/// For how long a refused write counts against a link whose actor has tried none since. It may be meant for reading only.
+const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 const READ_ONLY: &str = "READONLY";
 /// The codes with which a server refuses every write while it still serves reads, and what each means.
 const WRITE_REFUSALS: [(&str, &str); 4] = [
@@ -57,6 +59,8 @@ pub(super) struct Server {
     state: ArcSwap<State>,
     /// Whoever changes the state holds this.
     changing: Mutex<()>,
+    /// When a write of the actor was last refused.
+    refused: ArcSwap<Instant>,
 }
 
 impl Server {
@@ -66,7 +70,13 @@ impl Server {
         let first =
             open(&client).await.map_err(|error| LinkError::Unavailable(explain(&address, &error).message))?;
         let state = ArcSwap::from_pointee(State { connection: Ok(first), refusal: None });
-        let server = Arc::new(Self { settings, address, state, changing: Mutex::new(()) });
+        let server = Arc::new(Self {
+            settings,
+            address,
+            state,
+            changing: Mutex::new(()),
+            refused: ArcSwap::from_pointee(Instant::now()),
+        });
         tokio::spawn(watch(Arc::downgrade(&server)));
         Ok(server)
     }
@@ -83,6 +93,9 @@ impl Server {
     pub async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
         let state = self.state.load_full();
         let mut outcome = command.query_async(&mut state.connection.clone()?).await;
+        if outcome.as_ref().is_err_and(|error| write_refusal(error).is_some()) {
+            self.refused.store(Instant::now().into());
+        }
         if let Err(error) = &outcome
             && state.refusal.is_none()
             && write_refusal(error).is_some()
@@ -108,10 +121,11 @@ impl Server {
         if !Arc::ptr_eq(seen, &self.state.load_full()) {
             return;
         }
+        let refusal = refusal.filter(|_| self.refused.load().elapsed() < REFUSAL_LASTS);
         let mut next = State { connection: seen.connection.clone(), refusal: None };
         match &mut next.connection {
             Ok(connection) => match ping(connection).await {
-                Ok(()) if refusal.is_none() => return,
+                Ok(()) if refusal.is_none() && seen.refusal.is_none() => return,
                 Ok(()) => {}
                 Err(error) => next.connection = Err(explain(&self.address, &error)),
             },

@@ -10,3 +10,5 @@ pub(crate) static REQUEST_BODIES: Pool = Pool::new(&limits::HELD_BODIES);
 pub(crate) static RESPONSES: Pool = Pool::new(&limits::HELD_BODIES);
 /// Incoming and outgoing connections, which use the same file descriptors.
 pub(crate) static CONNECTIONS: Pool = Pool::new(&limits::CONNECTIONS);
+
+pub(crate) const SMALL_RESPONSE: usize = 4 << 10;
