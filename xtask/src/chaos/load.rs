@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -19,6 +19,8 @@ use super::wire::{Machine, address};
 const STEP: Duration = Duration::from_millis(200);
 /// A read and a control write are made only at each so many steps.
 const RARELY: u64 = 10;
+/// How many transfers a host may owe an answer. They wait in a queue, so without a bound they could outrun a busy bank for ever.
+const OPEN_TRANSFERS: usize = 2;
 /// Longer than a host lets a call take.
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -61,6 +63,8 @@ struct Shared {
     /// What each host is asked at every step.
     kinds: Vec<Kind>,
     operations: Mutex<Vec<Operation>>,
+    /// By host.
+    open_transfers: [AtomicUsize; 3],
     is_stopped: AtomicBool,
 }
 
@@ -77,6 +81,7 @@ impl Load {
             operator,
             kinds: [&[Kind::Local, Kind::Write, Kind::Relayed], further].concat(),
             operations: Mutex::default(),
+            open_transfers: Default::default(),
             is_stopped: false.into(),
         });
         let clients = shared.clone();
@@ -149,7 +154,13 @@ impl Shared {
             Kind::Write => number(format!("append/{list}/{id}")),
             Kind::Relayed => number(format!("call/back/append/{list}/{id}")),
             Kind::Read => ask(host, &format!("list/{list}")).map(|items| items.lines().count() as u64),
-            Kind::Transfer => bank::transfer(host, id),
+            Kind::Transfer => {
+                let has_room = self.open_transfers[host].fetch_add(1, Relaxed) < OPEN_TRANSFERS;
+                let outcome = has_room.then(|| bank::transfer(host, id));
+                self.open_transfers[host].fetch_sub(1, Relaxed);
+                let Some(outcome) = outcome else { return };
+                outcome
+            }
             Kind::Setting => self.operator.ask(host, &format!("config put settings {id}=set")).map(|_| 0),
         };
         let (outcome, mut operations) = (outcome.map_err(|error| format!("{error:#}")), self.lock());
