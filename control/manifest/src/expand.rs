@@ -43,10 +43,11 @@ impl Expander<'_> {
 
     /// What `${inside}` stands for, if anything.
     fn value_of(&mut self, inside: &str, depth: usize) -> Option<String> {
-        // Outside a shell, a variable's name may have a dash in it, so a colon ends the name unless it is part of a URL.
+        // Outside a shell, a name in lower case may have a dash in it, so a colon ends that unless it is part of a URL.
         let (up_to_colon, after_colon) =
             inside.split_once(':').map_or((inside, None), |(name, rest)| (name, Some(rest)));
-        let is_plain = up_to_colon.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+        let is_plain = up_to_colon.starts_with(char::is_lowercase)
+            && up_to_colon.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
         let has_default = is_plain && after_colon.is_some_and(|rest| !rest.starts_with("//"));
         let name = match has_default || self.variables.contains_key(up_to_colon) {
             true => up_to_colon,
@@ -145,6 +146,7 @@ mod tests {
         assert_eq!(expanded("${A:1} ${B:x:y} ${B:}. ${B} $A ${A").0, "${A}é x:y . ${B} $A ${A");
         assert_eq!(expanded("${EMPTY:x}. ${my-name} ${my-name:x} pa$$word").0, ". Ada Ada pa$$word");
         assert_eq!(expanded("${db-host:localhost} ${URL-http://a}").0, "localhost http://a");
+        assert_eq!(expanded("${HOST-localhost:8080}").0, "localhost:8080");
         assert!(expanded("${db-host}").1[0].message.contains("if the variable is called db-host"));
     }
 
