@@ -1,5 +1,5 @@
 # A hub of three JetStream nodes, a registry, and three hosts that each have a leaf node.
-# docs/operating.md says what goes into .env.
+# docs/how-to/operating.md says what goes into .env.
 name: espalier
 
 x-hub: &hub

@@ -1,4 +1,4 @@
-# Scrapes hosts that were started with --metrics-address. docs/monitoring.md explains it.
+# Scrapes hosts that were started with --metrics-address. docs/how-to/monitoring.md explains it.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -1,4 +1,4 @@
-# The event-sourced bank. docs/event-sourcing.md signs its modules.
+# The event-sourced bank. docs/how-to/event-sourcing.md signs its modules.
 apiVersion: core.oam.dev/v1beta1
 kind: Application
 metadata:

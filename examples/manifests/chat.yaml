@@ -1,4 +1,4 @@
-# The chat, in the OAM form of wadm 0.x. docs/chat.md signs its modules.
+# The chat, in the OAM form of wadm 0.x. docs/how-to/chat.md signs its modules.
 apiVersion: core.oam.dev/v1beta1
 kind: Application
 metadata:

@@ -1,4 +1,4 @@
-# A host manifest, for `wash host --manifest` or `wash ctl apply`. docs/manifests.md signs its module.
+# A host manifest, for `wash host --manifest` or `wash ctl apply`. docs/reference/manifests.md signs its module.
 actors:
   - ./build/hello_s.wasm
 capabilities:

@@ -58,7 +58,7 @@ pub fn apply(matches: &ArgMatches) -> Result<(), String> {
 
 #[test]
 fn the_manual_has_each_limit_and_its_default() {
-    let manual = include_str!("../../docs/limits.md");
+    let manual = include_str!("../../docs/reference/limits.md");
     for limit in ALL {
         let row = format!("| `--{}` | {} | {} |", limit.flag, limit.unit.show(limit.get()), limit.what);
         assert!(manual.contains(&row), "{row}");

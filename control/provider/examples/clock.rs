@@ -1,4 +1,4 @@
-//! A native provider of the contract `example:clock`. `docs/native-providers.md` shows how to run it.
+//! A native provider of the contract `example:clock`. `docs/how-to/native-providers.md` shows how to run it.
 //!
 //! An actor can call `Clock.Now` for the Unix time in milliseconds. If its link has the value
 //! `INTERVAL_MS`, the provider calls its `Clock.Tick` that often, with the same.
