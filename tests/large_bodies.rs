@@ -134,7 +134,7 @@ async fn a_stored_body_is_verified_like_any_other() {
         ("say/signed, and more", None, CallErrorKind::Failed, "does not have the 11 bytes"),
         (
             "say/signed",
-            Some(limits::BODY.get() as u64 + 1),
+            Some(limits::Limits::default().body.get() as u64 + 1),
             CallErrorKind::TooLarge,
             "over the limit of 128 MiB",
         ),

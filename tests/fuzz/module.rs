@@ -10,7 +10,7 @@ fn check(bytes: &[u8]) {
     let _ = (
         module::verify(bytes),
         module::token(bytes),
-        module::Interfaces::of(bytes).map(|names| names.contracts()),
+        module::Interfaces::of(bytes).map(|names| names.all().count()),
     );
     let [account, actor] = [KeyKind::Account, KeyKind::Module].map(|kind| kind.generate().unwrap());
     let sign = |wasm: &[u8]| {

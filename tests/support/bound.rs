@@ -8,7 +8,7 @@ use espalier_claims::KeyKind;
 use espalier_client::NatsOptions;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::{Call, CallError, CallResult, Link, Subjects};
-use espalier_providers::{Binding, Builtin, Environment, LinkError, LinkedActor, Terms};
+use espalier_providers::{Binding, Capabilities, Environment, LinkError, LinkedActor, Terms};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -61,12 +61,12 @@ impl Bound {
     }
 
     pub async fn try_new(name: &str, nats_port: u16, values: &[(&str, &str)]) -> Result<Self, LinkError> {
-        let builtin = Builtin::find(&format!("builtin://{name}")).unwrap();
+        let builtin = Capabilities::builtin().find(&format!("builtin://{name}")).unwrap();
         let link = Link {
             actor_id: KeyKind::Module.generate().unwrap().public_key(),
-            provider_id: builtin.key.into(),
+            provider_id: builtin.info.key.into(),
             link_name: "default".into(),
-            contract_id: builtin.contract.into(),
+            contract_id: builtin.info.contract.id.into(),
             values: values.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
             ..Link::default()
         };

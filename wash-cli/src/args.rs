@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use espalier_protocol::limits::TEXT_FILE;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::program::Variables;
 use espalier_protocol::{StringMap, text};
 
@@ -80,13 +80,14 @@ pub fn json_file(path: &Path) -> Result<String> {
 
 /// The text in `path`, however an editor saved it.
 pub fn text_file(path: &Path) -> Result<String> {
+    let limit = Limits::default().text_file;
     let read = || {
         let mut bytes = Vec::new();
         std::io::Read::read_to_end(
-            &mut std::io::Read::take(std::fs::File::open(path)?, TEXT_FILE.get() as u64 + 1),
+            &mut std::io::Read::take(std::fs::File::open(path)?, limit.get() as u64 + 1),
             &mut bytes,
         )?;
-        anyhow::ensure!(bytes.len() as u64 <= TEXT_FILE.get() as u64, "it is larger than {TEXT_FILE}");
+        anyhow::ensure!(bytes.len() as u64 <= limit.get() as u64, "it is larger than {limit}");
         Ok(text::decode(&bytes)?)
     };
     read().with_context(|| format!("cannot read {}", path.display()))

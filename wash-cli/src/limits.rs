@@ -1,9 +1,9 @@
-//! `wash limits`, and a flag for each limit that holds for the whole process.
+//! `wash limits`, and a flag for each limit, which sets the default of this process.
 
 use anyhow::Result;
 use bytesize::ByteSize;
 use clap::{Arg, ArgMatches, Args};
-use espalier_protocol::limits::{ALL, Limit, Unit};
+use espalier_protocol::limits::{self, Limit, Unit};
 use serde_json::{Value, json};
 
 use crate::output::{self, Report};
@@ -21,9 +21,12 @@ impl Limits {
         let entry = |limit: &&Limit| json!({ "flag": limit.flag, "variable": variable(limit), "value": limit.get(), "what": limit.what });
         let text = format!(
             "{}\n\nEach has a variable too, such as WASMCLOUD_MAX_BODY. `wash host --help` has the limits of hosts alone.",
-            output::list(["FLAG", "VALUE", "WHAT IT LIMITS"], ALL.iter().map(row), "")
+            output::list(["FLAG", "VALUE", "WHAT IT LIMITS"], limits::Limits::defaults().iter().map(row), "")
         );
-        Ok(Report::new(text, json!({ "limits": ALL.iter().map(entry).collect::<Value>() })))
+        Ok(Report::new(
+            text,
+            json!({ "limits": limits::Limits::defaults().iter().map(entry).collect::<Value>() }),
+        ))
     }
 }
 
@@ -33,7 +36,7 @@ fn variable(limit: &Limit) -> String {
 
 /// They are hidden, because every command's help would be mostly these.
 pub fn flags() -> impl Iterator<Item = Arg> {
-    ALL.iter().map(|limit| {
+    limits::Limits::defaults().iter().map(|limit| {
         let read = |text: &str| match limit.unit {
             Unit::Bytes => text
                 .parse::<ByteSize>()
@@ -53,13 +56,15 @@ pub fn flags() -> impl Iterator<Item = Arg> {
 }
 
 pub fn apply(matches: &ArgMatches) -> Result<(), String> {
-    ALL.iter().try_for_each(|limit| matches.get_one(limit.flag).map_or(Ok(()), |value| limit.set(*value)))
+    limits::Limits::defaults()
+        .iter()
+        .try_for_each(|limit| matches.get_one(limit.flag).map_or(Ok(()), |value| limit.set(*value)))
 }
 
 #[test]
 fn the_manual_has_each_limit_and_its_default() {
     let manual = include_str!("../../docs/reference/limits.md");
-    for limit in ALL {
+    for limit in limits::Limits::defaults() {
         let row = format!("| `--{}` | {} | {} |", limit.flag, limit.unit.show(limit.get()), limit.what);
         assert!(manual.contains(&row), "{row}");
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::env::consts::{ARCH, OS};
 use std::io::{self, Read, Write};
 
-use espalier_protocol::limits::{self, ARCHIVE_ENTRIES};
+use espalier_protocol::limits::Limits;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{hex_sha256, is_key};
 use flate2::Compression;
@@ -95,24 +95,37 @@ pub fn is_archive(bytes: &[u8]) -> bool {
 impl Archive {
     /// Checks the signature and every hash, and keeps the executables of the targets that `keep` picks.
     pub fn read(bytes: &[u8], keep: impl Fn(&str) -> bool) -> Result<Self, ArchiveError> {
-        Self::read_within(bytes, keep, limits::UNPACKED.get() as u64)
+        Self::read_with(bytes, keep, &Limits::default())
     }
 
-    /// Like [`Self::read`], for an archive that may unpack to `limit` bytes.
-    pub fn read_within(bytes: &[u8], keep: impl Fn(&str) -> bool, limit: u64) -> Result<Self, ArchiveError> {
+    /// Like [`Self::read`], with a host's own limits.
+    pub fn read_with(
+        bytes: &[u8],
+        keep: impl Fn(&str) -> bool,
+        limits: &Limits,
+    ) -> Result<Self, ArchiveError> {
+        Self::read_up_to(bytes, keep, limits.unpacked.get() as u64, limits)
+    }
+
+    pub(crate) fn read_up_to(
+        bytes: &[u8],
+        keep: impl Fn(&str) -> bool,
+        limit: u64,
+        limits: &Limits,
+    ) -> Result<Self, ArchiveError> {
         if !is_archive(bytes) {
             return Err(ArchiveError::NotAnArchive);
         }
         let source: Box<dyn Read> =
             if is_compressed(bytes) { Box::new(MultiGzDecoder::new(bytes)) } else { Box::new(bytes) };
         let mut source = source.take(limit + 1);
-        let contents = unpack(&mut source, keep, limit);
+        let contents = unpack(&mut source, keep, limit, limits);
         if source.limit() == 0 {
             return Err(ArchiveError::TooLarge(limit));
         }
         let Contents { token, hashes, executables } = contents?;
         let token = token.ok_or(ArchiveError::Unsigned)?;
-        let claims = Claims::<ProviderClaims>::decode(&token)?;
+        let claims = Claims::<ProviderClaims>::decode_with(&token, &limits.token)?;
         if !is_key(&claims.subject, 'V') || !is_key(&claims.issuer, 'A') {
             return Err(ArchiveError::NotAProvider);
         }
@@ -147,7 +160,12 @@ struct Contents {
     executables: BTreeMap<String, Vec<u8>>,
 }
 
-fn unpack(source: &mut impl Read, keep: impl Fn(&str) -> bool, limit: u64) -> Result<Contents, ArchiveError> {
+fn unpack(
+    source: &mut impl Read,
+    keep: impl Fn(&str) -> bool,
+    limit: u64,
+    limits: &Limits,
+) -> Result<Contents, ArchiveError> {
     let damaged = |error: io::Error| ArchiveError::Damaged(excerpt(&error.to_string(), 100));
     let (mut tar, mut contents) = (tar::Archive::new(source), Contents::default());
     // Raw, because the reader would hold a long name or an extended header in memory, whatever its size.
@@ -156,9 +174,10 @@ fn unpack(source: &mut impl Read, keep: impl Fn(&str) -> bool, limit: u64) -> Re
         if entry.raw_file_position().saturating_add(entry.size()) > limit {
             return Err(ArchiveError::TooLarge(limit));
         }
-        if index == ARCHIVE_ENTRIES.get() {
+        if index == limits.archive_entries.get() {
             return Err(ArchiveError::Damaged(format!(
-                "it has more entries than the limit of {ARCHIVE_ENTRIES}"
+                "it has more entries than the limit of {}",
+                limits.archive_entries
             )));
         }
         if !entry.header().entry_type().is_file() {
@@ -169,7 +188,7 @@ fn unpack(source: &mut impl Read, keep: impl Fn(&str) -> bool, limit: u64) -> Re
             entry.path().map_err(damaged)?.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         if stem == "claims" {
             let mut token = Vec::new();
-            copy(&mut entry, &mut token, limits::TOKEN.get() + 1).map_err(damaged)?;
+            copy(&mut entry, &mut token, limits.token.get() + 1).map_err(damaged)?;
             contents.token = Some(String::from_utf8_lossy(&token).trim().to_owned());
         } else {
             let (mut executable, is_kept) = (Vec::new(), keep(&stem));
@@ -222,8 +241,9 @@ pub fn write(
     Claims::<ProviderClaims>::decode(&token)?;
     let files = executables.iter().map(|(target, bytes)| (format!("{target}.bin"), &bytes[..], 0o755));
     let tar = pack([("claims.jwt".to_owned(), token.as_bytes(), 0o644)].into_iter().chain(files));
-    if tar.len() as u64 > limits::UNPACKED.get() as u64 {
-        return Err(ArchiveError::TooLarge(limits::UNPACKED.get() as u64));
+    let limit = Limits::default().unpacked.get() as u64;
+    if tar.len() as u64 > limit {
+        return Err(ArchiveError::TooLarge(limit));
     }
     if !compress {
         return Ok(tar);

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use data_encoding::BASE64URL_NOPAD;
+use espalier_protocol::limits::{Limit, Limits};
 use espalier_protocol::{Call, Invocation, hex_sha256};
 use nkeys::KeyPair;
 use serde::{Deserialize, Serialize};
@@ -98,6 +99,7 @@ impl Proof {
 pub struct Cluster {
     key: KeyPair,
     issuers: Vec<String>,
+    token_limit: Limit,
 }
 
 impl Cluster {
@@ -109,7 +111,12 @@ impl Cluster {
                 issuers.push(issuer.clone());
             }
         }
-        Self { key, issuers }
+        Self { key, issuers, token_limit: Limits::default().token }
+    }
+
+    /// The same, with a host's own limit on tokens.
+    pub fn with_limits(self, limits: &Limits) -> Self {
+        Self { token_limit: limits.token.clone(), ..self }
     }
 
     /// The key that signs this member's calls.
@@ -195,7 +202,7 @@ impl Cluster {
     }
 
     fn verify_at(&self, invocation: &Invocation, now: u64) -> Result<Proof, ProofError> {
-        let claims = Claims::<InvocationClaims>::decode(&invocation.encoded_claims)?;
+        let claims = Claims::<InvocationClaims>::decode_with(&invocation.encoded_claims, &self.token_limit)?;
         if !self.issuers.contains(&claims.issuer) {
             return Err(ProofError::ForeignCluster(claims.issuer));
         }

@@ -16,6 +16,7 @@
 
 pub mod archive;
 mod cluster;
+mod compat;
 mod details;
 mod key_dir;
 mod keys;

@@ -5,6 +5,7 @@
 //! check for old tokens would let any of them be moved onto any code. `wascap` 0.9.1 and 0.9.2 pad
 //! the sizes and hash them so, which covers no less and is accepted too.
 
+use espalier_protocol::limits::Limits;
 use espalier_protocol::{hex_sha256, is_key};
 use nkeys::{KeyPair, KeyPairType};
 use wasmparser::{BinaryReader, ComponentExportSectionReader, ComponentImportSectionReader, Parser};
@@ -68,9 +69,14 @@ pub fn sign(wasm: &[u8], mut claims: Claims<ActorClaims>, issuer: &KeyPair) -> R
 ///
 /// Whether they are valid now is for the caller to ask, with [`Claims::check_time`].
 pub fn verify(wasm: &[u8]) -> Result<Option<Claims<ActorClaims>>, ModuleError> {
+    verify_with(wasm, &Limits::default())
+}
+
+/// Like [`verify`], with a host's own limit on tokens.
+pub fn verify_with(wasm: &[u8], limits: &Limits) -> Result<Option<Claims<ActorClaims>>, ModuleError> {
     let Parts { code, verbatim, token } = split(wasm)?;
     let Some(token) = token else { return Ok(None) };
-    let claims = Claims::<ActorClaims>::decode(&String::from_utf8_lossy(token))?;
+    let claims = Claims::<ActorClaims>::decode_with(&String::from_utf8_lossy(token), &limits.token)?;
     if !is_key(&claims.subject, 'M') || !is_key(&claims.issuer, 'A') {
         return Err(ModuleError::NotAnActor);
     }
@@ -131,9 +137,9 @@ impl Interfaces {
         Some(names)
     }
 
-    /// The contracts that it needs claims and links for.
-    pub fn contracts(&self) -> Vec<&'static str> {
-        espalier_protocol::shape::contracts(self.imports.iter().chain(&self.exports))
+    /// Its imports, and then its exports.
+    pub fn all(&self) -> impl Iterator<Item = &String> {
+        self.imports.iter().chain(&self.exports)
     }
 }
 

@@ -5,7 +5,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use data_encoding::BASE64URL_NOPAD;
-use espalier_protocol::limits::TOKEN;
+use espalier_protocol::limits::{Limit, Limits};
 use espalier_protocol::text::excerpt;
 use nkeys::KeyPair;
 use serde::de::DeserializeOwned;
@@ -110,13 +110,20 @@ impl<T> Claims<T> {
     where
         T: DeserializeOwned,
     {
+        Self::decode_with(token, &Limits::default().token)
+    }
+
+    pub(crate) fn decode_with(token: &str, limit: &Limit) -> Result<Self, TokenError>
+    where
+        T: DeserializeOwned,
+    {
         #[derive(Deserialize)]
         struct Header {
             alg: String,
         }
 
-        if token.len() > TOKEN.get() {
-            return Err(TokenError::Malformed(format!("it is longer than {TOKEN}")));
+        if token.len() > limit.get() {
+            return Err(TokenError::Malformed(format!("it is longer than {limit}")));
         }
         let [header, payload, signature] = token.splitn(4, '.').collect::<Vec<_>>()[..] else {
             return Err(TokenError::Malformed("it does not have three parts".to_owned()));

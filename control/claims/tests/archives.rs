@@ -75,9 +75,11 @@ fn a_token_must_be_signed_by_the_account_that_it_names() {
 #[test]
 fn an_archive_may_not_unpack_past_the_limit() {
     let bomb = made(&[("x86_64-linux".into(), vec![0; 2 << 20])].into(), true).unwrap();
-    assert!(matches!(Archive::read_within(&bomb, |_| true, 1 << 20), Err(ArchiveError::TooLarge(_))));
+    let limits = espalier_protocol::limits::Limits::default();
+    limits.unpacked.set(1 << 20).unwrap();
+    assert!(matches!(Archive::read_with(&bomb, |_| true, &limits), Err(ArchiveError::TooLarge(_))));
     let padded = [made(&executables(), false).unwrap(), vec![0; 2 << 20]].concat();
-    assert!(matches!(Archive::read_within(&padded, |_| true, 1 << 20), Err(ArchiveError::TooLarge(_))));
+    assert!(matches!(Archive::read_with(&padded, |_| true, &limits), Err(ArchiveError::TooLarge(_))));
 }
 
 #[test]

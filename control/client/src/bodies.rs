@@ -12,7 +12,7 @@ use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
 use async_nats::jetstream::{self, Context};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
-use espalier_protocol::limits::{BODY, HELD_BODIES};
+
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, Subjects};
 use futures::future::BoxFuture;
@@ -28,9 +28,6 @@ const CHUNK: usize = 512 << 10;
 const ENVELOPE: usize = 8 << 10;
 const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The fetched bodies that the process holds.
-static HELD: Pool = Pool::new(&HELD_BODIES);
-
 /// Asked before a body is stored. An error is the reason why JetStream has no room for it.
 pub type Admission = Arc<dyn Fn() -> BoxFuture<'static, Result<(), String>> + Send + Sync>;
 
@@ -43,7 +40,9 @@ pub struct Bodies {
     replicas: usize,
     max_bytes: Option<u64>,
     admission: Option<Admission>,
-    /// By the key of an actor or provider, what its bodies hold of [`HELD`].
+    /// The bytes of the fetched bodies that are in use.
+    held: Arc<Pool>,
+    /// By the key of an actor or provider, what its bodies hold of those.
     shares: Arc<Mutex<HashMap<String, Arc<Share>>>>,
     removals: TaskTracker,
 }
@@ -77,6 +76,7 @@ impl Bodies {
         let removals = TaskTracker::new();
         removals.close();
         Self {
+            held: Pool::new(&connection.limits().held_bodies),
             connection,
             jetstream,
             bucket: subjects.lattice().into(),
@@ -101,6 +101,11 @@ impl Bodies {
     /// The same, where a body is stored only if `admission` agrees.
     pub fn with_admission(self, admission: Admission) -> Self {
         Self { admission: Some(admission), ..self }
+    }
+
+    /// The same, where fetched bodies count in `held`, so that they share one limit with others.
+    pub fn with_pool(self, held: Arc<Pool>) -> Self {
+        Self { held, ..self }
     }
 
     /// Waits a little for the removals that have begun. A program that is about to exit should.
@@ -192,7 +197,7 @@ impl Bodies {
     fn share_of(&self, target: &str) -> Arc<Share> {
         let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
         shares.retain(|_, share| Arc::strong_count(share) > 1);
-        shares.entry(target.to_owned()).or_insert_with(|| HELD.share("target")).clone()
+        shares.entry(target.to_owned()).or_insert_with(|| self.held.share("target")).clone()
     }
 
     fn stored(&self, name: String) -> Stored {
@@ -200,8 +205,9 @@ impl Bodies {
     }
 
     fn check(&self, size: u64) -> Result<(), CallError> {
-        if size > BODY.get() as u64 {
-            return Err(TooLarge.because(format!("a body of {size} bytes is over the limit of {BODY}")));
+        let limit = &self.connection.limits().body;
+        if size > limit.get() as u64 {
+            return Err(TooLarge.because(format!("a body of {size} bytes is over the limit of {limit}")));
         }
         if !self.connection.is_up() {
             return Err(

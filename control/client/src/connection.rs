@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::{ConnectErrorKind, Event, ServerError};
+use espalier_protocol::limits::Limits;
 use espalier_protocol::text::with_causes;
 use tokio::sync::{Notify, watch};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::Assembly;
 use crate::request::Replies;
 use crate::{Denials, NatsOptions};
 
@@ -65,10 +67,16 @@ pub struct Connection {
     reserved: Arc<[String]>,
     reconnects: watch::Receiver<()>,
     max_payload: usize,
+    limits: Arc<Limits>,
     _migration: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Connection {
+    /// The limits that it was opened with.
+    pub fn limits(&self) -> &Arc<Limits> {
+        &self.limits
+    }
+
     /// Connects once, and from then on reconnects for ever. The server shows `name` to operators.
     pub async fn open(options: &NatsOptions, name: &str) -> Result<Self, ConnectError> {
         let (address, mut servers) = (options.address(), options.servers.clone());
@@ -129,10 +137,10 @@ impl Connection {
                 _ => ConnectError::Unreachable { address, cause },
             }
         })?;
-        let replies = Replies::listen(&nats, denials).await.map_err(|error| ConnectError::Unreachable {
-            address: address.clone(),
-            cause: error.to_string(),
-        })?;
+        let replies =
+            Replies::listen(&nats, denials, Assembly::new(&options.limits)).await.map_err(|error| {
+                ConnectError::Unreachable { address: address.clone(), cause: error.to_string() }
+            })?;
         let reserved = ["wasmbus", "wadm"]
             .map(str::to_owned)
             .into_iter()
@@ -147,6 +155,7 @@ impl Connection {
             reserved,
             reconnects,
             max_payload,
+            limits: options.limits.clone(),
             _migration: migration.into(),
         })
     }

@@ -1,6 +1,7 @@
 //! Where a NATS server is, and how to log in to it.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::rustls::pki_types::pem::PemObject;
@@ -8,6 +9,7 @@ use async_nats::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use async_nats::rustls::{ClientConfig, RootCertStore, crypto};
 use async_nats::{AuthError, ConnectOptions, ServerAddr};
 use espalier_claims::KeyKind;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::text::{self, with_causes};
 
 /// Where a NATS server is, and how to log in to it.
@@ -48,6 +50,8 @@ pub struct NatsOptions {
     pub inbox: Option<String>,
     /// The starts of further subjects, beside those of NATS and of the lattice, to which its listeners never reply.
     pub reserved_subjects: Vec<String>,
+    /// The limits of whoever connects.
+    pub limits: Arc<Limits>,
 }
 
 impl NatsOptions {

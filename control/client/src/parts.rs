@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use async_nats::{HeaderMap, Message};
 use bytes::Bytes;
-use espalier_protocol::limits;
+use espalier_protocol::limits::Limits;
 
 use crate::{Connection, PRIVATE_INBOX, RequestError};
 
@@ -26,7 +26,7 @@ fn is_ours(inbox: &str) -> bool {
 impl Connection {
     /// The most bytes that [`Self::reply`] can send to `inbox`.
     pub fn reply_limit(&self, inbox: &str) -> usize {
-        self.max_payload().max(if is_ours(inbox) { limits::REPLY.get() } else { 0 })
+        self.max_payload().max(if is_ours(inbox) { self.limits().reply.get() } else { 0 })
     }
 
     /// Sends `body` to `inbox`, in parts if need be.
@@ -60,10 +60,24 @@ struct Unfinished {
 }
 
 /// Joins the parts of replies.
-#[derive(Default)]
-pub struct Assembly(HashMap<String, Unfinished>);
+pub struct Assembly {
+    unfinished: HashMap<String, Unfinished>,
+    /// The most bytes of one reply.
+    limit: usize,
+}
+
+impl Default for Assembly {
+    fn default() -> Self {
+        Self::new(&Limits::default())
+    }
+}
 
 impl Assembly {
+    /// One that drops any reply which is over the limit.
+    pub fn new(limits: &Limits) -> Self {
+        Self { unfinished: HashMap::new(), limit: limits.reply.get() }
+    }
+
     /// The reply that `message` is, or completes. One that has lost a part never comes.
     pub fn take(&mut self, mut message: Message) -> Option<Message> {
         let label = message.headers.as_ref().and_then(|headers| headers.get(HEADER));
@@ -77,13 +91,15 @@ impl Assembly {
         let (id, numbers) = label.split_once(' ')?;
         let (index, count) = numbers.split_once(' ')?;
         let (index, count): (usize, usize) = (index.parse().ok()?, count.parse().ok()?);
-        self.0.retain(|_, reply| reply.began.elapsed() < PATIENCE);
-        let mut reply =
-            self.0.remove(id).unwrap_or(Unfinished { began: Instant::now(), parts: 0, body: Vec::new() });
-        let held: usize = self.0.values().map(|other| other.body.len() + HEADER_ROOM).sum();
+        self.unfinished.retain(|_, reply| reply.began.elapsed() < PATIENCE);
+        let mut reply = self.unfinished.remove(id).unwrap_or(Unfinished {
+            began: Instant::now(),
+            parts: 0,
+            body: Vec::new(),
+        });
+        let held: usize = self.unfinished.values().map(|other| other.body.len() + HEADER_ROOM).sum();
         if index != reply.parts
-            || reply.body.len() + part.len()
-                > limits::REPLY.get().min((UNFINISHED * limits::REPLY.get()).saturating_sub(held))
+            || reply.body.len() + part.len() > self.limit.min((UNFINISHED * self.limit).saturating_sub(held))
         {
             return None;
         }
@@ -92,7 +108,7 @@ impl Assembly {
         if reply.parts == count {
             return Some(reply.body.into());
         }
-        self.0.insert(id.to_owned(), reply);
+        self.unfinished.insert(id.to_owned(), reply);
         None
     }
 }
@@ -111,16 +127,16 @@ mod tests {
         let whole: Vec<Bytes> =
             gapped.chain(odd).chain(parts).filter_map(|(label, part)| assembly.add(&label, &part)).collect();
         assert_eq!(whole, [first, second]);
-        assert!(assembly.0.is_empty());
+        assert!(assembly.unfinished.is_empty());
     }
 
     #[test]
     fn parts_cannot_fill_memory() {
-        let (mut assembly, part) = (Assembly::default(), vec![0; limits::REPLY.get() / 2]);
+        let (mut assembly, part) = (Assembly::default(), vec![0; Limits::default().reply.get() / 2]);
         assert!((0..20).all(|id| assembly.add(&format!("{id} 0 9"), &part).is_none()));
         assert!(
-            assembly.0.values().map(|reply| reply.body.len()).sum::<usize>()
-                <= UNFINISHED * limits::REPLY.get()
+            assembly.unfinished.values().map(|reply| reply.body.len()).sum::<usize>()
+                <= UNFINISHED * Limits::default().reply.get()
         );
     }
 }

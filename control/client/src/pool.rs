@@ -10,15 +10,16 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use espalier_protocol::limits::Limit;
 
 /// An amount of something that a limit bounds.
+#[derive(Debug)]
 pub struct Pool {
-    limit: &'static Limit,
+    limit: Limit,
     taken: AtomicUsize,
 }
 
 impl Pool {
     /// One of which nothing is taken yet.
-    pub const fn new(limit: &'static Limit) -> Self {
-        Self { limit, taken: AtomicUsize::new(0) }
+    pub fn new(limit: &Limit) -> Arc<Self> {
+        Arc::new(Self { limit: limit.clone(), taken: AtomicUsize::new(0) })
     }
 
     /// How much is not taken.
@@ -27,14 +28,14 @@ impl Pool {
     }
 
     /// `holder` is what a refusal calls the owner of the share, such as `link`.
-    pub fn share(&'static self, holder: &'static str) -> Arc<Share> {
-        Arc::new(Share { pool: self, holder, held: AtomicUsize::new(0) })
+    pub fn share(self: &Arc<Self>, holder: &'static str) -> Arc<Share> {
+        Arc::new(Share { pool: self.clone(), holder, held: AtomicUsize::new(0) })
     }
 }
 
 /// What one link, port or actor holds of a pool.
 pub struct Share {
-    pool: &'static Pool,
+    pool: Arc<Pool>,
     holder: &'static str,
     held: AtomicUsize,
 }
@@ -55,7 +56,7 @@ impl Share {
 
     /// Adds `amount` to the share, of which `fresh` has not been taken from the pool yet, for a permit that has `own` of it.
     fn add(&self, amount: usize, fresh: usize, own: usize) -> Result<(), Shortage> {
-        let Pool { limit, taken } = self.pool;
+        let Pool { limit, taken } = &*self.pool;
         let held = self.held.fetch_add(amount, Relaxed) + amount;
         let most = limit.get() - held.min(limit.get() / 8);
         // One body may be as large as the limit, if it is all that the pool holds.
@@ -63,7 +64,10 @@ impl Share {
         let outcome = taken.fetch_update(Relaxed, Relaxed, |taken| fits(taken).then_some(taken + fresh));
         outcome.map(drop).map_err(|taken| {
             self.held.fetch_sub(amount, Relaxed);
-            Shortage { limit, holder: (taken + fresh <= limit.get()).then_some(self.holder) }
+            Shortage {
+                pool: self.pool.clone(),
+                holder: (taken + fresh <= limit.get()).then_some(self.holder),
+            }
         })
     }
 }
@@ -95,7 +99,7 @@ impl Drop for Permit {
 /// What would have been passed, in words that follow "would pass".
 #[derive(Debug)]
 pub struct Shortage {
-    limit: &'static Limit,
+    pool: Arc<Pool>,
     /// Present if the pool has room, but keeps it for others.
     holder: Option<&'static str>,
 }
@@ -103,8 +107,8 @@ pub struct Shortage {
 impl fmt::Display for Shortage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.holder {
-            Some(holder) => write!(f, "this {holder}'s share of {}", self.limit),
-            None => self.limit.fmt(f),
+            Some(holder) => write!(f, "this {holder}'s share of {}", self.pool.limit),
+            None => self.pool.limit.fmt(f),
         }
     }
 }
@@ -113,7 +117,7 @@ impl std::error::Error for Shortage {}
 
 #[cfg(test)]
 mod tests {
-    use espalier_protocol::limits;
+    use espalier_protocol::limits::Limits;
 
     use super::*;
 
@@ -123,18 +127,18 @@ mod tests {
 
     #[test]
     fn each_flooded_link_leaves_room_for_the_next() {
-        static POOL: Pool = Pool::new(&limits::HELD_BODIES);
-        let held: Vec<_> = (0..5).map(|_| fill(&POOL.share("link"))).collect();
+        let pool = Pool::new(&Limits::default().held_bodies);
+        let held: Vec<_> = (0..5).map(|_| fill(&pool.share("link"))).collect();
         assert_eq!(held.iter().map(Vec::len).collect::<Vec<_>>(), [448, 32, 16, 8, 4]);
         drop(held);
-        assert_eq!(fill(&POOL.share("link")).len(), 448);
-        assert!(POOL.share("link").take(limits::HELD_BODIES.get()).is_ok());
+        assert_eq!(fill(&pool.share("link")).len(), 448);
+        assert!(pool.share("link").take(512 << 20).is_ok());
     }
 
     #[test]
     fn a_permit_moves_only_to_a_share_that_has_room() {
-        static POOL: Pool = Pool::new(&limits::HELD_BODIES);
-        let [port, flooded, other] = ["port", "link", "link"].map(|holder| POOL.share(holder));
+        let pool = Pool::new(&Limits::default().held_bodies);
+        let [port, flooded, other] = ["port", "link", "link"].map(|holder| pool.share(holder));
         let _held = fill(&flooded);
         let mut permit = port.take(1).unwrap();
         let refusal = permit.move_to(&flooded).unwrap_err();

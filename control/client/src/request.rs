@@ -101,6 +101,7 @@ impl Replies {
     pub async fn listen(
         nats: &async_nats::Client,
         denials: Arc<Denials>,
+        mut assembly: Assembly,
     ) -> Result<Arc<Self>, SubscribeError> {
         let (inbox, waiting) = (nats.new_inbox(), Waiting::default());
         tokio::spawn(end_denied(denials.subscribe(), waiting.clone(), format!("{inbox}.*")));
@@ -108,7 +109,6 @@ impl Replies {
         let late = Arc::<Mutex<Option<mpsc::Sender<Bytes>>>>::default();
         let (shared, collector) = (waiting.clone(), late.clone());
         let listener = tokio::spawn(async move {
-            let mut assembly = Assembly::default();
             while let Some(message) = replies.next().await {
                 let Some(reply) = assembly.take(message) else { continue };
                 let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
@@ -252,7 +252,8 @@ impl Connection {
             self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
         self.publish(subject, Some(inbox), body).await?;
-        let (mut replies, mut end, mut assembly) = (Vec::new(), started + timeout, Assembly::default());
+        let (mut replies, mut end, mut assembly) =
+            (Vec::new(), started + timeout, Assembly::new(self.limits()));
         while !matches!(until, Until::Replies(enough) if replies.len() >= enough) {
             let reply = tokio::select! {
                 reply = tokio::time::timeout_at(end, subscription.next()) => reply.ok().flatten(),

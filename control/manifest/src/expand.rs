@@ -4,7 +4,6 @@
 //! text, because NATS subjects and passwords have it.
 
 use espalier_protocol::StringMap;
-use espalier_protocol::limits;
 use espalier_protocol::text::excerpt;
 
 use crate::Problem;
@@ -18,6 +17,8 @@ const OPERATORS: [&str; 8] = [":-", ":=", ":?", ":+", ":", "-", "?", "+"];
 pub(crate) struct Expander<'a> {
     pub variables: &'a StringMap,
     pub line: usize,
+    /// It stops once the text is longer than this.
+    pub max_size: usize,
     pub problems: &'a mut Vec<Problem>,
 }
 
@@ -30,7 +31,7 @@ impl Expander<'_> {
     fn expand_within(&mut self, text: &str, depth: usize) -> String {
         let (mut expanded, mut rest) = (String::new(), text);
         while depth < MAX_DEPTH
-            && expanded.len() <= limits::MANIFEST.get()
+            && expanded.len() <= self.max_size
             && let Some((before, after)) = rest.split_once("${")
             && let Some((inside, after)) = split_at_closing_brace(after)
         {
@@ -138,7 +139,11 @@ mod tests {
     fn expanded(text: &str) -> (String, Vec<Problem>) {
         let variables = VARIABLES.map(|(name, value)| (name.to_owned(), value.to_owned())).into();
         let mut problems = Vec::new();
-        (Expander { variables: &variables, line: 1, problems: &mut problems }.expand(text), problems)
+        (
+            Expander { variables: &variables, line: 1, max_size: 512 << 10, problems: &mut problems }
+                .expand(text),
+            problems,
+        )
     }
 
     #[test]

@@ -2,15 +2,19 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use espalier_protocol::StringMap;
+use espalier_protocol::capability::ProviderInfo;
+use espalier_protocol::limits::Limits;
+use espalier_protocol::text::nearest;
 use espalier_protocol::text::{boolean, excerpt, printable};
 use espalier_protocol::values::{Reference, Source};
 use serde::Serialize;
 use serde_json::Value;
 
 use crate::tree::{Node, Shape};
-use crate::{Builtin, Surroundings, render};
+use crate::{Surroundings, render};
 
 /// Of errors, and of warnings.
 pub(crate) const MAX_PROBLEMS: usize = 100;
@@ -61,6 +65,7 @@ impl Use {
 
 pub(crate) struct Reader<'a> {
     surroundings: &'a dyn Surroundings,
+    limits: Arc<Limits>,
     /// The warnings, and the errors.
     problems: [RefCell<Vec<Problem>>; 2],
     /// What hosts know each image as, by its node.
@@ -72,6 +77,7 @@ impl<'a> Reader<'a> {
     pub fn new(surroundings: &'a dyn Surroundings) -> Self {
         Self {
             surroundings,
+            limits: surroundings.limits(),
             problems: Default::default(),
             images: RefCell::default(),
             uses: RefCell::default(),
@@ -100,6 +106,10 @@ pub(crate) struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
+    pub fn limits(&self) -> &Limits {
+        &self.reader.limits
+    }
+
     pub fn surroundings(&self) -> &'a dyn Surroundings {
         self.reader.surroundings
     }
@@ -286,15 +296,9 @@ impl<'a> Field<'a> {
         reference
     }
 
-    /// Names each of `values` that `builtin` does not read.
-    pub fn check_values(&self, values: &StringMap, builtin: Option<Builtin>) {
-        let Some(Builtin { values: known, .. }) = builtin else { return };
-        for name in values.keys().filter(|name| !known.iter().any(|known| known.eq_ignore_ascii_case(name))) {
-            self.warn(format!(
-                "{name:?} has no effect: the built-in provider reads only {}",
-                known.join(", ")
-            ));
-        }
+    /// Warns of each of `values` that `builtin` does not read, or would refuse.
+    pub fn check_values(&self, values: &StringMap, builtin: Option<ProviderInfo>) {
+        builtin.iter().flat_map(|builtin| builtin.warnings(values)).for_each(|warning| self.warn(warning));
     }
 
     pub fn json(&self) -> Value {
@@ -305,17 +309,6 @@ impl<'a> Field<'a> {
     pub fn typed_json(&self) -> Value {
         render::typed(self.node)
     }
-}
-
-/// The one of `choices` that `given` is likely a slip for.
-pub(crate) fn nearest<'c>(given: &str, choices: impl IntoIterator<Item = &'c str>) -> Option<&'c str> {
-    let plain = |word: &str| word.replace(['_', '-'], "").to_lowercase();
-    let similar = choices.into_iter().filter(|choice| choice.len().abs_diff(given.len()) <= 3);
-    let distances = similar.map(|choice| (strsim::osa_distance(&plain(given), &plain(choice)), choice));
-    distances
-        .min()
-        .filter(|(distance, choice)| *distance <= if choice.len() > 7 { 2 } else { 1 })
-        .map(|(_, choice)| choice)
 }
 
 /// What to write in place of `given`.

@@ -157,7 +157,7 @@ fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
     if given == "wascc:http_server" {
         listen_as_wascc(&mut values);
     }
-    let builtin = |image: &str| field.surroundings().builtin(image);
+    let builtin = |image: &str| field.surroundings().provider(image);
     let is_named = |workload: &&Workload| matches!(&workload.kind, Kind::Provider { link_name: name, .. } if *name == link_name);
     let mut listed =
         application.workloads.iter().filter(is_named).filter_map(|workload| builtin(&workload.image));
@@ -167,7 +167,8 @@ fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
             (key, listed.find(|builtin| builtin.key == key))
         }
         None => {
-            let provider = listed.find(|builtin| builtin.contract == contract).or_else(|| builtin(mapped?.2));
+            let provider =
+                listed.find(|builtin| builtin.contract.id == contract).or_else(|| builtin(mapped?.2));
             (
                 named
                     .check(provider.ok_or(

@@ -10,6 +10,7 @@
 //! assert_eq!(reading.manifests[0].application.workloads[0].image, "r/t:1");
 //! ```
 
+mod compat;
 mod expand;
 mod field;
 mod host;
@@ -23,29 +24,24 @@ mod tree;
 mod untyped;
 mod workload;
 
+use espalier_protocol::capability::ProviderInfo;
+use espalier_protocol::text::nearest;
+use std::sync::Arc;
+
 use espalier_protocol::StringMap;
 use espalier_protocol::command::WARM;
-use espalier_protocol::limits;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::values::SetName;
 use serde_json::Value;
 
+#[expect(deprecated)]
+pub use self::compat::Builtin;
 use self::field::{Field, Reader};
 pub use self::field::{Problem, Use};
 pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
 pub use self::render::text_of;
 pub use self::sets::Set;
 pub use self::untyped::read_untyped;
-
-/// What a reader knows of a provider that is part of every host.
-#[derive(Debug, Clone, Copy)]
-pub struct Builtin {
-    /// The key that links name.
-    pub key: &'static str,
-    /// The contract that it serves.
-    pub contract: &'static str,
-    /// The link values that it reads.
-    pub values: &'static [&'static str],
-}
 
 /// The reference of our built-in provider that wasmCloud 1.x calls `given`, such as `wasmcloud+builtin://http-server`.
 pub fn builtin_reference(given: &str) -> Option<String> {
@@ -65,9 +61,26 @@ pub trait Surroundings {
         Ok(given.to_owned())
     }
 
+    /// Every built-in provider. Of those for one contract, the first is the default.
+    fn providers(&self) -> Vec<ProviderInfo> {
+        compat::PROVIDERS.to_vec()
+    }
+
     /// The built-in provider that `reference` starts.
+    fn provider(&self, reference: &str) -> Option<ProviderInfo> {
+        compat::provider(self, reference)
+    }
+
+    /// What earlier releases asked in place of [`Self::provider`].
+    #[deprecated = "implement `provider` and `providers`"]
+    #[expect(deprecated)]
     fn builtin(&self, _reference: &str) -> Option<Builtin> {
         None
+    }
+
+    /// How large and deep a manifest may be.
+    fn limits(&self) -> Arc<Limits> {
+        Arc::default()
     }
 
     /// What `${NAME}` stands for. Without these, it is text like any other.
@@ -130,7 +143,7 @@ impl Reading {
 /// Reads every document in `text`, which is YAML or JSON.
 pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
     let mut problems = Vec::new();
-    let documents = match tree::parse(text, surroundings.variables(), &mut problems) {
+    let documents = match tree::parse(text, surroundings.variables(), &surroundings.limits(), &mut problems) {
         // Without a required variable, the fields that use it would only add misleading errors.
         Ok(_) if problems.iter().any(|problem| problem.is_error) => {
             return Reading { problems, ..Reading::default() };
@@ -174,7 +187,7 @@ fn add(root: &Field<'_>, reading: &mut Reading) {
             return reading.sets.push(set);
         }
         Some((other, field)) => {
-            return match field::nearest(other, KINDS) {
+            return match nearest(other, KINDS) {
                 Some(meant) => field.error(format!("there is no kind {other:?}; did you mean {meant}?")),
                 None => {
                     field.warn(format!("a {other:?} means nothing on a lattice, so this document is skipped"))
@@ -203,10 +216,10 @@ fn add(root: &Field<'_>, reading: &mut Reading) {
             "an earlier document is also called {name:?}; give each application a name of its own"
         ));
     }
-    if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > limits::APPLICATION.get()) {
+    let limit = &root.limits().application;
+    if serde_json::to_vec(&manifest.application).is_ok_and(|json| json.len() > limit.get()) {
         root.error(format!(
-            "the application takes more than {}; split it, or move values into `wash config`",
-            limits::APPLICATION
+            "the application takes more than {limit}; split it, or move values into `wash config`"
         ));
     }
     let mut document = root.json();

@@ -1,5 +1,6 @@
 //! What the documents with a `kind` have in common.
 
+use espalier_protocol::text::nearest;
 use espalier_protocol::{StringMap, app};
 
 use crate::field::Field;
@@ -33,7 +34,7 @@ pub(crate) fn read<'a>(root: &Field<'a>, api_version: &str) -> (Manifest, Option
         for (_, field) in annotations
             .entries()
             .iter()
-            .filter(|(key, _)| *key != "version" && crate::field::nearest(key, ["version"]).is_some())
+            .filter(|(key, _)| *key != "version" && nearest(key, ["version"]).is_some())
         {
             field.warn("it has no effect; did you mean version?");
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use espalier_protocol::StringMap;
-use espalier_protocol::limits::SET;
+
 use espalier_protocol::program::Variables;
 use espalier_protocol::values::{Kind, Reference, SetName, Source};
 use serde_json::{Value, json};
@@ -69,8 +69,9 @@ pub(crate) fn read(root: &Field<'_>, is_secret: bool) -> Set {
         }
         values = root.strings("sealedData");
     }
-    if values.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > SET.get() {
-        root.error(format!("{name} has more than {SET}; split it"));
+    let limit = &root.limits().set;
+    if values.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > limit.get() {
+        root.error(format!("{name} has more than {limit}; split it"));
     }
     root.check(Variables(values.clone()).check());
     Set { name, values, is_sealed: sealed.is_some() }

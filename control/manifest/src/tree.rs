@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use espalier_protocol::StringMap;
-use espalier_protocol::limits::{self, MANIFEST_DEPTH};
+use espalier_protocol::limits::Limits;
 use espalier_protocol::text::{excerpt, pasting_fault};
 use granit_parser::{Event, Parser, ScalarStyle};
 
@@ -50,15 +50,19 @@ struct Open {
 pub(crate) fn parse(
     text: &str,
     variables: Option<&StringMap>,
+    limits: &Limits,
     problems: &mut Vec<Problem>,
 ) -> Result<Vec<Node>, Problem> {
+    let Limits { manifest: max_size, manifest_depth: max_depth, .. } = limits;
+    let too_deep =
+        |line| Problem::error(line, format!("it is nested more deeply than {max_depth}; check the brackets"));
     let too_large = |line: usize, how: &str| {
         Problem::error(
             line,
-            format!("{how} more than {}; split it, or move values into `wash config`", limits::MANIFEST),
+            format!("{how} more than {max_size}; split it, or move values into `wash config`"),
         )
     };
-    if text.len() > limits::MANIFEST.get() {
+    if text.len() > max_size.get() {
         return Err(too_large(1, "it has"));
     }
     let (mut documents, mut open) = (Vec::new(), Vec::<Open>::new());
@@ -85,7 +89,9 @@ pub(crate) fn parse(
                 }
                 let is_quoted = !matches!(style, ScalarStyle::Plain { .. }) || tag.is_some();
                 let text = match variables {
-                    Some(variables) => Expander { variables, line, problems }.expand(&value),
+                    Some(variables) => {
+                        Expander { variables, line, max_size: max_size.get(), problems }.expand(&value)
+                    }
                     None => value.to_string(),
                 };
                 let own = text.len() + 1;
@@ -99,7 +105,7 @@ pub(crate) fn parse(
             Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
                 open.push(Open { anchor: anchor_id, line, items: Vec::new() });
                 size += 1;
-                if open.len() > MANIFEST_DEPTH.get() {
+                if open.len() > max_depth.get() {
                     return Err(too_deep(line));
                 }
                 continue;
@@ -121,10 +127,10 @@ pub(crate) fn parse(
             }
             _ => continue,
         };
-        if size > limits::MANIFEST.get() {
+        if size > max_size.get() {
             return Err(too_large(line, "with its aliases and variables spelt out, it has"));
         }
-        if node.depth > MANIFEST_DEPTH.get() {
+        if node.depth > max_depth.get() {
             return Err(too_deep(line));
         }
         if anchor != 0 {
@@ -133,10 +139,6 @@ pub(crate) fn parse(
         open.last_mut().map_or(&mut documents, |parent| &mut parent.items).push(node);
     }
     Ok(documents)
-}
-
-fn too_deep(line: usize) -> Problem {
-    Problem::error(line, format!("it is nested more deeply than {MANIFEST_DEPTH}; check the brackets"))
 }
 
 /// Pairs `items` up, and takes in what `<<` merges.

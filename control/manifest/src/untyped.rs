@@ -9,7 +9,7 @@ use crate::tree::{self, Node, Shape};
 ///
 /// Every scalar but null is the string that it was written as, so `1.10` and `01234` keep their digits.
 pub fn read_untyped(text: &str) -> Result<Value, Problem> {
-    let documents = tree::parse(text, None, &mut Vec::new())?;
+    let documents = tree::parse(text, None, &Default::default(), &mut Vec::new())?;
     let mut documents = documents.iter().filter(|document| !document.is_null());
     match (documents.next(), documents.next()) {
         (_, Some(second)) => {

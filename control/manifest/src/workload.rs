@@ -2,6 +2,7 @@
 //!
 //! Its host interfaces are links to built-in providers, which run on every host that it may run on.
 
+use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::program::Restart;
 use espalier_protocol::values::Source;
 use espalier_protocol::{DEFAULT_LINK_NAME, StringMap, check_key, check_token};
@@ -182,58 +183,65 @@ impl Builder<'_> {
                  reach under its localResources.allowedHosts, or give [\"*\"] for all",
             );
         }
-        let provider = match (namespace, package, backend.as_deref()) {
-            ("wasi", "config", _) => {
+        let wanted = match (namespace, package) {
+            ("wasi", "config") => {
                 let guests = self.application.workloads.iter_mut().take(self.guests.len());
                 return guests.for_each(|guest| drop(guest.config.splice(..0, sources.clone())));
             }
-            ("wasi", "http", _)
+            ("wasi", "http")
                 if interfaces.is_empty()
                     || interfaces.iter().any(|name| name.starts_with("incoming-handler")) =>
             {
-                "httpserver"
+                "wasi:http/incoming-handler".to_owned()
             }
-            ("wasi", "http" | "logging" | "cli" | "clocks" | "random" | "io", _) => return,
-            ("wasi" | "wasmcloud", "keyvalue", None | Some("nats")) => "keyvalue",
-            ("wasi" | "wasmcloud", "keyvalue", Some("redis")) => "redis",
-            ("wasi" | "wasmcloud", "blobstore", None | Some("nats")) => "blobstore",
-            ("wasi" | "wasmcloud", "blobstore", Some("filesystem")) => "blobstore-fs",
-            ("wasmcloud", "messaging", None | Some("nats")) => "messaging",
-            ("wasi" | "wasmcloud", "keyvalue" | "blobstore" | "messaging", Some(_)) => {
-                return field.error(
-                    "no provider has this backend; use nats, redis (keyvalue) or filesystem (blobstore)",
-                );
-            }
-            _ => return field.warn(format!("it has no effect: hosts do not serve {namespace}:{package}")),
+            ("wasi", "http" | "logging" | "cli" | "clocks" | "random" | "io") => return,
+            _ => format!("{namespace}:{package}"),
         };
+        let Some(provider) = choose_provider(field, &wanted, backend.as_deref()) else { return };
         let name = field.string("name").unwrap_or(DEFAULT_LINK_NAME.to_owned());
         field.get("name").map(|field| field.check(check_token("the name", &name)));
-        let builtin = field.surroundings().builtin(&format!("builtin://{provider}"));
+        let builtin = field.surroundings().provider(provider.reference);
         field.get("config").inspect(|config| config.check_values(&values, builtin));
         // The components of one workload share their data, as they share a host's plugin elsewhere.
         let bucket = self.application.name.replace('.', "_")
             + if name == DEFAULT_LINK_NAME { "" } else { "_" }
             + name.trim_start_matches(DEFAULT_LINK_NAME);
-        let defaults: &[(&str, &str)] = match provider {
-            "httpserver" => &[("DEFAULTS", "builtin"), ("DEFAULT_ADDRESS", "0.0.0.0:8000")],
-            "keyvalue" | "blobstore" => &[("BUCKET", &bucket)],
-            _ => &[],
-        };
+        let defaults = [("DEFAULTS", "builtin"), ("DEFAULT_ADDRESS", "0.0.0.0:8000"), ("BUCKET", &bucket)];
         values = defaults
             .iter()
+            .filter(|(name, _)| provider.value(name).is_some())
             .map(|(name, value)| (name.to_lowercase(), (*value).to_owned()))
             .chain(values)
             .collect::<StringMap>();
         sources.retain(|source| source.reference().is_some());
         sources.splice(..0, sets::literal(field, values));
         for (guest, _) in self.guests {
-            self.link(field, guest, (provider, &name), sources.clone());
+            self.link(field, guest, (provider.name, &name), sources.clone());
         }
     }
 
     fn link(&mut self, field: &Field<'_>, guest: &Workload, provider: (&str, &str), sources: Vec<Source>) {
         link_builtin(self.application, field, &guest.name, provider, &self.scaling, sources);
     }
+}
+
+/// The provider for `wanted`, an interface or a package, that has this `backend` or else is the default.
+fn choose_provider(field: &Field<'_>, wanted: &str, backend: Option<&str>) -> Option<ProviderInfo> {
+    let mut providers = field.surroundings().providers();
+    providers.retain(|provider| {
+        provider.contract.covers(wanted) || provider.backend.is_some() && provider.contract.id == wanted
+    });
+    let backends: Vec<&str> = providers.iter().filter_map(|provider| provider.backend).collect();
+    let backend = backend.filter(|_| !backends.is_empty());
+    let chosen = providers.into_iter().find(|provider| backend.is_none() || provider.backend == backend);
+    match (chosen, backend) {
+        (Some(_), _) => {}
+        (None, Some(_)) => {
+            field.error(format!("no provider has this backend; use {}", backends.join(" or ")))
+        }
+        (None, None) => field.warn(format!("it has no effect: hosts do not serve {wanted}")),
+    }
+    chosen
 }
 
 /// Links `guest`, if it turns out to need it, to the built-in `provider`, which is added if it is new.
@@ -251,7 +259,7 @@ pub(crate) fn link_builtin(
     } else {
         format!("({provider}/{link_name})")
     };
-    let contract = field.surroundings().builtin(&image).map_or("", |builtin| builtin.contract).to_owned();
+    let contract = field.surroundings().provider(&image).map_or("", |builtin| builtin.contract.id).to_owned();
     let (actor, target) = (End::Workload(guest.to_owned()), End::Workload(name.clone()));
     let joint = Joint { actor, target, contract, link_name: link_name.to_owned(), sources, if_used: true };
     let is_same = |other: &&Joint| {

@@ -1,5 +1,7 @@
 //! What manifests mean, and what is said of bad ones.
 
+#![expect(deprecated, reason = "its host is written as for the first release, which must go on working")]
+
 use espalier_manifest::{Builtin, End, Kind, Reading, Surroundings, read, text_of};
 use espalier_protocol::program::Restart;
 use proptest::prelude::*;

@@ -15,9 +15,11 @@
 
 pub mod app;
 mod call;
+pub mod capability;
 mod checkup;
 mod claims_record;
 pub mod command;
+mod compat;
 mod event;
 mod inventory;
 mod invocation;

@@ -10,6 +10,14 @@ use crate::{Entity, InvalidName, StringMap, check_key, check_token, hex_sha256};
 
 /// The link name that applies when none is given.
 pub const DEFAULT_LINK_NAME: &str = "default";
+/// The contracts that the classic protocol keeps for providers.
+const CLASSIC_CONTRACTS: [&str; 5] = [
+    "wasmcloud:blobstore",
+    "wasmcloud:httpclient",
+    "wasmcloud:httpserver",
+    "wasmcloud:keyvalue",
+    "wasmcloud:messaging",
+];
 
 /// An empty link name stands for the default.
 pub fn link_name_or_default(given: &str) -> &str {
@@ -99,7 +107,7 @@ impl Link {
             ));
         }
         let is_served_by_hosts = |name: &str| {
-            name.starts_with("wasi:") || crate::shape::is_provided(name.split('/').next().unwrap_or(name))
+            name.starts_with("wasi:") || CLASSIC_CONTRACTS.contains(&crate::shape::Name::new(name).package())
         };
         if self.joins_actors() && (contract.contains('@') || is_served_by_hosts(contract)) {
             let rule = "between actors, expected an interface of your own with no version, such as example:shop/prices; \

@@ -6,18 +6,8 @@ use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
 
-/// The interfaces that go to a provider, and the contract that each needs a claim and a link for.
-const CONTRACTS: [(&str, &str); 9] = [
-    ("wasi:http/incoming-handler", "wasmcloud:httpserver"),
-    ("wasi:http/outgoing-handler", "wasmcloud:httpclient"),
-    ("wasi:keyvalue/store", "wasmcloud:keyvalue"),
-    ("wasi:keyvalue/atomics", "wasmcloud:keyvalue"),
-    ("wasi:keyvalue/batch", "wasmcloud:keyvalue"),
-    ("wasi:blobstore/blobstore", "wasmcloud:blobstore"),
-    ("wasi:blobstore/container", "wasmcloud:blobstore"),
-    ("wasmcloud:messaging/consumer", "wasmcloud:messaging"),
-    ("wasmcloud:messaging/handler", "wasmcloud:messaging"),
-];
+#[expect(deprecated)]
+pub use crate::compat::contracts;
 
 /// The name of an interface, such as `wasi:http/types@0.2.0`, taken apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,11 +30,6 @@ impl<'a> Name<'a> {
         self.path.split('/').next().unwrap_or_default()
     }
 
-    /// The contract of the providers that serve it.
-    pub fn contract(self) -> Option<&'static str> {
-        CONTRACTS.iter().find(|(path, _)| *path == self.path).map(|(_, contract)| *contract)
-    }
-
     /// Whether both name one interface, in versions that may stand for each other if their types agree.
     pub fn fits(self, other: Name<'_>) -> bool {
         let is_open = self.version.is_empty() || other.version.is_empty();
@@ -62,20 +47,6 @@ impl<'a> Name<'a> {
         let rest = release.trim_start_matches("0.");
         &release[..release.len() - rest.len() + rest.find('.').unwrap_or(rest.len())]
     }
-}
-
-/// Whether `contract` is one that standard interfaces go to.
-pub(crate) fn is_provided(contract: &str) -> bool {
-    CONTRACTS.iter().any(|(_, known)| *known == contract)
-}
-
-/// The contracts that a component with these imports and exports uses, in order.
-pub fn contracts<'a>(interfaces: impl IntoIterator<Item = &'a String>) -> Vec<&'static str> {
-    let mut contracts: Vec<_> =
-        interfaces.into_iter().filter_map(|name| Name::new(name).contract()).collect();
-    contracts.sort_unstable();
-    contracts.dedup();
-    contracts
 }
 
 /// The functions of one interface.

@@ -90,6 +90,17 @@ pub fn excerpt(text: &str, max_bytes: usize) -> String {
     format!("{}…", &text[..text.floor_char_boundary(max_bytes)])
 }
 
+/// The one of `choices` that `given` is likely a slip for.
+pub fn nearest<'c>(given: &str, choices: impl IntoIterator<Item = &'c str>) -> Option<&'c str> {
+    let plain = |word: &str| word.replace(['_', '-'], "").to_lowercase();
+    let similar = choices.into_iter().filter(|choice| choice.len().abs_diff(given.len()) <= 3);
+    let distances = similar.map(|choice| (strsim::osa_distance(&plain(given), &plain(choice)), choice));
+    distances
+        .min()
+        .filter(|(distance, choice)| *distance <= if choice.len() > 7 { 2 } else { 1 })
+        .map(|(_, choice)| choice)
+}
+
 /// An error and all its causes on one line, outermost first.
 pub fn with_causes(error: &(dyn Error + 'static)) -> String {
     let mut line = error.to_string();

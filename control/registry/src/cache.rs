@@ -45,9 +45,10 @@ impl Cache {
         self.0.join("refs").join(digest(reference.as_bytes()).replace(':', "-") + ".json")
     }
 
-    pub async fn blob(&self, wanted: &str) -> Option<Bytes> {
+    pub async fn blob(&self, wanted: &str, limit: u64) -> Option<Bytes> {
         let (path, wanted) = (self.blob_path(wanted)?, wanted.to_owned());
-        off_thread(move || crate::read_file(&path).ok().filter(|bytes| digest(bytes) == wanted)).await
+        off_thread(move || crate::file::read_up_to(&path, limit).ok().filter(|bytes| digest(bytes) == wanted))
+            .await
     }
 
     pub async fn resolution(&self, image: &Image) -> Option<Resolution> {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use docker_credential::{CredentialRetrievalError, DockerCredential};
 use espalier_protocol::command::RegistryCredential;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::text;
 use oci_client::secrets::RegistryAuth;
 use serde_json::{Value, json};
@@ -33,9 +34,9 @@ impl Login {
     }
 
     /// What Docker's configuration, or the helper that it names, has for `registry`.
-    pub async fn from_docker(registry: &str) -> Self {
+    pub async fn from_docker(registry: &str, timeout: &Limit) -> Self {
         let anonymous = |tried: String| Self { auth: RegistryAuth::Anonymous, tried };
-        match docker_login(registry).await {
+        match docker_login(registry, timeout).await {
             Ok(Some((user, password))) => Self {
                 tried: format!("to the user {user:?} from the Docker config"),
                 auth: RegistryAuth::Basic(user, password),
@@ -48,7 +49,7 @@ impl Login {
     }
 }
 
-async fn docker_login(registry: &str) -> Result<Option<(String, String)>, String> {
+async fn docker_login(registry: &str, timeout: &Limit) -> Result<Option<(String, String)>, String> {
     let directory =
         env::var_os("DOCKER_CONFIG").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".docker")));
     let Some(path) = directory.map(|directory| directory.join("config.json")).filter(|path| path.exists())
@@ -60,7 +61,7 @@ async fn docker_login(registry: &str) -> Result<Option<(String, String)>, String
     let config = text::decode(&bytes).map_err(|error| failed(&error))?;
     let config: Value = serde_json::from_str(&config).map_err(|error| failed(&error))?;
     let server = if registry == "docker.io" { "https://index.docker.io/v1/" } else { registry };
-    Ok(find(&config, server).await?.map(|credential| match credential {
+    Ok(find(&config, server, timeout).await?.map(|credential| match credential {
         DockerCredential::UsernamePassword(user, password) => (user, password),
         // Registries that issue identity tokens take them as the password of this user.
         DockerCredential::IdentityToken(token) => ("00000000-0000-0000-0000-000000000000".into(), token),
@@ -68,10 +69,10 @@ async fn docker_login(registry: &str) -> Result<Option<(String, String)>, String
 }
 
 /// The login from the helper for `server`, or else from `config` itself, or else from the general helper.
-async fn find(config: &Value, server: &str) -> Result<Option<DockerCredential>, String> {
+async fn find(config: &Value, server: &str, timeout: &Limit) -> Result<Option<DockerCredential>, String> {
     let named = |helper: &Value| helper.as_str().filter(|name| !name.is_empty()).map(str::to_owned);
     if let Some(name) = named(&config["credHelpers"][server]) {
-        return helper::ask(&name, server).await.map(Some);
+        return helper::ask(&name, server, timeout).await.map(Some);
     }
     // The library would wait for a helper for ever, so it is shown none.
     let stored = json!({ "auths": config["auths"] }).to_string();
@@ -81,7 +82,7 @@ async fn find(config: &Value, server: &str) -> Result<Option<DockerCredential>, 
     ) {
         (Ok(credential), _) => Ok(Some(credential)),
         (Err(CredentialRetrievalError::NoCredentialConfigured), Some(name)) => {
-            helper::ask(&name, server).await.map(Some)
+            helper::ask(&name, server, timeout).await.map(Some)
         }
         (Err(CredentialRetrievalError::NoCredentialConfigured), None) => Ok(None),
         (Err(error), _) => Err(error.to_string().to_lowercase()),

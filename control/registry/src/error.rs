@@ -43,7 +43,7 @@ pub enum Error {
         cause: io::Error,
     },
     /// The artifact is over the limit.
-    #[error("it is larger than the limit of {}", limits::IMAGE)]
+    #[error("it is larger than the limit of {}", limits::Limits::default().image)]
     TooLarge,
     /// The registry gave no answer, or is failing.
     #[error("cannot reach the registry {registry}: {cause}")]

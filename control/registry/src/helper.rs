@@ -3,7 +3,7 @@
 use std::process::Stdio;
 
 use docker_credential::DockerCredential;
-use espalier_protocol::limits::CREDENTIAL_HELPER;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::text::{excerpt, printable};
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
@@ -17,7 +17,7 @@ struct Answer {
 }
 
 /// What the helper `name` has for `server`. An error leaves out the helper's output, as that could hold a secret.
-pub(crate) async fn ask(name: &str, server: &str) -> Result<DockerCredential, String> {
+pub(crate) async fn ask(name: &str, server: &str, timeout: &Limit) -> Result<DockerCredential, String> {
     let program = format!("docker-credential-{name}");
     let failed = |what: &str| format!("{} {what}", printable(&excerpt(&program, 100)));
     let mut command = Command::new(&program);
@@ -30,9 +30,9 @@ pub(crate) async fn ask(name: &str, server: &str) -> Result<DockerCredential, St
         }
         child.wait_with_output().await
     };
-    let output = tokio::time::timeout(CREDENTIAL_HELPER.time(), exchange)
+    let output = tokio::time::timeout(timeout.time(), exchange)
         .await
-        .map_err(|_| failed(&format!("gave no answer in {CREDENTIAL_HELPER}")))?
+        .map_err(|_| failed(&format!("gave no answer in {timeout}")))?
         .map_err(|error| failed(&format!("cannot be run: {error}")))?;
     if !output.status.success() {
         return Err(failed("has no login for it"));

@@ -1,16 +1,16 @@
 //! Fetching an artifact.
 
 use bytes::Bytes;
-use espalier_protocol::limits;
 use espalier_protocol::text::{excerpt, with_causes};
 use futures::StreamExt;
 use oci_client::manifest::OciDescriptor;
 use tokio::time::timeout;
 
 use crate::cache::Resolution;
+use crate::file::read_up_to;
 use crate::push::{PROVIDER_LAYER, WASM_LAYER};
 use crate::session::{PATIENCE, Session};
-use crate::{Error, Image, Progress, Registries, Source, digest, off_thread, read_file};
+use crate::{Error, Image, Progress, Registries, Source, digest, off_thread};
 
 /// The types of layer that can be run, beside the many that tools have coined with the suffix `+wasm`.
 const LAYER_TYPES: [&str; 3] = [WASM_LAYER, PROVIDER_LAYER, "application/vnd.oci.image.layer.v1.tar"];
@@ -55,13 +55,14 @@ impl Registries {
             Source::File(_) if !self.options.allow_file_load => return Err(Error::FileLoad),
             Source::File(path) => {
                 let path = path.clone();
+                let limit = self.max_size();
                 return off_thread(move || {
-                    read_file(&path).map(|bytes| Artifact { digest: digest(&bytes), bytes })
+                    read_up_to(&path, limit).map(|bytes| Artifact { digest: digest(&bytes), bytes })
                 })
                 .await;
             }
             Source::Stored(digest) => {
-                let bytes = self.cache.blob(digest).await.ok_or(Error::Stored)?;
+                let bytes = self.cache.blob(digest, self.max_size()).await.ok_or(Error::Stored)?;
                 return Ok(Artifact { bytes, digest: digest.clone() });
             }
             Source::Image(image) => image,
@@ -86,11 +87,15 @@ impl Registries {
         Ok(self.session(image, "pull").await?.manifest().await?.1)
     }
 
+    fn max_size(&self) -> u64 {
+        self.options.limits.image.get() as u64
+    }
+
     async fn cached(&self, image: &Image) -> Option<Artifact> {
         let resolution = self.cache.resolution(image).await?;
         let mut layers = Vec::new();
         for layer in &resolution.layers {
-            layers.push(self.cache.blob(layer).await?);
+            layers.push(self.cache.blob(layer, self.max_size()).await?);
         }
         Some(Artifact { bytes: join(layers), digest: resolution.manifest })
     }
@@ -98,10 +103,10 @@ impl Registries {
     async fn pull(&self, image: &Image, progress: Option<Progress>) -> Result<Artifact, Error> {
         let mut session = self.session(image, "pull").await?;
         let (manifest, digest) = session.manifest().await?;
-        let total = check_layers(&manifest.layers)?;
+        let total = check_layers(&manifest.layers, self.max_size())?;
         let (mut layers, mut done) = (Vec::new(), 0);
         for layer in &manifest.layers {
-            let bytes = match self.cache.blob(&layer.digest).await {
+            let bytes = match self.cache.blob(&layer.digest, self.max_size()).await {
                 Some(bytes) => bytes,
                 None => {
                     let report =
@@ -121,7 +126,7 @@ impl Registries {
 }
 
 /// The size of all layers, if they are of a kind and size that can be run.
-fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
+fn check_layers(layers: &[OciDescriptor], limit: u64) -> Result<u64, Error> {
     if layers.is_empty() {
         return Err(Error::NotWasm("it has no layers".to_owned()));
     }
@@ -130,7 +135,7 @@ fn check_layers(layers: &[OciDescriptor]) -> Result<u64, Error> {
         return Err(Error::NotWasm(format!("it has a layer of type {:?}", excerpt(&layer.media_type, 100))));
     }
     let total = layers.iter().try_fold(0u64, |total, layer| total.checked_add(layer.size.try_into().ok()?));
-    total.filter(|total| *total <= limits::IMAGE.get() as u64).ok_or(Error::TooLarge)
+    total.filter(|total| *total <= limit).ok_or(Error::TooLarge)
 }
 
 async fn download(

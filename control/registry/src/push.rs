@@ -5,7 +5,6 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use espalier_protocol::StringMap;
-use espalier_protocol::limits;
 use oci_client::Client;
 use oci_client::manifest::{OCI_IMAGE_MEDIA_TYPE, OciDescriptor, OciImageManifest};
 use serde_json::json;
@@ -72,7 +71,7 @@ impl Registries {
         annotations: StringMap,
         progress: Option<Progress>,
     ) -> Result<String, Error> {
-        if module.len() as u64 > limits::IMAGE.get() as u64 {
+        if module.len() as u64 > self.options.limits.image.get() as u64 {
             return Err(Error::TooLarge);
         }
         let mut session = self.session(image, "pull,push").await?;

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use espalier_protocol::command::RegistryCredential;
+use espalier_protocol::limits::Limits;
 
 use crate::cache::Cache;
 use crate::credentials::{Login, normalise};
@@ -25,6 +26,8 @@ pub struct Options {
     pub allow_file_load: bool,
     /// The registries, as host and port, that are spoken to in plain HTTP.
     pub insecure: Vec<String>,
+    /// The limits on an image, and on the wait for a credential helper.
+    pub limits: Arc<Limits>,
 }
 
 /// Pulls from and pushes to any registry.
@@ -84,7 +87,7 @@ impl Registries {
         }
         let login = match given {
             Some(login) => login,
-            None => Login::from_docker(&registry).await,
+            None => Login::from_docker(&registry, &self.options.limits.credential_helper).await,
         };
         Session::new(image, login, is_insecure, actions).await
     }

@@ -258,7 +258,7 @@ impl Converging<'_, '_> {
             next.is_some_and(|(key, _)| key.actor_id == unit.identity.key && key.contract_id == contract)
         };
         let is_unlinked = |contract: &&&str| {
-            uses(&unit.identity, contract)
+            uses(&unit.identity, contract, self.pass.facts)
                 && self
                     .goal
                     .links

@@ -51,7 +51,7 @@ impl Goal {
             goal.units.push(unit);
         }
         for joint in &release.application.joints {
-            let Some(link) = goal.link(joint)? else { continue };
+            let Some(link) = goal.link(joint, facts)? else { continue };
             if goal.links.iter().any(|other| other.key() == link.key()) {
                 return Err(format!(
                     "{} is linked twice for {}; remove one link, or give it another name",
@@ -79,7 +79,7 @@ impl Goal {
         Ok(goal)
     }
 
-    fn link(&self, joint: &Joint) -> Result<Option<Link>, String> {
+    fn link(&self, joint: &Joint, facts: &Facts) -> Result<Option<Link>, String> {
         let end = |end: &End| match end {
             End::Key(key) => Ok((key.clone(), self.units.iter().find(|unit| unit.identity.key == *key))),
             End::Workload(name) => (self.units.iter().find(|unit| unit.workload.name == *name))
@@ -101,7 +101,7 @@ impl Goal {
             served => served.unwrap_or(&joint.contract).clone(),
         };
         if let Some(Unit { identity, workload, .. }) = actor.filter(|_| provider_id.starts_with('V')) {
-            if joint.if_used && !uses(identity, &contract_id) {
+            if joint.if_used && !uses(identity, &contract_id, facts) {
                 return Ok(None);
             }
             if identity.contracts.as_ref().is_some_and(|claimed| !claimed.contains(&contract_id)) {
@@ -207,7 +207,7 @@ impl Goal {
 }
 
 /// Whether a guest has any use for a provider of `contract`.
-pub(crate) fn uses(identity: &Prepared, contract: &str) -> bool {
+pub(crate) fn uses(identity: &Prepared, contract: &str, facts: &Facts) -> bool {
     let names = if contract == HTTP_SERVER {
         &identity.exports[..]
     } else {
@@ -215,7 +215,7 @@ pub(crate) fn uses(identity: &Prepared, contract: &str) -> bool {
     };
     let is_component = !identity.imports.is_empty() || !identity.exports.is_empty();
     match &identity.contracts {
-        _ if is_component => names.iter().any(|name| Name::new(name).contract() == Some(contract)),
+        _ if is_component => names.iter().any(|name| facts.needs(name, contract)),
         Some(claimed) => claimed.iter().any(|claimed| claimed == contract),
         None => true,
     }

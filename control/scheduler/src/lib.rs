@@ -14,6 +14,7 @@
 
 mod action;
 mod attempts;
+mod compat;
 mod converge;
 mod goal;
 mod links;

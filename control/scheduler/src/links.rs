@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use espalier_protocol::capability::Contract;
 use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::values::{SetName, overlay};
 use espalier_protocol::{Link, LinkKey};
@@ -25,6 +26,18 @@ pub struct Facts {
     pub aliases: BTreeMap<String, String>,
     /// For each named set, a text that changes with its values.
     pub sets: BTreeMap<SetName, String>,
+    /// Those that the built-in providers serve.
+    pub contracts: Vec<Contract>,
+}
+
+impl Facts {
+    /// Whether a component needs a link for `contract` because it imports or exports `interface`.
+    pub(crate) fn needs(&self, interface: &str, contract: &str) -> bool {
+        match self.contracts.iter().find(|known| known.id == contract) {
+            Some(known) => known.covers(interface),
+            None => crate::compat::contract_of(interface) == Some(contract),
+        }
+    }
 }
 
 /// How one wanted link fares.

@@ -8,7 +8,9 @@ use std::time::Duration;
 use espalier_claims::KeyPair;
 use espalier_client::NatsOptions;
 use espalier_protocol::command::RegistryCredential;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::{StringMap, Subjects};
+use espalier_providers::Capabilities;
 
 /// The settings of one host.
 #[derive(Clone)]
@@ -44,8 +46,12 @@ pub struct Config {
     pub registry_credentials: BTreeMap<String, RegistryCredential>,
     /// Where images, compiled code and providers' executables are kept.
     pub cache_directory: PathBuf,
+    /// What its guests can use beside WASI.
+    pub capabilities: Capabilities,
+    /// The limits on sizes and counts, of which `wash limits` has the list.
+    pub limits: Limits,
     /// The limits on guests.
-    pub guest_limits: espalier_runtime::Limits,
+    pub guest_limits: espalier_runtime::InstanceLimits,
     /// The limits on calls.
     pub call_limits: CallLimits,
     /// The time between heartbeats.
@@ -71,7 +77,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// The defaults: NATS on loopback, and only signed code from registries.
+    /// The defaults: NATS on loopback, the built-in capabilities, and only signed code from registries.
     pub fn new(subjects: Subjects, cluster_key: KeyPair, cache_directory: PathBuf) -> Self {
         let nats = NatsOptions::new("127.0.0.1", 4222);
         Self {
@@ -90,7 +96,9 @@ impl Config {
             registry: espalier_registry::Options::default(),
             registry_credentials: BTreeMap::new(),
             cache_directory,
-            guest_limits: espalier_runtime::Limits::default(),
+            capabilities: Capabilities::builtin(),
+            limits: Limits::default(),
+            guest_limits: espalier_runtime::InstanceLimits::default(),
             call_limits: CallLimits::default(),
             heartbeat: Duration::from_secs(30),
             stand_ins: true,

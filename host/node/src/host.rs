@@ -120,13 +120,15 @@ pub struct Host {
 impl Host {
     /// Returns once the host has the lattice's data and answers control requests.
     pub async fn start(mut config: Config) -> Result<Self, StartError> {
-        crate::machine::fit_limits();
+        crate::machine::fit_limits(&config.limits);
+        let limits = Arc::new(config.limits.clone());
         let topics = config
             .policy
             .iter()
             .flat_map(|service| [&service.topic].into_iter().chain(&service.changes_topic));
         let topics: Vec<String> = topics.cloned().collect();
         for nats in [&mut config.control, &mut config.rpc] {
+            nats.limits = limits.clone();
             nats.reserved_subjects
                 .extend(topics.iter().cloned().chain([config.subjects.control_prefix().to_owned()]));
         }
@@ -178,6 +180,7 @@ impl Host {
             }
         }
         let subjects = config.subjects.clone();
+        let limits = connection.limits().clone();
         if config.host_key.is_some() {
             let subject = subjects.control(&ControlSubject::Inventory(id.clone()));
             if connection.request(subject, Bytes::new(), Instant::now() + BRIEFLY).await.is_ok() {
@@ -217,13 +220,19 @@ impl Host {
             ),
             false => None,
         };
-        let cluster = Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers));
+        let cluster =
+            Arc::new(Cluster::new(config.cluster_key.clone(), &config.cluster_issuers).with_limits(&limits));
         let identity = Arc::new(Identity::new(id.clone(), &config, &cluster));
+        config.registry.limits = limits.clone();
         let registries = Registries::new(config.registry, config.cache_directory.join("oci"));
         for (authority, credential) in config.registry_credentials {
             registries.put_credential(&authority, credential);
         }
-        let runtime = Runtime::new(config.guest_limits, Some(&config.cache_directory.join("code")))?;
+        let mut runtime = espalier_runtime::Config::new(config.capabilities.extensions());
+        runtime.instances = config.guest_limits;
+        runtime.limits = limits;
+        runtime.code_directory = Some(config.cache_directory.join("code"));
+        let runtime = Runtime::start(runtime)?;
         let policy =
             config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
         let (policy, policy_changes) = OptionFuture::from(policy).await.unzip();
@@ -245,10 +254,12 @@ impl Host {
             lattice: lattice.clone(),
             trust: config.trust,
             policy: policy.clone(),
+            capabilities: config.capabilities,
             stand_ins: config.stand_ins,
             executables: config.cache_directory.join("providers"),
         });
-        let bodies = Bodies::new(rpc.clone(), &subjects, config.js_domain.as_deref())
+        let bodies = environment
+            .bodies(rpc.clone())
             .with_replicas(config.js_replicas)
             .with_max_bytes(config.js_max_bytes)
             .with_admission(admission(jetstream.clone()));

@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
-use espalier_protocol::limits::LABELS;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, StringMap};
 
@@ -24,6 +24,7 @@ pub(crate) struct Identity {
     /// Everything but the labels and the uptime.
     facts: HostSummary,
     labels: Mutex<StringMap>,
+    labels_limit: Limit,
     started: Instant,
 }
 
@@ -46,7 +47,12 @@ impl Identity {
             implementation: Some(espalier_protocol::IMPLEMENTATION.to_owned()),
             ..HostSummary::default()
         };
-        Self { facts, labels: Mutex::new(labels), started: Instant::now() }
+        Self {
+            facts,
+            labels: Mutex::new(labels),
+            labels_limit: config.limits.labels.clone(),
+            started: Instant::now(),
+        }
     }
 
     pub fn id(&self) -> &str {
@@ -70,8 +76,9 @@ impl Identity {
         let size = name.len()
             + value.len()
             + others.map(|(name, value)| name.len() + value.len() + 6).sum::<usize>();
-        if size > LABELS.get() {
-            return Err(format!("the host's labels would take {size} bytes, and the limit is {LABELS}"));
+        let limit = &self.labels_limit;
+        if size > limit.get() {
+            return Err(format!("the host's labels would take {size} bytes, and the limit is {limit}"));
         }
         tracing::info!("set the label {}={}", printable(name), printable(&value));
         labels.insert(name.to_owned(), value);

@@ -3,6 +3,7 @@
 //! Control requests go to a supervisor, the one owner of what runs. Calls go through a router,
 //! which reads only snapshots, so no command can hold up a call.
 
+mod compat;
 mod config;
 mod config_service;
 mod control;
@@ -19,7 +20,8 @@ mod scheduler;
 mod supervisor;
 mod telemetry;
 
+#[expect(deprecated)]
+pub use compat::builtin_facts;
 pub use config::{CallLimits, Config, PolicyService, ProviderLimits, Traces, Trust};
 pub use host::{Host, StartError};
 pub use identity::check_label;
-pub use scheduler::builtin_facts;

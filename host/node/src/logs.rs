@@ -1,10 +1,11 @@
 //! The latest lines of each guest, for `wash logs`. They are kept in memory, and the oldest make room.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use espalier_protocol::limits;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::{Channel, Line, LogPage, LogQuery};
 use tokio::sync::Notify;
 
@@ -34,9 +35,14 @@ struct Rings {
 pub(crate) struct Logs {
     rings: Mutex<Rings>,
     grown: Notify,
+    limits: Arc<Limits>,
 }
 
 impl Logs {
+    pub fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, ..Self::default() }
+    }
+
     fn lock(&self) -> MutexGuard<'_, Rings> {
         self.rings.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -56,14 +62,14 @@ impl Logs {
         *bytes -= ring.bytes;
         (ring.bytes, ring.written) = (ring.bytes + size(&line), written);
         ring.lines.push_back(line);
-        while ring.bytes > limits::GUEST_LOG.get()
+        while ring.bytes > self.limits.guest_log.get()
             && let Some(oldest) = ring.lines.pop_front()
         {
             (ring.bytes, ring.first) = (ring.bytes - size(&oldest), ring.first + 1);
         }
         *bytes += ring.bytes;
-        if *bytes > limits::GUEST_LOGS.get() {
-            rings.make_room();
+        if *bytes > self.limits.guest_logs.get() {
+            rings.make_room(self.limits.guest_logs.get());
         }
         drop(rings);
         self.grown.notify_waiters();
@@ -87,12 +93,12 @@ impl Logs {
 
 impl Rings {
     /// Forgets the guests that have been quiet for longest, until a quarter of the room is free.
-    fn make_room(&mut self) {
+    fn make_room(&mut self, limit: usize) {
         let mut guests: Vec<_> =
             self.by_guest.iter().map(|(guest, ring)| (ring.written, guest.clone())).collect();
         guests.sort();
         for (_, guest) in guests {
-            if self.bytes > limits::GUEST_LOGS.get() / 4 * 3 {
+            if self.bytes > limit / 4 * 3 {
                 self.bytes -= self.by_guest.remove(&guest).map_or(0, |ring| ring.bytes);
             }
         }
@@ -123,7 +129,7 @@ async fn a_flood_is_bounded_and_a_reader_learns_what_it_missed() {
     for guest in 0..40 {
         (0..2000).for_each(|_| logs.write(&guest.to_string(), Channel::Stdout, &line));
     }
-    assert!(logs.lock().bytes <= limits::GUEST_LOGS.get());
+    assert!(logs.lock().bytes <= logs.limits.guest_logs.get());
     let read = async |guest: &str, from, tail| {
         logs.read(&LogQuery { guest: guest.into(), from, tail, wait: false }).await
     };

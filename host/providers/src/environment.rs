@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use espalier_client::{Connection, NatsOptions};
+use espalier_client::{Bodies, Connection, NatsOptions};
 use espalier_protocol::Subjects;
+use espalier_protocol::limits::Limits;
 use espalier_store::{JetStream, Log};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
+use crate::pools::Pools;
 use crate::{LinkError, values};
 
 /// The host's side of starting a provider.
@@ -34,13 +36,15 @@ pub struct Environment {
     pub reserved_subjects: Vec<String>,
     /// The OTLP endpoint that the host sends its traces to.
     pub traces_url: Option<String>,
+    pub(crate) pools: Pools,
 }
 
 impl Environment {
-    /// A lattice with one server for everything, and no configuration.
+    /// A lattice with one server for everything, and no configuration. Its limits are those in `nats`.
     pub fn new(subjects: Subjects, nats: NatsOptions) -> Self {
         Self {
             subjects,
+            pools: Pools::new(&nats.limits),
             control: nats.clone(),
             rpc: nats,
             js_domain: None,
@@ -53,8 +57,19 @@ impl Environment {
         }
     }
 
+    /// The host's limits.
+    pub fn limits(&self) -> &Arc<Limits> {
+        &self.control.limits
+    }
+
+    /// The lattice's store of large bodies, over `connection`. All of one host share its limit on held bodies.
+    pub fn bodies(&self, connection: Connection) -> Bodies {
+        Bodies::new(connection, &self.subjects, self.js_domain.as_deref())
+            .with_pool(self.pools.fetched_bodies.clone())
+    }
+
     /// The lattice's JetStream, over a new connection for the data of this `kind`.
-    pub(crate) async fn connect_jetstream(&self, kind: &str) -> Result<JetStream, LinkError> {
+    pub async fn connect_jetstream(&self, kind: &str) -> Result<JetStream, LinkError> {
         let connection = Connection::open(&self.control, &format!("espalier {kind}")).await;
         let jetstream =
             JetStream::new(connection.map_err(LinkError::unavailable)?, self.js_domain.as_deref());
@@ -62,7 +77,7 @@ impl Environment {
     }
 
     /// The configuration, which must be a JSON object if there is any.
-    pub(crate) fn settings(&self) -> Result<Value, String> {
+    pub fn settings(&self) -> Result<Value, String> {
         values::json_object(
             self.configuration.as_deref().filter(|text| !text.trim().is_empty()).unwrap_or("{}"),
         )
@@ -73,7 +88,7 @@ impl Environment {
 ///
 /// It has a connection of its own, so that bulk data holds up neither commands nor calls.
 pub(crate) struct SharedLog {
-    environment: Environment,
+    pub environment: Environment,
     kind: &'static str,
     log: OnceCell<Arc<Log>>,
 }

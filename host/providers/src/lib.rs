@@ -1,21 +1,17 @@
-//! The capability providers that run inside a host, and the [`native`] ones that run beside it.
+//! The [`capabilities`] that are built into a host, and the [`native`] providers that run beside it.
 //!
-//! A [`Builtin`] describes one. Starting it gives a [`Provider`], and each link to that provider
+//! A [`Capability`] describes one, with its back ends. Starting a back end gives a [`Provider`], and each link to that
 //! gives a [`Binding`], which holds all that the provider keeps for that actor. The host decides
 //! when links come and go, and checks claims; a provider never sees a call that is not allowed.
 
-mod blobstore;
-mod catalogue;
+pub mod capabilities;
+mod capability;
+mod compat;
 mod environment;
-pub mod eventsourcing;
-mod http_pools;
-mod httpclient;
-mod httpserver;
-mod keyvalue;
-mod messaging;
 pub mod native;
+mod pools;
+mod stored;
 mod values;
-mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,9 +20,12 @@ use bytes::Bytes;
 use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Link, Trace, TraceState};
 
-pub use catalogue::{BUILTINS, Builtin};
+pub use capabilities::eventsourcing;
+pub use capabilities::keyvalue::in_memory;
+pub use capability::{BuiltinProvider, Capabilities, Capability, DevActor};
+#[expect(deprecated)]
+pub use compat::{BUILTINS, Builtin};
 pub use environment::Environment;
-pub use keyvalue::in_memory;
 
 /// A started provider.
 #[async_trait::async_trait]
@@ -155,15 +154,18 @@ pub enum LinkError {
 }
 
 impl LinkError {
-    fn invalid(name: &str, rule: impl std::fmt::Display) -> Self {
+    /// The value `name` breaks `rule`.
+    pub fn invalid(name: &str, rule: impl std::fmt::Display) -> Self {
         Self::Value { name: name.to_owned(), rule: format!("is not valid: {rule}") }
     }
 
-    fn missing(name: &str, purpose: &str) -> Self {
+    /// The link lacks the value `name`, which has this `purpose`.
+    pub fn missing(name: &str, purpose: &str) -> Self {
         Self::Value { name: name.to_owned(), rule: format!("is missing: {purpose}") }
     }
 
-    fn unavailable(error: impl std::error::Error + 'static) -> Self {
+    /// Something that the link needs has failed.
+    pub fn unavailable(error: impl std::error::Error + 'static) -> Self {
         Self::Unavailable(espalier_protocol::text::with_causes(&error))
     }
 }

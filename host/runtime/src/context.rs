@@ -7,22 +7,33 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::CallErrorKind::Failed;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::{Call, CallError, CallResult};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wasmtime::{Engine, Store, UpdateDeadline};
 
-use crate::limits::Share;
-use crate::log::Voice;
+use crate::extension::Extension;
+use crate::limits::InstanceLimiter;
+use crate::log::GuestLog;
 use crate::ticker::TICK;
 use crate::{Host, HostCall};
 
-pub(crate) struct Context {
+/// What a runtime was given.
+pub(crate) struct Settings {
+    pub limits: Arc<Limits>,
+    pub extensions: Vec<&'static dyn Extension>,
+}
+
+/// One call or run of a guest.
+pub struct Context {
     /// The call being served, without its streams.
     pub call: Call,
+    /// The world outside the guest.
     pub host: Arc<dyn Host>,
-    voice: OnceLock<Arc<Voice>>,
+    pub(crate) settings: Arc<Settings>,
+    log: OnceLock<Arc<GuestLog>>,
     /// It starts as the call's, and moves with a streamed body.
     deadline: Mutex<Instant>,
     /// When the guest last got a thread.
@@ -36,12 +47,13 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub fn new(call: Call, host: Arc<dyn Host>) -> Arc<Self> {
+    pub(crate) fn new(call: Call, host: Arc<dyn Host>, settings: Arc<Settings>) -> Arc<Self> {
         let (deadline, failure) = (Mutex::new(call.deadline), Mutex::default());
         Arc::new(Self {
             call,
             host,
-            voice: OnceLock::new(),
+            settings,
+            log: OnceLock::new(),
             resumed: Instant::now().into(),
             yields: 0.into(),
             is_reused: false.into(),
@@ -50,29 +62,42 @@ impl Context {
         })
     }
 
-    pub fn voice(&self) -> &Arc<Voice> {
-        self.voice.get_or_init(|| Voice::new(self.host.clone(), self.call.target.clone()))
+    /// The limits of the guest's host.
+    pub fn limits(&self) -> &Limits {
+        &self.settings.limits
     }
 
-    /// Takes over the instance that has served `former`, whose streams go on speaking with its voice.
-    pub fn succeed(&self, former: &Self) {
+    pub(crate) fn log(&self) -> &Arc<GuestLog> {
+        self.log.get_or_init(|| {
+            GuestLog::new(self.host.clone(), self.call.target.clone(), self.settings.limits.clone())
+        })
+    }
+
+    /// Takes over the instance that has served `former`, whose streams go on writing to its log.
+    pub(crate) fn succeed(&self, former: &Self) {
         self.is_reused.store(true, Relaxed);
-        if let Some(voice) = former.voice.get() {
-            voice.take_exception();
-            let _ = self.voice.set(voice.clone());
+        if let Some(log) = former.log.get() {
+            log.take_exception();
+            let _ = self.log.set(log.clone());
         }
     }
 
-    pub fn is_reused(&self) -> bool {
+    /// Gives the guest a fresh instance for each call from now on, even if it is to be warm, and logs `reason` once.
+    pub fn never_reuse(&self, reason: &str) {
+        self.host.warm().into_iter().for_each(|(warm, _)| warm.give_up(self, reason));
+    }
+
+    pub(crate) fn is_reused(&self) -> bool {
         self.is_reused.load(Relaxed)
     }
 
-    pub fn take_exception(&self) -> Option<String> {
-        self.voice.get()?.take_exception()
+    pub(crate) fn take_exception(&self) -> Option<String> {
+        self.log.get()?.take_exception()
     }
 
+    /// Writes a line to the guest's log.
     pub fn say(&self, channel: Channel, text: &[u8]) {
-        self.voice().say(channel, text);
+        self.log().say(channel, text);
     }
 
     fn deadline(&self) -> Instant {
@@ -80,7 +105,7 @@ impl Context {
     }
 
     /// Says that the guest has got a thread, and gives how often it has had to yield.
-    pub fn resume(&self) -> u32 {
+    pub(crate) fn resume(&self) -> u32 {
         *self.resumed.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
         self.yields.load(Relaxed)
     }
@@ -115,7 +140,7 @@ impl Context {
     }
 
     /// Returns at the deadline.
-    pub async fn expired(&self) {
+    pub(crate) async fn expired(&self) {
         // A renewal may bring the deadline nearer, so no sleep is longer than a call's time.
         while Instant::now() < self.deadline() {
             tokio::time::sleep_until(self.next_deadline().into()).await;
@@ -127,10 +152,12 @@ impl Context {
         self.deadline().min(Instant::now() + self.host.timeout())
     }
 
+    /// Why the guest's latest call out failed, if it did.
     pub fn last_failure(&self) -> Option<CallError> {
         self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Makes a call on behalf of the guest.
     pub async fn send(&self, request: HostCall) -> CallResult {
         let Call { origin, target, callers, .. } = &self.call;
         let mut during = Call::new(origin.clone(), target.clone(), "", Bytes::new(), self.next_deadline());
@@ -140,7 +167,7 @@ impl Context {
     }
 
     /// Takes note of `result`, the outcome of the guest's latest call out.
-    pub fn remember(&self, result: CallResult) -> CallResult {
+    pub(crate) fn remember(&self, result: CallResult) -> CallResult {
         *self.failure.lock().unwrap_or_else(PoisonError::into_inner) = result.as_ref().err().cloned();
         result
     }
@@ -148,7 +175,8 @@ impl Context {
     /// Calls the provider of the guest's link for `contract` that has the name `link`, or the default one.
     pub async fn ask<A: Serialize, R: DeserializeOwned>(
         &self,
-        (contract, link): (&str, &str),
+        contract: &str,
+        link: &str,
         operation: Operation<A, R>,
         argument: A,
     ) -> Result<R, CallError> {
@@ -167,13 +195,13 @@ impl Context {
 }
 
 /// What the host keeps beside any instance.
-pub(crate) struct Common {
+pub(crate) struct InstanceData {
     pub context: Arc<Context>,
-    pub share: Share,
+    pub share: InstanceLimiter,
 }
 
 /// A store whose instance is held to its share, yields its thread, and stops at the deadline.
-pub(crate) fn limited_store<T: AsMut<Common> + Send>(engine: &Engine, state: T) -> Store<T> {
+pub(crate) fn limited_store<T: AsMut<InstanceData> + Send>(engine: &Engine, state: T) -> Store<T> {
     let mut store = Store::new(engine, state);
     store.limiter(|state| &mut state.as_mut().share);
     store.set_epoch_deadline(1);

@@ -1,26 +1,28 @@
 //! The Wasmtime engine, its settings, and the one compiled copy of each guest.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use bytes::Bytes;
 use espalier_claims::module::{Interfaces, code_hash};
-use espalier_protocol::limits::TABLE_ELEMENTS;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::text::{excerpt, printable};
 use wasmtime::component::Component;
-use wasmtime::{Config, Enabled, Engine, Linker, Module, PoolingAllocationConfig};
+use wasmtime::{Enabled, Engine, Linker, Module, PoolingAllocationConfig};
 
 use crate::code_cache::{CodeCache, Compiled};
 use crate::component::{self, ComponentGuest};
+use crate::context::Settings;
+use crate::extension::Extension;
 use crate::guest::Code;
 use crate::limits::{Budget, over_memory_limit};
 use crate::module::{self, ModuleGuest};
 use crate::ticker::Ticker;
-use crate::{Guest, Limits, machine};
+use crate::{Guest, InstanceLimits, machine};
 
 const PAGE: u64 = 64 << 10;
-/// How far compilers stand back from calls, as a process's niceness.
+/// The niceness of compiler threads, so that calls go first.
 const COMPILER_NICENESS: i32 = 10;
 /// How much of a used memory is reset by copying, not given back to the kernel and faulted in again.
 const KEEP_RESIDENT: usize = 2 << 20;
@@ -53,15 +55,52 @@ pub enum LoadError {
     Memory(String),
 }
 
+impl LoadError {
+    /// The error for a component whose export has not the type that a trigger expects.
+    pub fn misdeclared_export(error: wasmtime::Error) -> Self {
+        Self::Interface(format!("an export is not of a version that hosts call: {}", describe(&error)))
+    }
+}
+
 /// Wasmtime's message, which may quote the module, as one safe line.
 pub(crate) fn describe(error: &wasmtime::Error) -> String {
     printable(&excerpt(&format!("{error:#}"), 600)).into_owned()
+}
+
+/// What a [`Runtime`] is made from.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// What it serves beside WASI.
+    pub extensions: Vec<&'static dyn Extension>,
+    /// The limits on instances and their memory.
+    pub instances: InstanceLimits,
+    /// The other limits.
+    pub limits: Arc<Limits>,
+    /// Where compiled code is kept for the next start, if that is safe to use.
+    pub code_directory: Option<PathBuf>,
+    /// Whether instances come from a pool. Without one it starts sooner, which suits a guest that runs once.
+    pub is_pooled: bool,
+}
+
+impl Config {
+    /// A pooled runtime with the default limits, which keeps no compiled code.
+    pub fn new(extensions: Vec<&'static dyn Extension>) -> Self {
+        Self {
+            extensions,
+            instances: InstanceLimits::default(),
+            limits: Arc::default(),
+            code_directory: None,
+            is_pooled: true,
+        }
+    }
 }
 
 /// What every guest of a runtime refers to.
 pub(crate) struct Shared {
     modules: Linker<module::State>,
     components: component::Linker,
+    pub settings: Arc<Settings>,
     pub budget: Arc<Budget>,
     pub ticker: Ticker,
     cache: Option<CodeCache>,
@@ -77,33 +116,29 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// A runtime that keeps compiled code in `code_directory`, if one is given and is safe to use.
-    pub fn new(mut limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
-        let engine = Engine::new(config().allocation_strategy(pool(limits))).or_else(|error| {
-            let cause = describe(&error);
-            tracing::warn!("calls will be slower, because the instance pool cannot be reserved: {cause}");
-            let room = machine::address_space().map_or(usize::MAX, |space| space / 8 / UNPOOLED_INSTANCE);
-            limits.instances = limits.instances.min(room.try_into().unwrap_or(u32::MAX)).max(1);
-            Engine::new(&frugal_config())
-        });
-        Self::on(engine, limits, code_directory)
-    }
-
-    /// Like [`Self::new`], with no pool of instances. It starts sooner, and suits a guest that runs once.
-    pub fn unpooled(limits: Limits, code_directory: Option<&Path>) -> Result<Self, LoadError> {
-        let config = if machine::address_space().is_some() { frugal_config() } else { config() };
-        Self::on(Engine::new(&config), limits, code_directory)
-    }
-
-    fn on(
-        engine: wasmtime::Result<Engine>,
-        limits: Limits,
-        code_directory: Option<&Path>,
-    ) -> Result<Self, LoadError> {
+    /// Fails if this machine cannot run guests.
+    pub fn start(config: Config) -> Result<Self, LoadError> {
+        let Config { extensions, mut instances, limits, code_directory, is_pooled } = config;
+        let engine = match is_pooled {
+            true => {
+                Engine::new(engine_config().allocation_strategy(pool(instances, &limits))).or_else(|error| {
+                    let cause = describe(&error);
+                    tracing::warn!(
+                        "calls will be slower, because the instance pool cannot be reserved: {cause}"
+                    );
+                    let most =
+                        machine::address_space().map_or(usize::MAX, |space| space / 8 / UNPOOLED_INSTANCE);
+                    instances.instances = instances.instances.min(most.try_into().unwrap_or(u32::MAX)).max(1);
+                    Engine::new(&frugal_config())
+                })
+            }
+            false if machine::address_space().is_some() => Engine::new(&frugal_config()),
+            false => Engine::new(&engine_config()),
+        };
         let failed = |error: wasmtime::Error| LoadError::Engine(describe(&error));
         let engine = engine.map_err(failed)?;
         let cache = code_directory.and_then(|directory| {
-            CodeCache::open(directory, engine.precompile_compatibility_hash())
+            CodeCache::open(&directory, engine.precompile_compatibility_hash())
                 .inspect_err(|error| {
                     tracing::warn!("not keeping compiled code in {}: {error}", directory.display())
                 })
@@ -112,7 +147,9 @@ impl Runtime {
         let (modules, components) =
             (module::linker(&engine).map_err(failed)?, component::linker(&engine).map_err(failed)?);
         let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
-        let shared = Arc::new(Shared { modules, components, budget: Budget::new(limits), ticker, cache });
+        let budget = Budget::new(instances, limits.table_elements.clone());
+        let settings = Arc::new(Settings { limits, extensions });
+        let shared = Arc::new(Shared { modules, components, settings, budget, ticker, cache });
         Ok(Self { shared, guests: Mutex::default() })
     }
 
@@ -153,8 +190,12 @@ async fn off_thread<T: Send + 'static>(
 
 fn prepare(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Code, LoadError> {
     let interfaces = Interfaces::of(wasm);
+    let extensions = &shared.settings.extensions;
     // Compiling may take long, or fail on an interface without naming it.
-    interfaces.iter().flat_map(|names| &names.imports).try_for_each(|name| component::check_import(name))?;
+    interfaces
+        .iter()
+        .flat_map(|names| &names.imports)
+        .try_for_each(|name| component::check_import(name, extensions))?;
     let compiled = compile(shared, digest, wasm, interfaces.is_some())?;
     let needs = match &compiled {
         Compiled::Module(module) => Some(module.resources_required()),
@@ -168,7 +209,7 @@ fn prepare(shared: &Shared, digest: &str, wasm: &[u8]) -> Result<Code, LoadError
     Ok(match compiled {
         Compiled::Module(module) => Code::Module(ModuleGuest::new(&module, &shared.modules)?),
         Compiled::Component(component) => {
-            Code::Component(ComponentGuest::new(&component, wasm, &shared.components)?.into())
+            Code::Component(ComponentGuest::new(&component, wasm, &shared.components, extensions)?.into())
         }
     })
 }
@@ -180,7 +221,7 @@ fn compile(shared: &Shared, digest: &str, wasm: &[u8], is_component: bool) -> Re
     }
     // Each guest has threads of its own, so that a small one does not wait for a large one.
     let threads = rayon::ThreadPoolBuilder::new().thread_name(|_| "compiler".to_owned()).stack_size(8 << 20);
-    let threads = threads.start_handler(|_| stand_back()).build();
+    let threads = threads.start_handler(|_| lower_priority()).build();
     let compiled =
         threads.map_err(|error| LoadError::Compile(error.to_string()))?.install(|| match is_component {
             true => Component::from_binary(engine, wasm).map(Compiled::Component),
@@ -196,21 +237,21 @@ fn compile(shared: &Shared, digest: &str, wasm: &[u8], is_component: bool) -> Re
 }
 
 /// Only on Linux is niceness a thread's own.
-fn stand_back() {
+fn lower_priority() {
     if cfg!(target_os = "linux") {
         let _ = rustix::process::nice(COMPILER_NICENESS);
     }
 }
 
-fn config() -> Config {
-    let mut config = Config::new();
+fn engine_config() -> wasmtime::Config {
+    let mut config = wasmtime::Config::new();
     config.epoch_interruption(true);
     config
 }
 
 /// For where address space is short. Each access to memory is checked, in place of being caught by a guard.
-fn frugal_config() -> Config {
-    let mut config = config();
+fn frugal_config() -> wasmtime::Config {
+    let mut config = engine_config();
     config.memory_reservation(0).memory_reservation_for_growth(ROOM_TO_GROW as u64).memory_guard_size(PAGE);
     config
         .gc_heap_reservation(0)
@@ -219,19 +260,19 @@ fn frugal_config() -> Config {
     config
 }
 
-fn pool(limits: Limits) -> PoolingAllocationConfig {
+fn pool(InstanceLimits { instances, .. }: InstanceLimits, limits: &Limits) -> PoolingAllocationConfig {
     let mut pool = PoolingAllocationConfig::new();
     // A component is many core instances and a few tables, around one memory as a rule.
-    pool.total_component_instances(limits.instances)
+    pool.total_component_instances(instances)
         .total_core_instances(u32::MAX)
         .max_component_instance_size(16 << 20)
         .max_core_instance_size(16 << 20)
-        .total_memories(limits.instances)
-        .total_tables(limits.instances.saturating_mul(4))
+        .total_memories(instances)
+        .total_tables(instances.saturating_mul(4))
         .max_tables_per_module(4)
-        .total_stacks(limits.instances)
-        .total_gc_heaps(limits.instances)
-        .table_elements(TABLE_ELEMENTS.get())
+        .total_stacks(instances)
+        .total_gc_heaps(instances)
+        .table_elements(limits.table_elements.get())
         // Slots take any 32-bit memory, so that it is our own limiter that refuses, in its own words.
         .max_memory_size(4 << 30)
         .linear_memory_keep_resident(KEEP_RESIDENT)

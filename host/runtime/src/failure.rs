@@ -7,7 +7,7 @@ use espalier_protocol::{Call, CallError};
 use wasmtime::{PoolConcurrencyLimitError, Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
-use crate::context::{Common, Context};
+use crate::context::{Context, InstanceData};
 use crate::limits::system_refusal;
 
 /// How much of what a guest says goes into an error.
@@ -31,7 +31,7 @@ pub(crate) fn log_exception(error: &CallError, context: &Context) {
     }
 }
 
-impl Common {
+impl InstanceData {
     /// The error for a guest that said it failed, with the words `error`.
     pub fn reported(&self, error: &str) -> CallError {
         let (said, actor) = (excerpt(error, MAX_DETAIL), &self.context.call.target);

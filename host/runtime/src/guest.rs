@@ -6,16 +6,16 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{BadRequest, TooLarge};
-use espalier_protocol::limits::BODY;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::shape::Shape;
 use espalier_protocol::stream::INCOMING;
 use espalier_protocol::{Call, CallError, CallResult, Entity};
 
 use crate::component::ComponentGuest;
-use crate::context::{Common, Context};
+use crate::context::{Context, InstanceData};
 use crate::engine::Shared;
 use crate::module::ModuleGuest;
-use crate::{Ending, Host, Launch, LoadError, exchange, failure};
+use crate::{Ending, Host, Launch, LoadError, failure};
 
 /// The deadline of a program, which has none.
 const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -60,6 +60,11 @@ impl Guest {
         }
     }
 
+    /// The limits that its runtime was given.
+    pub fn limits(&self) -> &Limits {
+        &self.shared.settings.limits
+    }
+
     /// How many more instances its runtime has room for.
     pub fn free_instances(&self) -> usize {
         self.shared.budget.free_instances()
@@ -72,10 +77,11 @@ impl Guest {
 
     /// Serves `call`. Dropping the future stops the guest.
     pub async fn call(&self, mut call: Call, host: Arc<dyn Host>) -> CallResult {
-        if call.body.len() > BODY.get() {
+        let limit = &self.limits().body;
+        if call.body.len() > limit.get() {
             let size = call.body.len();
             return Err(
-                TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {BODY}"))
+                TooLarge.because(format!("the body has {size} bytes, and an actor takes at most {limit}"))
             );
         }
         let streams = call.streams.take();
@@ -87,9 +93,11 @@ impl Guest {
         let streamed = streams.map(|streams| call.take_head().map(|head| (head, streams))).transpose()?;
         match (&self.code, streamed) {
             (Code::Module(module), None) => self.supervise(call, host, |common| module.call(common)).await,
-            (Code::Module(module), Some((head, streams))) => {
-                let serve = |call: Call| self.supervise(call, host, |common| module.call(common));
-                Box::pin(exchange::unstream(call, *head, streams, serve)).await
+            (Code::Module(_), Some((head, streams))) => {
+                let adapt =
+                    self.shared.settings.extensions.iter().find_map(|extension| extension.stream_adapter());
+                let adapt = adapt.ok_or_else(|| BadRequest.because("a module takes no streams"))?;
+                adapt(self, host, call, *head, streams).await
             }
             (Code::Component(component), streamed) => {
                 Box::pin(self.supervise(call, host, |common| component.call(common, streamed))).await
@@ -121,10 +129,11 @@ impl Guest {
         &self,
         call: Call,
         host: Arc<dyn Host>,
-        work: impl FnOnce(Common) -> F,
+        work: impl FnOnce(InstanceData) -> F,
     ) -> Result<T, CallError> {
-        let (share, context) = (self.shared.budget.share(host.usage())?, Context::new(call, host));
-        let mut work = pin!(work(Common { context: context.clone(), share }));
+        let (share, context) =
+            (self.shared.budget.share(host.usage())?, Context::new(call, host, self.shared.settings.clone()));
+        let mut work = pin!(work(InstanceData { context: context.clone(), share }));
         // A guest that is waiting lets the ticker sleep.
         let work = std::future::poll_fn(|task| {
             let _running = self.shared.ticker.enter();

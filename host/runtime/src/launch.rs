@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use espalier_protocol::CallError;
 use espalier_protocol::CallErrorKind::BadRequest;
-use espalier_protocol::limits;
+
 use espalier_protocol::logs::Channel;
 use wasmtime_wasi::p2::pipe::{MemoryInputPipe, MemoryOutputPipe};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};
@@ -58,7 +58,7 @@ pub(crate) fn sandbox(context: &Arc<Context>) -> WasiCtxBuilder {
 
 /// Hands the call to a command as its argument and input. The pipe gets what it prints.
 pub(crate) fn for_call(context: &Arc<Context>) -> (WasiCtxBuilder, MemoryOutputPipe) {
-    let (mut wasi, output) = (sandbox(context), MemoryOutputPipe::new(limits::BODY.get()));
+    let (mut wasi, output) = (sandbox(context), MemoryOutputPipe::new(context.limits().body.get()));
     wasi.args(&["actor", &context.call.operation]);
     wasi.stdin(MemoryInputPipe::new(context.call.body.clone())).stdout(output.clone());
     (wasi, output)

@@ -2,13 +2,19 @@
 //!
 //! A [`Runtime`] turns the bytes of a module or a component into a [`Guest`], once per digest. Each
 //! [`Guest::call`] and [`Guest::run`] has a fresh instance, unless the [`Host`] that it was given keeps
-//! [`Warm`] ones. Whatever the guest calls in turn goes to that host.
+//! [`Warm`] ones. Whatever the guest calls in turn goes to that host. It names no capability:
+//! those are its [`extension`]s.
+
+#[cfg(feature = "compat")]
+extern crate self as espalier_runtime;
 
 mod code_cache;
+#[cfg(feature = "compat")]
+mod compat;
 mod component;
 mod context;
 mod engine;
-mod exchange;
+pub mod extension;
 mod failure;
 mod guest;
 mod launch;
@@ -16,6 +22,7 @@ mod limits;
 mod log;
 pub mod machine;
 mod module;
+pub mod operations;
 mod ticker;
 mod usage;
 mod warm;
@@ -28,12 +35,17 @@ use espalier_protocol::logs::Channel;
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallResult};
 
-pub use engine::{LoadError, Runtime};
+#[cfg(feature = "compat")]
+#[expect(deprecated)]
+pub use compat::Limits;
+pub use engine::{Config, LoadError, Runtime};
 pub use guest::Guest;
 pub use launch::{Ending, Launch, TRAPPED};
-pub use limits::Limits;
+pub use limits::InstanceLimits;
 pub use usage::Usage;
 pub use warm::Warm;
+/// The version that extensions must make their bindings for.
+pub use wasmtime;
 
 /// A call that a guest makes, in the guest's own words.
 #[derive(Debug, Default)]
@@ -49,6 +61,13 @@ pub struct HostCall {
     pub body: Bytes,
     /// The bodies of a streamed call.
     pub streams: Option<Streams>,
+}
+
+impl HostCall {
+    /// A call over the default link, with no streams.
+    pub fn new(namespace: &str, operation: &str, body: Bytes) -> Self {
+        Self { namespace: namespace.to_owned(), operation: operation.to_owned(), body, ..Self::default() }
+    }
 }
 
 /// The world outside a guest.

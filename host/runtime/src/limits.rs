@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytesize::ByteSize;
-use espalier_protocol::limits::TABLE_ELEMENTS;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::{CallError, CallErrorKind};
 
 use crate::warm::Pools;
@@ -16,7 +16,7 @@ const HOSTS_OWN: usize = 512 << 20;
 /// The limits of one [`Runtime`](crate::Runtime).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Limits {
+pub struct InstanceLimits {
     /// The bytes of memory that one instance may have.
     pub instance_memory: usize,
     /// The bytes of memory that all instances together may have.
@@ -25,7 +25,7 @@ pub struct Limits {
     pub instances: u32,
 }
 
-impl Default for Limits {
+impl Default for InstanceLimits {
     /// 256 MiB for an instance, three quarters of the machine for all (less on a small one), and 1,000 instances.
     fn default() -> Self {
         let memory = machine::memory();
@@ -36,16 +36,18 @@ impl Default for Limits {
 
 /// What all instances of a runtime share.
 pub(crate) struct Budget {
-    pub limits: Limits,
+    pub limits: InstanceLimits,
+    table_elements: Limit,
     memory: AtomicUsize,
     instances: AtomicUsize,
     pub pools: Pools,
 }
 
 impl Budget {
-    pub fn new(limits: Limits) -> Arc<Self> {
+    pub fn new(limits: InstanceLimits, table_elements: Limit) -> Arc<Self> {
         Arc::new(Self {
             limits,
+            table_elements,
             memory: AtomicUsize::new(0),
             instances: AtomicUsize::new(0),
             pools: Pools::default(),
@@ -53,12 +55,12 @@ impl Budget {
     }
 
     /// Makes room for one instance, until the share is dropped.
-    pub fn share(self: &Arc<Self>, usage: Option<Arc<Usage>>) -> Result<Share, CallError> {
+    pub fn share(self: &Arc<Self>, usage: Option<Arc<Usage>>) -> Result<InstanceLimiter, CallError> {
         if !self.take(&self.instances, 1, self.limits.instances as usize) {
             return Err(self.no_free_instance());
         }
         usage.iter().for_each(|usage| usage.add_instance());
-        Ok(Share { budget: self.clone(), usage, memory: 0, refusal: None })
+        Ok(InstanceLimiter { budget: self.clone(), usage, memory: 0, refusal: None })
     }
 
     /// Idle instances give way, so that they never turn a call away.
@@ -108,7 +110,7 @@ fn take(used: &AtomicUsize, amount: usize, limit: usize) -> bool {
 }
 
 /// One instance's part of the [`Budget`].
-pub(crate) struct Share {
+pub(crate) struct InstanceLimiter {
     pub budget: Arc<Budget>,
     usage: Option<Arc<Usage>>,
     memory: usize,
@@ -116,14 +118,14 @@ pub(crate) struct Share {
     pub refusal: Option<CallError>,
 }
 
-impl wasmtime::ResourceLimiter for Share {
+impl wasmtime::ResourceLimiter for InstanceLimiter {
     fn memory_growing(
         &mut self,
         current: usize,
         desired: usize,
         max: Option<usize>,
     ) -> wasmtime::Result<bool> {
-        let Limits { instance_memory, host_memory, .. } = self.budget.limits;
+        let InstanceLimits { instance_memory, host_memory, .. } = self.budget.limits;
         let growth = desired.saturating_sub(current);
         let total = self.memory.saturating_add(growth);
         if total > instance_memory {
@@ -157,16 +159,16 @@ impl wasmtime::ResourceLimiter for Share {
         desired: usize,
         _max: Option<usize>,
     ) -> wasmtime::Result<bool> {
-        if desired > TABLE_ELEMENTS.get() {
-            let reason =
-                format!("it asked for a table of {desired} elements, and the limit is {TABLE_ELEMENTS}");
+        let limit = &self.budget.table_elements;
+        if desired > limit.get() {
+            let reason = format!("it asked for a table of {desired} elements, and the limit is {limit}");
             self.refusal = Some(CallErrorKind::Trapped.because(reason));
         }
-        Ok(desired <= TABLE_ELEMENTS.get())
+        Ok(desired <= limit.get())
     }
 }
 
-impl Drop for Share {
+impl Drop for InstanceLimiter {
     fn drop(&mut self) {
         self.budget.memory.fetch_sub(self.memory, Ordering::Relaxed);
         self.budget.instances.fetch_sub(1, Ordering::Relaxed);
@@ -175,37 +177,38 @@ impl Drop for Share {
 }
 
 /// Memory that the host holds for one instance, outside it. It may be as much again as the instance's own.
-pub(crate) struct Room {
+pub struct HostBuffers {
     budget: Arc<Budget>,
     used: AtomicUsize,
 }
 
-impl Room {
-    pub fn new(share: &Share) -> Self {
+impl HostBuffers {
+    pub(crate) fn new(share: &InstanceLimiter) -> Self {
         Self { budget: share.budget.clone(), used: AtomicUsize::new(0) }
     }
 
     /// `None` if `amount` more bytes cannot be held.
-    pub fn hold(self: Arc<Self>, amount: usize) -> Option<Held> {
-        let mut held = Held::nothing(self);
+    pub fn hold(self: Arc<Self>, amount: usize) -> Option<Reservation> {
+        let mut held = Reservation::nothing(self);
         held.grow(amount).then_some(held)
     }
 }
 
-/// A part of a [`Room`], until it is dropped.
-pub(crate) struct Held {
-    room: Arc<Room>,
+/// A part of a [`HostBuffers`], until it is dropped.
+pub struct Reservation {
+    buffers: Arc<HostBuffers>,
     amount: usize,
 }
 
-impl Held {
-    pub fn nothing(room: Arc<Room>) -> Self {
-        Self { room, amount: 0 }
+impl Reservation {
+    /// A reservation of no bytes yet.
+    pub fn nothing(buffers: Arc<HostBuffers>) -> Self {
+        Self { buffers, amount: 0 }
     }
 
-    /// Whether there was room.
+    /// Reserves `amount` more bytes, and says whether they were free.
     pub fn grow(&mut self, amount: usize) -> bool {
-        let Room { budget, used } = &*self.room;
+        let HostBuffers { budget, used } = &*self.buffers;
         if !take(used, amount, budget.limits.instance_memory) {
             return false;
         }
@@ -217,14 +220,15 @@ impl Held {
         is_free
     }
 
+    /// Gives `amount` bytes back.
     pub fn shrink(&mut self, amount: usize) {
         self.amount -= amount;
-        self.room.used.fetch_sub(amount, Ordering::Relaxed);
-        self.room.budget.memory.fetch_sub(amount, Ordering::Relaxed);
+        self.buffers.used.fetch_sub(amount, Ordering::Relaxed);
+        self.buffers.budget.memory.fetch_sub(amount, Ordering::Relaxed);
     }
 }
 
-impl Drop for Held {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.shrink(self.amount);
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::Entity;
-use espalier_protocol::limits::GUEST_LINES;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::text::printable;
 use tokio::io::AsyncWrite;
@@ -24,9 +24,9 @@ const PERIOD: Duration = Duration::from_secs(10);
 
 /// When the present period began, and how many lines it has had.
 #[derive(Default)]
-struct Allowance(Mutex<Option<(Instant, u32)>>);
+struct LineRate(Mutex<Option<(Instant, u32)>>);
 
-impl Allowance {
+impl LineRate {
     /// Counts a line, and gives how many came before it.
     fn count(&self) -> u32 {
         let mut period = self.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -38,10 +38,11 @@ impl Allowance {
 }
 
 /// How one instance is heard. Its streams keep this, and so nothing of the call that made them.
-pub(crate) struct Voice {
+pub(crate) struct GuestLog {
     host: Arc<dyn Host>,
     actor: Arc<Entity>,
-    lines: Allowance,
+    limits: Arc<Limits>,
+    lines: LineRate,
     /// The first line of the present call on standard error that looks like an exception or a panic.
     exception: Mutex<Option<String>>,
 }
@@ -52,9 +53,9 @@ fn is_exception(line: &str) -> bool {
         && ["Error", "Exception", "panic"].iter().any(|word| line.contains(word))
 }
 
-impl Voice {
-    pub fn new(host: Arc<dyn Host>, actor: Arc<Entity>) -> Arc<Self> {
-        Arc::new(Self { host, actor, lines: Allowance::default(), exception: Mutex::default() })
+impl GuestLog {
+    pub fn new(host: Arc<dyn Host>, actor: Arc<Entity>, limits: Arc<Limits>) -> Arc<Self> {
+        Arc::new(Self { host, actor, limits, lines: LineRate::default(), exception: Mutex::default() })
     }
 
     /// Gives the exception that the guest has printed, if any, and forgets it.
@@ -90,12 +91,13 @@ impl Voice {
             Channel::Debug => tracing::enabled!(target: "guest", tracing::Level::DEBUG),
             _ => !text.is_empty(),
         };
+        let limit = &self.limits.guest_lines;
         match is_wanted.then(|| self.lines.count()) {
-            Some(lines) if (lines as usize) < GUEST_LINES.get() => {}
-            Some(lines) if lines as usize == GUEST_LINES.get() => {
+            Some(lines) if (lines as usize) < limit.get() => {}
+            Some(lines) if lines as usize == limit.get() => {
                 return tracing::warn!(
                     actor,
-                    "dropping what this call logs after its limit of lines, {GUEST_LINES}, for {PERIOD:?}"
+                    "dropping what this call logs after its limit of lines, {limit}, for {PERIOD:?}"
                 );
             }
             _ => return,
@@ -113,7 +115,7 @@ impl Voice {
 
 /// Gathers writes into lines, as guests often print one line in pieces.
 struct Lines {
-    voice: Arc<Voice>,
+    log: Arc<GuestLog>,
     channel: Channel,
     pending: Vec<u8>,
 }
@@ -124,7 +126,7 @@ impl Lines {
             // A long line is split, between characters if it is UTF-8.
             let is_full = self.pending.len() >= MAX_LINE - if byte & 0xc0 == 0x80 { 0 } else { 4 };
             if byte == b'\n' || is_full {
-                self.voice.say(self.channel, &self.pending);
+                self.log.say(self.channel, &self.pending);
                 self.pending.clear();
             }
             self.pending.extend((byte != b'\n').then_some(byte));
@@ -135,7 +137,7 @@ impl Lines {
 impl Drop for Lines {
     fn drop(&mut self) {
         if !self.pending.is_empty() {
-            self.voice.say(self.channel, &self.pending);
+            self.log.say(self.channel, &self.pending);
         }
     }
 }
@@ -146,7 +148,7 @@ pub(crate) struct LogStream(Arc<Mutex<Lines>>);
 
 impl LogStream {
     pub fn new(context: &Context, channel: Channel) -> Self {
-        Self(Arc::new(Mutex::new(Lines { voice: context.voice().clone(), channel, pending: Vec::new() })))
+        Self(Arc::new(Mutex::new(Lines { log: context.log().clone(), channel, pending: Vec::new() })))
     }
 
     fn append(&self, bytes: &[u8]) {

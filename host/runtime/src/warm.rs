@@ -12,7 +12,7 @@ use espalier_protocol::logs::Channel;
 use espalier_protocol::{Call, CallError};
 use wasmtime::Store;
 
-use crate::context::{Common, Context};
+use crate::context::{Context, InstanceData};
 
 /// An instance serves no more calls than this, so that what it leaks stays small.
 const MAX_CALLS: u32 = 10_000;
@@ -105,7 +105,7 @@ impl Pools {
 }
 
 /// What the host keeps beside an instance that can serve more than one call.
-pub(crate) trait Reusable: AsMut<Common> + Send + 'static {
+pub(crate) trait Reusable: AsMut<InstanceData> + Send + 'static {
     /// Makes it that of the call `context`.
     fn turn_to(&mut self, context: Arc<Context>);
 
@@ -116,29 +116,29 @@ pub(crate) trait Reusable: AsMut<Common> + Send + 'static {
 }
 
 /// A store for one call, with its instance if an earlier call has made that.
-pub(crate) struct Lease<T: 'static, I> {
+pub(crate) struct Checkout<T: 'static, I> {
     pub store: Store<T>,
     pub instance: Option<I>,
     calls: u32,
     generation: u64,
 }
 
-impl<T: Reusable, I: Send + 'static> Lease<T, I> {
+impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
     /// The instance that was used last, whose memory is likeliest to be in a cache, or else a `fresh` store.
-    pub fn take(common: Common, fresh: impl FnOnce(Common) -> Store<T>) -> Box<Self> {
+    pub fn take(common: InstanceData, fresh: impl FnOnce(InstanceData) -> Store<T>) -> Box<Self> {
         let Some((warm, generation)) = common.context.host.warm().filter(|(warm, _)| !warm.is_given_up())
         else {
             return Box::new(Self { store: fresh(common), instance: None, calls: 0, generation: 0 });
         };
         let latest = lock(&warm.idle).instances.pop_back();
         match latest
-            .and_then(|(_, lease)| lease.downcast::<Self>().ok())
-            .filter(|lease| lease.generation == generation)
+            .and_then(|(_, checkout)| checkout.downcast::<Self>().ok())
+            .filter(|checkout| checkout.generation == generation)
         {
-            Some(mut lease) => {
-                lease.turn_to(common.context);
-                lease.store.set_epoch_deadline(1);
-                lease
+            Some(mut checkout) => {
+                checkout.turn_to(common.context);
+                checkout.store.set_epoch_deadline(1);
+                checkout
             }
             None => Box::new(Self { store: fresh(common), instance: None, calls: 0, generation }),
         }
@@ -152,7 +152,7 @@ impl<T: Reusable, I: Send + 'static> Lease<T, I> {
     /// Keeps the instance for another call, if its actor wants that. It must have returned, and not trapped.
     pub fn give_back(mut self: Box<Self>) {
         self.calls += 1;
-        let Common { context, share } = self.store.data_mut().as_mut();
+        let InstanceData { context, share } = self.store.data_mut().as_mut();
         let Some((warm, _)) = context.host.warm().filter(|(warm, _)| !warm.is_given_up()) else { return };
         let idle = warm.idle.clone();
         let (context, budget) = (context.clone(), share.budget.clone());
@@ -166,7 +166,7 @@ impl<T: Reusable, I: Send + 'static> Lease<T, I> {
         if context.call.body.len() > KEPT_BODY {
             let Call { origin, target, deadline, .. } = &context.call;
             let blank = Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline);
-            self.turn_to(Context::new(blank, context.host.clone()));
+            self.turn_to(Context::new(blank, context.host.clone(), context.settings.clone()));
         }
         let mut locked = lock(&idle);
         locked.instances.push_back((Instant::now(), self));

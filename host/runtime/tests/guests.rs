@@ -8,7 +8,7 @@ use espalier_contracts::numbergen::RangeLimit;
 use espalier_contracts::{decode, encode};
 use espalier_protocol::CallErrorKind::{self, *};
 use espalier_protocol::{Call, CallResult, Entity};
-use espalier_runtime::{Guest, Host, HostCall, Limits, Runtime};
+use espalier_runtime::{Config, Guest, Host, HostCall, InstanceLimits, Runtime};
 
 /// Repeats what it is asked, fails for the namespace `absent`, and never answers for `slow`.
 struct Parrot;
@@ -68,11 +68,17 @@ fn relay(imports_from: &str, namespace: &str) -> Vec<u8> {
     actor(imports_from, &format!(r#"(data (i32.const 0) "link{namespace}")"#), &code)
 }
 
-fn runtime(change: impl FnOnce(&mut Limits)) -> Runtime {
-    let mut limits = Limits::default();
-    limits.instances = 8;
-    change(&mut limits);
-    Runtime::new(limits, None).expect("the engine starts")
+fn config(code_directory: Option<&std::path::Path>) -> Config {
+    let mut config = Config::new(Vec::new());
+    config.code_directory = code_directory.map(Into::into);
+    config
+}
+
+fn runtime(change: impl FnOnce(&mut InstanceLimits)) -> Runtime {
+    let mut config = config(None);
+    config.instances.instances = 8;
+    change(&mut config.instances);
+    Runtime::start(config).expect("the engine starts")
 }
 
 async fn load(runtime: &Runtime, wasm: Vec<u8>) -> Arc<Guest> {
@@ -165,7 +171,9 @@ async fn a_module_with_only_start_runs_as_a_command() {
 
 #[tokio::test]
 async fn numbergen_keeps_to_its_range_and_refuses_a_backward_one() {
-    let guest = load(&runtime(|_| {}), relay("wasmbus", "wasmcloud:builtin:numbergen")).await;
+    #[expect(deprecated, reason = "it brings its capabilities along")]
+    let runtime = Runtime::new(espalier_runtime::Limits::default(), None).unwrap();
+    let guest = load(&runtime, relay("wasmbus", "wasmcloud:builtin:numbergen")).await;
     let in_range = async |min, max| {
         call(&guest, "NumberGen.RandomInRange", &encode(&RangeLimit { min, max }).unwrap(), LONG).await
     };
@@ -309,7 +317,7 @@ async fn check_that_instances_start_clean() {
     );
     let directory = tempfile::tempdir().expect("there is a temporary directory");
     for cache in [None, Some(directory.path().join("code"))] {
-        let runtime = Runtime::new(Limits::default(), cache.as_deref()).expect("the engine starts");
+        let runtime = Runtime::start(config(cache.as_deref())).expect("the engine starts");
         let guest = load(&runtime, actor("wasmbus", r#"(data (i32.const 0) "\01")"#, &code)).await;
         for _ in 0..100 {
             assert_eq!(call(&guest, "Op", b"", LONG).await.expect("it answers"), &[1, 0, 0, 0][..]);
@@ -319,7 +327,7 @@ async fn check_that_instances_start_clean() {
 
 #[tokio::test]
 async fn an_access_just_past_the_end_of_memory_traps() {
-    let runtime = Runtime::new(Limits::default(), None).expect("the engine starts");
+    let runtime = Runtime::start(config(None)).expect("the engine starts");
     let end = "(i32.mul (memory.size) (i32.const 65536))";
     for code in [format!("(i32.store {end} (i32.const 1))"), format!("(drop (i32.load8_u {end}))")] {
         let guest = load(&runtime, actor("wasmbus", "", &code)).await;
@@ -397,7 +405,7 @@ async fn one_digest_is_compiled_once_and_damaged_or_exposed_code_is_not_used() {
     let (directory, wasm) = (tempfile::tempdir().unwrap(), relay("wasmbus", "other"));
     let cache = directory.path().join("code");
     let start = async || {
-        let runtime = Runtime::new(Limits::default(), Some(&cache)).unwrap();
+        let runtime = Runtime::start(config(Some(&cache))).unwrap();
         let (one, two) = tokio::join!(load(&runtime, wasm.clone()), load(&runtime, wasm.clone()));
         assert!(Arc::ptr_eq(&one, &two));
         assert_eq!(call(&one, "Op", b"", LONG).await.unwrap(), "link|other|Op|");

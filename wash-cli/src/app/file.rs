@@ -8,16 +8,17 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use espalier_claims::Sealer;
 use espalier_client::{Client, Error};
-use espalier_manifest::{Builtin, Reading, Surroundings};
+use espalier_manifest::{Reading, Surroundings};
 use espalier_protocol::StringMap;
+use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::text::with_causes;
 use espalier_protocol::values::Kind;
 use espalier_registry::{Source, digest, read_file};
 use espalier_store::{Artifacts, JetStream};
 use serde_json::Value;
 
-use crate::args;
 use crate::output::note;
+use crate::{args, capabilities};
 
 /// What becomes of an image that is a file.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -53,9 +54,8 @@ struct Here {
 }
 
 /// The built-in provider that `reference` starts on a host with the default settings.
-pub fn builtin(reference: &str) -> Option<Builtin> {
-    use espalier_providers::Builtin;
-    Builtin::find(reference).or_else(|| Builtin::standing_in_for(reference)).map(espalier_node::builtin_facts)
+pub fn builtin(reference: &str) -> Option<ProviderInfo> {
+    capabilities().find(reference).map(|builtin| builtin.info)
 }
 
 impl Surroundings for Here {
@@ -63,9 +63,7 @@ impl Surroundings for Here {
         let Some(path) = given.strip_prefix("file://").or(given.starts_with(['.', '/']).then_some(given))
         else {
             if builtin(given).is_none() && given.starts_with("builtin://") {
-                let known: Vec<&str> =
-                    espalier_providers::BUILTINS.iter().map(|builtin| builtin.reference).collect();
-                return Err(format!("the built-in providers are {}", known.join(", ")));
+                return Err(format!("the built-in providers are {}", capabilities().references()));
             }
             let checked = if builtin(given).is_some() { Ok(()) } else { given.parse::<Source>().map(drop) };
             return checked.map(|()| given.to_owned()).map_err(|error| error.to_string());
@@ -91,7 +89,11 @@ impl Surroundings for Here {
         Ok(reference)
     }
 
-    fn builtin(&self, reference: &str) -> Option<Builtin> {
+    fn providers(&self) -> Vec<ProviderInfo> {
+        capabilities().providers().copied().collect()
+    }
+
+    fn provider(&self, reference: &str) -> Option<ProviderInfo> {
         builtin(reference)
     }
 

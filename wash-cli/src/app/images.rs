@@ -7,7 +7,7 @@ use espalier_client::Client;
 use espalier_manifest::{Application, End, Joint, Workload, text_of};
 use espalier_protocol::StringMap;
 use espalier_protocol::app::{InspectRequest, Operation, Request};
-use espalier_providers::Builtin;
+use espalier_protocol::capability::ProviderInfo;
 
 use super::{ManifestFile, builtin};
 use crate::output::note;
@@ -112,10 +112,10 @@ pub(super) async fn left_behind(
         true => StringMap::new(),
         false => client.inspect_application(&application.name, &request).await.unwrap_or_default().keys,
     };
-    let warning = |(actor, provider): &(&Workload, &Builtin)| {
+    let warning = |(actor, provider): &(&Workload, &ProviderInfo)| {
         let before = &served[&actor.name];
         let after = local_key(actor).or(keys.get(&actor.image).cloned()).filter(|after| after != before)?;
-        let remedy = match provider.values.contains(&"BUCKET") {
+        let remedy = match provider.value("BUCKET").is_some() {
             true => format!("give its link the value BUCKET: {before}"),
             false => format!("rename its directory under ROOT from {before} to {after}"),
         };
@@ -132,7 +132,7 @@ pub(super) async fn left_behind(
 fn private_store<'a>(
     application: &'a Application,
     joint: &Joint,
-) -> Option<(&'a Workload, &'static Builtin)> {
+) -> Option<(&'a Workload, &'static ProviderInfo)> {
     let workload = |end: &End| {
         application
             .workloads
@@ -143,10 +143,8 @@ fn private_store<'a>(
         End::Key(key) => key.as_str(),
         target => builtin(&workload(target)?.image)?.key,
     };
-    let is_private = |provider: &&Builtin| {
-        provider.key == key && ["BUCKET", "ROOT"].iter().any(|name| provider.values.contains(name))
-    };
-    Some((workload(&joint.actor)?, espalier_providers::BUILTINS.iter().find(is_private)?))
+    let is_private = |provider: &&ProviderInfo| provider.value("BUCKET").or(provider.value("ROOT")).is_some();
+    Some((workload(&joint.actor)?, crate::capabilities().by_key(key).filter(is_private)?))
 }
 
 async fn names_a_bucket(client: &Client, file: &ManifestFile, joint: &Joint) -> bool {

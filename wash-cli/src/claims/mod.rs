@@ -12,7 +12,7 @@ use serde_json::json;
 
 pub use self::inspect::Inspect;
 pub use self::par::Command as Par;
-pub use self::sign::{stored_alias, warn_of_unclaimed};
+pub use self::sign::{stored_alias, used_contracts, warn_of_unclaimed};
 pub use self::signer::Signer;
 use crate::ctl::{LatticeArgs, Names};
 use crate::output::{Report, note};

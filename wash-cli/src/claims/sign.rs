@@ -124,9 +124,14 @@ pub fn stored_alias(given: &str) -> Result<String> {
     Ok(alias)
 }
 
+/// The contracts that `wasm` needs claims for, as far as its interfaces show.
+pub fn used_contracts(wasm: &[u8]) -> impl Iterator<Item = &'static str> {
+    crate::capabilities().contracts_of(module::Interfaces::of(wasm).unwrap_or_default().all()).into_iter()
+}
+
 /// Tells the user if the component `wasm` uses more than `claimed`.
 pub fn warn_of_unclaimed(wasm: &[u8], claimed: &[String]) {
-    let mut missing = module::Interfaces::of(wasm).unwrap_or_default().contracts();
+    let mut missing = Vec::from_iter(used_contracts(wasm));
     missing.retain(|contract| !claimed.iter().any(|claim| claim == contract));
     if !missing.is_empty() {
         note(format!(

@@ -11,7 +11,7 @@ use super::watch::Watch;
 use super::{LatticeArgs, Names, link};
 use crate::output::{Format, Report, list, pairs};
 
-/// List hosts, what they run, links or claims
+/// List hosts, what they run, links, claims or built-in providers
 #[derive(Subcommand)]
 #[command(after_help = "Example:\n  wash get inventory")]
 pub enum Command {
@@ -32,6 +32,9 @@ pub enum Command {
     /// List the links, and whether their providers serve them
     #[command(after_help = "Example:\n  wash get links")]
     Links(link::Query),
+    /// List the built-in providers, or the link values of one
+    #[command(after_help = "Examples:\n  wash get providers\n  wash get providers --describe httpserver")]
+    Providers(super::providers::Providers),
 }
 
 #[derive(Args)]
@@ -58,6 +61,7 @@ impl Command {
             }
             Self::Claims(query) => query.run(format, claims).await,
             Self::Links(query) => query.run(format).await,
+            Self::Providers(providers) => providers.run(),
         }
     }
 }

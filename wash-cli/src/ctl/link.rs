@@ -1,5 +1,7 @@
 //! `wash link`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
@@ -8,12 +10,13 @@ use espalier_protocol::shape::{Name, Shape};
 use espalier_protocol::text::printable;
 use espalier_protocol::values::{Kind, Source};
 use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
-use espalier_providers::BUILTINS;
+
 use serde_json::{Value, json};
 
 use super::watch::Watch;
 use super::{LatticeArgs, Names};
 use crate::args;
+use crate::capabilities;
 use crate::output::{Format, Report, list, note, pairs};
 
 /// Join actors to providers, and imports to exports
@@ -101,8 +104,9 @@ impl Command {
 /// Puts `link`, whose ends and contract are as a user has typed them.
 pub async fn put_by_name(client: &Client, mut link: Link) -> Result<Report> {
     let (names, contract) = (Names::new(client), stored_contract(&link.contract_id, ""));
-    let is_builtin =
-        BUILTINS.iter().any(|builtin| builtin.contract == contract) || link.contract_id == "wasi:http";
+    let is_builtin = capabilities()
+        .providers()
+        .any(|builtin| builtin.contract.id == contract || builtin.contract.covers(&contract));
     link.actor_id = names.actor(&link.actor_id).await?;
     link.provider_id = match is_builtin && !is_key(&link.provider_id, 'M') {
         true => names.provider(&link.provider_id).await?,
@@ -144,22 +148,21 @@ pub async fn delete(client: &Client, actor: &str, contract: &str, link_name: Str
 /// The contract that a link is stored under. For a WASI interface or package, it is that of its providers.
 fn stored_contract(given: &str, provider: &str) -> String {
     let name = Name::new(given);
-    let contract = name.contract().or(match name.path {
-        "wasi:keyvalue" => Some(espalier_contracts::keyvalue::CONTRACT),
-        "wasi:blobstore" => Some(espalier_contracts::blobstore::CONTRACT),
-        "wasi:http" => BUILTINS
-            .iter()
-            .find(|builtin| builtin.key == provider && builtin.name.starts_with("http"))
-            .map(|builtin| builtin.contract),
-        _ => None,
-    });
+    let covering = || capabilities().providers().filter(|builtin| builtin.contract.covers(given));
+    let contracts = BTreeSet::from_iter(covering().map(|builtin| builtin.contract.id));
+    // A package may span contracts, as `wasi:http` does. Then the provider decides.
+    let contract = covering()
+        .find(|builtin| contracts.len() == 1 || builtin.key == provider)
+        .map(|builtin| builtin.contract.id);
     contract.unwrap_or(if provider.starts_with('V') { given } else { name.path }).to_owned()
 }
 
 /// Fails if `provider` is known to serve another contract.
 pub fn check_contract(provider: &str, contract: &str) -> Result<()> {
-    match BUILTINS.iter().find(|builtin| builtin.key == provider && builtin.contract != contract) {
-        Some(builtin) => bail!("the provider {} serves {}, not {contract}", builtin.name, builtin.contract),
+    match capabilities().by_key(provider).filter(|builtin| builtin.contract.id != contract) {
+        Some(builtin) => {
+            bail!("the provider {} serves {}, not {contract}", builtin.name, builtin.contract.id)
+        }
         None => Ok(()),
     }
 }
@@ -167,6 +170,11 @@ pub fn check_contract(provider: &str, contract: &str) -> Result<()> {
 async fn put(client: &Client, hosts: &[HostSummary], link: &Link) -> Result<Report> {
     let Link { actor_id, provider_id, contract_id, link_name, .. } = link;
     check_contract(provider_id, contract_id)?;
+    for warning in
+        capabilities().by_key(provider_id).iter().flat_map(|builtin| builtin.warnings(&link.values))
+    {
+        note(format!("warning: {warning}"));
+    }
     let revision = client.put_link(link).await?;
     let reports =
         client.link_reports(hosts, &LinkQuery { revision, actor_id: Some(actor_id.clone()) }).await?;

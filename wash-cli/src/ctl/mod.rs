@@ -13,6 +13,7 @@ mod logs;
 mod names;
 pub mod payload;
 mod program;
+mod providers;
 pub mod scale;
 mod secrets;
 mod sets;

@@ -6,9 +6,11 @@ use anyhow::{Result, bail};
 use espalier_client::{Client, Error};
 use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, is_key};
-use espalier_providers::BUILTINS;
+
 use futures::future::join_all;
 use tokio::sync::OnceCell;
+
+use crate::capabilities;
 
 /// Each key, with the names that stand for it.
 type Candidates = BTreeMap<String, Vec<String>>;
@@ -80,13 +82,13 @@ impl<'a> Names<'a> {
             return Ok(given.to_owned());
         }
         let mut providers = self.with_claims('V').await?;
-        for builtin in BUILTINS {
+        for builtin in capabilities().providers() {
             providers
                 .entry(builtin.key.to_owned())
                 .or_default()
                 .extend([builtin.name, builtin.reference].map(str::to_owned));
         }
-        let builtins: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.name).collect();
+        let builtins: Vec<&str> = capabilities().providers().map(|builtin| builtin.name).collect();
         pick(
             "provider",
             given,

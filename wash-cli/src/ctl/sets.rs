@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::Args;
 use espalier_client::Client;
-use espalier_protocol::limits::SET;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::program::Variables;
 use espalier_protocol::values::{Kind, SetChange, SetName};
 use espalier_protocol::{StringMap, text};
@@ -49,8 +49,9 @@ impl Given {
 
 fn input() -> Result<String> {
     let mut bytes = Vec::new();
-    std::io::stdin().take(SET.get() as u64 + 1).read_to_end(&mut bytes)?;
-    anyhow::ensure!(bytes.len() <= SET.get(), "standard input has more than {SET}");
+    let limit = Limits::default().set;
+    std::io::stdin().take(limit.get() as u64 + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(bytes.len() <= limit.get(), "standard input has more than {limit}");
     text::decode(&bytes).context("cannot read standard input")
 }
 

@@ -9,12 +9,13 @@ use espalier_client::Client;
 use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider, WARM};
 use espalier_protocol::program::Restart;
 use espalier_protocol::{DEFAULT_LINK_NAME, includes};
-use espalier_providers::BUILTINS;
+
 use serde_json::json;
 
 use super::connect::CommandArgs;
 use super::program::ProgramArgs;
 use super::{Names, scale};
+use crate::capabilities;
 use crate::output::{Format, Report, note, pairs};
 use crate::{args, spellings};
 
@@ -178,7 +179,7 @@ impl Command {
             Self::Provider { reference, id, link_name, config_json, placement, command } => {
                 id.as_deref().map(spellings::ignore_id).transpose()?;
                 let reference = espalier_manifest::builtin_reference(&reference).unwrap_or(reference);
-                let builtin = BUILTINS.iter().find(|builtin| builtin.name == reference);
+                let builtin = capabilities().providers().find(|builtin| builtin.name == reference);
                 let provider_ref = builtin
                     .map_or_else(|| args::reference(&reference), |builtin| Ok(builtin.reference.into()))?;
                 let configuration = config_json.as_deref().map(args::json_file).transpose()?;

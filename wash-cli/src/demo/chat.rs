@@ -8,7 +8,6 @@ use espalier_claims::{ActorClaims, Claims, KeyKind, module};
 use espalier_client::Client;
 use espalier_protocol::command::{LinkQuery, Scale, StartProvider};
 use espalier_protocol::{DEFAULT_LINK_NAME, Link};
-use espalier_providers::Builtin;
 
 use super::stage::Lattice;
 use crate::launch::nats_server::if_free;
@@ -32,10 +31,10 @@ pub async fn deploy(lattice: &Lattice, directory: &Path) -> Result<Chat> {
     let (client, account) = (&lattice.client, KeyKind::Account.generate()?);
     let (mut links, mut references) = (HashMap::new(), HashMap::new());
     for (alias, wasm, host, provider) in ACTORS {
-        let (host_id, provider) = (lattice.hosts[host].0.id.clone(), provider.and_then(Builtin::find));
+        let (host_id, provider) = (lattice.hosts[host].0.id.clone(), provider.and_then(crate::app::builtin));
         let (actor_id, caps) = (
             KeyKind::Module.generate()?.public_key(),
-            provider.map(|provider| vec![provider.contract.to_owned()]),
+            provider.map(|provider| vec![provider.contract.id.to_owned()]),
         );
         let details = ActorClaims {
             name: Some(alias.into()),
@@ -62,7 +61,7 @@ pub async fn deploy(lattice: &Lattice, directory: &Path) -> Result<Chat> {
                 ..StartProvider::default()
             })
             .await?;
-        let (provider_id, contract_id) = (provider.key.to_owned(), provider.contract.to_owned());
+        let (provider_id, contract_id) = (provider.key.to_owned(), provider.contract.id.to_owned());
         links.insert(
             provider.name,
             Link {

@@ -7,22 +7,20 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use espalier_claims::module::Interfaces;
 use espalier_client::Client;
-use espalier_contracts::{blobstore, httpclient, httpserver, keyvalue, messaging};
+use espalier_contracts::httpserver;
 use espalier_protocol::command::{LinkQuery, Scale, StartProvider, UNBOUNDED, Update};
 use espalier_protocol::program::{StartProgram, StopProgram, Variables};
 use espalier_protocol::shape::Name;
 use espalier_protocol::{
     ClaimsRecord, DEFAULT_LINK_NAME, HostSummary, IMPLEMENTATION, Link, LinkKey, StringMap,
 };
-use espalier_providers::Builtin;
+use espalier_providers::DevActor;
 use serde_json::{Value, json};
 
+use crate::capabilities;
 use crate::home;
 use crate::output::note;
 use crate::project::Roles;
-
-/// What a message handler hears unless its configuration has `subscriptions`.
-const SUBSCRIPTION: &str = "wasmcloud.dev";
 
 /// One guest, built and signed.
 #[derive(Default)]
@@ -134,7 +132,9 @@ impl Deployment {
             return Ok(detail.clone());
         }
         let (host_id, contract) = (self.host_id.clone(), &link.contract_id);
-        if let Some(builtin) = provider(contract).filter(|builtin| !self.providers.contains(builtin.key)) {
+        if let Some(builtin) =
+            capabilities().by_key(&link.provider_id).filter(|builtin| !self.providers.contains(builtin.key))
+        {
             let provider_ref = builtin.reference.to_owned();
             self.client
                 .start_provider(StartProvider { host_id, provider_ref, ..StartProvider::default() })
@@ -232,24 +232,13 @@ impl Deployment {
     }
 }
 
-fn provider(contract: &str) -> Option<&'static Builtin> {
-    Builtin::find(match contract {
-        httpserver::CONTRACT => "builtin://httpserver",
-        httpclient::CONTRACT => "builtin://httpclient",
-        keyvalue::CONTRACT => "builtin://keyvalue",
-        blobstore::CONTRACT => "builtin://blobstore",
-        messaging::CONTRACT => "builtin://messaging",
-        _ => return None,
-    })
-}
-
-fn link(unit: &Unit, provider_id: &str, contract: &str, value: Option<(&str, String)>) -> Link {
+fn link(unit: &Unit, provider_id: &str, contract: &str, values: StringMap) -> Link {
     Link {
         actor_id: unit.record.subject.clone(),
         provider_id: provider_id.to_owned(),
         link_name: DEFAULT_LINK_NAME.to_owned(),
         contract_id: contract.to_owned(),
-        values: value.map(|(name, value)| (name.to_owned(), value)).into_iter().collect(),
+        values,
         ..Link::default()
     }
 }
@@ -257,7 +246,8 @@ fn link(unit: &Unit, provider_id: &str, contract: &str, value: Option<(&str, Str
 /// The link that serves `unit` at `address`, if it claims the HTTP server.
 fn site(unit: &Unit, address: SocketAddr) -> Option<Link> {
     let contract = unit.record.capabilities.iter().find(|contract| *contract == httpserver::CONTRACT)?;
-    Some(link(unit, provider(contract)?.key, contract, Some(("ADDRESS", address.to_string()))))
+    let provider = capabilities().providers().find(|provider| provider.contract.id == contract)?;
+    Some(link(unit, provider.key, contract, [("ADDRESS".to_owned(), address.to_string())].into()))
 }
 
 /// A link to a built-in provider for each other claim of `unit`, and to one of `units` for each import that it exports.
@@ -266,25 +256,27 @@ fn links(unit: &Unit, units: &[Unit]) -> Vec<Link> {
         Interfaces::of(&unit.wasm)
             .map(|names| names.exports.iter().any(|export| Name::new(export).fits(Name::new(name))))
     };
+    let interfaces = Interfaces::of(&unit.wasm);
+    let actor =
+        DevActor { exports: interfaces.as_ref().map(|names| &names.exports[..]), config: &unit.config };
     let provided = unit.record.capabilities.iter().filter_map(|contract| {
-        let value = match contract.as_str() {
-            httpserver::CONTRACT => return None,
-            messaging::CONTRACT if exports(unit, "wasmcloud:messaging/handler") != Some(false) => Some((
-                "SUBSCRIPTION",
-                unit.config.get("subscriptions").map_or(SUBSCRIPTION, String::as_str).to_owned(),
-            )),
-            _ => None,
-        };
-        Some(link(unit, provider(contract)?.key, contract, value))
+        capabilities().iter().find_map(|capability| {
+            let provider =
+                capability.providers.first().filter(|provider| provider.info.contract.id == contract)?;
+            Some(link(unit, provider.info.key, contract, (capability.dev_link)(&actor)?))
+        })
     });
-    let imports = Interfaces::of(&unit.wasm).unwrap_or_default().imports;
-    let is_own =
-        |import: &&String| !import.starts_with("wasi:") && !import.starts_with("wasmcloud:messaging/");
-    let joined = imports.iter().filter(is_own).filter_map(|import| {
+    let is_own = |import: &&String| {
+        let package = Name::new(import).package();
+        !package.starts_with("wasi:")
+            && !capabilities().providers().any(|provider| provider.contract.covers(package))
+    };
+    let imports = interfaces.iter().flat_map(|names| &names.imports);
+    let joined = imports.filter(is_own).filter_map(|import| {
         let server = units.iter().find(|other| {
             other.record.subject != unit.record.subject && exports(other, import) == Some(true)
         })?;
-        Some(link(unit, &server.record.subject, Name::new(import).path, None))
+        Some(link(unit, &server.record.subject, Name::new(import).path, StringMap::new()))
     });
     provided.chain(joined).collect()
 }

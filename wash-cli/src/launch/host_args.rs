@@ -251,6 +251,7 @@ impl HostArgs {
         config.trust.allow_unsigned = trust.allow_unsigned;
 
         config.registry.allow_file_load = images.allow_file_load.unwrap_or(file_load);
+        config.capabilities = crate::capabilities().clone();
         config.stand_ins = !images.no_builtin_standins;
         config.registry.allow_latest = images.allow_latest;
         config.registry.insecure = images.allowed_insecure.clone();

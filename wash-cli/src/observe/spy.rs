@@ -10,13 +10,14 @@ use espalier_client::{Client, Error};
 use espalier_protocol::spy::{Body, Seen, SpyQuery};
 use espalier_protocol::text::printable;
 use espalier_protocol::{Entity, HostSummary};
-use espalier_providers::BUILTINS;
+
 use futures::future::join_all;
 use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::calls;
+use crate::capabilities;
 use crate::ctl::{LatticeArgs, Names};
 use crate::output::{Format, Report, note};
 
@@ -57,7 +58,8 @@ impl Spy {
         for started in join_all(ours.iter().map(|host| client.spy(&host.id, &query))).await {
             started?;
         }
-        let builtins = BUILTINS.iter().map(|builtin| (builtin.key.to_owned(), builtin.name.to_owned()));
+        let builtins =
+            capabilities().providers().map(|builtin| (builtin.key.to_owned(), builtin.name.to_owned()));
         let claims = client.claims().await?.into_iter().map(|claims| (claims.subject, claims.name));
         let known: HashMap<String, String> = claims.chain(builtins).collect();
         note(format!("Spying on {}. Ctrl-C ends it.", query.actor_id));

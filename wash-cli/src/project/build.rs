@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use espalier_claims::module::{self, Interfaces};
+use espalier_claims::module::{self};
 use espalier_claims::{ActorClaims, KeyKind};
 use espalier_protocol::ClaimsRecord;
 use serde_json::json;
 
 use super::{Identity, Project, outputs};
-use crate::claims::{Signer, stored_alias, warn_of_unclaimed};
+use crate::claims::{Signer, stored_alias, used_contracts, warn_of_unclaimed};
 use crate::home;
 use crate::output::{Report, note, table};
 use crate::registry::Access;
@@ -117,8 +117,7 @@ pub async fn build(project: &Project) -> Result<Built> {
 /// Keys are made on first use.
 pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<Signed> {
     let Identity { name, version, revision, claims, alias, tags, key_directory } = identity.clone();
-    let used =
-        || Interfaces::of(wasm).unwrap_or_default().contracts().into_iter().map(str::to_owned).collect();
+    let used = || used_contracts(wasm).map(str::to_owned).collect();
     let (signer, caps) = (signer.or_in(key_directory.as_deref()), claims.unwrap_or_else(used));
     anyhow::ensure!(
         !caps.iter().chain(&tags).any(|item| item.contains(',')),

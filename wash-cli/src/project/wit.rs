@@ -16,24 +16,11 @@ use crate::registry::Access;
 use crate::{args, home};
 
 macro_rules! packages {
-    ($($name:literal),+) => { [$(include_str!(concat!("../../../interfaces/wit/deps/", $name, ".wit"))),+] };
+    ($($name:literal),+) => { [$(include_str!(concat!("../../../interfaces/wit/", $name, ".wit"))),+] };
 }
 
-/// What hosts serve, which needs no network.
-const EMBEDDED: [&str; 12] = packages!(
-    "blobstore",
-    "cli",
-    "clocks",
-    "config",
-    "filesystem",
-    "http",
-    "io",
-    "keyvalue",
-    "logging",
-    "messaging",
-    "random",
-    "sockets"
-);
+/// WASI itself, which needs no network. Nor do the capabilities' packages.
+const WASI: [&str; 7] = packages!("cli", "clocks", "filesystem", "http", "io", "random", "sockets");
 /// The embedded WASI is version 0.2 with this last number.
 const PATCH: u64 = 12;
 const REGISTRIES: [(&str, &str); 2] =
@@ -152,7 +139,8 @@ fn embedded(name: &PackageName) -> Option<String> {
     let version = name.version.as_ref()?;
     let is_served =
         (version.major, version.minor) == (0, 2) && version.patch <= PATCH && version.pre.is_empty();
-    EMBEDDED.iter().find_map(|text| {
+    let capabilities = crate::capabilities().iter().filter_map(|capability| capability.wit);
+    WASI.into_iter().chain(capabilities).find_map(|text| {
         // The published wasi:blobstore names this version of wasi:io, and so do bindings that were made for it.
         let wasi = if is_served { version.to_string() } else { "0.2.1".to_owned() };
         let text = text.replace(&format!("@0.2.{PATCH}"), &format!("@{wasi}"));

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use clap::Args;
 use espalier_claims::module;
 use espalier_protocol::{Entity, StringMap};
-use espalier_runtime::{Launch, Limits, Runtime, TRAPPED};
+use espalier_runtime::{Launch, Runtime, TRAPPED};
 use serde_json::json;
 
 use self::solo::Solo;
@@ -61,9 +61,11 @@ impl Run {
         let fetched = self.access.fetch(&args::reference(given)?.parse()?).await.with_context(cannot)?;
         let (wasm, key) = identify(fetched.bytes).with_context(cannot)?;
         // It is the user's own program, and may have what the machine has.
-        let mut limits = Limits::default();
-        limits.instance_memory = limits.host_memory;
-        let runtime = Runtime::unpooled(limits, home::path("cache/code").ok().as_deref())?;
+        let mut runtime = espalier_runtime::Config::new(crate::capabilities().extensions());
+        runtime.instances.instance_memory = runtime.instances.host_memory;
+        runtime.code_directory = home::path("cache/code").ok();
+        runtime.is_pooled = false;
+        let runtime = Runtime::start(runtime)?;
         let guest = runtime.load(wasm).await.with_context(cannot)?;
         let has_handler = guest.shape().map(|shape| shape.export("wasi:http/incoming-handler").is_some());
         let is_served = self.invoke.is_none()

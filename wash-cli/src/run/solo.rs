@@ -13,7 +13,7 @@ use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{
     Call, CallError, CallResult, DEFAULT_CONTROL_PREFIX, Entity, Link, StringMap, Subjects,
 };
-use espalier_providers::{Binding, Builtin, Environment, LinkedActor, Terms};
+use espalier_providers::{Binding, Environment, LinkedActor, Terms};
 use espalier_runtime::{Guest, Host, HostCall};
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
@@ -63,7 +63,9 @@ impl Solo {
         (name, value): (&str, &str),
         actor: Served,
     ) -> Result<Arc<dyn Binding>> {
-        let builtin = Builtin::find(&format!("builtin://{provider}")).context("the provider is missing")?;
+        let builtin = crate::capabilities()
+            .find(&format!("builtin://{provider}"))
+            .context("the provider is missing")?;
         let values = [(name.to_owned(), value.to_owned())].into();
         let link = Link { actor_id: self.actor.public_key.clone(), values, ..Link::default() };
         let environment =

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use espalier_protocol::StringMap;
 use espalier_protocol::app::{Operation, Request as AppRequest};
-use espalier_protocol::limits::{IMAGE, Limit, TEXT_FILE};
+use espalier_protocol::limits::{Limit, Limits};
 use espalier_protocol::logs::LogQuery;
 use espalier_protocol::text::with_causes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -130,14 +130,16 @@ impl Dashboard {
 
     async fn store(&self, name: &str, body: Incoming) -> Result<Value> {
         let _turn = self.upload.acquire().await?;
-        let bytes = read(body, &IMAGE).await.with_context(|| format!("cannot take {name}"))?;
+        let bytes =
+            read(body, &Limits::default().image).await.with_context(|| format!("cannot take {name}"))?;
         anyhow::ensure!(!bytes.is_empty(), "{name} is empty");
         Ok(json!({ "reference": self.access.store(name, bytes).await? }))
     }
 
     async fn act(&self, body: Incoming) -> Result<Value> {
         let action: Action =
-            espalier_protocol::command::parse(&read(body, &TEXT_FILE).await?).map_err(anyhow::Error::msg)?;
+            espalier_protocol::command::parse(&read(body, &Limits::default().text_file).await?)
+                .map_err(anyhow::Error::msg)?;
         // It goes on if the browser leaves.
         let work =
             tokio::spawn(output::with_notes(action.perform(self.access.clone(), self.reloads.clone())));

@@ -6,9 +6,10 @@ use espalier_protocol::schedule::application;
 use espalier_protocol::stats::LATENCY_BOUNDS;
 use espalier_protocol::values::Source;
 use espalier_protocol::{ClaimsRecord, Entity, HostSummary, Link, LinkKey};
-use espalier_providers::BUILTINS;
+
 use serde_json::{Value, json};
 
+use crate::capabilities;
 use crate::doctor::{Finding, Work};
 use crate::observe::Figures;
 
@@ -33,7 +34,7 @@ impl Nodes<'_> {
         let Self { claims, figures, all } = self;
         all.entry(id(entity)).or_insert_with(|| {
             let (key, claims) = (&*entity.public_key, claims.get(&*entity.public_key));
-            let builtin = BUILTINS.iter().find(|builtin| builtin.key == key).map(|builtin| builtin.name);
+            let builtin = capabilities().by_key(key).map(|builtin| builtin.name);
             let names = builtin.into_iter().chain(claims.map(|claims| &*claims.name)).chain([name, key.get(..10).unwrap_or(key)]);
             json!({
                 "id": id(entity), "key": key, "is_actor": entity.is_actor(), "name": names.into_iter().find(|name| !name.is_empty()),
@@ -107,8 +108,9 @@ pub(super) fn state(hosts: &[HostSummary], work: &Work, figures: &Figures, findi
         .edges
         .iter()
         .map(|((from, to), flow)| json!({ "from": id(from), "to": id(to), "flow": flow }));
-    let builtins = BUILTINS.iter().map(|builtin| {
-        json!({ "name": builtin.name, "reference": builtin.reference, "key": builtin.key, "contract": builtin.contract, "values": builtin.values })
+    let builtins = capabilities().providers().map(|builtin| {
+        let values = Vec::from_iter(builtin.values.iter().map(|value| value.name));
+ json!({ "name": builtin.name, "reference": builtin.reference, "key": builtin.key, "contract": builtin.contract.id, "values": values })
     });
     json!({
         "hosts": Value::from_iter(hosts), "nodes": Value::from_iter(nodes.all.into_values()), "links": links,

@@ -14,15 +14,13 @@ use super::values::{self, Configs};
 use crate::field::{self, Field};
 use crate::{Application, End, Joint, Kind, Workload, sets};
 
-const HTTP_SERVER: &str = "wasmcloud:httpserver";
-
 impl Component<'_> {
     fn link_name(&self) -> Option<&str> {
         if let Kind::Provider { link_name, .. } = &self.workload.kind { Some(link_name) } else { None }
     }
 
     fn contract(&self) -> &str {
-        self.builtin.map_or(&self.contract, |builtin| builtin.contract)
+        self.builtin.map_or(&self.contract, |builtin| builtin.contract.id)
     }
 }
 
@@ -112,7 +110,7 @@ pub(super) fn join(components: &[Component<'_>], configs: &Configs, application:
 fn defaults(link: &Link<'_, '_>) -> Vec<Source> {
     let Component { builtin, has_own_defaults, defaults, .. } = link.target;
     let mut sources = Vec::new();
-    if builtin.is_some_and(|builtin| builtin.contract == HTTP_SERVER) {
+    if builtin.is_some_and(|builtin| builtin.value("DEFAULTS").is_some()) {
         let is_image = !has_own_defaults;
         sources.push(sets::value("DEFAULTS", if is_image { "classic" } else { "builtin" }));
         sources.extend((is_image && link.is_inward).then(|| sets::value("DEFAULT_ADDRESS", "0.0.0.0:8000")));
@@ -198,9 +196,11 @@ fn contracts(field: &Field<'_>, target: &Component<'_>) -> Option<Vec<String>> {
     let (namespace, package) = (namespace?.text()?, Name::new(package?.text()?).path);
     let namespace = if namespace == "wrpc" { "wasi" } else { namespace };
     let (items, mut contracts) = (field.list("interfaces"), BTreeSet::new());
+    let providers = field.surroundings().providers();
     for item in &items {
         let path = format!("{namespace}:{package}/{}", Name::new(item.text()?).path);
-        match Name::new(&path).contract() {
+        let provider = providers.iter().find(|provider| provider.contract.covers(&path));
+        match provider.map(|provider| provider.contract.id) {
             Some(contract) if !is_provider => item.error(format!(
                 "only a provider of {contract} can serve {path}; link a capability, or compose the components"
             )),

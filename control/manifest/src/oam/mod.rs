@@ -4,17 +4,19 @@ mod links;
 mod scalers;
 mod values;
 
+use espalier_protocol::capability::ProviderInfo;
+use espalier_protocol::text::nearest;
 use espalier_protocol::values::Source;
 use espalier_protocol::{DEFAULT_LINK_NAME, check_token};
 
 use self::values::Configs;
 use crate::field::Field;
-use crate::{Builtin, Kind, Manifest, Workload, metadata};
+use crate::{Kind, Manifest, Workload, metadata};
 
 /// A component, with what its links need to know.
 struct Component<'a> {
     workload: Workload,
-    builtin: Option<Builtin>,
+    builtin: Option<ProviderInfo>,
     /// Whether its image is written as `builtin://…`, and so it expects our defaults and not those of wasmCloud.
     has_own_defaults: bool,
     /// The contract that a provider is said to serve, or empty.
@@ -77,7 +79,7 @@ fn component<'a>(field: &Field<'a>, name: String, configs: &Configs) -> Componen
                 (component.workload.scaling, has_scaler) =
                     (scalers::read(&properties, scaler == "daemonscaler"), true)
             }
-            other if crate::field::nearest(other, TRAITS).is_some() => drop(kind.one_of(&TRAITS)),
+            other if nearest(other, TRAITS).is_some() => drop(kind.one_of(&TRAITS)),
             _ => kind.warn(format!("it has no effect: the traits are {}", TRAITS.join(", "))),
         }
     }
@@ -104,7 +106,7 @@ fn read_properties(
     }
     // In wadm 0.x, a provider's `config` is its own document. Later it is a list of named values.
     let document = properties.get("config").filter(|config| is_provider && !config.is_list());
-    component.builtin = properties.surroundings().builtin(&workload.image).filter(|_| is_provider);
+    component.builtin = properties.surroundings().provider(&workload.image).filter(|_| is_provider);
     component.has_own_defaults =
         properties.string("image").is_some_and(|image| image.starts_with("builtin://"));
     let mut sources =
@@ -130,7 +132,8 @@ fn read_properties(
     workload.kind = Kind::Provider { link_name, configuration };
     component.defaults = sources;
     component.contract = properties.string("contract").unwrap_or_default();
-    if let (Some(field), Some(Builtin { contract, .. })) = (properties.get("contract"), component.builtin)
+    if let (Some(field), Some(contract)) =
+        (properties.get("contract"), component.builtin.map(|builtin| builtin.contract.id))
         && component.contract != contract
     {
         field.error(format!("this image serves {contract}; name that contract, or another image"));

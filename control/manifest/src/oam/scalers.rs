@@ -1,7 +1,5 @@
 //! The traits `spreadscaler` and `daemonscaler`.
 
-use espalier_protocol::limits::SPREADS;
-
 use crate::field::Field;
 use crate::{Scaling, Spread, metadata};
 
@@ -16,10 +14,11 @@ pub(super) fn read(properties: &Field<'_>, is_daemon: bool) -> Scaling {
         (instances, replicas) => instances.or(replicas),
     };
     let (items, mut spreads) = (properties.list("spread"), Vec::<Spread>::new());
-    if items.len() > SPREADS.get() {
-        properties.error(format!("it has more spreads than {SPREADS}; give their hosts a label in common"));
+    let limit = &properties.limits().spreads;
+    if items.len() > limit.get() {
+        properties.error(format!("it has more spreads than {limit}; give their hosts a label in common"));
     }
-    for item in items.iter().take(SPREADS.get()) {
+    for item in items.iter().take(limit.get()) {
         let known = &["name", "requirements", "weight"][..if is_daemon { 2 } else { 3 }];
         item.expect(known, &[("weight", "a daemon runs on every host that matches")]);
         spreads.push(Spread {

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::StringMap;
+use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::values::{Kind, Reference, SetName, Source};
 
-use crate::Builtin;
 use crate::field::Field;
 use crate::sets;
 
@@ -38,7 +38,7 @@ impl Configs {
     }
 
     /// The list under `key`. If a built-in provider gets these values, those that it ignores are named.
-    pub fn read(&self, owner: &Field<'_>, key: &str, builtin: Option<Builtin>) -> Vec<Source> {
+    pub fn read(&self, owner: &Field<'_>, key: &str, builtin: Option<ProviderInfo>) -> Vec<Source> {
         let source = |item: &Field<'_>| {
             let name = item.expect(&["name", "properties"], &[]).need("name", "settings")?;
             let values = match (item.get("properties"), self.0.get(name.text()?)) {

@@ -16,7 +16,7 @@ impl Control {
     pub(super) async fn bid_for_provider(self: Arc<Self>, auction: Auction) -> Reply {
         let reference = auction.provider_ref.as_ref().ok_or("malformed request: provider_ref is missing")?;
         let link_name = link_name_or_default(auction.link_name.as_deref().unwrap_or_default()).to_owned();
-        let key = self.loader.builtin(reference).map(|builtin| builtin.key);
+        let key = self.loader.builtin(reference).map(|builtin| builtin.info.key);
         let Ok(inventory) = self.supervisor.inventory().await else { return Ok(None) };
         let is_running = (inventory.providers.iter()).any(|provider| {
             provider.link_name == link_name

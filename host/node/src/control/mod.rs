@@ -19,7 +19,7 @@ use std::time::Duration;
 use async_nats::Message;
 use espalier_client::{Connection, Listener};
 use espalier_protocol::command::{Ack, StopHost, parse};
-use espalier_protocol::limits::CONTROL_REQUESTS;
+
 use espalier_protocol::schedule::Prepare;
 use espalier_protocol::shape::ShapeQuery;
 use espalier_protocol::text::excerpt;
@@ -85,11 +85,10 @@ impl Control {
     }
 
     fn receive(self: &Arc<Self>, message: Message) {
-        let work = match self.requests.len() < CONTROL_REQUESTS.get() {
+        let limit = &self.connection.limits().control_requests;
+        let work = match self.requests.len() < limit.get() {
             true => self.clone().accept(&message),
-            false => Err(format!(
-                "the host has its limit of requests in hand, {CONTROL_REQUESTS}; send this one again"
-            )),
+            false => Err(format!("the host has its limit of requests in hand, {limit}; send this one again")),
         };
         let connection = self.connection.clone();
         self.requests.spawn(async move {

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use espalier_client::Connection;
-use espalier_protocol::limits::LISTED_ACTORS;
+
 use espalier_protocol::stats::{HostStats, NatsStats, ProviderStats};
 use espalier_protocol::{ActorSummary, Entity, ProviderSummary};
 
@@ -40,10 +40,18 @@ impl Control {
             host_id: inventory.host_id,
             uptime_ms: self.identity.uptime().as_millis() as u64,
             memory_bytes: resident(std::process::id()),
-            actors: inventory.actors.iter().take(LISTED_ACTORS.get()).filter_map(actor).collect(),
+            actors: inventory
+                .actors
+                .iter()
+                .take(self.connection.limits().listed_actors.get())
+                .filter_map(actor)
+                .collect(),
             providers: inventory.providers.into_iter().map(provider).collect(),
             edges: traffic.read(),
-            unlisted_actors: inventory.actors.len().saturating_sub(LISTED_ACTORS.get()),
+            unlisted_actors: inventory
+                .actors
+                .len()
+                .saturating_sub(self.connection.limits().listed_actors.get()),
             unlisted_calls: traffic.unlisted_calls(),
             nats: vec![nats("control", &self.connection), nats("calls", &self.router.connection)],
         })

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, Guard};
 use bytes::Bytes;
 use espalier_claims::Sealer;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::{ClaimsRecord, Link, LinkKey, Subjects};
 use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use tokio::sync::{mpsc, watch};
@@ -44,6 +45,7 @@ pub(crate) struct Lattice {
     config: Followed,
     values: Followed,
     pub sealer: Sealer,
+    pub limits: Arc<Limits>,
 }
 
 impl Lattice {
@@ -89,6 +91,7 @@ impl Lattice {
             config: Followed::new(config, |snapshot| snapshot.config_revision),
             values: Followed::new(values, |snapshot| snapshot.values_revision),
             sealer,
+            limits: jetstream.connection().limits().clone(),
         });
         lattice.follow(values_watch, Self::apply_values, tasks);
         lattice.apply(&stored_data);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use espalier_claims::Sealer;
-use espalier_protocol::limits;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, fingerprint};
 use espalier_protocol::values::{Kind, SetChange, SetName, Source, overlay};
@@ -146,8 +145,12 @@ impl Lattice {
             let mut after = before.clone().filter(|_| !replace).unwrap_or_default();
             after.retain(|key, _| !remove.contains(key));
             after.extend(values.0.clone());
-            if after.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > limits::SET.get() {
-                return Err(format!("{set} would take more than {} as it is stored; split it", limits::SET));
+            if after.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > self.limits.set.get()
+            {
+                return Err(format!(
+                    "{set} would take more than {} as it is stored; split it",
+                    self.limits.set
+                ));
             }
             if before.as_ref() == Some(&after) {
                 return Ok(revision);

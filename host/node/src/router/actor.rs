@@ -7,7 +7,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use espalier_client::pool::Share;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
-use espalier_protocol::limits::QUEUE;
+
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, CRASH_LOOP};
@@ -21,7 +21,7 @@ use super::Router;
 use super::code::{Code, Standing};
 use super::cores::Cores;
 use super::gate::{Gate, Refused};
-use super::inbound::INBOUND;
+
 use super::local::Task;
 use super::waits::Waits;
 use crate::telemetry::{Meter, WaitMeter, Witness};
@@ -60,11 +60,12 @@ impl LocalActor {
         Self {
             entity: Arc::new(Entity::actor(&claims.subject)),
             gate: Gate::new(),
+            inbound: router.inbound.share("actor"),
             cores: Cores::new(),
             code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
             standing,
             calls: TaskTracker::new(),
-            inbound: INBOUND.share("actor"),
+
             meter: Meter::default(),
             waited: WaitMeter::default(),
         }
@@ -228,11 +229,12 @@ impl LocalActor {
     async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
         let (actor, patience, began) = (&self.entity, router.limits.patience(), Instant::now());
         // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
+        let queue = &router.connection.limits().queue;
         let turn = tokio::select! {
-            biased;
-            turn = self.gate.enter(call.deadline, &router.limits) => turn,
-            () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
-        };
+        biased;
+        turn = self.gate.enter(call.deadline, &router.limits, queue.get()) => turn,
+                   () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
+               };
         if !matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) {
             self.waited.add(began.elapsed());
         } else if router.is_ring(self, &call.callers) {
@@ -240,7 +242,7 @@ impl LocalActor {
         }
         turn.map(Some).map_err(|refused| match refused {
             Refused::QueueFull => {
-                Overloaded.because(format!("{actor} is overloaded: it has its limit of waiting calls, {QUEUE}; scale it up"))
+                Overloaded.because(format!("{actor} is overloaded: it has its limit of waiting calls, {queue}; scale it up"))
             }
             Refused::TooSlow => Overloaded.because(format!(
                 "{actor} is overloaded: the call would wait for over {patience:?} (--max-queue-wait-ms); scale it up"

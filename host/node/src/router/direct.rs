@@ -12,7 +12,6 @@ use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};
 use espalier_protocol::command::Ack;
 use espalier_protocol::{Entity, is_key};
 
-use super::inbound::INBOUND;
 use super::{Local, LocalActor, Router};
 use crate::lattice::json;
 
@@ -42,7 +41,7 @@ impl Router {
 
     fn room_for_others(&self, actor: &LocalActor) -> usize {
         let room = actor.room().filter(|_| !self.is_closed.load(SeqCst)).unwrap_or_default();
-        room.min(actor.free_instances()).min(INBOUND.free())
+        room.min(actor.free_instances()).min(self.inbound.free())
     }
 
     fn greet(self: &Arc<Self>, sessions: &Receiver, message: Message) {

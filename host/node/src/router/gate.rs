@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
-use espalier_protocol::limits::QUEUE;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::line::Line;
@@ -69,14 +68,15 @@ impl Gate {
         &self,
         deadline: Instant,
         limits: &CallLimits,
+        max_queue: usize,
     ) -> Result<SemaphorePermit<'_>, Refused> {
-        if self.line.len() >= QUEUE.get() {
+        if self.line.len() >= max_queue {
             return Err(Refused::QueueFull);
         }
         if self.line.is_too_long(self.limit(), limits, Instant::now()) {
             return Err(Refused::TooSlow);
         }
-        let _place = self.line.join_within(QUEUE.get()).ok_or(Refused::QueueFull)?;
+        let _place = self.line.join_within(max_queue).ok_or(Refused::QueueFull)?;
         loop {
             if let Some(permit) = self.unless_withdrawn(self.wait(deadline).await?) {
                 return Ok(permit);
@@ -133,10 +133,10 @@ mod tests {
     async fn a_full_queue_refuses_at_once_and_recovers() {
         let (gate, limits) =
             (Gate::new(), CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() });
-        let mut queue: Vec<_> = (0..QUEUE.get()).map(|_| Box::pin(gate.enter(later(), &limits))).collect();
+        let mut queue: Vec<_> = (0..1024).map(|_| Box::pin(gate.enter(later(), &limits, 1024))).collect();
         assert!(queue.iter_mut().all(|call| call.now_or_never().is_none()));
-        assert_eq!(gate.enter(later(), &limits).await.unwrap_err(), Refused::QueueFull);
+        assert_eq!(gate.enter(later(), &limits, 1024).await.unwrap_err(), Refused::QueueFull);
         drop(queue);
-        assert_eq!(gate.enter(Instant::now(), &limits).await.unwrap_err(), Refused::Deadline);
+        assert_eq!(gate.enter(Instant::now(), &limits, 1024).await.unwrap_err(), Refused::Deadline);
     }
 }

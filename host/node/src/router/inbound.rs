@@ -6,20 +6,17 @@ use std::time::{Duration, Instant};
 use async_nats::Message;
 use bytes::Bytes;
 use espalier_claims::{CallContext, StreamOffer};
-use espalier_client::pool::{Permit, Pool};
+use espalier_client::pool::Permit;
 use espalier_client::{Listener, trace_in, trace_state_in};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
-use espalier_protocol::limits::INBOUND_CALLS;
+
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace, TraceState};
 
 use super::local::Task;
 use super::{Local, Router, rules};
 
-/// The calls from other hosts that the process has in hand.
-pub(super) static INBOUND: Pool = Pool::new(&INBOUND_CALLS);
-
-/// Counts one more of those, for `local`.
+/// Counts one more call from another host, for `local`.
 fn admit(local: &Local) -> Result<Permit, CallError> {
     let share = match local {
         Local::Actor(actor) => &actor.inbound,

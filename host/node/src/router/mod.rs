@@ -26,6 +26,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
+use espalier_client::pool::Pool;
 use espalier_client::{Caller, Connection, Envelopes};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Subjects, Trace};
 use rpds::HashTrieMapSync as Map;
@@ -54,6 +55,8 @@ pub(crate) struct Router {
     policy: Option<Arc<Policy>>,
     limits: CallLimits,
     is_closed: AtomicBool,
+    /// The calls from other hosts that are in progress.
+    inbound: Arc<Pool>,
     replays: Replays,
     ledger: Ledger,
     failures: FailureLog,
@@ -74,6 +77,8 @@ impl Router {
         Arc::new(Self {
             lattice: telemetry.lattice.clone(),
             telemetry,
+            inbound: Pool::new(&connection.limits().inbound_calls),
+            logs: Logs::new(connection.limits().clone()),
             locals: ArcSwap::default(),
             caller: Caller::new(connection.clone(), subjects.clone(), envelopes.clone())
                 .with_reply_timeout(limits.rpc_timeout)
@@ -87,7 +92,6 @@ impl Router {
             replays: Replays::new(),
             ledger,
             failures: FailureLog::new(),
-            logs: Logs::default(),
         })
     }
 

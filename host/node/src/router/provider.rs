@@ -12,7 +12,6 @@ use rpds::HashTrieMapSync as Map;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
-use super::inbound::INBOUND;
 use super::{Router, rules};
 use crate::lattice::Route;
 use crate::telemetry::Meter;
@@ -49,14 +48,14 @@ pub(crate) struct LocalProvider {
 }
 
 impl LocalProvider {
-    pub fn new(entity: Entity) -> Self {
+    pub fn new(entity: Entity, router: &Router) -> Self {
         Self {
             entity: Arc::new(entity),
             bindings: ArcSwap::default(),
             outage: ArcSwapOption::empty(),
             changed: Notify::new(),
             calls: TaskTracker::new(),
-            inbound: INBOUND.share("provider"),
+            inbound: router.inbound.share("provider"),
             requests: TaskTracker::new(),
             meter: Meter::default(),
         }

@@ -1,7 +1,8 @@
 //! Whether a manifest is a new version of its application, and what that is called.
 
 use espalier_protocol::app::Reply;
-use espalier_protocol::limits::VERSIONS;
+use espalier_protocol::limits::Limit;
+
 use espalier_protocol::schedule::fingerprint;
 use espalier_scheduler::{Record, State, StoredVersion};
 
@@ -46,7 +47,11 @@ fn moved_tag<'a>(stored: &StoredVersion, new: &'a StoredVersion) -> Option<&'a S
 /// Adds a version to `record`, under the name that its manifest has given it, or else the next number.
 ///
 /// A manifest that is stored already, and whose tags have not moved, is no new version, so a put can be repeated.
-pub(super) fn add_version(record: &mut Record, addition: &Addition<'_>) -> Result<Added, Refusal> {
+pub(super) fn add_version(
+    record: &mut Record,
+    addition: &Addition<'_>,
+    limit: &Limit,
+) -> Result<Added, Refusal> {
     let &Addition { name, given, new, state, .. } = addition;
     let is_same = |stored: &&mut StoredVersion| {
         has_same_text(stored, new)
@@ -63,8 +68,9 @@ pub(super) fn add_version(record: &mut Record, addition: &Addition<'_>) -> Resul
             if let Some(given) = given {
                 dropped = make_way(record, given, addition)?;
             }
-            if record.versions.len() >= VERSIONS.get() {
-                return Err(format!("{name:?} has its limit of versions, {VERSIONS}; remove some with `wash app delete {name} VERSION`").into());
+
+            if record.versions.len() >= limit.get() {
+                return Err(format!("{name:?} has its limit of versions, {limit}; remove some with `wash app delete {name} VERSION`").into());
             }
             let mut stored = new.clone();
             let numbers = record

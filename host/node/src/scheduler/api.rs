@@ -6,7 +6,7 @@ use async_nats::Message;
 use espalier_client::Listener;
 use espalier_protocol::app::{Operation, Reply, Request, check_name};
 use espalier_protocol::command::parse;
-use espalier_protocol::limits::APP_REQUESTS;
+
 use espalier_protocol::text::excerpt;
 use tokio::sync::{Semaphore, watch};
 
@@ -41,15 +41,17 @@ impl Api {
     /// Returns once NATS has the subscription.
     pub async fn listen(self) -> Listener {
         let (subject, queue) = Operation::subscription(self.control.subjects.lattice());
+        let limit = self.control.connection.limits().app_requests.clone();
         let (connection, api, places) =
-            (self.control.connection.clone(), Arc::new(self), Arc::new(Semaphore::new(APP_REQUESTS.get())));
+            (self.control.connection.clone(), Arc::new(self), Arc::new(Semaphore::new(limit.get())));
         let (listener, listening) = Listener::start(connection, subject, Some(queue), move |message| {
             let (api, place) = (api.clone(), places.clone().try_acquire_owned());
+            let limit = limit.clone();
             api.control.requests.clone().spawn(async move {
                 let outcome = match &place {
                     Ok(_) => api.serve(&message).await,
                     Err(_) => Err(format!(
-                        "the host has its limit of requests in hand, {APP_REQUESTS}; send this one again"
+                        "the host has its limit of requests in hand, {limit}; send this one again"
                     )
                     .into()),
                 };

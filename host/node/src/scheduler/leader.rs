@@ -119,7 +119,7 @@ struct Term {
 impl Term {
     async fn begin(control: Arc<Control>, expected: Silences) -> Self {
         let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
-        let mut assembly = Assembly::default();
+        let mut assembly = Assembly::new(control.connection.limits());
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
                 if let Some(message) = assembly.take(message)
@@ -285,6 +285,7 @@ fn facts(control: &Control) -> Facts {
     let (snapshot, mut facts) = (control.lattice.snapshot(), Facts::default());
     facts.links = snapshot.links().map(|(route, _)| (route.key.clone(), route.stored.clone())).collect();
     facts.sets = snapshot.sets().map(|(name, set)| (name.clone(), set.fingerprint.clone())).collect();
+    facts.contracts = control.loader.capabilities.providers().map(|provider| provider.contract).collect();
     let holder = |alias: &String| Some((alias.clone(), snapshot.alias(alias)?.public_key.clone()));
     facts.aliases = snapshot.all_claims().filter_map(|claims| holder(&claims.call_alias)).collect();
     facts

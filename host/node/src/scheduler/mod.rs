@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::api::Api;
 use self::lease::Lease;
-pub use self::reading::builtin_facts;
+
 pub(crate) use self::shelf::Shelf;
 pub(crate) use self::stall::Stall;
 use crate::control::Control;

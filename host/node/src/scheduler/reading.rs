@@ -1,17 +1,16 @@
 //! Reading a manifest on a host.
 
-use espalier_manifest::{Builtin, Manifest, Set, Surroundings};
+use std::sync::Arc;
+
+use espalier_manifest::{Manifest, Set, Surroundings};
+use espalier_protocol::capability::ProviderInfo;
+use espalier_protocol::limits::Limits;
 use espalier_registry::Source;
 
 use crate::supervisor::Loader;
 
 /// How many of a manifest's problems one reply tells.
 const MAX_PROBLEMS: usize = 10;
-
-/// What the reader of a manifest needs to know of a built-in provider.
-pub fn builtin_facts(builtin: &espalier_providers::Builtin) -> Builtin {
-    Builtin { key: builtin.key, contract: builtin.contract, values: builtin.values }
-}
 
 impl Surroundings for Loader {
     fn image(&self, given: &str) -> Result<String, String> {
@@ -25,8 +24,16 @@ impl Surroundings for Loader {
         Ok(given.to_owned())
     }
 
-    fn builtin(&self, reference: &str) -> Option<Builtin> {
-        Loader::builtin(self, reference).map(builtin_facts)
+    fn providers(&self) -> Vec<ProviderInfo> {
+        self.capabilities.providers().copied().collect()
+    }
+
+    fn provider(&self, reference: &str) -> Option<ProviderInfo> {
+        Loader::builtin(self, reference).map(|builtin| builtin.info)
+    }
+
+    fn limits(&self) -> Arc<Limits> {
+        self.environment.limits().clone()
     }
 }
 

@@ -94,7 +94,8 @@ impl Api {
         let state = control.shelf.state(name);
         let addition =
             Addition { name, given: manifest.version.as_deref(), new: &stored, replaces, state: &state };
-        let add = |record: &mut Record| add_version(record, &addition);
+        let add =
+            |record: &mut Record| add_version(record, &addition, &self.control.connection.limits().versions);
         // The documents go first, so that no version is without them, but only if the version is likely to follow.
         let mut likely = control.shelf.record(name).await?.0;
         likely.learn_from(&state);

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use espalier_client::Listener;
 use espalier_protocol::LinkKey;
+use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::text::printable;
 use espalier_providers::{Binding, LinkError, Provider};
 use futures::future::join_all;
@@ -43,6 +44,7 @@ impl Serving {
     /// The future is ready once calls can arrive, and the provider has tried the links that exist.
     pub fn start(
         provider: Arc<dyn Provider>,
+        info: Option<&'static ProviderInfo>,
         local: Arc<LocalProvider>,
         router: &Arc<Router>,
         lattice: &Arc<Lattice>,
@@ -52,6 +54,7 @@ impl Serving {
         local.set_outage(None);
         let binder = Binder {
             provider,
+            info,
             local: local.clone(),
             router: router.clone(),
             lattice: lattice.clone(),
@@ -86,6 +89,8 @@ impl Serving {
 
 struct Binder {
     provider: Arc<dyn Provider>,
+    /// What a built-in provider says of itself.
+    info: Option<&'static ProviderInfo>,
     local: Arc<LocalProvider>,
     router: Arc<Router>,
     lattice: Arc<Lattice>,
@@ -203,6 +208,10 @@ impl Binder {
         let flaw = mismatch.or_else(|| route.unresolved.clone());
         if flaw.is_none() {
             self.provider.renew(&route.link);
+            // Classic providers ignore what they do not know, so a misspelt name is only a warning.
+            for warning in self.info.iter().flat_map(|info| info.unknown(&route.link.values)) {
+                tracing::warn!(actor = route.key.actor_id, "{contract}: {}", printable(&warning));
+            }
         }
         loop {
             let (why, is_final) = match &flaw {

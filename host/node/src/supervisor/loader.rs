@@ -7,12 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use espalier_claims::archive::{Archive, this_target};
 use espalier_claims::{ActorClaims, Claims, ProviderClaims, module, unix_now};
-use espalier_protocol::limits::{self, FETCH};
+use espalier_protocol::capability::{self, ProviderInfo};
+use espalier_protocol::limits::Limits;
 use espalier_protocol::schedule::{self, Assignment, Prepare, Prepared};
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{ClaimsRecord, StringMap, hex_sha256};
 use espalier_providers::native::Executable;
-use espalier_providers::{BUILTINS, Builtin, Environment};
+use espalier_providers::{BuiltinProvider, Capabilities, Environment};
 use espalier_registry::{Artifact, Registries, Source};
 use espalier_runtime::{Guest, Runtime};
 use espalier_scheduler::is_tag;
@@ -38,6 +39,7 @@ pub(crate) struct Loader {
     pub lattice: Arc<Lattice>,
     pub trust: Trust,
     pub policy: Option<Arc<Policy>>,
+    pub capabilities: Capabilities,
     pub stand_ins: bool,
     /// Where the executables of native providers go.
     pub executables: PathBuf,
@@ -77,7 +79,7 @@ pub(super) struct ProviderCode {
 }
 
 pub(super) enum ProviderKind {
-    Builtin(&'static Builtin),
+    Builtin(&'static BuiltinProvider),
     Native(Box<Claims<ProviderClaims>>, Executable),
 }
 
@@ -110,7 +112,7 @@ impl Loader {
         freshness: Freshness,
     ) -> Result<Module, String> {
         let artifact = self.download(reference, freshness).await?;
-        let module = off_thread(|| identify(artifact)).await?;
+        let module = self.identify(artifact).await?;
         let ClaimsRecord { subject, issuer, .. } = &module.record;
         if module.claims.is_none() && !self.trust.allow_unsigned {
             return Err(
@@ -136,7 +138,12 @@ impl Loader {
     pub async fn key_of(&self, reference: &str, within: Duration) -> Option<String> {
         let artifact =
             tokio::time::timeout(within, self.download(reference, Freshness::OrCached)).await.ok()?.ok()?;
-        Some(off_thread(|| identify(artifact)).await.ok()?.record.subject)
+        Some(self.identify(artifact).await.ok()?.record.subject)
+    }
+
+    async fn identify(&self, artifact: Artifact) -> Result<Module, String> {
+        let limits = self.environment.limits().clone();
+        off_thread(move || identify(artifact, &limits)).await
     }
 
     /// The present digest of each of `references` that is a tag in a registry which answers in time.
@@ -197,7 +204,7 @@ impl Loader {
                 if let ProviderKind::Builtin(builtin) = kind {
                     let mut environment = self.environment.clone();
                     (environment.configuration, environment.is_stand_in) =
-                        (configuration, builtin.reference != reference);
+                        (configuration, builtin.info.reference != reference);
                     let (provider, snapshot) =
                         (builtin.start(environment)?, self.lattice.snapshot().with_sets(sets.clone()));
                     for link in links {
@@ -249,8 +256,10 @@ impl Loader {
     }
 
     /// The built-in provider that `reference` starts on this host.
-    pub fn builtin(&self, reference: &str) -> Option<&'static Builtin> {
-        Builtin::find(reference).or_else(|| Builtin::standing_in_for(reference).filter(|_| self.stand_ins))
+    pub fn builtin(&self, reference: &str) -> Option<&'static BuiltinProvider> {
+        self.capabilities
+            .find(reference)
+            .filter(|builtin| self.stand_ins || builtin.info.reference == reference)
     }
 
     /// The provider at `reference`, if it may run here under `link_name`.
@@ -261,18 +270,21 @@ impl Loader {
         freshness: Freshness,
     ) -> Result<ProviderCode, String> {
         if let Some(builtin) = self.builtin(reference) {
-            let record = builtin_record(builtin);
+            let record = builtin_record(&builtin.info);
             self.permit(&record, Some(link_name)).await?;
             return Ok(ProviderCode { record, kind: ProviderKind::Builtin(builtin), digest: String::new() });
         }
-        if reference.starts_with("builtin://") {
-            let known: Vec<&str> = BUILTINS.iter().map(|builtin| builtin.reference).collect();
-            return Err(format!("this host has only these built-in providers: {}", known.join(", ")));
+        if reference.starts_with(capability::SCHEME) {
+            return Err(format!(
+                "this host has only these built-in providers: {}",
+                self.capabilities.references()
+            ));
         }
         let Artifact { bytes, digest, .. } = self.download(reference, freshness).await?;
         // Nothing is unpacked into memory until the archive is known to be trusted.
         let unchecked = bytes.clone();
-        let claims = off_thread(move || verify_archive(&unchecked)).await?;
+        let limits = self.environment.limits().clone();
+        let claims = off_thread(move || verify_archive(&unchecked, &limits)).await?;
         let record = claims.record();
         if !self.trust.issuers.contains(&record.issuer) {
             return Err(format!(
@@ -283,9 +295,10 @@ impl Loader {
         }
         self.permit(&record, Some(link_name)).await?;
         let (directory, name) = (self.executables.clone(), record.name.clone());
+        let limits = self.environment.limits().clone();
         let install = move || {
             let target = this_target();
-            let program = Archive::read(&bytes, |present| present == target)
+            let program = Archive::read_with(&bytes, |present| present == target, &limits)
                 .and_then(|mut archive| archive.take(&target));
             let program = program.map_err(|error| with_causes(&error))?;
             let installed = Executable::install(&directory, &name, &program);
@@ -312,11 +325,16 @@ impl Loader {
             };
             match (fetched, &source) {
                 (Err(_), Source::Stored(digest)) => self.download_stored(digest).await,
+                // Its own words would give the default limit, which need not be this host's.
+                (Err(espalier_registry::Error::TooLarge), _) => {
+                    Err(format!("it is larger than the limit of {}", self.environment.limits().image))
+                }
                 (fetched, _) => fetched.map_err(|error| with_causes(&error)),
             }
         };
-        let fetched = tokio::time::timeout(FETCH.time(), fetch).await;
-        match fetched.map_err(|_| format!("it was not fetched within {FETCH}"))?? {
+        let limit = &self.environment.limits().fetch;
+        let fetched = tokio::time::timeout(limit.time(), fetch).await;
+        match fetched.map_err(|_| format!("it was not fetched within {limit}"))?? {
             artifact if digest.is_empty() || artifact.digest == digest => Ok(artifact),
             _ => Err("it has changed since it was deployed; put it back, or deploy a new version".to_owned()),
         }
@@ -325,7 +343,7 @@ impl Loader {
     async fn download_stored(&self, digest: &str) -> Result<Artifact, String> {
         let bytes = self
             .artifacts
-            .get(digest, limits::IMAGE.get() as u64)
+            .get(digest, self.environment.limits().image.get() as u64)
             .await
             .map_err(|error| error.to_string())?;
         let artifact = self
@@ -347,26 +365,29 @@ async fn off_thread<T: Send + 'static>(
 }
 
 /// An archive's claims, if it is whole and they are valid now.
-fn verify_archive(bytes: &[u8]) -> Result<Claims<ProviderClaims>, String> {
-    let claims = Archive::read(bytes, |_| false).map_err(|error| with_causes(&error))?.claims;
+fn verify_archive(bytes: &[u8], limits: &Limits) -> Result<Claims<ProviderClaims>, String> {
+    let claims = Archive::read_with(bytes, |_| false, limits).map_err(|error| with_causes(&error))?.claims;
     claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;
     Ok(claims)
 }
 
-fn builtin_record(builtin: &Builtin) -> ClaimsRecord {
+fn builtin_record(builtin: &ProviderInfo) -> ClaimsRecord {
     ClaimsRecord {
         subject: builtin.key.to_owned(),
         issuer: BUILTIN_ISSUER.to_owned(),
         name: builtin.name.to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         revision: "0".to_owned(),
-        contract_id: builtin.contract.to_owned(),
+        contract_id: builtin.contract.id.to_owned(),
         ..ClaimsRecord::default()
     }
 }
 
-fn identify(Artifact { bytes, digest: source_digest, .. }: Artifact) -> Result<Module, String> {
-    let claims = module::verify(&bytes).map_err(|error| with_causes(&error))?;
+fn identify(
+    Artifact { bytes, digest: source_digest, .. }: Artifact,
+    limits: &Limits,
+) -> Result<Module, String> {
+    let claims = module::verify_with(&bytes, limits).map_err(|error| with_causes(&error))?;
     let record = match &claims {
         Some(claims) => {
             claims.check_time(unix_now()).map_err(|error| with_causes(&error))?;

@@ -19,7 +19,7 @@ use std::time::Duration;
 use espalier_client::Listener;
 use espalier_protocol::Inventory;
 use espalier_protocol::command::{Ack, StartProvider, StopProvider};
-use espalier_protocol::limits::COMMANDS;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::program::{StartProgram, StopProgram};
 use futures::future::{BoxFuture, join_all};
 use tokio::sync::{Semaphore, mpsc, oneshot};
@@ -60,11 +60,14 @@ enum Message {
 pub(crate) struct Supervisor {
     mailbox: mpsc::Sender<Message>,
     places: Arc<Semaphore>,
+    limits: Arc<Limits>,
 }
 
 impl Supervisor {
     pub fn start(identity: Arc<Identity>, loader: Arc<Loader>, starter: Starter) -> Self {
-        let (mailbox, messages) = mpsc::channel(2 * COMMANDS.get());
+        let limits = starter.environment.limits().clone();
+        let limit = limits.commands.get();
+        let (mailbox, messages) = mpsc::channel(2 * limit);
         let (router, events) = (starter.router.clone(), starter.events.clone());
         let actors = Actors::new(identity.id().to_owned(), router.clone(), loader.clone());
         let programs = Programs::new(router.clone(), loader.clone());
@@ -73,14 +76,23 @@ impl Supervisor {
             State { identity, router, actors, programs, providers, outbox: Outbox::new(events) }
                 .run(messages),
         );
-        Self { mailbox, places: Arc::new(Semaphore::new(COMMANDS.get())) }
+        Self { mailbox, places: Arc::new(Semaphore::new(limit)), limits }
     }
 
     /// Takes `command` on, behind all before it. The receiver hears once its events are on their way.
     pub fn submit(&self, command: Command) -> Result<oneshot::Receiver<Ack>, String> {
+        match &command {
+            Command::Actor(Order { annotations, .. })
+            | Command::StartProvider(StartProvider { annotations, .. })
+            | Command::StartProgram(StartProgram { annotations, .. }) => {
+                order::check_annotations(annotations, &self.limits.annotations)?
+            }
+            _ => {}
+        }
+        let limit = &self.limits.commands;
         let busy = || {
             format!(
-                "the host has its limit of commands in hand, {COMMANDS}; send this one again when some are done"
+                "the host has its limit of commands in hand, {limit}; send this one again when some are done"
             )
         };
         let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;

@@ -172,6 +172,7 @@ impl Keeper {
         };
         let (started, ready) = Serving::start(
             Arc::new(session.clone()),
+            None,
             self.local.clone(),
             &self.host.router,
             &self.host.lattice,

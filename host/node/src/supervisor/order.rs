@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use espalier_protocol::command::{Adjust, Scale, Update, WARM};
-use espalier_protocol::limits::ANNOTATIONS;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::Assignment;
 use espalier_protocol::{StringMap, check_key, includes, is_key};
@@ -127,7 +127,7 @@ impl Order {
             }
             Err(error) => return Err(error.to_string()),
         }
-        check_annotations(&self.annotations)?;
+
         check_request_id(self.request_id.as_deref())?;
         self.env.iter().try_for_each(Variables::check)?;
         Ok(self)
@@ -197,13 +197,13 @@ pub(super) fn check_request_id(id: Option<&str>) -> Result<(), String> {
     }
 }
 
-pub(super) fn check_annotations(annotations: &StringMap) -> Result<(), String> {
+pub(super) fn check_annotations(annotations: &StringMap, limit: &Limit) -> Result<(), String> {
     if annotations.get(WARM.0).is_some_and(|value| ![WARM.1, "fresh"].contains(&value.as_str())) {
         return Err(format!("the annotation {} must be {} or fresh", WARM.0, WARM.1));
     }
     let size: usize = annotations.iter().map(|(name, value)| name.len() + value.len() + 6).sum();
-    if size > ANNOTATIONS.get() {
-        return Err(format!("the annotations take {size} bytes, and the limit is {ANNOTATIONS}"));
+    if size > limit.get() {
+        return Err(format!("the annotations take {size} bytes, and the limit is {limit}"));
     }
     Ok(())
 }

@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use espalier_protocol::limits::PROGRAMS;
 use espalier_protocol::program::{ProgramState, ProgramSummary, StartProgram};
 use espalier_protocol::text::excerpt;
 use espalier_registry::Source;
@@ -15,7 +14,7 @@ use tokio::task::{self, AbortHandle, JoinError, JoinSet};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::loader::{Freshness, Loader, Module, Role};
-use super::order::{check_annotations, check_request_id};
+use super::order::check_request_id;
 use super::outbox::{Outbox, Ticket};
 use super::{STOPPING, program};
 use crate::events::Notice;
@@ -27,7 +26,7 @@ const MAX_NAME: usize = 128;
 type Loaded = Result<(Module, Arc<Guest>), String>;
 
 pub(crate) fn checked_program(command: StartProgram) -> Result<StartProgram, String> {
-    let StartProgram { name, reference, args, env, annotations, request_id, .. } = &command;
+    let StartProgram { name, reference, args, env, request_id, .. } = &command;
     if !(1..=MAX_NAME).contains(&name.len())
         || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
     {
@@ -40,7 +39,7 @@ pub(crate) fn checked_program(command: StartProgram) -> Result<StartProgram, Str
     }
     reference.parse::<Source>().map_err(|error| error.to_string())?;
     env.check()?;
-    check_annotations(annotations)?;
+
     check_request_id(request_id.as_deref())?;
     Ok(command)
 }
@@ -91,10 +90,11 @@ impl Programs {
             );
             return refuse(&command, &why, ticket, outbox);
         }
-        if running().count() + self.starting.len() >= PROGRAMS.get() {
+        let limit = &self.router.connection.limits().programs;
+        if running().count() + self.starting.len() >= limit.get() {
             return refuse(
                 &command,
-                &format!("the host runs its limit of programs, {PROGRAMS}; add a host"),
+                &format!("the host runs its limit of programs, {limit}; add a host"),
                 ticket,
                 outbox,
             );

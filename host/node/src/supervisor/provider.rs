@@ -59,7 +59,7 @@ impl Starter {
         let entity = Entity::provider(&summary.id, &summary.contract_id, &summary.link_name);
         let (started, local) = (
             notices::provider_started(&self.host_id, &summary, &code),
-            Arc::new(LocalProvider::new(entity.clone())),
+            Arc::new(LocalProvider::new(entity.clone(), &self.router)),
         );
         let mut environment = self.environment.clone();
         (environment.configuration, environment.is_stand_in) =
@@ -68,8 +68,13 @@ impl Starter {
 
         let (life, ready) = match code.kind {
             ProviderKind::Builtin(builtin) => {
-                let (serving, ready) =
-                    Serving::start(builtin.start(environment)?, local.clone(), &self.router, &self.lattice);
+                let (serving, ready) = Serving::start(
+                    builtin.start(environment)?,
+                    Some(&builtin.info),
+                    local.clone(),
+                    &self.router,
+                    &self.lattice,
+                );
                 let ready = async move {
                     tokio::join!(ready, claims);
                     Ok(notices::health(&entity, None))
@@ -154,8 +159,8 @@ impl Running {
 
 fn summary(command: &StartProvider, code: &ProviderCode) -> ProviderSummary {
     let stand_in = match code.kind {
-        ProviderKind::Builtin(builtin) if builtin.reference != command.provider_ref => {
-            Some(builtin.reference.to_owned())
+        ProviderKind::Builtin(builtin) if builtin.info.reference != command.provider_ref => {
+            Some(builtin.info.reference.to_owned())
         }
         _ => None,
     };

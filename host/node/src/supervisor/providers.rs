@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::loader::{Freshness, Loader, ProviderCode};
 use super::outbox::{Outbox, Ticket};
 use super::provider::{Running, Starter};
-use super::{Closing, notices, order};
+use super::{Closing, notices};
 
 /// How many archives are fetched or unpacked at once.
 const MAX_LOADS: usize = 4;
@@ -23,13 +23,14 @@ const MAX_LOADS: usize = 4;
 pub(crate) fn checked_start(mut command: StartProvider) -> Result<StartProvider, String> {
     if command.provider_ref.is_empty() || command.provider_ref.len() > 4096 {
         return Err(
-            "the request names no provider: give provider_ref, such as builtin://httpserver".to_owned()
+            "the request names no provider: give provider_ref, such as one that `wash get providers` lists"
+                .to_owned(),
         );
     }
     if !command.provider_ref.starts_with("builtin://") {
         command.provider_ref.parse::<espalier_registry::Source>().map_err(|error| error.to_string())?;
     }
-    order::check_annotations(&command.annotations)?;
+
     command.link_name = link_name(command.link_name)?;
     Ok(command)
 }

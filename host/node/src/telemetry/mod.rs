@@ -34,7 +34,12 @@ pub(crate) struct Telemetry {
 
 impl Telemetry {
     pub fn new(lattice: Arc<Lattice>, tracer: Option<Tracer>) -> Self {
-        Self { lattice, tracer, traffic: Traffic::default(), spies: Spies::default() }
+        Self {
+            tracer,
+            traffic: Traffic::new(lattice.limits.clone()),
+            spies: Spies::new(lattice.limits.clone()),
+            lattice,
+        }
     }
 
     /// Follows `call` from its origin on this host. It has a span here only if it comes from a provider.

@@ -1,12 +1,13 @@
 //! The watches of `wash spy`. Each lasts only while its watcher keeps asking.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
-use espalier_protocol::limits::{SPIED_BODY, SPIES};
+use espalier_protocol::limits::Limits;
 use espalier_protocol::spy::{Body, LEASE, Seen, SpyPage, SpyQuery};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, Entity, check_key, check_token};
@@ -29,6 +30,7 @@ pub(crate) struct Spies {
     is_watched: AtomicBool,
     watches: Mutex<HashMap<String, Watch>>,
     grown: Notify,
+    limits: Arc<Limits>,
 }
 
 /// A call that someone is watching, until it ends.
@@ -38,6 +40,10 @@ pub(super) struct Sighting {
 }
 
 impl Spies {
+    pub fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, ..Self::default() }
+    }
+
     fn watches(&self) -> MutexGuard<'_, HashMap<String, Watch>> {
         let (mut watches, now) =
             (self.watches.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
@@ -71,7 +77,7 @@ impl Spies {
             operation: excerpt(&call.operation, 256),
             is_streamed: call.streams.is_some(),
             trace_id: call.trace.map(|trace| trace.id_text()),
-            request: Body::new(head.as_ref().unwrap_or(&call.body), SPIED_BODY.get()),
+            request: Body::new(head.as_ref().unwrap_or(&call.body), self.limits.spied_body.get()),
             ..Seen::default()
         };
         Some(Box::new(Sighting { actor: actor.public_key.clone(), seen }))
@@ -87,7 +93,7 @@ impl Spies {
         let Sighting { actor, mut seen } = sighting;
         (seen.micros, seen.is_remote) = (time.as_micros() as u64, is_remote);
         match outcome {
-            Ok(reply) => seen.reply = Body::new(reply, SPIED_BODY.get()),
+            Ok(reply) => seen.reply = Body::new(reply, self.limits.spied_body.get()),
             Err(error) => seen.error = Some((error.kind, excerpt(&error.message, 1024))),
         }
         let weight = seen.request.weight() + seen.reply.weight() + 2048;
@@ -124,8 +130,9 @@ impl Spies {
             (watch.ends, watch.weight) = (ends, 0);
             return Ok((is_due || !watch.page.calls.is_empty()).then(|| std::mem::take(&mut watch.page)));
         }
-        if watches.len() >= SPIES.get() {
-            return Err(format!("the host has its limit of watchers, {SPIES}; end another `wash spy`"));
+        let limit = &self.limits.spies;
+        if watches.len() >= limit.get() {
+            return Err(format!("the host has its limit of watchers, {limit}; end another `wash spy`"));
         }
         let watch = Watch { actor: query.actor_id.clone(), ends, page: SpyPage::default(), weight: 0 };
         watches.insert(query.watcher.clone(), watch);
@@ -136,7 +143,7 @@ impl Spies {
 
 #[test]
 fn a_watcher_who_is_behind_costs_bounded_memory_and_learns_what_was_missed() {
-    let (spies, actor) = (Spies::default(), std::sync::Arc::new(Entity::actor("M1")));
+    let (spies, actor) = (Spies::default(), Arc::new(Entity::actor("M1")));
     let call = Call::new(actor.clone(), actor.clone(), "Op", vec![0; 48 << 10].into(), Instant::now());
     assert!(spies.begin(&actor, &call).is_none());
     let query = SpyQuery { actor_id: "M1".into(), watcher: "w".into() };

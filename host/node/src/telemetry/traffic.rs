@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use espalier_protocol::limits::EDGES;
+use espalier_protocol::limits::Limits;
 use espalier_protocol::{CallError, Entity, stats};
 use rpds::HashTrieMapSync as Map;
 
@@ -40,6 +40,7 @@ pub(crate) struct Traffic {
     hasher: RandomState,
     /// Counts for all that are over the limit.
     unlisted: Arc<Edge>,
+    limits: Arc<Limits>,
 }
 
 /// Enough to tell `entity` from others, as keys are random, and quick to hash.
@@ -48,6 +49,10 @@ fn gist(entity: &Entity) -> (&str, &str) {
 }
 
 impl Traffic {
+    pub fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, ..Self::default() }
+    }
+
     /// A pair that is new counts as calls to nobody, unless `is_real` says that `to` exists.
     pub(super) fn edge(&self, from: &Arc<Entity>, to: &Arc<Entity>, is_real: &dyn Fn() -> bool) -> Arc<Edge> {
         let key = self.hasher.hash_one((gist(from), gist(to)));
@@ -56,7 +61,7 @@ impl Traffic {
             match edges.get(&key) {
                 Some(edge) => return edge.clone(),
                 None if !is_real() => return self.astray(from),
-                None if edges.size() >= EDGES.get() => return self.unlisted.clone(),
+                None if edges.size() >= self.limits.edges.get() => return self.unlisted.clone(),
                 None => {
                     let edge = Edge { from: from.clone(), to: to.clone(), ..Edge::default() };
                     self.edges.compare_and_swap(&edges, edges.insert(key, edge.into()).into());
@@ -99,8 +104,8 @@ fn edges_are_bounded_and_idle_ones_make_room() {
     let (traffic, actor) =
         (Traffic::default(), |number: usize| Arc::new(Entity::actor(&format!("M{number}"))));
     let call = |to: usize| traffic.edge(&actor(0), &actor(to), &|| true).add(false, None);
-    (0..EDGES.get() + 5).for_each(call);
-    assert_eq!((traffic.read().len(), traffic.unlisted_calls()), (EDGES.get(), 5));
+    (0..traffic.limits.edges.get() + 5).for_each(call);
+    assert_eq!((traffic.read().len(), traffic.unlisted_calls()), (traffic.limits.edges.get(), 5));
     traffic.sweep();
     call(7);
     traffic.sweep();

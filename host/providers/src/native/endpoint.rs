@@ -12,7 +12,6 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use espalier_client::{Bodies, Connection};
-use espalier_protocol::limits;
 use espalier_protocol::provider::{DELETE_LINK, PUT_LINK, SHUTDOWN};
 use espalier_protocol::{Subjects, hex_sha256};
 use espalier_protocol::{TRACEPARENT, Trace};
@@ -281,7 +280,7 @@ impl Shared {
         {
             let mut subscriptions = lock(&self.subscriptions);
             subscriptions.retain(|known| !known.ended.is_cancelled());
-            if subscriptions.len() >= limits::SUBSCRIPTIONS.get() {
+            if subscriptions.len() >= self.routes.upstream.limits().subscriptions.get() {
                 return Err("Maximum Subscriptions Exceeded");
             }
             subscriptions.push(subscription.clone());

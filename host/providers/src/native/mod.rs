@@ -85,6 +85,7 @@ impl Program {
         actors: Arc<dyn Actors>,
     ) -> Result<(Session, Process), String> {
         let Environment { subjects, js_domain, configuration, .. } = &self.environment;
+        let limits = self.environment.limits();
         let (upstream, bodies) = self.upstream().await?.clone();
         // These keys mean something only between this process and its host.
         let new_key = |kind: KeyKind| {
@@ -96,7 +97,11 @@ impl Program {
         // It stands in for a JWT, and clients know one by how it starts.
         let (password, issuer) = (format!("eyJ{}", uuid::Uuid::new_v4().simple()), signer.public_key());
         let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies.clone());
-        let output = Arc::new(Output::new(&self.name, [&invocation_seed, &user_seed, &password]));
+        let output = Arc::new(Output::new(
+            &self.name,
+            limits.provider_lines.clone(),
+            [&invocation_seed, &user_seed, &password],
+        ));
         links.iter().for_each(|link| output.hide_values(link));
         configuration.iter().for_each(|text| output.hide_configuration(text));
 
@@ -106,7 +111,12 @@ impl Program {
             js_domain: js_domain.clone(),
             upstream,
             bodies,
-            on_call: session::call_handler(envelopes.clone(), actors, self.call_timeout),
+            on_call: session::call_handler(
+                envelopes.clone(),
+                actors,
+                self.call_timeout,
+                limits.provider_calls.clone(),
+            ),
         };
         let endpoint = Endpoint::open(password.clone(), routes).await;
         let endpoint = endpoint.map_err(|error| format!("cannot listen on loopback for it: {error}"))?;
@@ -140,11 +150,11 @@ impl Program {
     }
 
     async fn upstream(&self) -> Result<&(Connection, Bodies), String> {
-        let Environment { subjects, rpc, js_domain, .. } = &self.environment;
         let open = async || {
             let name = format!("espalier provider {}", self.entity.public_key);
-            let connection = Connection::open(rpc, &name).await.map_err(|error| with_causes(&error))?;
-            let bodies = Bodies::new(connection.clone(), subjects, js_domain.as_deref());
+            let connection =
+                Connection::open(&self.environment.rpc, &name).await.map_err(|error| with_causes(&error))?;
+            let bodies = self.environment.bodies(connection.clone());
             let early = bodies.clone();
             tokio::spawn(async move { early.prepare().await });
             Ok((connection, bodies))

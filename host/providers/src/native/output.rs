@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_protocol::Link;
-use espalier_protocol::limits::PROVIDER_LINES;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::text::{excerpt, printable};
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -22,6 +22,7 @@ const FLOOD_PAUSE: Duration = Duration::from_millis(5);
 
 pub(super) struct Output {
     name: String,
+    lines_per_second: Limit,
     state: Mutex<State>,
 }
 
@@ -37,7 +38,7 @@ struct State {
 }
 
 impl Output {
-    pub fn new<'a>(name: &str, keys: impl IntoIterator<Item = &'a String>) -> Self {
+    pub fn new<'a>(name: &str, lines_per_second: Limit, keys: impl IntoIterator<Item = &'a String>) -> Self {
         let keys = keys.into_iter().map(|key| (key.clone(), "<a key>".to_owned())).collect();
         let state = State {
             keys,
@@ -47,7 +48,7 @@ impl Output {
             lines_this_second: 0,
             dropped_bytes: 0,
         };
-        Self { name: printable(&excerpt(name, 80)).into_owned(), state: Mutex::new(state) }
+        Self { name: printable(&excerpt(name, 80)).into_owned(), lines_per_second, state: Mutex::new(state) }
     }
 
     /// Providers print the links that they cannot serve, values and all.
@@ -138,10 +139,10 @@ impl Output {
         if state.second_began.elapsed() >= Duration::from_secs(1) {
             (state.second_began, state.lines_this_second) = (Instant::now(), 0);
             if let dropped @ 1.. = std::mem::take(&mut state.dropped_bytes) {
-                tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond its lines for a second, {PROVIDER_LINES}");
+                tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond its lines for a second, {}", self.lines_per_second);
             }
         }
-        state.lines_this_second < PROVIDER_LINES.get() as u32
+        state.lines_this_second < self.lines_per_second.get() as u32
     }
 
     fn log(&self, line: &[u8]) {
@@ -174,7 +175,11 @@ impl Output {
 
 #[tokio::test]
 async fn lines_are_cut_escaped_and_without_secrets() {
-    let output = Arc::new(Output::new("test", [&"SCSEED".to_owned()]));
+    let output = Arc::new(Output::new(
+        "test",
+        espalier_protocol::limits::Limits::default().provider_lines,
+        [&"SCSEED".to_owned()],
+    ));
     let values = [("URL".into(), "redis://me:\"hunter2\"@db".into()), ("PORT".into(), "80".into())].into();
     let link = Link { values, ..Link::default() };
     output.hide_values(&link);
@@ -190,7 +195,10 @@ async fn lines_are_cut_escaped_and_without_secrets() {
 
 #[test]
 fn a_secret_is_hidden_however_a_logger_spells_it() {
-    let (output, secret) = (Output::new("test", []), "it's \"hunter2\"\\\n");
+    let (output, secret) = (
+        Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, []),
+        "it's \"hunter2\"\\\n",
+    );
     output.hide_configuration(&serde_json::json!({ "database": [{ "password": secret }] }).to_string());
     for line in [
         secret.to_owned(),
@@ -204,7 +212,10 @@ fn a_secret_is_hidden_however_a_logger_spells_it() {
 
 #[tokio::test]
 async fn a_secret_of_several_lines_is_hidden_in_each() {
-    let (output, secret) = (Arc::new(Output::new("test", [])), "first-hunter2\r\nsecond-hunter2\n");
+    let (output, secret) = (
+        Arc::new(Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, [])),
+        "first-hunter2\r\nsecond-hunter2\n",
+    );
     output.hide_values(&Link { values: [("KEY".into(), secret.into())].into(), ..Link::default() });
     output.clone().read(secret.as_bytes()).await;
     assert_eq!(output.last_lines(), "\n  <link value KEY>".repeat(2));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_client::Envelopes;
 use espalier_protocol::CallErrorKind::{BadRequest, Overloaded, Unreachable};
-use espalier_protocol::limits::PROVIDER_CALLS;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::provider::{self, HEALTH, Health, SHUTDOWN, Shutdown};
 use espalier_protocol::{Call, CallResult, Entity, Invocation, InvocationResponse, Link};
 use futures::FutureExt;
@@ -90,11 +90,17 @@ impl Session {
 }
 
 /// Serves a provider's calls to its actors. Whatever origin it names, it calls as itself.
-pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeout: Duration) -> CallHandler {
-    let places = Arc::new(Semaphore::new(PROVIDER_CALLS.get()));
+pub(super) fn call_handler(
+    envelopes: Envelopes,
+    actors: Arc<dyn Actors>,
+    timeout: Duration,
+    limit: Limit,
+) -> CallHandler {
+    let places = Arc::new(Semaphore::new(limit.get()));
     Box::new(move |actor, message, trace| {
         let (envelopes, actors, place) =
             (envelopes.clone(), actors.clone(), places.clone().try_acquire_owned());
+        let limit = limit.clone();
         async move {
             let Ok(invocation) = Invocation::decode(&message) else {
                 return InvocationResponse::new(
@@ -107,7 +113,7 @@ pub(super) fn call_handler(envelopes: Envelopes, actors: Arc<dyn Actors>, timeou
             let result = async {
                 let _place = place.map_err(|_| {
                     Overloaded.because(format!(
-                        "the provider is overloaded: it has its limit of calls in flight, {PROVIDER_CALLS}"
+                        "the provider is overloaded: it has its limit of calls in flight, {limit}"
                     ))
                 })?;
                 let (invocation, _) =

@@ -15,7 +15,7 @@ use wasmtime::component::types::ComponentItem;
 use wasmtime::component::{Component, ComponentExportIndex, Instance, Type, Val};
 
 use super::{ComponentGuest, State, types, values, wave};
-use crate::context::Common;
+use crate::context::InstanceData;
 
 pub(super) struct Function {
     /// With its version. It is empty for a function outside any.
@@ -137,7 +137,7 @@ impl Function {
 }
 
 impl ComponentGuest {
-    pub(super) async fn call_export(&self, common: Common, function: &Function) -> CallResult {
+    pub(super) async fn call_export(&self, common: InstanceData, function: &Function) -> CallResult {
         let call = &common.context.call;
         let (is_wave, is_classic) = (call.operation.ends_with("()"), !call.operation.contains('/'));
         let arguments = match is_wave {
@@ -145,14 +145,19 @@ impl ComponentGuest {
                 function,
                 str::from_utf8(&call.body).map_err(|_| function.misfit("they are not text"))?,
             )?,
-            false => values::read_arguments(&function.parameters, &call.body)
-                .map_err(|why| function.misfit(&why))?,
+            false => values::read_arguments(
+                &function.parameters,
+                &call.body,
+                &common.context.limits().guest_values,
+            )
+            .map_err(|why| function.misfit(&why))?,
         };
-        let mut lease = self.lease(common);
-        let result =
-            async { function.call(self.instance(&mut lease).await?, &mut lease.store, &arguments).await }
-                .await;
-        let common = &lease.store.data().common;
+        let mut checkout = self.checkout(common);
+        let result = async {
+            function.call(self.instance(&mut checkout).await?, &mut checkout.store, &arguments).await
+        }
+        .await;
+        let common = &checkout.store.data().common;
         let outcome = match result.map_err(|error| common.trapped(&error))? {
             result if is_wave => Ok(wave::write(result.as_ref()).into()),
             Some(Val::Result(Ok(value))) if is_classic => values::write(value.as_deref()),
@@ -162,7 +167,7 @@ impl ComponentGuest {
             }),
             result => values::write(result.as_ref()),
         };
-        lease.give_back();
+        checkout.give_back();
         outcome
     }
 }

@@ -1,5 +1,6 @@
-//! Who serves each import of a component: WASI, a capability of ours, or another actor.
+//! Who serves each import of a component: WASI, an extension, or another actor.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use espalier_protocol::CallError;
@@ -7,44 +8,20 @@ use espalier_protocol::CallErrorKind::Failed;
 use espalier_protocol::shape::{self, Name, Shape};
 use espalier_protocol::text::excerpt;
 use wasmtime::component::types::{ComponentFunc, ComponentItem};
-use wasmtime::component::{Component, HasSelf, InstancePre, LinkerInstance, Type, Val};
+use wasmtime::component::{Component, InstancePre, LinkerInstance, Type, Val};
 use wasmtime::{Engine, Result};
 
-use super::bindings::wasi::{blobstore, config, keyvalue, logging};
-use super::bindings::wasmcloud::messaging;
 use super::{State, types, values};
 use crate::context::Context;
 use crate::engine::describe;
+use crate::extension::{Extension, Import};
 use crate::{HostCall, LoadError};
 
 pub(crate) type Linker = wasmtime::component::Linker<State>;
-type Define = fn(&mut LinkerInstance<'_, State>) -> Result<()>;
 
 /// The packages that Wasmtime serves, in any version 0.2.
 const WASI: [&str; 7] =
     ["wasi:cli", "wasi:clocks", "wasi:filesystem", "wasi:http", "wasi:io", "wasi:random", "wasi:sockets"];
-
-macro_rules! capabilities {
-    ($($name:literal => $($module:ident)::+),+ $(,)?) => {
-        [$(($name, |instance| $($module)::+::add_to_linker_instance::<State, HasSelf<State>>(instance, |state| state))),+]
-    };
-}
-
-/// Each is defined under the very name that a component imports it by, because drafts do not count as
-/// compatible by their versions. The types of the functions that it uses decide.
-const CAPABILITIES: [(&str, Define); 11] = capabilities! {
-    "wasi:blobstore/blobstore@0.2.0-draft" => blobstore::blobstore,
-    "wasi:blobstore/container@0.2.0-draft" => blobstore::container,
-    "wasi:blobstore/types@0.2.0-draft" => blobstore::types,
-    "wasi:config/runtime@0.2.0-draft" => config::store,
-    "wasi:config/store@0.2.0-rc.1" => config::store,
-    "wasi:keyvalue/atomics@0.2.0-draft" => keyvalue::atomics,
-    "wasi:keyvalue/batch@0.2.0-draft" => keyvalue::batch,
-    "wasi:keyvalue/store@0.2.0-draft" => keyvalue::store,
-    "wasi:logging/logging@0.1.0-draft" => logging::logging,
-    "wasmcloud:messaging/consumer@0.2.0" => messaging::consumer,
-    "wasmcloud:messaging/types@0.2.0" => messaging::types,
-};
 
 pub(crate) fn linker(engine: &Engine) -> Result<Linker> {
     let mut linker = Linker::new(engine);
@@ -55,31 +32,29 @@ pub(crate) fn linker(engine: &Engine) -> Result<Linker> {
 
 enum Server {
     Wasmtime,
-    Capability(Define),
+    Extension(Import),
     Actor,
 }
 
-fn server(import: &str) -> Result<Server, LoadError> {
+fn server(import: &str, extensions: &[&dyn Extension]) -> Result<Server, LoadError> {
     let name = Name::new(import);
     if WASI.contains(&name.package()) && name.version.starts_with("0.2.") && !name.version.contains('-') {
         return Ok(Server::Wasmtime);
     }
-    if let Some((_, define)) = CAPABILITIES.iter().find(|(known, _)| Name::new(known).fits(name)) {
-        return Ok(Server::Capability(*define));
+    let imports = || extensions.iter().flat_map(|extension| extension.imports());
+    if let Some(known) = imports().find(|known| Name::new(known.name).fits(name)) {
+        return Ok(Server::Extension(*known));
     }
-    if !import.starts_with("wasi:") && name.package() != "wasmcloud:messaging" {
+    let package = |known: &Import| Name::new(known.name).package();
+    let siblings: Vec<&str> =
+        imports().filter(|known| package(known) == name.package()).map(|known| known.name).collect();
+    let served = if !siblings.is_empty() {
+        siblings.join(", ")
+    } else if import.starts_with("wasi:") {
+        let packages = Vec::from_iter(BTreeSet::from_iter(imports().map(package)));
+        format!("version 0.2 of {}, and {}", WASI.join(", "), packages.join(", "))
+    } else {
         return Ok(Server::Actor);
-    }
-    let of_package = CAPABILITIES
-        .iter()
-        .map(|(known, _)| *known)
-        .filter(|known| Name::new(known).package() == name.package());
-    let served = match of_package.collect::<Vec<_>>().join(", ") {
-        served if served.is_empty() => {
-            format!("version 0.2 of {}", WASI.join(", "))
-                + ", and drafts of wasi:blobstore, wasi:config, wasi:keyvalue and wasi:logging"
-        }
-        served => served,
     };
     Err(LoadError::Interface(format!(
         "it imports {}, which hosts do not serve; they serve {served}",
@@ -106,14 +81,15 @@ fn unserved_by_hosts(import: &str) -> Option<String> {
 }
 
 /// Fails if the name alone shows that nobody can serve the import.
-pub(crate) fn check_import(name: &str) -> Result<(), LoadError> {
-    server(name).map(drop)
+pub(crate) fn check_import(name: &str, extensions: &[&dyn Extension]) -> Result<(), LoadError> {
+    server(name, extensions).map(drop)
 }
 
 /// Serves every import of `component`, and notes in `shape` those that go to other actors.
 pub(super) fn link(
     component: &Component,
     base: &Linker,
+    extensions: &[&dyn Extension],
     shape: &mut Shape,
 ) -> Result<InstancePre<State>, LoadError> {
     let failed = |error: wasmtime::Error| {
@@ -124,9 +100,9 @@ pub(super) fn link(
     };
     let (mut linker, engine) = (base.clone(), component.engine());
     for (name, import) in component.component_type().imports(engine) {
-        match (server(name)?, import.ty) {
+        match (server(name, extensions)?, import.ty) {
             (Server::Wasmtime, _) | (_, ComponentItem::Type(_)) => {}
-            (Server::Capability(define), _) => {
+            (Server::Extension(Import { define, .. }), _) => {
                 linker.instance(name).and_then(|mut it| define(&mut it)).map_err(failed)?
             }
             (Server::Actor, ComponentItem::ComponentInstance(instance)) if name.contains('/') => {
@@ -188,16 +164,14 @@ impl Linked {
         arguments: &[Val],
     ) -> Result<Option<Val>, CallError> {
         let is_classic = context.host.is_classic(&self.interface);
-        let request = HostCall {
-            namespace: self.interface.clone(),
-            operation: if is_classic { &self.classic } else { &self.typed }.clone(),
-            body: values::write_arguments(arguments)?,
-            ..HostCall::default()
-        };
+        let operation = if is_classic { &self.classic } else { &self.typed };
+        let request = HostCall::new(&self.interface, operation, values::write_arguments(arguments)?);
         let read = |kind: Option<Type>, reply: &[u8]| {
-            kind.map(|kind| values::read(&kind, reply)).transpose().map_err(|why| {
-                Failed.because(format!("the reply to {} is not of the imported type: {why}", self.typed))
-            })
+            kind.map(|kind| values::read(&kind, reply, &context.limits().guest_values)).transpose().map_err(
+                |why| {
+                    Failed.because(format!("the reply to {} is not of the imported type: {why}", self.typed))
+                },
+            )
         };
         match (context.send(request).await, signature.results().next()) {
             (Ok(reply), Some(Type::Result(kind))) if is_classic => {

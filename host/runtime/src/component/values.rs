@@ -6,13 +6,12 @@
 use std::cell::Cell;
 use std::fmt;
 
+use espalier_protocol::CallErrorKind::Failed;
 use espalier_protocol::CallResult;
-use espalier_protocol::limits;
+use espalier_protocol::limits::Limit;
 use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use wasmtime::component::{Type, Val};
-
-use crate::exchange::encoded;
 
 /// What each value of a payload counts for. So does each byte of a list, as each takes a whole [`Val`].
 const VALUE_SIZE: usize = 64;
@@ -36,6 +35,10 @@ pub(super) fn is_same_name(a: &str, b: &str) -> bool {
     letters(a).eq(letters(b))
 }
 
+fn encoded(payload: &impl Serialize) -> CallResult {
+    espalier_contracts::encode(payload).map(Into::into).map_err(|error| Failed.because(error.to_string()))
+}
+
 /// No value is no bytes.
 pub(super) fn write(value: Option<&Val>) -> CallResult {
     encoded(&value.map(Written))
@@ -49,26 +52,30 @@ pub(super) fn write_arguments(arguments: &[Val]) -> CallResult {
     }
 }
 
-pub(super) fn read(kind: &Type, bytes: &[u8]) -> Result<Val, String> {
-    parse(Wanted::Value(kind), bytes)
+pub(super) fn read(kind: &Type, bytes: &[u8], limit: &Limit) -> Result<Val, String> {
+    parse(Wanted::Value(kind), bytes, limit)
 }
 
 /// Several arguments may also be a map, by their names.
-pub(super) fn read_arguments(parameters: &[(String, Type)], bytes: &[u8]) -> Result<Vec<Val>, String> {
+pub(super) fn read_arguments(
+    parameters: &[(String, Type)],
+    bytes: &[u8],
+    limit: &Limit,
+) -> Result<Vec<Val>, String> {
     match parameters {
         [] => Ok(Vec::new()),
-        [(_, only)] => Ok(vec![read(only, bytes)?]),
-        several => match parse(Wanted::Arguments(several), bytes)? {
+        [(_, only)] => Ok(vec![read(only, bytes, limit)?]),
+        several => match parse(Wanted::Arguments(several), bytes, limit)? {
             Val::Record(fields) => Ok(fields.into_iter().map(|(_, value)| value).collect()),
             _ => Err("expected an array or a map".to_owned()),
         },
     }
 }
 
-fn parse(wanted: Wanted<'_>, bytes: &[u8]) -> Result<Val, String> {
+fn parse(wanted: Wanted<'_>, bytes: &[u8], limit: &Limit) -> Result<Val, String> {
     let mut source = rmp_serde::Deserializer::from_read_ref(if bytes.is_empty() { NIL } else { bytes });
     source.set_max_depth(256);
-    Reader { wanted, left: &Cell::new(limits::GUEST_VALUES.get() / VALUE_SIZE) }
+    Reader { wanted, limit, left: &Cell::new(limit.get() / VALUE_SIZE) }
         .deserialize(&mut source)
         .map_err(|error| error.to_string())
 }
@@ -124,6 +131,7 @@ enum Wanted<'a> {
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     wanted: Wanted<'a>,
+    limit: &'a Limit,
     /// How many more values there may be.
     left: &'a Cell<usize>,
 }
@@ -133,7 +141,7 @@ impl<'a> Reader<'a> {
     where
         'a: 'b,
     {
-        Reader { wanted: Wanted::Value(kind), left: self.left }
+        Reader { wanted: Wanted::Value(kind), limit: self.limit, left: self.left }
     }
 
     fn spend<E: Error>(self, count: usize) -> Result<(), E> {
@@ -141,8 +149,8 @@ impl<'a> Reader<'a> {
         left.map(|left| self.left.set(left)).ok_or_else(|| {
             E::custom(format!(
                 "it has over {} values, which is more than fit in {}",
-                limits::GUEST_VALUES.get() / VALUE_SIZE,
-                limits::GUEST_VALUES
+                self.limit.get() / VALUE_SIZE,
+                self.limit
             ))
         })
     }

@@ -7,12 +7,13 @@ use std::ops::Range;
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{TooLarge, Trapped};
 use espalier_protocol::CallResult;
-use espalier_protocol::limits::BODY;
+
 use espalier_protocol::logs::Channel;
 use wasmtime::{Caller, Extern, Linker, Result};
 
-use super::{State, builtins};
+use super::State;
 use crate::HostCall;
+use crate::context::Context;
 
 /// No link name, contract, alias or operation is longer.
 const MAX_NAME: u32 = 512;
@@ -65,7 +66,7 @@ fn guest_request(mut guest: Guest, operation: u32, body: u32) -> Result<()> {
 
 fn guest_response(mut guest: Guest, start: u32, length: u32) -> Result<()> {
     let (memory, state) = memory_and_state(&mut guest)?;
-    state.response = read_body(memory, start, length)?;
+    state.response = read_body(memory, start, length, &state.common.context)?;
     Ok(())
 }
 
@@ -98,10 +99,11 @@ async fn host_call(mut guest: Guest<'_>, arguments: HostCallArguments) -> Result
         binding: read_name(memory, binding, binding_length)?,
         namespace: read_name(memory, namespace, namespace_length)?,
         operation: read_name(memory, operation, operation_length)?,
-        body: read_body(memory, body, body_length)?,
+        body: read_body(memory, body, body_length, &common.context)?,
         streams: None,
     };
-    *host_result = match builtins::call(&request, &common.context) {
+    let mut extensions = common.context.settings.extensions.iter();
+    *host_result = match extensions.find_map(|extension| extension.serve_module(&request, &common.context)) {
         Some(result) => common.context.remember(result),
         None => common.context.send(request).await,
     };
@@ -134,11 +136,12 @@ fn read(memory: &[u8], start: u32, length: u32) -> Result<&[u8]> {
     Ok(&memory[range(memory, start, length as usize)?])
 }
 
-fn read_body(memory: &[u8], start: u32, length: u32) -> Result<Bytes> {
+fn read_body(memory: &[u8], start: u32, length: u32, context: &Context) -> Result<Bytes> {
     let body = read(memory, start, length)?;
-    if body.len() > BODY.get() {
+    let limit = &context.limits().body;
+    if body.len() > limit.get() {
         return Err(TooLarge
-            .because(format!("it gave a body of {length} bytes, and the limit is {BODY}"))
+            .because(format!("it gave a body of {length} bytes, and the limit is {limit}"))
             .into());
     }
     Ok(Bytes::copy_from_slice(body))

@@ -1,7 +1,7 @@
 //! Core modules: classic actors, and WASI preview 1 commands.
 
 mod abi;
-mod builtins;
+
 mod invoke;
 mod state;
 
@@ -14,9 +14,9 @@ use wasmtime::{
 use wasmtime_wasi::{I32Exit, WasiCtxBuilder};
 
 pub(crate) use self::state::State;
-use crate::context::{Common, limited_store};
+use crate::context::{InstanceData, limited_store};
 use crate::engine::describe;
-use crate::warm::Lease;
+use crate::warm::Checkout;
 use crate::{Ending, Launch, LoadError, launch};
 
 /// The exports that prepare an instance, in the order that they run.
@@ -68,21 +68,21 @@ impl ModuleGuest {
         self.memory.map(drop).ok_or(LoadError::Export("its memory"))
     }
 
-    fn store(&self, common: Common, wasi: Option<WasiCtxBuilder>) -> Store<State> {
+    fn store(&self, common: InstanceData, wasi: Option<WasiCtxBuilder>) -> Store<State> {
         limited_store(self.pre.module().engine(), State::new(common, self.memory, wasi))
     }
 
-    pub async fn call(&self, common: Common) -> CallResult {
+    pub async fn call(&self, common: InstanceData) -> CallResult {
         let (wasi, printed) = self.entry.is_none().then(|| launch::for_call(&common.context)).unzip();
-        let mut lease = Lease::take(common, |common| self.store(common, wasi));
-        let outcome = match self.serve(&mut lease).await {
+        let mut checkout = Checkout::take(common, |common| self.store(common, wasi));
+        let outcome = match self.serve(&mut checkout).await {
             Ok(Some(response)) => Ok(printed.map_or(response, |output| output.contents())),
-            Ok(None) => Err(lease.store.data().common.reported(&lease.store.data().error)),
-            Err(error) => return Err(lease.store.data().common.trapped(&error)),
+            Ok(None) => Err(checkout.store.data().common.reported(&checkout.store.data().error)),
+            Err(error) => return Err(checkout.store.data().common.trapped(&error)),
         };
         // A command has run to its end.
         if self.entry.is_some() {
-            lease.give_back();
+            checkout.give_back();
         }
         outcome
     }
@@ -90,7 +90,7 @@ impl ModuleGuest {
     /// The guest's response, or `None` if it reported an error.
     async fn serve(
         &self,
-        Lease { store, instance, .. }: &mut Lease<State, Instance>,
+        Checkout { store, instance, .. }: &mut Checkout<State, Instance>,
     ) -> wasmtime::Result<Option<Bytes>> {
         let instance = match *instance {
             Some(instance) => instance,
@@ -114,7 +114,7 @@ impl ModuleGuest {
         Ok(instance)
     }
 
-    pub async fn run(&self, common: Common, launch: &Launch) -> Result<Ending, CallError> {
+    pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Ending, CallError> {
         let (module, wasi) = (self.pre.module(), launch.wasi(&common.context)?);
         let (name, arguments) = launch.invocation().unwrap_or(("_start", String::new()));
         let arguments = invoke::arguments(module, name, &arguments)?;

@@ -8,12 +8,12 @@ use wasmtime::ModuleExport;
 use wasmtime_wasi::WasiCtxBuilder;
 use wasmtime_wasi::p1::WasiP1Ctx;
 
-use crate::context::{Common, Context};
+use crate::context::{Context, InstanceData};
 use crate::launch;
 use crate::warm::Reusable;
 
 pub(crate) struct State {
-    pub common: Common,
+    pub common: InstanceData,
     pub memory: Option<ModuleExport>,
     /// What the guest has set as its result.
     pub response: Bytes,
@@ -26,7 +26,7 @@ pub(crate) struct State {
 
 impl State {
     /// Without `wasi`, a sandbox is built on first use, because most calls never touch it.
-    pub fn new(common: Common, memory: Option<ModuleExport>, wasi: Option<WasiCtxBuilder>) -> Self {
+    pub fn new(common: InstanceData, memory: Option<ModuleExport>, wasi: Option<WasiCtxBuilder>) -> Self {
         let (response, error, host_result) = (Bytes::new(), String::new(), Ok(Bytes::new()));
         Self {
             common,
@@ -54,8 +54,8 @@ impl Reusable for State {
     }
 }
 
-impl AsMut<Common> for State {
-    fn as_mut(&mut self) -> &mut Common {
+impl AsMut<InstanceData> for State {
+    fn as_mut(&mut self) -> &mut InstanceData {
         &mut self.common
     }
 }

@@ -12,10 +12,27 @@ use crate::wasi::logging::logging::{Level, log};
 use crate::wasmcloud::messaging::consumer::{self, BrokerMessage};
 
 wit_bindgen::generate!({
-    path: "../../../interfaces/wit",
+    path: [
+        "../../../interfaces/wit/io.wit",
+        "../../../interfaces/wit/clocks.wit",
+        "../../../interfaces/wit/random.wit",
+        "../../../interfaces/wit/filesystem.wit",
+        "../../../interfaces/wit/sockets.wit",
+        "../../../interfaces/wit/cli.wit",
+        "../../../interfaces/wit/http.wit",
+        "../../../host/providers/src/capabilities/blobstore/blobstore.wit",
+        "../../../host/providers/src/capabilities/config/config.wit",
+        "../../../host/providers/src/capabilities/keyvalue/keyvalue.wit",
+        "../../../host/providers/src/capabilities/logging/logging.wit",
+        "../../../host/providers/src/capabilities/messaging/messaging.wit",
+    ],
     inline: "package tests:component;
         world component {
-            include espalier:host/capabilities;
+            include wasi:blobstore/imports@0.2.0-draft;
+            include wasi:config/imports@0.2.0-rc.1;
+            include wasi:keyvalue/imports@0.2.0-draft;
+            include wasi:logging/imports@0.1.0-draft;
+            import wasmcloud:messaging/consumer@0.2.0;
             include wasi:http/proxy@0.2.12;
             import wasi:cli/environment@0.2.12;
             export wasmcloud:messaging/handler@0.2.0;

@@ -1,9 +1,14 @@
+use espalier_protocol::limits::Limits;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use wasmtime::component::Component;
 use wasmtime::component::types::ComponentItem;
 
 use super::*;
+
+fn read(kind: &Type, bytes: &[u8]) -> Result<Val, String> {
+    super::read(kind, bytes, &Limits::default().guest_values)
+}
 
 /// A record with every kind of type in it.
 fn everything() -> Type {
@@ -84,7 +89,7 @@ fn a_value_comes_back_as_it_went_and_damage_never_gives_another_type() {
 fn a_list_of_too_many_values_is_refused() {
     let Type::Record(record) = everything() else { unreachable!() };
     let raw = record.fields().find(|field| field.name == "raw").unwrap().ty;
-    let most = limits::GUEST_VALUES.get() / VALUE_SIZE;
+    let most = Limits::default().guest_values.get() / VALUE_SIZE;
     let bytes = [&[0xc6][..], &(most as u32).to_be_bytes(), &vec![0; most]].concat();
     assert!(read(&raw, &bytes).unwrap_err().contains("values"));
 }

@@ -1,0 +1,148 @@
+//! Holding a role. Its ledger is rewritten by compare-and-set, for many decisions at once, and that is also its lease.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use espalier_store::{Log, Position, StoreError, Write};
+use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::ledger::Ledger;
+use super::stores::JOURNAL;
+use crate::stored::{from_stored, to_stored};
+
+/// A holder writes at least this often.
+const BEAT: Duration = Duration::from_secs(1);
+/// A ledger that has stood still for this long is free. Were that wrong, it would cost only time.
+pub(super) const LAPSE: Duration = Duration::from_secs(3);
+const LOOK: Duration = Duration::from_millis(500);
+
+/// Under it, each role that has been at work has an empty record.
+pub(super) const KNOWN: &str = "known";
+
+fn failed(cause: impl ToString) -> StoreError {
+    StoreError::new(JOURNAL, cause.to_string())
+}
+
+/// The ledger under `subject`, and where that stands.
+pub(super) async fn read(log: &Log, subject: &str) -> Result<Option<(Ledger, Position)>, StoreError> {
+    let entry = log.last(subject).await?;
+    entry.map(|entry| Ok((from_stored(&entry.payload).map_err(failed)?, entry.position()))).transpose()
+}
+
+/// Stores `record`, and gives its sequence, unless someone else has written `subject` since `position`.
+pub(super) async fn swap(
+    log: &Log,
+    subject: &str,
+    record: Bytes,
+    position: Position,
+) -> Result<Option<u64>, StoreError> {
+    log.write(subject, record, Write::REPLACE.using_reserve().after(position)).await
+}
+
+pub(super) struct Journal {
+    log: Log,
+    subject: String,
+    ledger: Mutex<Ledger>,
+    /// Those who wait for the next write.
+    waiting: Mutex<Vec<oneshot::Sender<()>>>,
+    wanted: Notify,
+}
+
+impl Journal {
+    /// Waits until the role is free, and takes it for `holder`. `on_wait` is called while another has it.
+    pub async fn take(
+        log: Log,
+        subject: String,
+        holder: &str,
+        on_wait: impl Fn(),
+    ) -> Result<(Self, Position), StoreError> {
+        let mut watched = (0, Instant::now());
+        loop {
+            let (mut ledger, position) =
+                read(&log, &subject).await?.unwrap_or_else(|| (Ledger::new(), Position::default()));
+            if ledger.is_recovering {
+                return Err(failed(
+                    "a recovery has begun and not finished; if it was interrupted, run `wash es recover` again",
+                ));
+            }
+            if position.sequence != watched.0 {
+                watched = (position.sequence, Instant::now());
+            }
+            if ledger.holder.is_empty() || ledger.holder == holder || watched.1.elapsed() >= LAPSE {
+                holder.clone_into(&mut ledger.holder);
+                if let Some(sequence) = swap(&log, &subject, to_stored(&ledger), position).await? {
+                    let journal = Self {
+                        log,
+                        subject,
+                        ledger: ledger.into(),
+                        waiting: Mutex::default(),
+                        wanted: Notify::new(),
+                    };
+                    return Ok((journal, sequence.into()));
+                }
+            }
+            on_wait();
+            tokio::time::sleep(LOOK).await;
+        }
+    }
+
+    /// What is changed in it is written within a beat, and is to be relied on only after a [`Self::commit`].
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the role has been at work before. That has a record of its own, which outlasts the loss of the ledger.
+    pub async fn is_known(&self, title: &str) -> Result<bool, StoreError> {
+        Ok(self.log.last(&format!("{KNOWN}.{title}")).await?.is_some())
+    }
+
+    pub async fn make_known(&self) -> Result<(), StoreError> {
+        if !self.is_known(&self.subject).await? {
+            swap(&self.log, &format!("{KNOWN}.{}", self.subject), to_stored(&()), Position::default())
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// The most that the plans for one stream may weigh together.
+    pub fn room(&self) -> usize {
+        self.log.max_payload() / 3
+    }
+
+    /// Returns once the ledger, as it is now, is stored.
+    pub async fn commit(&self) -> Result<(), StoreError> {
+        let (written, done) = oneshot::channel();
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).push(written);
+        self.wanted.notify_one();
+        done.await.map_err(|_| failed("the role is no longer held here"))
+    }
+
+    /// Writes the ledger until that fails, or until `stop`. Then it gives the role up, if it `resigns`.
+    pub async fn keep(
+        &self,
+        mut position: Position,
+        stop: &CancellationToken,
+        resigns: impl Fn() -> bool,
+    ) -> Result<(), StoreError> {
+        loop {
+            stop.run_until_cancelled(tokio::time::timeout(BEAT, self.wanted.notified())).await;
+            let (waiting, is_last) = (
+                std::mem::take(&mut *self.waiting.lock().unwrap_or_else(PoisonError::into_inner)),
+                stop.is_cancelled(),
+            );
+            if is_last && resigns() {
+                self.ledger().holder.clear();
+            }
+            let record = to_stored(&*self.ledger());
+            let written = swap(&self.log, &self.subject, record, position).await?;
+            position =
+                written.ok_or_else(|| failed("another copy of the provider has taken the role"))?.into();
+            if is_last {
+                return Ok(());
+            }
+            waiting.into_iter().for_each(|waiter| _ = waiter.send(()));
+        }
+    }
+}

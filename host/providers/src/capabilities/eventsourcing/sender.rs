@@ -1,0 +1,112 @@
+//! Sending commands, and hearing their outcomes.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use bytes::Bytes;
+use espalier_client::Listener;
+use espalier_contracts::eventsourcing::{Outcome, OutputCommand};
+use espalier_protocol::CallErrorKind::{BadRequest, Failed, TimedOut};
+use espalier_protocol::{CallError, Trace};
+use tokio::sync::oneshot;
+
+use super::messages::{Command, OUTCOMES};
+use super::stores::Stores;
+use super::trace_context::TraceContext;
+use crate::stored::unreachable;
+
+/// By the subject that each outcome will come on.
+type Waiting = Mutex<HashMap<String, oneshot::Sender<Bytes>>>;
+
+fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<String, oneshot::Sender<Bytes>>> {
+    waiting.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Sends any number of commands at once.
+pub struct Sender {
+    /// Where they go.
+    pub stores: Stores,
+    prefix: String,
+    sent: AtomicU64,
+    waiting: Arc<Waiting>,
+    _listener: Listener,
+}
+
+/// Ends a wait, however that comes about.
+struct Expected<'a>(&'a Waiting, String);
+
+impl Drop for Expected<'_> {
+    fn drop(&mut self) {
+        lock(self.0).remove(&self.1);
+    }
+}
+
+impl Sender {
+    /// Returns once it can hear outcomes.
+    pub async fn start(stores: Stores) -> Self {
+        let (prefix, waiting) =
+            (format!("{OUTCOMES}.{}", uuid::Uuid::new_v4().simple()), Arc::<Waiting>::default());
+        let shared = waiting.clone();
+        let (_listener, listening) =
+            Listener::start(stores.connection().clone(), format!("{prefix}.*"), None, move |message| {
+                if let Some(waiter) = lock(&shared).remove(message.subject.as_str()) {
+                    let _ = waiter.send(message.payload);
+                }
+            });
+        listening.await;
+        Self { stores, prefix, sent: 0.into(), waiting, _listener }
+    }
+
+    /// Queues `command`, and gives its place in the queue.
+    pub async fn queue(
+        &self,
+        command: OutputCommand,
+        trace: Option<Trace>,
+        reply_to: Option<String>,
+    ) -> Result<u64, CallError> {
+        self.queue_in(command, &TraceContext { trace, state: None }, reply_to).await
+    }
+
+    async fn queue_in(
+        &self,
+        command: OutputCommand,
+        trace: &TraceContext,
+        reply_to: Option<String>,
+    ) -> Result<u64, CallError> {
+        let (subject, message) = Command::write(command, reply_to).map_err(|why| BadRequest.because(why))?;
+        let headers = trace.headers(self.stores.connection(), &message);
+        self.stores.commands.append(subject, headers, message).await.map_err(unreachable)
+    }
+
+    /// Queues `command` once, and waits for its outcome until `deadline`.
+    pub async fn send(
+        &self,
+        command: OutputCommand,
+        trace: Option<Trace>,
+        deadline: Instant,
+    ) -> Result<Outcome, CallError> {
+        self.send_in(command, &TraceContext { trace, state: None }, deadline).await
+    }
+
+    pub(super) async fn send_in(
+        &self,
+        command: OutputCommand,
+        trace: &TraceContext,
+        deadline: Instant,
+    ) -> Result<Outcome, CallError> {
+        let expected =
+            Expected(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
+        let ((waiter, outcome), aggregate) = (oneshot::channel(), command.aggregate_stream.clone());
+        lock(&self.waiting).insert(expected.1.clone(), waiter);
+        let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;
+        let outcome = tokio::time::timeout_at(deadline.into(), outcome).await.ok().and_then(Result::ok).ok_or_else(|| {
+            TimedOut.because(format!(
+                "the command is number {place} in the queue and will run once, but no outcome came in time; see with `wash es lag` that \
+                 an aggregate called {aggregate} is at work"
+            ))
+        })?;
+        serde_json::from_slice(&outcome).map_err(|_| Failed.because("the command's outcome cannot be read"))
+    }
+}
