@@ -167,7 +167,10 @@ async fn a_crash_loop_backs_off_and_says_why() {
         lattice.fails_to_deploy(example_manifest("ticker", 0)).await,
         &["crash loop", "unreachable", "wash logs ticker"],
     );
-    host.process.prints("starts again in 800ms").await;
+    // The fourth delay is eight times the first, less its jitter.
+    let fourth =
+        async || host.process.log().split("starts again in ").nth(4)?.split_once("ms")?.0.parse().ok();
+    assert!((400..=800u32).contains(&eventually("four restarts", fourth).await));
 }
 
 #[tokio::test]

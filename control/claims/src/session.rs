@@ -6,8 +6,8 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::agreement::{EphemeralPrivateKey, UnparsedPublicKey, X25519, agree_ephemeral};
@@ -15,6 +15,7 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use data_encoding::BASE64URL_NOPAD;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -179,7 +180,7 @@ impl Receiver {
         let Hello { secret, statement, greeting: answer } =
             greet(cluster, &greeting.statement(cluster, &addressed(host))?)?;
         let (id, key) = derive(secret, greeting, &statement)?;
-        let mut sessions = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut sessions = self.0.write();
         sessions.retain(|_, session| session.began.elapsed() < LIFETIME);
         if sessions.len() >= MAX_SESSIONS || sessions.values().any(|session| session.greeting == greeting.key)
         {
@@ -202,12 +203,12 @@ impl Receiver {
             Some((id, u64::from_le_bytes(*number), u32::from_le_bytes(*rest.first_chunk()?), covered, mac))
         };
         let (id, number, sent_at, covered, mac) = parts().ok_or(Rejection::Forged)?;
-        let session = self.0.read().unwrap_or_else(PoisonError::into_inner).get(id).cloned();
+        let session = self.0.read().get(id).cloned();
         let session = session.filter(|session| now < session.began + LIFETIME).ok_or(Rejection::Unknown)?;
         hmac::verify(&session.key, covered, mac).map_err(|_| Rejection::Forged)?;
         let latest =
             session.began + Duration::from_millis(sent_at.into()) + Duration::from_secs(WINDOW_SECONDS);
-        match session.seen.lock().unwrap_or_else(PoisonError::into_inner).is_first(number) {
+        match session.seen.lock().is_first(number) {
             false => Err(Rejection::Replayed),
             true if now > latest => Err(Rejection::Stale),
             true => Ok(HEAD..covered.len()),

@@ -5,13 +5,14 @@
 //! are gone, the store's age limit does.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
 use async_nats::jetstream::{self, Context};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
+use parking_lot::Mutex;
 
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, Subjects};
@@ -195,7 +196,7 @@ impl Bodies {
     }
 
     fn share_of(&self, target: &str) -> Arc<Share> {
-        let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shares = self.shares.lock();
         shares.retain(|_, share| Arc::strong_count(share) > 1);
         shares.entry(target.to_owned()).or_insert_with(|| self.held.share("target")).clone()
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use async_nats::connection::State;
 use async_nats::{ConnectErrorKind, Event, ServerError};
+use espalier_concurrency::Backoff;
 use espalier_protocol::limits::Limits;
 use espalier_protocol::text::with_causes;
 use tokio::sync::{Notify, watch};
@@ -111,8 +112,11 @@ impl Connection {
                 .custom_inbox_prefix(inbox)
                 .ping_interval(options.ping_interval.unwrap_or(Duration::from_secs(5)))
                 .max_reconnects(None)
+                // The first attempt is made at once.
                 .reconnect_delay_callback(|attempt| {
-                    Duration::from_millis(100 * attempt.saturating_sub(1).min(10) as u64)
+                    attempt
+                        .checked_sub(2)
+                        .map_or(Duration::ZERO, |earlier| Backoff::new(100, 1000).delay(earlier as u32))
                 })
                 .event_callback(move |event| {
                     events.handle(event);

@@ -4,9 +4,9 @@
 //! subject, and this is where those errors are kept for whoever uses that subject.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
 /// How many subjects of each kind are remembered. Guests choose some of them.
@@ -53,14 +53,10 @@ impl Default for Denials {
 }
 
 impl Denials {
-    fn subjects(&self) -> MutexGuard<'_, Subjects> {
-        self.subjects.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Takes note of a server's `error`, if it is a refusal.
     pub(crate) fn record(&self, error: &str) {
         let Some(denial) = Denial::parse(error) else { return };
-        let mut subjects = self.subjects();
+        let mut subjects = self.subjects.lock();
         if subjects.publications.len() >= MAX_SUBJECTS {
             subjects.publications.clear();
         }
@@ -73,12 +69,12 @@ impl Denials {
     }
 
     pub(crate) fn clear(&self) {
-        *self.subjects() = Subjects::default();
+        *self.subjects.lock() = Subjects::default();
     }
 
     /// Forgets a refusal of the subscription `subject`, which is about to be tried again or given up.
     pub(crate) fn forget_subscription(&self, subject: &str) {
-        self.subjects().subscriptions.remove(subject);
+        self.subjects.lock().subscriptions.remove(subject);
     }
 
     /// Each refusal from now on.
@@ -88,17 +84,17 @@ impl Denials {
 
     /// Whether the latest subscription to `subject` was refused.
     pub fn has_subscription(&self, subject: &str) -> bool {
-        self.subjects().subscriptions.contains(subject)
+        self.subjects.lock().subscriptions.contains(subject)
     }
 
     /// Whether a publication on `subject` was refused `within` this time.
     pub fn has_publication(&self, subject: &str, within: Duration) -> bool {
-        self.subjects().publications.get(subject).is_some_and(|time| time.elapsed() < within)
+        self.subjects.lock().publications.get(subject).is_some_and(|time| time.elapsed() < within)
     }
 
     /// The refused subscriptions, and the publications that were refused `within` this time, in words.
     pub fn describe(&self, within: Duration) -> Vec<String> {
-        let Subjects { publications, subscriptions } = &*self.subjects();
+        let Subjects { publications, subscriptions } = &*self.subjects.lock();
         let recent = publications.iter().filter(|(_, time)| time.elapsed() < within);
         let publications = recent.map(|(subject, _)| format!("publish on {subject}"));
         subscriptions.iter().map(|subject| format!("subscribe to {subject}")).chain(publications).collect()

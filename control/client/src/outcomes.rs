@@ -5,10 +5,11 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use espalier_protocol::Event;
 use futures::StreamExt;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,10 +20,6 @@ type Filter = Box<dyn Fn(&Event) -> bool + Send>;
 /// By the id of a host, those who wait for one of its events, each under a number.
 type ByHost = HashMap<String, HashMap<u64, (Filter, oneshot::Sender<Event>)>>;
 type Waiters = Mutex<ByHost>;
-
-fn lock(waiters: &Waiters) -> MutexGuard<'_, ByHost> {
-    waiters.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// It lasts for as long as someone waits.
 struct Subscription {
@@ -60,7 +57,7 @@ impl Outcomes {
         *shared = Arc::downgrade(&subscription);
         let number = subscription.next.fetch_add(1, Relaxed);
         let (sender, event) = oneshot::channel();
-        lock(&subscription.waiters).entry(host.to_owned()).or_default().insert(number, (filter, sender));
+        subscription.waiters.lock().entry(host.to_owned()).or_default().insert(number, (filter, sender));
         Ok(Expected { subscription, host: host.to_owned(), number, event })
     }
 }
@@ -74,14 +71,14 @@ impl Subscription {
         let task = tokio::spawn(async move {
             while let Some(message) = messages.next().await {
                 if let Ok(event) = serde_json::from_slice::<Event>(&message.payload)
-                    && let Some(waiters) = lock(&shared).get_mut(event.source())
+                    && let Some(waiters) = shared.lock().get_mut(event.source())
                 {
                     for (_, (_, sender)) in waiters.extract_if(|_, (filter, _)| filter(&event)) {
                         let _ = sender.send(event.clone());
                     }
                 }
             }
-            lock(&shared).clear();
+            shared.lock().clear();
         });
         Ok(Self { waiters, next: 0.into(), _task: AbortOnDropHandle::new(task) })
     }
@@ -89,7 +86,7 @@ impl Subscription {
 
 impl Drop for Expected {
     fn drop(&mut self) {
-        if let Some(waiters) = lock(&self.subscription.waiters).get_mut(&self.host) {
+        if let Some(waiters) = self.subscription.waiters.lock().get_mut(&self.host) {
             waiters.remove(&self.number);
         }
     }

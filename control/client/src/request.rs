@@ -5,13 +5,14 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use async_nats::{HeaderMap, Message, StatusCode, SubscribeError};
 use bytes::Bytes;
 use futures::StreamExt;
+use parking_lot::Mutex;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::task::AbortHandle;
 
@@ -62,10 +63,6 @@ struct Pending {
 
 type Waiting = Arc<Mutex<HashMap<u64, Pending>>>;
 
-fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<u64, Pending>> {
-    waiting.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 fn hash(subject: &str) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one(subject)
 }
@@ -80,7 +77,7 @@ async fn end_denied(mut denials: broadcast::Receiver<Denial>, waiting: Waiting, 
             _ => continue,
         };
         for (_, request) in
-            lock(&waiting).extract_if(|_, request| subject.is_none_or(|subject| subject == request.subject))
+            waiting.lock().extract_if(|_, request| subject.is_none_or(|subject| subject == request.subject))
         {
             let _ = request.reply.send(Err(RequestError::Denied));
         }
@@ -112,9 +109,9 @@ impl Replies {
             while let Some(message) = replies.next().await {
                 let Some(reply) = assembly.take(message) else { continue };
                 let number = reply.subject.rsplit('.').next().and_then(|number| number.parse().ok());
-                if let Some(request) = number.and_then(|number: u64| lock(&shared).remove(&number)) {
+                if let Some(request) = number.and_then(|number: u64| shared.lock().remove(&number)) {
                     let _ = request.reply.send(Ok(reply));
-                } else if let Some(collector) = &*collector.lock().unwrap_or_else(PoisonError::into_inner) {
+                } else if let Some(collector) = &*collector.lock() {
                     let _ = collector.try_send(reply.payload);
                 }
             }
@@ -137,7 +134,7 @@ impl Replies {
     fn expect(&self, subject: &str) -> Expected<'_> {
         let (sender, reply) = oneshot::channel();
         let number = self.next.fetch_add(1, Ordering::Relaxed);
-        lock(&self.waiting).insert(number, Pending { subject: hash(subject), reply: sender });
+        self.waiting.lock().insert(number, Pending { subject: hash(subject), reply: sender });
         Expected { replies: self, number, reply }
     }
 }
@@ -162,7 +159,7 @@ impl Expected<'_> {
 
 impl Drop for Expected<'_> {
     fn drop(&mut self) {
-        lock(&self.replies.waiting).remove(&self.number);
+        self.replies.waiting.lock().remove(&self.number);
     }
 }
 
@@ -191,7 +188,7 @@ impl Connection {
     /// The replies that come when nobody waits for them any more. Only the latest receiver gets them.
     pub fn late_replies(&self) -> mpsc::Receiver<Bytes> {
         let (sender, receiver) = mpsc::channel(64);
-        *self.replies.late.lock().unwrap_or_else(PoisonError::into_inner) = Some(sender);
+        *self.replies.late.lock() = Some(sender);
         receiver
     }
 

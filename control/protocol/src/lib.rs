@@ -1,7 +1,7 @@
 //! What travels over a lattice's NATS connection, as plain data with no I/O.
 //!
 //! Hosts and clients share these types, so one piece of code both prints and parses each subject
-//! and message.
+//! and message. The feature `call`, which is on by default, adds a call in progress and its streams. Only that needs Tokio.
 //!
 //! ```
 //! use espalier_protocol::{ControlSubject, Subjects};
@@ -14,12 +14,15 @@
 //! ```
 
 pub mod app;
+#[cfg(feature = "call")]
 mod call;
+mod call_error;
 pub mod capability;
 mod checkup;
 mod claims_record;
 pub mod command;
 mod compat;
+mod entity;
 mod event;
 mod inventory;
 mod invocation;
@@ -35,6 +38,7 @@ pub mod schedule;
 pub mod shape;
 pub mod spy;
 pub mod stats;
+#[cfg(feature = "call")]
 pub mod stream;
 mod subject;
 pub mod text;
@@ -42,9 +46,12 @@ mod trace;
 mod trace_state;
 pub mod values;
 
-pub use call::{Call, CallError, CallErrorKind, CallResult, Entity};
+#[cfg(feature = "call")]
+pub use call::Call;
+pub use call_error::{CallError, CallErrorKind, CallResult};
 pub use checkup::Checkup;
 pub use claims_record::{ClaimsList, ClaimsRecord};
+pub use entity::Entity;
 pub use event::Event;
 pub use inventory::{
     ActorGroup, ActorSummary, HostSummary, IMPLEMENTATION, Inventory, ProviderState, ProviderStatus,

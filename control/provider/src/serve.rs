@@ -1,7 +1,7 @@
 //! Answering the host: calls, links, health checks and the request to exit.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::{Message, Subscriber};
@@ -12,6 +12,7 @@ use espalier_protocol::provider::{
 };
 use espalier_protocol::{Entity, Invocation, Link};
 use futures::StreamExt;
+use parking_lot::Mutex;
 
 use crate::{Error, Host, Provider};
 
@@ -54,7 +55,7 @@ impl<P: Provider> Server<P> {
                 biased;
                 Some(notice) = deletes.next() => {
                     let Some(link) = provider::decode::<Link>(&notice.payload) else { continue };
-                    if self.links().remove(&link.actor_id).is_some() {
+                    if self.links.lock().remove(&link.actor_id).is_some() {
                         self.provider.delete_link(&link.actor_id).await;
                     }
                 }
@@ -68,11 +69,11 @@ impl<P: Provider> Server<P> {
     }
 
     async fn put_link(&self, link: &Link) {
-        if self.links().contains_key(&link.actor_id) {
+        if self.links.lock().contains_key(&link.actor_id) {
             return;
         }
         match self.provider.put_link(link).await {
-            Ok(()) => drop(self.links().insert(link.actor_id.clone(), link.provider())),
+            Ok(()) => drop(self.links.lock().insert(link.actor_id.clone(), link.provider())),
             Err(why) => eprintln!("WARN refusing the link to {}: {why}", link.actor_id),
         }
     }
@@ -83,7 +84,8 @@ impl<P: Provider> Server<P> {
             (invocation.id.clone(), invocation.origin.public_key.clone(), self.host.deadline());
         let result = async {
             let me = self
-                .links()
+                .links
+                .lock()
                 .get(&actor)
                 .cloned()
                 .ok_or_else(|| NoLink.because(format!("{UNLINKED} {actor}")))?;
@@ -117,9 +119,5 @@ impl<P: Provider> Server<P> {
         if let Some(subject) = &request.reply {
             let _ = self.host.connection.publish(subject.to_string(), None, body).await;
         }
-    }
-
-    fn links(&self) -> MutexGuard<'_, HashMap<String, Entity>> {
-        self.links.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

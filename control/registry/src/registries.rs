@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use espalier_protocol::command::RegistryCredential;
 use espalier_protocol::limits::Limits;
+use parking_lot::Mutex;
 
 use crate::cache::Cache;
 use crate::credentials::{Login, normalise};
@@ -46,19 +47,12 @@ impl Registries {
 
     /// Uses `credential` for the registry at `authority` from now on, ahead of the Docker config.
     pub fn put_credential(&self, authority: &str, credential: RegistryCredential) {
-        self.credentials
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(normalise(authority), credential);
+        self.credentials.lock().insert(normalise(authority), credential);
     }
 
     /// Like [`Self::put_credential`], unless that registry has been given one already.
     pub fn offer_credential(&self, authority: &str, credential: RegistryCredential) {
-        self.credentials
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(normalise(authority))
-            .or_insert(credential);
+        self.credentials.lock().entry(normalise(authority)).or_insert(credential);
     }
 
     /// `actions` are those that a token must allow.
@@ -71,12 +65,7 @@ impl Registries {
             return Err(Error::Latest);
         }
         let registry = normalise(image.registry());
-        let given = self
-            .credentials
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .get(&registry)
-            .and_then(Login::given);
+        let given = self.credentials.lock().get(&registry).and_then(Login::given);
         let is_listed = |name: &str| self.options.insecure.iter().any(|listed| normalise(listed) == name);
         let is_insecure = is_listed(&registry);
         // Docker Hub speaks no plain HTTP, so whoever asks for that means a registry of their own.

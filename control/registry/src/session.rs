@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use espalier_concurrency::Backoff;
 use oci_client::Client;
 use oci_client::client::{ClientConfig, ClientProtocol};
 use oci_client::errors::{OciDistributionError, OciErrorCode};
@@ -16,8 +17,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const USER_AGENT: &str = concat!("espalier/", env!("CARGO_PKG_VERSION"));
 /// A token is valid for at least a minute, and a request must begin within that.
 const TOKEN_AGE: Duration = Duration::from_secs(45);
-/// The pauses before further tries. Each is lengthened by up to half at random, so that hosts do not ask in step.
-const BACKOFF: [Duration; 3] = [Duration::from_millis(500), Duration::from_secs(1), Duration::from_secs(2)];
+const BACKOFF: Backoff = Backoff::new(1000, 3000);
+const RETRIES: usize = 3;
 /// A registry that asks for a longer pause counts as unreachable at once, which lets a host use its cache.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(10);
 
@@ -76,7 +77,7 @@ impl<'a> Session<'a> {
     where
         F: Future<Output = Result<T, OciDistributionError>>,
     {
-        let mut pauses = BACKOFF.into_iter();
+        let mut pauses = BACKOFF.delays().take(RETRIES);
         loop {
             let attempt = async {
                 let response = timeout(patience, request(self.client().await?)).await;
@@ -91,7 +92,7 @@ impl<'a> Session<'a> {
                 return Err(error);
             };
             tracing::debug!("trying {} again: {error}", self.image);
-            tokio::time::sleep(pause.mul_f64(rand::random_range(1.0..1.5)).max(asked)).await;
+            tokio::time::sleep(pause.max(asked)).await;
         }
     }
 

@@ -1,16 +1,17 @@
 //! What has been tried, so that nothing is sent twice at once and whatever keeps being needed backs off.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::{Duration, Instant};
 
+use espalier_concurrency::Backoff;
 use espalier_protocol::schedule::{Prepared, fingerprint};
 use espalier_protocol::text::excerpt;
 
 use crate::Action;
 use crate::roster::Roster;
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(1000, 30_000);
 /// How long an attempt that is no longer needed still counts against its repetition.
 const MEMORY: Duration = Duration::from_secs(60);
 /// How many tasks may be in flight. Hosts refuse more than about a thousand. Prepares leave half to starts.
@@ -126,7 +127,9 @@ impl Attempts {
         round: u64,
     ) {
         let Some(attempt) = self.all.get_mut(id) else { return };
-        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << attempt.progress.tries.min(8)));
+        // Tasks differ in their jitter, and a plan still depends only on what it is given.
+        let seed = BuildHasherDefault::<DefaultHasher>::new().hash_one((&id.action, round));
+        let pause = BACKOFF.seeded(seed).delay(attempt.progress.tries);
         let (prepared, failure) =
             outcome.map_or_else(|why| (None, Some(excerpt(&why, 600))), |found| (found, None));
         attempt.progress = Progress { failure, tries: attempt.progress.tries.saturating_add(1), prepared };

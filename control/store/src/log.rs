@@ -7,6 +7,7 @@ use async_nats::jetstream::consumer::DeliverPolicy;
 use async_nats::{HeaderMap, Message, StatusCode};
 use bytes::Bytes;
 use espalier_client::RequestError;
+use espalier_concurrency::Backoff;
 use serde_json::{Value, json};
 
 use crate::error::{NO_STREAM, stored, succeeded};
@@ -15,8 +16,9 @@ use crate::lineage::{self, Lineage};
 use crate::scan::header;
 use crate::{Entry, JetStream, Position, Scan, StoreError};
 
-/// How often a write is sent, with pauses that double, while nothing shows what it conflicts with.
-const DOUBTS: u32 = 11;
+/// How often a write is sent while nothing shows what it conflicts with, which takes at least two seconds.
+const MAX_SENDS: usize = 11;
+const BACKOFF: Backoff = Backoff::new(2, 2048);
 
 /// How an entry is written.
 #[derive(Debug, Clone, Copy, Default)]
@@ -128,7 +130,7 @@ impl Log {
             if write.replaces { after.lineage } else { Lineage::default() },
         );
         headers.insert(lineage::HEADER, replaced.followed_by(id));
-        for pause in 0..DOUBTS {
+        for pause in BACKOFF.delays().take(MAX_SENDS) {
             if let Some(sequence) = self.publish(subject, headers.clone(), payload.clone()).await? {
                 return Ok(Some(sequence));
             }
@@ -142,7 +144,7 @@ impl Log {
                 return Ok(None);
             }
             // A write is on its way, which may be this one. Only one can follow `after`, so it is safe to send again.
-            tokio::time::sleep(Duration::from_millis(1 << pause)).await;
+            tokio::time::sleep(pause).await;
         }
         Err(self.failed("its servers do not agree on the last write"))
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use espalier_concurrency::Backoff;
 use espalier_protocol::command::{AutoStartProvider, HostSettings, Scale, StartProvider, parse};
 use espalier_protocol::text::printable;
 use serde_json::json;
@@ -12,7 +13,7 @@ use crate::control::Control;
 use crate::supervisor::{Command, Order, checked_start};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(250, 30_000);
 
 /// Asks once. If that fails the host goes on without, and a task in `tasks` asks until it has an answer.
 pub(crate) async fn consult(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
@@ -24,13 +25,11 @@ pub(crate) async fn consult(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
     );
     let control = control.clone();
     tasks.spawn(async move {
-        let mut pause = Duration::from_millis(250);
-        loop {
+        for pause in BACKOFF.delays() {
             tokio::time::sleep(pause).await;
             if ask(&control).await.is_ok() {
                 return;
             }
-            pause = LONGEST_PAUSE.min(pause * 2);
         }
     });
 }

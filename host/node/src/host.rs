@@ -18,7 +18,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use crate::control::{Attendance, Control, Writes};
+use crate::control::{Attendance, Control};
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
@@ -302,7 +302,7 @@ impl Host {
             events,
             stop,
             requests,
-            writes: Writes::default(),
+            writes: Default::default(),
             shelf,
             attendance: Attendance::default(),
             stall: Stall::default(),

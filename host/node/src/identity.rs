@@ -1,13 +1,13 @@
 //! Who a host is, and how it says so.
 
 use std::env::consts::{ARCH, FAMILY, OS};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
 use espalier_protocol::limits::Limit;
 use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, StringMap};
+use parking_lot::Mutex;
 
 use crate::Config;
 
@@ -60,13 +60,13 @@ impl Identity {
     }
 
     pub fn labels(&self) -> StringMap {
-        self.lock().clone()
+        self.labels.lock().clone()
     }
 
     /// Sets the label `name`, or with no value removes it.
     pub fn set_label(&self, name: &str, value: Option<String>) -> Result<(), String> {
         check_label(name)?;
-        let mut labels = self.lock();
+        let mut labels = self.labels.lock();
         let Some(value) = value else {
             labels.remove(name);
             tracing::info!("removed the label {}", printable(name));
@@ -83,10 +83,6 @@ impl Identity {
         tracing::info!("set the label {}={}", printable(name), printable(&value));
         labels.insert(name.to_owned(), value);
         Ok(())
-    }
-
-    fn lock(&self) -> MutexGuard<'_, StringMap> {
-        self.labels.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn uptime(&self) -> Duration {

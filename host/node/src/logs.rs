@@ -2,11 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::{Channel, Line, LogPage, LogQuery};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 /// A page must fit in a NATS message even if JSON escapes every byte of it.
@@ -43,15 +43,11 @@ impl Logs {
         Self { limits, ..Self::default() }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Rings> {
-        self.rings.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn write(&self, guest: &str, channel: Channel, text: &str) {
         let time_ms =
             SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
         let (line, written) = (Line { time_ms, channel, text: text.to_owned() }, Instant::now());
-        let mut rings = self.lock();
+        let mut rings = self.rings.lock();
         let Rings { by_guest, bytes } = &mut *rings;
         let ring = by_guest.entry(guest.to_owned()).or_insert(Ring {
             lines: VecDeque::new(),
@@ -80,7 +76,7 @@ impl Logs {
         loop {
             let grown = self.grown.notified();
             let page =
-                self.lock().by_guest.get(&query.guest).map(|ring| ring.page(query)).unwrap_or_default();
+                self.rings.lock().by_guest.get(&query.guest).map(|ring| ring.page(query)).unwrap_or_default();
             if !page.lines.is_empty() || tokio::time::Instant::now() >= end {
                 return page;
             }
@@ -129,7 +125,7 @@ async fn a_flood_is_bounded_and_a_reader_learns_what_it_missed() {
     for guest in 0..40 {
         (0..2000).for_each(|_| logs.write(&guest.to_string(), Channel::Stdout, &line));
     }
-    assert!(logs.lock().bytes <= logs.limits.guest_logs.get());
+    assert!(logs.rings.lock().bytes <= logs.limits.guest_logs.get());
     let read = async |guest: &str, from, tail| {
         logs.read(&LogQuery { guest: guest.into(), from, tail, wait: false }).await
     };

@@ -4,7 +4,7 @@
 //! A failure to answer is a refusal, and is not remembered.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
 use async_nats::Message;
@@ -14,6 +14,7 @@ use espalier_protocol::command::parse;
 use espalier_protocol::policy::{Action, Answer, Host, Question, Request, Source, Target};
 use espalier_protocol::text::{excerpt, printable};
 use espalier_protocol::{Call, CallError, ClaimsRecord};
+use parking_lot::Mutex;
 use tokio::sync::{OnceCell, watch};
 
 use crate::PolicyService;
@@ -42,7 +43,7 @@ struct Decision {
 impl Decision {
     /// A service that revokes an answer need not give a new one when it is asked again.
     fn is_revoked(&self) -> bool {
-        lock(&self.changed).as_ref().is_some_and(|answer| !answer.permitted)
+        self.changed.lock().as_ref().is_some_and(|answer| !answer.permitted)
     }
 }
 
@@ -136,7 +137,7 @@ impl Policy {
     async fn decide(&self, question: Question) -> Result<(), String> {
         let decision = self.remembered(&question);
         let first = decision.first.get_or_init(|| self.ask(decision.request_id.clone(), question)).await;
-        let changed = lock(&decision.changed);
+        let changed = decision.changed.lock();
         let answer = changed.as_ref().map_or(first.as_ref(), Ok)?;
         if answer.permitted {
             return Ok(());
@@ -147,7 +148,7 @@ impl Policy {
     }
 
     fn remembered(&self, question: &Question) -> Arc<Decision> {
-        let mut reconnects = lock(&self.reconnects);
+        let mut reconnects = self.reconnects.lock();
         // A change may have been sent while the host could not hear it.
         if self.service.changes_topic.is_some() && reconnects.0.has_changed().unwrap_or(false) {
             reconnects.0.mark_unchanged();
@@ -156,7 +157,7 @@ impl Policy {
         let is_old =
             |known: &Decision| known.asked < reconnects.1 || known.asked.elapsed() > self.service.max_age;
         // Calls within the host outlive an outage, during which nobody could be asked.
-        lock(&self.answers).get(question, |known| is_old(known) && self.connection.is_up())
+        self.answers.lock().get(question, |known| is_old(known) && self.connection.is_up())
     }
 
     async fn ask(&self, request_id: String, question: Question) -> Result<Answer, String> {
@@ -200,7 +201,7 @@ impl Policy {
 
     /// Whether the answer is to a request of this host's that it remembers.
     fn change(&self, answer: Answer) -> bool {
-        let answers = lock(&self.answers);
+        let answers = self.answers.lock();
         let Some(decision) = answers.0.values().find(|decision| decision.request_id == answer.request_id)
         else {
             return false;
@@ -210,7 +211,7 @@ impl Policy {
             "the policy service changed its answer to request {}",
             decision.request_id
         );
-        *lock(&decision.changed) = Some(answer);
+        *decision.changed.lock() = Some(answer);
         true
     }
 }
@@ -233,10 +234,6 @@ fn target(claims: &ClaimsRecord, link_name: Option<&str>) -> Target {
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 #[test]
 fn a_flood_of_questions_pushes_out_old_answers_but_no_revocation() {
     let question = |number: usize| {
@@ -245,7 +242,7 @@ fn a_flood_of_questions_pushes_out_old_answers_but_no_revocation() {
     };
     let mut answers = Answers::default();
     let (revoked, old) = (answers.get(&question(0), |_| false), answers.get(&question(1), |_| false));
-    *lock(&revoked.changed) = Some(Answer { request_id: String::new(), permitted: false, message: None });
+    *revoked.changed.lock() = Some(Answer { request_id: String::new(), permitted: false, message: None });
     for number in 2..3 * MAX_ANSWERS {
         answers.get(&question(number), |_| false);
         assert!(answers.0.len() <= MAX_ANSWERS);

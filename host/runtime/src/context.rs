@@ -1,7 +1,7 @@
 //! One call or run of a guest, as everything that works for it sees it.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use espalier_protocol::CallErrorKind::Failed;
 use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::{Call, CallError, CallResult};
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use wasmtime::{Engine, Store, UpdateDeadline};
@@ -101,12 +102,12 @@ impl Context {
     }
 
     fn deadline(&self) -> Instant {
-        *self.deadline.lock().unwrap_or_else(PoisonError::into_inner)
+        *self.deadline.lock()
     }
 
     /// Says that the guest has got a thread, and gives how often it has had to yield.
     pub(crate) fn resume(&self) -> u32 {
-        *self.resumed.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+        *self.resumed.lock() = Instant::now();
         self.yields.load(Relaxed)
     }
 
@@ -117,7 +118,7 @@ impl Context {
             return UpdateDeadline::Interrupt;
         }
         // It has just begun, or the tick fell while it was waiting. To yield would cost more than most calls do.
-        if now < *self.resumed.lock().unwrap_or_else(PoisonError::into_inner) + TICK / 2 {
+        if now < *self.resumed.lock() + TICK / 2 {
             return UpdateDeadline::Continue(1);
         }
         self.yields.fetch_add(1, Relaxed);
@@ -128,7 +129,7 @@ impl Context {
     /// Makes the deadline `time` from now.
     pub fn renew(&self, time: Duration) {
         if !self.host.is_stopping() {
-            *self.deadline.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now() + time;
+            *self.deadline.lock() = Instant::now() + time;
         }
     }
 
@@ -154,7 +155,7 @@ impl Context {
 
     /// Why the guest's latest call out failed, if it did.
     pub fn last_failure(&self) -> Option<CallError> {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.failure.lock().clone()
     }
 
     /// Makes a call on behalf of the guest.
@@ -168,7 +169,7 @@ impl Context {
 
     /// Takes note of `result`, the outcome of the guest's latest call out.
     pub(crate) fn remember(&self, result: CallResult) -> CallResult {
-        *self.failure.lock().unwrap_or_else(PoisonError::into_inner) = result.as_ref().err().cloned();
+        *self.failure.lock() = result.as_ref().err().cloned();
         result
     }
 

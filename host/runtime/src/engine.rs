@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use espalier_claims::module::{Interfaces, code_hash};
 use espalier_protocol::limits::Limits;
 use espalier_protocol::text::{excerpt, printable};
+use parking_lot::Mutex;
 use wasmtime::component::Component;
 use wasmtime::{Enabled, Engine, Linker, Module, PoolingAllocationConfig};
 
@@ -172,7 +173,7 @@ impl Runtime {
     }
 
     fn slot(&self, digest: &str) -> Slot {
-        let mut guests = self.guests.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut guests = self.guests.lock();
         // Sweeping only when the map would grow keeps the cost per load constant.
         if guests.len() == guests.capacity() {
             let unused = |slot: &Slot| slot.try_lock().is_ok_and(|guest| guest.strong_count() == 0);

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::task::{self, Poll};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use espalier_protocol::Entity;
 use espalier_protocol::limits::Limits;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::text::printable;
+use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::p2::{OutputStream, Pollable, StreamResult};
@@ -29,7 +30,7 @@ struct LineRate(Mutex<Option<(Instant, u32)>>);
 impl LineRate {
     /// Counts a line, and gives how many came before it.
     fn count(&self) -> u32 {
-        let mut period = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut period = self.0.lock();
         let (start, lines) =
             period.filter(|(start, _)| start.elapsed() < PERIOD).unwrap_or((Instant::now(), 0));
         *period = Some((start, lines.saturating_add(1)));
@@ -60,11 +61,11 @@ impl GuestLog {
 
     /// Gives the exception that the guest has printed, if any, and forgets it.
     pub fn take_exception(&self) -> Option<String> {
-        self.exception.lock().unwrap_or_else(PoisonError::into_inner).take().filter(|line| !line.is_empty())
+        self.exception.lock().take().filter(|line| !line.is_empty())
     }
 
     fn look_for_exception(&self, line: &str) {
-        match &mut *self.exception.lock().unwrap_or_else(PoisonError::into_inner) {
+        match &mut *self.exception.lock() {
             // JavaScript's exception is on the line after a heading.
             slot @ None if line.starts_with("Exception while ") => *slot = Some(String::new()),
             Some(awaited) if awaited.is_empty() => line.clone_into(awaited),
@@ -152,7 +153,7 @@ impl LogStream {
     }
 
     fn append(&self, bytes: &[u8]) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).append(bytes);
+        self.0.lock().append(bytes);
     }
 }
 

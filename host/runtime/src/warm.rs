@@ -3,13 +3,14 @@
 use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::Trapped;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::{Call, CallError};
+use parking_lot::Mutex;
 use wasmtime::Store;
 
 use crate::context::{Context, InstanceData};
@@ -75,17 +76,13 @@ struct Idle {
     is_listed: bool,
 }
 
-fn lock(idle: &Mutex<Idle>) -> MutexGuard<'_, Idle> {
-    idle.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 /// Every pool of a runtime that may have instances.
 #[derive(Default)]
 pub(crate) struct Pools(Mutex<Vec<Weak<Mutex<Idle>>>>);
 
 impl Pools {
     fn add(&self, pool: &Arc<Mutex<Idle>>) {
-        let mut pools = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pools = self.0.lock();
         if pools.len() == pools.capacity() {
             pools.retain(|pool| pool.strong_count() > 0);
         }
@@ -94,9 +91,9 @@ impl Pools {
 
     /// Ends every idle instance.
     pub fn empty(&self) {
-        let pools = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let pools = std::mem::take(&mut *self.0.lock());
         for pool in pools.iter().filter_map(Weak::upgrade) {
-            let mut idle = lock(&pool);
+            let mut idle = pool.lock();
             let instances = std::mem::take(&mut idle.instances);
             idle.is_listed = false;
             drop((idle, instances));
@@ -130,7 +127,7 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
         else {
             return Box::new(Self { store: fresh(common), instance: None, calls: 0, generation: 0 });
         };
-        let latest = lock(&warm.idle).instances.pop_back();
+        let latest = warm.idle.lock().instances.pop_back();
         match latest
             .and_then(|(_, checkout)| checkout.downcast::<Self>().ok())
             .filter(|checkout| checkout.generation == generation)
@@ -168,7 +165,7 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
             let blank = Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline);
             self.turn_to(Context::new(blank, context.host.clone(), context.settings.clone()));
         }
-        let mut locked = lock(&idle);
+        let mut locked = idle.lock();
         locked.instances.push_back((Instant::now(), self));
         if !std::mem::replace(&mut locked.is_listed, true) {
             budget.pools.add(&idle);
@@ -186,7 +183,7 @@ async fn watch(idle: Weak<Mutex<Idle>>) {
         tokio::time::sleep(IDLE / 5).await;
         let Some(idle) = idle.upgrade() else { return };
         let (_ended, is_empty) = {
-            let mut idle = lock(&idle);
+            let mut idle = idle.lock();
             let count = idle.instances.partition_point(|(since, _)| since.elapsed() >= IDLE);
             idle.is_watched = count < idle.instances.len();
             (idle.instances.drain(..count).collect::<Vec<_>>(), !idle.is_watched)

@@ -1,9 +1,9 @@
 //! The lattice's latest events, fit to be shown.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
 
 use espalier_protocol::Event;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 const KEPT: usize = 200;
@@ -29,7 +29,7 @@ impl Events {
             let cut = |text: &str| espalier_protocol::text::excerpt(text, 200);
             shown = json!({ "name": cut(event.name()), "source": cut(event.source()), "data": { "note": "too large to show" } });
         }
-        let mut events = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut events = self.0.lock();
         events.push_front(shown);
         events.truncate(KEPT);
         true
@@ -37,7 +37,7 @@ impl Events {
 
     /// The newest first.
     pub fn latest(&self) -> Vec<Value> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
+        self.0.lock().iter().cloned().collect()
     }
 }
 

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use espalier_protocol::command::Update;
 use espalier_protocol::text::with_causes;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::task::AbortHandle;
 
@@ -60,20 +61,16 @@ struct Watch {
 pub(super) struct Reloads(Mutex<BTreeMap<PathBuf, Watch>>);
 
 impl Reloads {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<PathBuf, Watch>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn check_room(&self) -> Result<()> {
         ensure!(
-            self.lock().len() < MAX_WATCHES,
+            self.0.lock().len() < MAX_WATCHES,
             "the dashboard watches its limit of {MAX_WATCHES} files; stop watching one"
         );
         Ok(())
     }
 
     pub fn watch(self: &Arc<Self>, access: Arc<Access>, path: PathBuf, actor: String) {
-        let mut watches = self.lock();
+        let mut watches = self.0.lock();
         let task = tokio::spawn(self.clone().follow(access, path.clone(), actor.clone())).abort_handle();
         watches
             .insert(path, Watch { actor, reloads: 0, error: None, task })
@@ -82,12 +79,12 @@ impl Reloads {
     }
 
     pub fn unwatch(&self, path: &Path) {
-        self.lock().remove(path).iter().for_each(|watch| watch.task.abort());
+        self.0.lock().remove(path).iter().for_each(|watch| watch.task.abort());
     }
 
     pub fn list(&self) -> Value {
         let show = |(path, watch): (&PathBuf, &Watch)| json!({ "path": path.to_string_lossy(), "actor": watch.actor, "reloads": watch.reloads, "error": watch.error });
-        self.lock().iter().map(show).collect()
+        self.0.lock().iter().map(show).collect()
     }
 
     /// The first round catches a change since the start, and an actor that was already running other code.
@@ -99,7 +96,7 @@ impl Reloads {
             if std::mem::replace(&mut seen, now) == now && now.is_some() && now != loaded {
                 loaded = now;
                 let outcome = reload(&access, &path, &actor).await;
-                self.lock().entry(path.clone()).and_modify(|watch| {
+                self.0.lock().entry(path.clone()).and_modify(|watch| {
                     watch.reloads += u64::from(matches!(outcome, Ok(true)));
                     watch.error = outcome.err().map(|error| with_causes(error.as_ref()));
                 });

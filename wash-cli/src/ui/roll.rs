@@ -1,10 +1,10 @@
 //! The hosts that have been heard of late, and have not said goodbye.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_protocol::{Event, HostSummary, is_key};
+use parking_lot::{Mutex, MutexGuard};
 
 /// How long a host that left without a word is mentioned.
 const MOURNING: Duration = Duration::from_secs(300);
@@ -17,7 +17,7 @@ pub(super) struct Roll(Mutex<Hosts>);
 
 impl Roll {
     fn lock(&self) -> MutexGuard<'_, Hosts> {
-        let mut hosts = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut hosts = self.0.lock();
         hosts.retain(|_, (_, heard)| heard.elapsed() < MOURNING);
         hosts
     }

@@ -2,12 +2,13 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 
 use super::application::PORT;
 use super::bank;
@@ -95,7 +96,7 @@ impl Load {
 
     /// Fails unless an operation of each of `kinds` has succeeded on each of `hosts`, that began after `time`.
     pub fn has_served(&self, hosts: &[usize], kinds: &[Kind], time: u64) -> Result<()> {
-        let operations = self.shared.lock();
+        let operations = self.shared.operations.lock();
         for (host, kind) in hosts.iter().flat_map(|host| kinds.iter().map(move |kind| (*host, *kind))) {
             let recent = || {
                 operations
@@ -117,17 +118,13 @@ impl Load {
     pub fn stop(self) -> Vec<Operation> {
         self.shared.is_stopped.store(true, Relaxed);
         let _ = self.thread.join();
-        std::mem::take(&mut self.shared.lock())
+        std::mem::take(&mut self.shared.operations.lock())
     }
 }
 
 impl Shared {
     fn now(&self) -> u64 {
         self.began.elapsed().as_millis() as u64
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Vec<Operation>> {
-        self.operations.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn run(&self) {
@@ -163,7 +160,8 @@ impl Shared {
             }
             Kind::Setting => self.operator.ask(host, &format!("config put settings {id}=set")).map(|_| 0),
         };
-        let (outcome, mut operations) = (outcome.map_err(|error| format!("{error:#}")), self.lock());
+        let (outcome, mut operations) =
+            (outcome.map_err(|error| format!("{error:#}")), self.operations.lock());
         operations.push(Operation { id, kind, host, began, ended: self.now(), outcome });
     }
 }

@@ -4,10 +4,11 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 
 /// A machine, by the last byte of its address less one.
 pub type Machine = usize;
@@ -62,7 +63,7 @@ impl Wire {
             let to = packet.get(19).and_then(|last| usize::from(*last).checked_sub(1));
             let Some(to) = to.filter(|to| is_ipv4 && *to < self.devices.len()) else { continue };
             let path = {
-                let path = &mut self.lock()[from][to];
+                let path = &mut self.paths.lock()[from][to];
                 path.sent += length;
                 *path
             };
@@ -76,22 +77,18 @@ impl Wire {
 
     /// Applies `path`, in both directions, between each of `these` and each of `those`.
     pub fn set(&self, these: &[Machine], those: &[Machine], path: Path) {
-        let mut paths = self.lock();
+        let mut paths = self.paths.lock();
         for (&one, &other) in these.iter().flat_map(|one| those.iter().map(move |other| (one, other))) {
             (paths[one][other], paths[other][one]) = (path, path);
         }
     }
 
     pub fn mend(&self) {
-        self.lock().iter_mut().for_each(|paths| paths.fill(Path::default()));
+        self.paths.lock().iter_mut().for_each(|paths| paths.fill(Path::default()));
     }
 
     pub fn sent(&self, from: Machine, to: Machine) -> usize {
-        self.lock()[from][to].sent
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Vec<Vec<Path>>> {
-        self.paths.lock().unwrap_or_else(PoisonError::into_inner)
+        self.paths.lock()[from][to].sent
     }
 }
 

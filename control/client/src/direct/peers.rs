@@ -1,14 +1,18 @@
 //! The session that this host has with another.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
 use espalier_claims::session::{Hello, ROTATION, Sender};
+use espalier_concurrency::Backoff;
+use parking_lot::Mutex;
 
 use crate::Connection;
 
-/// How long an exchange may take. The pause after one that fails doubles from this.
+/// Between exchanges that fail. Even the first is no shorter than an [`EXCHANGE`].
+const BACKOFF: Backoff = Backoff::new(4000, 256_000);
+/// How long an exchange may take.
 const EXCHANGE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Peer {
@@ -21,17 +25,13 @@ pub(crate) struct Peer {
 #[derive(Default)]
 struct State {
     session: Option<Arc<Sender>>,
-    greeted: Option<Instant>,
+    next_greeting: Option<Instant>,
     failures: u32,
 }
 
 impl Peer {
     pub(super) fn new(id: &str, subject: String) -> Arc<Self> {
         Arc::new(Self { id: id.to_owned(), subject, state: Mutex::default() })
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The session, if there is one. No call waits for an exchange: one that is due begins in the background.
@@ -41,14 +41,11 @@ impl Peer {
         cluster: &Arc<Cluster>,
         now: Instant,
     ) -> Option<Arc<Sender>> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let age = state.session.as_ref().map_or(Duration::MAX, |session| session.age());
-        if age >= ROTATION
-            && state.greeted.is_none_or(|greeted| {
-                now > greeted + EXCHANGE * (1 << state.failures.saturating_sub(1).min(7))
-            })
-        {
-            (state.greeted, state.failures) = (Some(now), state.failures.saturating_add(1));
+        if age >= ROTATION && state.next_greeting.is_none_or(|due| now > due) {
+            state.next_greeting = Some(now + BACKOFF.delay(state.failures));
+            state.failures = state.failures.saturating_add(1);
             tokio::spawn(self.clone().greet(connection.clone(), cluster.clone()));
         }
         state.session.clone().filter(|_| age < ROTATION + ROTATION / 2)
@@ -56,7 +53,7 @@ impl Peer {
 
     /// The other host has lost `session`.
     pub(super) fn forget(&self, session: &Arc<Sender>) {
-        self.state().session.take_if(|present| Arc::ptr_eq(present, session));
+        self.state.lock().session.take_if(|present| Arc::ptr_eq(present, session));
     }
 
     async fn greet(self: Arc<Self>, connection: Connection, cluster: Arc<Cluster>) -> Option<()> {
@@ -67,8 +64,9 @@ impl Peer {
             .await
             .ok()?;
         let session = hello.finish(&cluster, &serde_json::from_slice(&answer).ok()?)?;
-        let mut state = self.state();
+        let mut state = self.state.lock();
         (state.session, state.failures) = (Some(Arc::new(session)), 0);
+        state.next_greeting = Some(Instant::now() + EXCHANGE);
         Some(())
     }
 }

@@ -1,14 +1,16 @@
 //! Which hosts are known to run each target, and which of them gets the next call.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_claims::Cluster;
 use espalier_claims::session::Sender;
+use espalier_concurrency::Backoff;
 use espalier_protocol::{Entity, Subjects, is_key};
 use futures::StreamExt;
+use parking_lot::Mutex;
 
 use super::peers::Peer;
 use super::{Room, Verdict};
@@ -20,8 +22,8 @@ const PROBE: Duration = Duration::from_millis(50);
 const MEMORY: Duration = Duration::from_secs(5);
 /// How often a host whose copy of an actor is full asks who has room, and how long it takes answers.
 const ASKING: Duration = Duration::from_millis(250);
-/// How long a call waits in a queue before it first looks for room elsewhere again.
-const FIRST_LOOK: Duration = Duration::from_millis(20);
+/// Between the times that a waiting call looks for room elsewhere.
+const BACKOFF: Backoff = Backoff::new(20, ASKING.as_millis() as u64);
 const MAX_PLACES: usize = 64;
 const MAX_PEERS: usize = 4096;
 
@@ -94,13 +96,9 @@ impl Places {
         Arc::new(Self { connection, subjects, cluster, host_id, known: Mutex::default() })
     }
 
-    fn known(&self) -> MutexGuard<'_, Known> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Where a call to `entity` goes, unless it is to be signed.
     pub fn pick(&self, entity: &Arc<Entity>) -> Option<Turn> {
-        let (now, mut known) = (Instant::now(), self.known());
+        let (now, mut known) = (Instant::now(), self.known.lock());
         let target = known.target(entity, now);
         if !is_within(target.probed, PROBE, now) || is_within(target.shared, MEMORY, now) {
             target.probed = Some(now);
@@ -116,19 +114,18 @@ impl Places {
 
     /// The same for a call that would give up its place in a queue, and so needs a host that has just offered room.
     pub async fn wait_for_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Turn {
-        let mut pause = FIRST_LOOK;
+        let mut delays = BACKOFF.delays();
         loop {
-            tokio::time::sleep(pause).await;
+            tokio::time::sleep(delays.next().unwrap_or_default()).await;
             let now = Instant::now();
             if let Some(turn) = self.pick_among(actor, |place| is_within(place.offered, 2 * ASKING, now)) {
                 return turn;
             }
-            pause = ASKING.min(2 * pause);
         }
     }
 
     fn pick_among(self: &Arc<Self>, actor: &Arc<Entity>, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
-        let (now, mut known) = (Instant::now(), self.known());
+        let (now, mut known) = (Instant::now(), self.known.lock());
         let target = known.target(actor, now);
         if !is_within(target.asked, ASKING, now) {
             target.asked = Some(now);
@@ -165,7 +162,7 @@ impl Places {
 
     /// Takes note that `host`, or else a classic peer, runs `entity`, and has room for `free` more calls.
     pub fn learn(&self, entity: &Arc<Entity>, host: Option<&str>, free: Option<u32>) {
-        let (now, mut known) = (Instant::now(), self.known());
+        let (now, mut known) = (Instant::now(), self.known.lock());
         let Some(host) = host.filter(|host| is_key(host, 'N')) else {
             return known.target(entity, now).shared = Some(now);
         };
@@ -195,7 +192,7 @@ impl Places {
 
     /// Takes note that the call of `turn` to `entity` has not run there, or without a `verdict` has not been answered.
     pub fn missed(&self, entity: &Arc<Entity>, turn: &Turn, verdict: Option<Verdict>) {
-        let mut known = self.known();
+        let mut known = self.known.lock();
         let places = &mut known.target(entity, Instant::now()).places;
         let is_it = |place: &Place| Arc::ptr_eq(&place.in_flight, &turn.in_flight);
         match verdict {

@@ -1,8 +1,8 @@
 //! The caller's end, which answers the requests of the target's host.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use async_nats::{HeaderMap, Message};
@@ -10,6 +10,7 @@ use bytes::Bytes;
 use espalier_claims::{Cluster, StreamOffer};
 use espalier_protocol::stream::{Part, Reader, Streams, Writer};
 use futures::StreamExt;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -20,10 +21,6 @@ const KINDS: [&str; 3] = [PUSH, PULL, WATCH];
 
 /// For each call, by its number, where each of the [`KINDS`] of request goes.
 type Calls = Mutex<HashMap<u64, [mpsc::Sender<Message>; 3]>>;
-
-fn lock(calls: &Calls) -> MutexGuard<'_, HashMap<u64, [mpsc::Sender<Message>; 3]>> {
-    calls.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// The one subscription of all streamed calls from a connection.
 pub(crate) struct Offers {
@@ -46,7 +43,7 @@ impl Offers {
                 let kind = words.next().and_then(|kind| KINDS.iter().position(|known| *known == kind));
                 let number = words.next().and_then(|number| number.parse().ok());
                 let sender = kind.zip(number).and_then(|(kind, number)| {
-                    lock(&shared).get(&number).map(|senders| senders[kind].clone())
+                    shared.lock().get(&number).map(|senders| senders[kind].clone())
                 });
                 match sender.as_ref().map(mpsc::Sender::try_reserve) {
                     Some(Ok(place)) => place.send(request),
@@ -60,7 +57,7 @@ impl Offers {
     pub fn offer<'a>(&'a self, streams: &'a mut Streams) -> Offer<'a> {
         let number = self.next.fetch_add(1, Relaxed);
         let [push, pull, watch] = KINDS.map(|_| mpsc::channel(1));
-        lock(&self.calls).insert(number, [push.0, pull.0, watch.0]);
+        self.calls.lock().insert(number, [push.0, pull.0, watch.0]);
         Offer { offers: self, number, streams, requests: [push.1, pull.1, watch.1] }
     }
 }
@@ -131,7 +128,7 @@ pub(crate) async fn finish(streams: &Streams, batch: &[u8]) -> Bytes {
 
 impl Drop for Offer<'_> {
     fn drop(&mut self) {
-        lock(&self.offers.calls).remove(&self.number);
+        self.offers.calls.lock().remove(&self.number);
     }
 }
 

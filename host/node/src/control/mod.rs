@@ -11,13 +11,13 @@ mod settings;
 mod stats;
 mod surveys;
 mod values;
-mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::Message;
 use espalier_client::{Connection, Listener};
+use espalier_concurrency::KeyedQueue;
 use espalier_protocol::command::{Ack, StopHost, parse};
 
 use espalier_protocol::schedule::Prepare;
@@ -33,7 +33,7 @@ use tokio_util::task::TaskTracker;
 
 use self::links::parse_link;
 pub(crate) use self::surveys::Attendance;
-pub(crate) use self::writes::Writes;
+
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
@@ -63,7 +63,8 @@ pub(crate) struct Control {
     /// Holds the request that the host should stop, once there is one.
     pub stop: watch::Sender<Option<StopHost>>,
     pub requests: TaskTracker,
-    pub writes: Writes,
+    /// Writes, by the actor, provider or link that they are about.
+    pub writes: KeyedQueue<BoxFuture<'static, ()>>,
     pub shelf: Arc<Shelf>,
     pub attendance: Attendance,
 }
@@ -165,10 +166,12 @@ impl Control {
             To::AuctionActor => now(self.bid_for_actor(parse(body)?)),
             To::AuctionProvider => self.bid_for_provider(parse(body)?).boxed(),
             To::GetLinks => now(self.links()),
-            To::PutLink => parse_link(body)
-                .map(|link| self.writes.in_turn(link.key().id(), self.clone().put_link(link)))?,
-            To::DeleteLink => parse_link(body)
-                .map(|link| self.writes.in_turn(link.key().id(), self.clone().delete_link(link)))?,
+            To::PutLink => {
+                parse_link(body).map(|link| self.in_order(link.key().id(), self.clone().put_link(link)))?
+            }
+            To::DeleteLink => {
+                parse_link(body).map(|link| self.in_order(link.key().id(), self.clone().delete_link(link)))?
+            }
             To::LinkStatus => self.link_status(parse(body)?).boxed(),
             To::GetClaims => now(self.claims()),
             To::ForgetClaims => self.forget(parse(body)?).boxed(),
@@ -177,13 +180,31 @@ impl Control {
             To::PutRegistries => now(self.put_registries(parse(body)?)),
             To::GetConfig(entity, key) => now(self.get_config(&entity, key.as_deref())),
             To::PutConfig(entity, key) => {
-                self.writes.in_turn(entity.clone(), self.clone().put_config(entity, key, body.clone()))
+                self.in_order(entity.clone(), self.clone().put_config(entity, key, body.clone()))
             }
             To::DeleteConfig(entity, key) => {
-                self.writes.in_turn(entity.clone(), self.clone().delete_config(entity, key))
+                self.in_order(entity.clone(), self.clone().delete_config(entity, key))
             }
             _ => return Err(unknown_request(subject)),
         })
+    }
+
+    /// Starts `write` after every earlier one about `subject`, so that they take effect in the order of their arrival.
+    fn in_order(
+        self: &Arc<Self>,
+        subject: String,
+        write: impl Future<Output = Reply> + Send + 'static,
+    ) -> BoxFuture<'static, Reply> {
+        let (write, reply) = write.remote_handle();
+        let mut next = self.writes.push(&subject, write.boxed());
+        let control = self.clone();
+        tokio::spawn(async move {
+            while let Some(write) = next {
+                write.await;
+                next = control.writes.pop(&subject);
+            }
+        });
+        reply.boxed()
     }
 
     fn command(self: Arc<Self>, verb: Verb, body: &[u8]) -> Result<BoxFuture<'static, Reply>, String> {

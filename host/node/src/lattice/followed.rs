@@ -1,9 +1,9 @@
 //! A bucket that the snapshot follows, and how far the snapshot is behind this host's own writes to it.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use espalier_store::{Bucket, StoreError};
+use parking_lot::Mutex;
 
 use super::{Lattice, Snapshot};
 
@@ -22,11 +22,7 @@ impl Followed {
 
     /// Whether `snapshot` has all that this host wrote to `key`. If not, it cannot show that a write is needless.
     pub fn is_current(&self, snapshot: &Snapshot, key: &str) -> bool {
-        self.overdue().get(key).is_none_or(|revision| *revision <= (self.applied)(snapshot))
-    }
-
-    fn overdue(&self) -> MutexGuard<'_, HashMap<String, u64>> {
-        self.overdue.lock().unwrap_or_else(PoisonError::into_inner)
+        self.overdue.lock().get(key).is_none_or(|revision| *revision <= (self.applied)(snapshot))
     }
 }
 
@@ -34,7 +30,7 @@ impl Lattice {
     /// Waits a little for the snapshot to have the write to `key` that got `revision`, and gives that back.
     pub(super) async fn echo(&self, followed: &Followed, key: &str, revision: u64) -> u64 {
         self.seen(|snapshot| (followed.applied)(snapshot) >= revision).await;
-        let (mut overdue, applied) = (followed.overdue(), (followed.applied)(&self.snapshot()));
+        let (mut overdue, applied) = (followed.overdue.lock(), (followed.applied)(&self.snapshot()));
         overdue.insert(key.to_owned(), revision);
         overdue.retain(|_, revision| *revision > applied);
         revision

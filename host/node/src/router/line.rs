@@ -2,8 +2,9 @@
 //! so an overloaded actor spends its time on calls that it can still finish.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use crate::CallLimits;
 
@@ -34,7 +35,7 @@ pub(super) struct Place<'a>(&'a Line);
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         if self.0.waiting.fetch_sub(1, Relaxed) == 1 {
-            *self.0.pace.lock().unwrap_or_else(PoisonError::into_inner) = None;
+            *self.0.pace.lock() = None;
         }
     }
 }
@@ -72,8 +73,7 @@ impl Line {
         if ahead == 0 {
             return false;
         }
-        let (patience, mut pace) =
-            (limits.patience().as_secs_f64(), self.pace.lock().unwrap_or_else(PoisonError::into_inner));
+        let (patience, mut pace) = (limits.patience().as_secs_f64(), self.pace.lock());
         let served = self.served();
         // A line has the benefit of the doubt at first, as its earliest calls may be the slowest.
         let pace = pace.get_or_insert(Pace {

@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 /// A token is believed for 120 s either side of its signing.
 pub(super) const LIFETIME: Duration = Duration::from_secs(240);
@@ -32,7 +33,7 @@ impl Replays {
     /// Whether the call with this id is new. From now on it is not.
     pub fn is_first(&self, id: &str, now: Instant) -> bool {
         let id = self.hasher.hash_one(id);
-        let mut seen = self.generations.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut seen = self.generations.lock();
         if seen.current.len() >= GENERATION || now.duration_since(seen.since) > LIFETIME {
             seen.previous = std::mem::take(&mut seen.current);
             seen.since = now;

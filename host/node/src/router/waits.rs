@@ -5,9 +5,10 @@
 //! waiting for one of its own callers, at first hand or through other actors that are as full.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use espalier_protocol::Entity;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{Local, LocalActor, Router};
@@ -24,7 +25,7 @@ pub(super) struct Wait<'a>(&'a Waits, Arc<Entity>);
 
 impl Waits {
     pub fn begin(&self, callee: &Arc<Entity>) -> Wait<'_> {
-        let mut callees = self.lock();
+        let mut callees = self.callees.lock();
         match callees.iter_mut().find(|(known, _)| known == callee) {
             Some((_, count)) => *count += 1,
             None => callees.push((callee.clone(), 1)),
@@ -36,17 +37,13 @@ impl Waits {
 
     /// How many calls wait for an actor that `is_meant`.
     fn count(&self, is_meant: impl Fn(&Arc<Entity>) -> bool) -> usize {
-        self.lock().iter().filter(|(callee, _)| is_meant(callee)).map(|(_, count)| count).sum()
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Vec<(Arc<Entity>, usize)>> {
-        self.callees.lock().unwrap_or_else(PoisonError::into_inner)
+        self.callees.lock().iter().filter(|(callee, _)| is_meant(callee)).map(|(_, count)| count).sum()
     }
 }
 
 impl Drop for Wait<'_> {
     fn drop(&mut self) {
-        self.0.lock().retain_mut(|(callee, count)| {
+        self.0.callees.lock().retain_mut(|(callee, count)| {
             *count -= usize::from(*callee == self.1);
             *count > 0
         });
@@ -116,7 +113,7 @@ impl Router {
             }
             match locals.get(&*entity) {
                 Some(Local::Actor(actor)) if actor.waits().count(|_| true) >= actor.gate.limit().max(1) => {
-                    ahead.extend(actor.waits().lock().iter().map(|(callee, _)| callee.clone()));
+                    ahead.extend(actor.waits().callees.lock().iter().map(|(callee, _)| callee.clone()));
                 }
                 Some(_) => return Obstacle::Work,
                 None => is_unseen = true,

@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
-use super::lease::{Lease, Silences, Turn};
+use super::election::{LeaderElection, Silences, Turn};
 use super::shelf::Mirror;
 use crate::control::Control;
 use crate::lattice::{Alias, json};
@@ -31,7 +31,7 @@ const MAX_ANSWERS: usize = 16_384;
 type Outcome = Result<Option<Prepared>, String>;
 
 /// Returns after `stop`.
-pub(super) async fn run(control: Arc<Control>, mut lease: Lease, stop: CancellationToken) {
+pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: CancellationToken) {
     // A lattice without applications pays nothing for the scheduler.
     let mut records = control.shelf.copy.subscribe();
     let is_needed = async { records.wait_for(|copy| !copy.entries.is_empty()).await.is_ok() };

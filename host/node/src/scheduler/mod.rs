@@ -4,8 +4,8 @@
 
 mod adding;
 mod api;
+mod election;
 mod leader;
-mod lease;
 mod reading;
 mod reports;
 mod sets;
@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::api::Api;
-use self::lease::Lease;
+use self::election::LeaderElection;
 
 pub(crate) use self::shelf::Shelf;
 pub(crate) use self::stall::Stall;
@@ -38,7 +38,7 @@ pub(crate) struct Scheduler {
 impl Scheduler {
     pub async fn start(control: Arc<Control>, lease: Bucket) -> Self {
         let (holder, leader) = watch::channel(None);
-        let lease = Lease::new(lease, control.identity.id(), holder);
+        let lease = LeaderElection::new(lease, control.identity.id(), holder);
         let api = Api { control: control.clone(), leader }.listen().await;
         let stop = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(leader::run(control, lease, stop.clone())));

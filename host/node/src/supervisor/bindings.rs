@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_client::Listener;
+use espalier_concurrency::Backoff;
 use espalier_protocol::LinkKey;
 use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::text::printable;
@@ -21,8 +22,7 @@ use tokio_util::task::TaskTracker;
 use crate::lattice::{Lattice, Route};
 use crate::router::{Bindings, Local, LocalProvider, Phase, Router};
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LONGEST_RETRY: Duration = Duration::from_secs(3);
+const BACKOFF: Backoff = Backoff::new(100, 3000);
 /// How long the report of a start waits for the provider to take on the links that exist.
 const FIRST_LINKS: Duration = Duration::from_secs(2);
 
@@ -197,8 +197,8 @@ impl Binder {
 
     /// Tries until it has a binding, or `None` if only another link can help.
     async fn bind(&self, route: &Arc<Route>, former: &mut Open) -> Open {
-        let (contract, mut reported, mut pause) =
-            (&self.local.entity().contract_id, String::new(), FIRST_RETRY);
+        let (contract, mut reported, mut delays) =
+            (&self.local.entity().contract_id, String::new(), BACKOFF.delays());
         let mismatch = (route.key.contract_id != *contract).then(|| {
             format!(
                 "the provider serves {contract}, not {}; put the link with that contract",
@@ -237,8 +237,7 @@ impl Binder {
             if is_final {
                 return None;
             }
-            tokio::time::sleep(pause).await;
-            pause = LONGEST_RETRY.min(pause * 2);
+            tokio::time::sleep(delays.next()?).await;
         }
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use espalier_concurrency::Backoff;
 use espalier_protocol::CallErrorKind::Unreachable;
 use espalier_protocol::provider::Health;
 use espalier_protocol::text::{excerpt, printable};
@@ -23,8 +24,7 @@ use super::{Starter, notices};
 use crate::events::Notice;
 use crate::router::{Local, LocalProvider, Router};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const BACKOFF: Backoff = Backoff::new(100, 5000);
 /// A process that lasts this long is not part of a crash loop.
 const STABLE: Duration = Duration::from_secs(30);
 /// How many health intervals a check may stay unanswered.
@@ -107,7 +107,7 @@ impl Keeper {
     }
 
     async fn run(mut self) {
-        let mut pause = FIRST_PAUSE;
+        let mut crashes = 0;
         loop {
             let began = Instant::now();
             let End::Lost(why) = self.live().await else { return };
@@ -116,13 +116,14 @@ impl Keeper {
                 let _ = first.send(Err(why));
                 return;
             }
-            pause = if began.elapsed() > STABLE { FIRST_PAUSE } else { pause };
+            crashes = if began.elapsed() > STABLE { 1 } else { crashes + 1 };
+            let pause = BACKOFF.delay(crashes - 1);
             let cause = why.lines().next().unwrap_or_default();
             tracing::warn!(provider = %printable(&self.program.name), "{cause}; starting it again in {pause:?}");
             if self.closing.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
                 return;
             }
-            pause = LONGEST_PAUSE.min(pause * 2);
+
             self.change(|status| status.restarts = status.restarts.saturating_add(1));
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use espalier_concurrency::Backoff;
 use espalier_protocol::Entity;
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::{ProgramState, ProgramSummary, Restart};
@@ -15,8 +16,7 @@ use tokio::sync::watch;
 use crate::events::Events;
 use crate::router::Code;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(100, 30_000);
 /// A run that lasts this long shows that the program can run.
 const SHORT: Duration = Duration::from_secs(10);
 /// After one that lasts this long, the pauses start over.
@@ -29,7 +29,7 @@ pub(super) async fn run(
     summary: watch::Sender<ProgramSummary>,
     events: Events,
 ) {
-    let (entity, mut pause) = (Arc::new(Entity::actor(&code.claims.subject)), FIRST_PAUSE);
+    let (entity, mut exits) = (Arc::new(Entity::actor(&code.claims.subject)), 0);
     let (name, restart) = (summary.borrow().name.clone(), summary.borrow().restart);
     loop {
         let started = Instant::now();
@@ -50,9 +50,8 @@ pub(super) async fn run(
             }
         };
         let goes_on = restart == Restart::Always || restart == Restart::OnFailure && status != 0;
-        if started.elapsed() >= STEADY {
-            pause = FIRST_PAUSE;
-        }
+        exits = if started.elapsed() >= STEADY { 1 } else { exits + 1 };
+        let pause = BACKOFF.delay(exits - 1);
         let sequel = if goes_on { format!(", and starts again in {pause:?}") } else { String::new() };
         tracing::info!(program = name, "it exited with status {status}{sequel}");
         summary.send_modify(|summary| {
@@ -65,7 +64,7 @@ pub(super) async fn run(
             return;
         }
         tokio::time::sleep(pause).await;
-        pause = LONGEST_PAUSE.min(2 * pause);
+
         summary.send_modify(|summary| {
             (summary.state, summary.restarts) = (ProgramState::Running, summary.restarts.saturating_add(1));
         });

@@ -1,13 +1,13 @@
 //! Counters that calls on any core add to, without a lock.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use espalier_protocol::CallError;
 use espalier_protocol::CallErrorKind::Failed;
 use espalier_protocol::stats::{Calls, Errors, LATENCY_BOUNDS};
 use espalier_protocol::text::excerpt;
+use parking_lot::Mutex;
 
 /// Failures are few, or else cheap beside what logging them costs, so these do take a lock.
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub(super) struct Failures(Mutex<(Errors, Option<Instant>)>);
 
 impl Failures {
     pub fn add(&self, error: &CallError) {
-        let (errors, noted) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (errors, noted) = &mut *self.0.lock();
         *errors.kinds.entry(error.kind).or_default() += 1;
         if noted.is_none_or(|noted| noted.elapsed() >= Duration::from_secs(1)) {
             (errors.latest, *noted) = (Some(host_words(error)), Some(Instant::now()));
@@ -23,7 +23,7 @@ impl Failures {
     }
 
     pub fn read(&self) -> Errors {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).0.clone()
+        self.0.lock().0.clone()
     }
 }
 

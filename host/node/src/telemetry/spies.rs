@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -11,6 +10,7 @@ use espalier_protocol::limits::Limits;
 use espalier_protocol::spy::{Body, LEASE, Seen, SpyPage, SpyQuery};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, Entity, check_key, check_token};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 /// What may wait for one watcher. Later calls are only counted.
@@ -45,8 +45,7 @@ impl Spies {
     }
 
     fn watches(&self) -> MutexGuard<'_, HashMap<String, Watch>> {
-        let (mut watches, now) =
-            (self.watches.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let (mut watches, now) = (self.watches.lock(), Instant::now());
         watches.retain(|_, watch| watch.ends > now);
         self.is_watched.store(!watches.is_empty(), Relaxed);
         watches

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -17,6 +17,7 @@ use espalier_protocol::{Subjects, hex_sha256};
 use espalier_protocol::{TRACEPARENT, Trace};
 use futures::StreamExt;
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
@@ -90,7 +91,7 @@ struct Expected<'a>(&'a Shared, u64);
 
 impl Drop for Expected<'_> {
     fn drop(&mut self) {
-        lock(&self.0.waiting).remove(&self.1);
+        self.0.waiting.lock().remove(&self.1);
     }
 }
 
@@ -147,7 +148,7 @@ impl Endpoint {
 
     async fn exchange(&self, suffix: &str, message: Publication) -> Option<Bytes> {
         let ((sender, answer), number) = (oneshot::channel(), self.shared.next_request.fetch_add(1, Relaxed));
-        lock(&self.shared.waiting).insert(number, sender);
+        self.shared.waiting.lock().insert(number, sender);
         let _expected = Expected(&self.shared, number);
         let exchange = async {
             self.send(suffix, Publication { reply: Some(format!("{INBOX}{number}")), ..message }).await;
@@ -187,7 +188,7 @@ impl Shared {
         let hears = |subscription: &&Arc<Subscription>| {
             wire::matches(&subscription.pattern, subject) && !subscription.ended.is_cancelled()
         };
-        lock(&self.subscriptions).iter().find(hears).cloned()
+        self.subscriptions.lock().iter().find(hears).cloned()
     }
 
     fn max_payload(&self) -> usize {
@@ -250,7 +251,9 @@ impl Shared {
                     self.subscribe(Arc::new(subscription), queue).await?;
                 }
                 Operation::Unsubscribe { id, limit } => {
-                    for subscription in lock(&self.subscriptions)
+                    for subscription in self
+                        .subscriptions
+                        .lock()
                         .iter()
                         .filter(|known| known.id == id && known.client.same_channel(client))
                     {
@@ -278,7 +281,7 @@ impl Shared {
         queue: Option<String>,
     ) -> Result<(), &'static str> {
         {
-            let mut subscriptions = lock(&self.subscriptions);
+            let mut subscriptions = self.subscriptions.lock();
             subscriptions.retain(|known| !known.ended.is_cancelled());
             if subscriptions.len() >= self.routes.upstream.limits().subscriptions.get() {
                 return Err("Maximum Subscriptions Exceeded");
@@ -309,7 +312,7 @@ impl Shared {
 
     async fn route(self: &Arc<Self>, message: Publication) {
         if let Some(number) = message.subject.strip_prefix(INBOX) {
-            let request = number.parse().ok().and_then(|number: u64| lock(&self.waiting).remove(&number));
+            let request = number.parse().ok().and_then(|number: u64| self.waiting.lock().remove(&number));
             match request {
                 Some(request) => drop(request.send(message.payload)),
                 None => self.routes.bodies.discard_reply(&message.payload),
@@ -365,8 +368,4 @@ async fn write(writer: OwnedWriteHalf, mut outgoing: mpsc::Receiver<Bytes>) -> i
         }
     }
     writer.flush().await
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

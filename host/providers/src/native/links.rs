@@ -5,12 +5,14 @@
 //! in words of its own. So a call of an operation that nobody serves shows how far it has got.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use espalier_concurrency::Backoff;
 use espalier_protocol::provider::{self, DELETE_LINK, PUT_LINK, UNLINKED};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Session;
 use crate::{Binding, LinkError, LinkedActor, Provider};
@@ -24,6 +26,9 @@ const RELEASE: Duration = Duration::from_millis(100);
 /// A provider works on one link at a time, and may take minutes to give up on a backend. Offers of a
 /// link that it has not taken would pile up unless the pause between them grew that long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(150);
+const OFFERS: Backoff = Backoff::new(2 * PATIENCE.as_millis() as u64, LONGEST_PAUSE.as_millis() as u64);
+/// Between checks of whether it has acted on a notice.
+const CHECKS: Backoff = Backoff::new(5, 250);
 
 /// Whether a provider wrote `line` only because of a check.
 pub(super) fn is_about_a_check(line: &str) -> bool {
@@ -49,6 +54,8 @@ struct Told {
     at: Instant,
     /// How long after that the same link may be offered again.
     pause: Duration,
+    /// How often it has been offered since it was last put.
+    offers: u32,
 }
 
 impl Told {
@@ -60,6 +67,7 @@ impl Told {
             is_doubtful: false,
             at: Instant::now(),
             pause: Duration::ZERO,
+            offers: 0,
         }
     }
 
@@ -75,7 +83,7 @@ impl Links {
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<String, Told>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 }
 
@@ -123,8 +131,8 @@ impl Session {
                 if earlier_offer.is_some_and(|told| told.at.elapsed() < told.pause) {
                     return Err(LinkError::Unavailable(NOT_ACCEPTED.to_owned()));
                 }
-                let pause =
-                    earlier_offer.map_or(PATIENCE, |told| (told.pause * 2).clamp(PATIENCE, LONGEST_PAUSE));
+                let offers = earlier_offer.map_or(1, |told| told.offers + 1);
+                let pause = OFFERS.delay(offers - 1);
                 if known.is_some() && !is_current {
                     self.withdraw(actor).await;
                     self.wait_until(actor, false, "the provider has not let go of the link's earlier values")
@@ -136,7 +144,7 @@ impl Session {
                 self.0
                     .links
                     .lock()
-                    .insert(actor.clone(), Told { is_doubtful, pause, ..Told::now(link.clone()) });
+                    .insert(actor.clone(), Told { is_doubtful, pause, offers, ..Told::now(link.clone()) });
                 let _ =
                     tokio::time::timeout(PATIENCE, self.0.endpoint.publish(PUT_LINK, provider::encode(link)))
                         .await;
@@ -154,13 +162,12 @@ impl Session {
     }
 
     async fn wait_until(&self, actor: &str, linked: bool, otherwise: &str) -> Result<(), LinkError> {
-        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(5));
-        while Instant::now() + pause < deadline {
+        let deadline = Instant::now() + PATIENCE;
+        for pause in CHECKS.delays().take_while(|pause| Instant::now() + *pause < deadline) {
             tokio::time::sleep(pause).await;
             if self.is_linked(actor, deadline + PATIENCE).await? == linked {
                 return Ok(());
             }
-            pause = Duration::from_millis(250).min(pause * 2);
         }
         Err(LinkError::Unavailable(otherwise.to_owned()))
     }
@@ -192,6 +199,7 @@ impl Provider for Session {
     fn renew(&self, link: &Link) {
         if let Some(told) = self.0.links.lock().get_mut(&link.actor_id) {
             told.pause = Duration::ZERO;
+            told.offers = 0;
         }
     }
 }

@@ -1,12 +1,13 @@
 //! What a provider prints, on its way into the host's log: bounded, harmless and without its secrets.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_protocol::Link;
 use espalier_protocol::limits::Limit;
 use espalier_protocol::text::{excerpt, printable};
+use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -80,7 +81,7 @@ impl Output {
             texts.iter().flat_map(|text| text.lines().map(str::trim).filter(move |line| line != text));
         let lines: Vec<String> = lines.take(MAX_SECRETS / 8).map(str::to_owned).collect();
         texts.extend(lines);
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         for text in texts.into_iter().filter(|text| text.len() >= SHORTEST_SECRET) {
             for form in [inner(format!("{text:?}")), text] {
                 for form in [inner(Value::from(form.as_str()).to_string()), form] {
@@ -95,7 +96,7 @@ impl Output {
     }
 
     pub fn redact(&self, text: &str) -> String {
-        let state = self.lock();
+        let state = self.state.lock();
         let mut present: Vec<_> =
             state.keys.iter().chain(&state.secrets).filter(|(secret, _)| text.contains(secret)).collect();
         // One may be part of another.
@@ -105,7 +106,7 @@ impl Output {
 
     /// The latest lines, each after a line break.
     pub fn last_lines(&self) -> String {
-        self.lock().last.iter().map(|line| format!("\n  {line}")).collect()
+        self.state.lock().last.iter().map(|line| format!("\n  {line}")).collect()
     }
 
     /// Logs `stream` until it ends. It is always read, so that the provider never waits for long.
@@ -126,7 +127,7 @@ impl Output {
                 }
             }
             if !rest.is_empty() {
-                self.lock().dropped_bytes += line.len() + rest.len();
+                self.state.lock().dropped_bytes += line.len() + rest.len();
                 (line, is_broken) = (Vec::new(), !rest.ends_with(b"\n"));
                 tokio::time::sleep(FLOOD_PAUSE).await;
             }
@@ -135,7 +136,7 @@ impl Output {
     }
 
     fn has_room(&self) -> bool {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if state.second_began.elapsed() >= Duration::from_secs(1) {
             (state.second_began, state.lines_this_second) = (Instant::now(), 0);
             if let dropped @ 1.. = std::mem::take(&mut state.dropped_bytes) {
@@ -146,7 +147,7 @@ impl Output {
     }
 
     fn log(&self, line: &[u8]) {
-        self.lock().lines_this_second += 1;
+        self.state.lock().lines_this_second += 1;
         let line = excerpt(&self.redact(String::from_utf8_lossy(line).trim()), MAX_LINE);
         let (line, provider) = (printable(&line), &self.name);
         if line.is_empty() {
@@ -161,15 +162,11 @@ impl Output {
             () if start.contains("WARN") => tracing::warn!(target: "provider", %provider, "{line}"),
             () => tracing::info!(target: "provider", %provider, "{line}"),
         }
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         state.last.push_back(excerpt(&line, 300));
         if state.last.len() > LAST_LINES {
             state.last.pop_front();
         }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The connection to an OTLP collector, over HTTP or gRPC, as the standard variables describe it.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +8,7 @@ use espalier_protocol::text::{self, excerpt, printable, with_causes};
 use http_body_util::{BodyExt, Limited};
 use hyper::{Request, Response};
 use opentelemetry_http::{HttpClient, HttpError};
+use parking_lot::Mutex;
 use reqwest::{Certificate, Client, ClientBuilder, Identity, Url};
 use tokio::runtime::Handle;
 
@@ -63,7 +64,7 @@ impl Collector {
 
     /// Why exports fail, and what to check.
     pub fn advice(&self) -> String {
-        let problem = self.problem.lock().unwrap_or_else(PoisonError::into_inner);
+        let problem = self.problem.lock();
         let port = if self.is_grpc { "OTLP/gRPC port, usually 4317" } else { "OTLP/HTTP port, usually 4318" };
         format!(
             "{problem}; check that --otel-exporter-otlp-endpoint names an {port}, or set OTEL_EXPORTER_OTLP_PROTOCOL"
@@ -71,8 +72,7 @@ impl Collector {
     }
 
     fn note(&self, problem: &str) {
-        *self.problem.lock().unwrap_or_else(PoisonError::into_inner) =
-            printable(&excerpt(problem, 300)).into_owned();
+        *self.problem.lock() = printable(&excerpt(problem, 300)).into_owned();
     }
 
     async fn send(self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {

@@ -24,7 +24,7 @@ impl Session {
         let trace = &job.entry.as_ref().map(TraceContext::of).unwrap_or_default();
         if side == COMMANDS {
             let end = self.log_end(job.arrived).await?;
-            self.sides[EVENTS].lanes.settled(key, end).await;
+            self.sides[EVENTS].settled(key, end).await;
         }
         let room = async |plan: &Plan| {
             self.sides[side].room.acquire_many(plan.weight().min(self.journal.room()) as u32).await
@@ -91,7 +91,7 @@ impl Session {
             };
             // The sender may read the state next.
             if let Some(last) = last {
-                self.sides[EVENTS].lanes.settled(key, last).await;
+                self.sides[EVENTS].settled(key, last).await;
             }
             let body = serde_json::to_vec(&outcome).unwrap_or_default();
             let _ = self.post.stores.connection().publish(subject, None, body.into()).await;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use espalier_concurrency::Backoff;
 use espalier_contracts::eventsourcing::*;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::CallErrorKind::{NoLink, NobodyRunning, NotPermitted, Overloaded, Unreachable};
@@ -24,8 +25,8 @@ const MAX_REASON: usize = 1024;
 /// The pause after a failure. A projector or notifier depends on the world, which needs longer to mend.
 const PAUSE: Duration = Duration::from_millis(250);
 const STATELESS_PAUSE: Duration = Duration::from_secs(3);
-/// The longest pause while an actor cannot be called at all.
-const LONGEST_WAIT: Duration = Duration::from_secs(2);
+/// While an actor cannot be called at all.
+const BACKOFF: Backoff = Backoff::new(50, 2000);
 
 /// What a message asks of a role.
 pub(super) enum Task {
@@ -38,7 +39,7 @@ pub(super) enum Task {
 impl Task {
     /// The task in `entry` and its key, if it is for `role`.
     pub fn of(role: &Role, side: usize, entry: &Entry) -> Option<(String, Self)> {
-        // These need no order, so each has a lane of its own.
+        // These need no order, so each has a queue of its own.
         let malformed =
             |why: String, sender| Some((format!("\0{}", entry.sequence), Self::Malformed(why, sender)));
         if side == COMMANDS {
@@ -194,7 +195,7 @@ impl Session {
         trace: &TraceContext,
     ) -> Result<R, String> {
         let body = Bytes::from(encode(&argument).map_err(|error| error.to_string())?);
-        let (_turn, mut pause) = (self.sides[side].calls.acquire().await, Duration::ZERO);
+        let (_turn, mut refusals) = (self.sides[side].calls.acquire().await, 0);
         let traced = trace.state.clone().and_then(|state| self.post.actor.with_trace_state(state));
         let actor = traced.as_ref().unwrap_or(&self.post.actor);
         loop {
@@ -209,11 +210,11 @@ impl Session {
                     ) =>
                 {
                     self.post.say(&format!("waits: {}", error.message.lines().next().unwrap_or_default()));
-                    pause = (pause * 2).clamp(Duration::from_millis(50), LONGEST_WAIT);
-                    tokio::time::sleep(pause).await;
+                    tokio::time::sleep(BACKOFF.delay(refusals)).await;
+                    refusals += 1;
                 }
                 outcome => {
-                    if !pause.is_zero() {
+                    if refusals > 0 {
                         self.post.say("at work");
                     }
                     let reply = outcome.map_err(|error| error.message)?;

@@ -1,10 +1,9 @@
 //! Holding a role. Its ledger is rewritten by compare-and-set, for many decisions at once, and that is also its lease.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytes::Bytes;
-use espalier_store::{Log, Position, StoreError, Write};
+use espalier_store::{Lease, LeaseStore, Log, Position, StoreError};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
@@ -16,7 +15,7 @@ use crate::stored::{from_stored, to_stored};
 const BEAT: Duration = Duration::from_secs(1);
 /// A ledger that has stood still for this long is free. Were that wrong, it would cost only time.
 pub(super) const LAPSE: Duration = Duration::from_secs(3);
-const LOOK: Duration = Duration::from_millis(500);
+const POLL: Duration = Duration::from_millis(500);
 
 /// Under it, each role that has been at work has an empty record.
 pub(super) const KNOWN: &str = "known";
@@ -29,16 +28,6 @@ fn failed(cause: impl ToString) -> StoreError {
 pub(super) async fn read(log: &Log, subject: &str) -> Result<Option<(Ledger, Position)>, StoreError> {
     let entry = log.last(subject).await?;
     entry.map(|entry| Ok((from_stored(&entry.payload).map_err(failed)?, entry.position()))).transpose()
-}
-
-/// Stores `record`, and gives its sequence, unless someone else has written `subject` since `position`.
-pub(super) async fn swap(
-    log: &Log,
-    subject: &str,
-    record: Bytes,
-    position: Position,
-) -> Result<Option<u64>, StoreError> {
-    log.write(subject, record, Write::REPLACE.using_reserve().after(position)).await
 }
 
 pub(super) struct Journal {
@@ -57,22 +46,20 @@ impl Journal {
         subject: String,
         holder: &str,
         on_wait: impl Fn(),
-    ) -> Result<(Self, Position), StoreError> {
-        let mut watched = (0, Instant::now());
+    ) -> Result<(Self, Lease), StoreError> {
+        let mut lease = Lease::new(&subject, holder, LAPSE.div_duration_f32(POLL) as u32);
         loop {
-            let (mut ledger, position) =
-                read(&log, &subject).await?.unwrap_or_else(|| (Ledger::new(), Position::default()));
+            let record = lease.poll(&log).await?;
+            let mut ledger =
+                record.map_or(Ok(Ledger::new()), |record| from_stored(&record)).map_err(failed)?;
             if ledger.is_recovering {
                 return Err(failed(
                     "a recovery has begun and not finished; if it was interrupted, run `wash es recover` again",
                 ));
             }
-            if position.sequence != watched.0 {
-                watched = (position.sequence, Instant::now());
-            }
-            if ledger.holder.is_empty() || ledger.holder == holder || watched.1.elapsed() >= LAPSE {
+            if lease.is_free(&ledger.holder) {
                 holder.clone_into(&mut ledger.holder);
-                if let Some(sequence) = swap(&log, &subject, to_stored(&ledger), position).await? {
+                if lease.write(&log, to_stored(&ledger)).await? {
                     let journal = Self {
                         log,
                         subject,
@@ -80,17 +67,17 @@ impl Journal {
                         waiting: Mutex::default(),
                         wanted: Notify::new(),
                     };
-                    return Ok((journal, sequence.into()));
+                    return Ok((journal, lease));
                 }
             }
             on_wait();
-            tokio::time::sleep(LOOK).await;
+            tokio::time::sleep(POLL).await;
         }
     }
 
     /// What is changed in it is written within a beat, and is to be relied on only after a [`Self::commit`].
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+        self.ledger.lock()
     }
 
     /// Whether the role has been at work before. That has a record of its own, which outlasts the loss of the ledger.
@@ -100,7 +87,8 @@ impl Journal {
 
     pub async fn make_known(&self) -> Result<(), StoreError> {
         if !self.is_known(&self.subject).await? {
-            swap(&self.log, &format!("{KNOWN}.{}", self.subject), to_stored(&()), Position::default())
+            self.log
+                .swap_lease(&format!("{KNOWN}.{}", self.subject), to_stored(&()), Position::default())
                 .await?;
         }
         Ok(())
@@ -114,7 +102,7 @@ impl Journal {
     /// Returns once the ledger, as it is now, is stored.
     pub async fn commit(&self) -> Result<(), StoreError> {
         let (written, done) = oneshot::channel();
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).push(written);
+        self.waiting.lock().push(written);
         self.wanted.notify_one();
         done.await.map_err(|_| failed("the role is no longer held here"))
     }
@@ -122,23 +110,20 @@ impl Journal {
     /// Writes the ledger until that fails, or until `stop`. Then it gives the role up, if it `resigns`.
     pub async fn keep(
         &self,
-        mut position: Position,
+        mut lease: Lease,
         stop: &CancellationToken,
         resigns: impl Fn() -> bool,
     ) -> Result<(), StoreError> {
         loop {
             stop.run_until_cancelled(tokio::time::timeout(BEAT, self.wanted.notified())).await;
-            let (waiting, is_last) = (
-                std::mem::take(&mut *self.waiting.lock().unwrap_or_else(PoisonError::into_inner)),
-                stop.is_cancelled(),
-            );
+            let (waiting, is_last) = (std::mem::take(&mut *self.waiting.lock()), stop.is_cancelled());
             if is_last && resigns() {
                 self.ledger().holder.clear();
             }
             let record = to_stored(&*self.ledger());
-            let written = swap(&self.log, &self.subject, record, position).await?;
-            position =
-                written.ok_or_else(|| failed("another copy of the provider has taken the role"))?.into();
+            if !lease.write(&self.log, record).await? {
+                return Err(failed("another copy of the provider has taken the role"));
+            }
             if is_last {
                 return Ok(());
             }

@@ -11,7 +11,7 @@ mod effects;
 mod handling;
 mod health;
 mod journal;
-mod lanes;
+
 mod ledger;
 mod letters;
 mod messages;
@@ -29,6 +29,7 @@ mod stores;
 mod tally;
 mod tenure;
 mod trace_context;
+mod watermark;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -7,10 +7,10 @@ use std::time::SystemTime;
 
 use espalier_contracts::eventsourcing::CONTRACT;
 use espalier_protocol::{DEFAULT_CONTROL_PREFIX, Link, Subjects};
+use espalier_store::LeaseStore;
 use espalier_store::{Bucket, Log, Position, StoreError};
 use serde::{Deserialize, Serialize};
 
-use super::journal;
 use super::stores::{JOURNAL, Stores};
 use crate::stored::{from_stored, to_stored};
 
@@ -31,7 +31,7 @@ async fn read(log: &Log) -> Result<Option<(String, Position)>, StoreError> {
 
 async fn write(log: &Log, lattice: &str, position: Position) -> Result<bool, StoreError> {
     let record = to_stored(&Owner { lattice: lattice.to_owned() });
-    Ok(journal::swap(log, SUBJECT, record, position).await?.is_some())
+    Ok(log.swap_lease(SUBJECT, record, position).await?.is_some())
 }
 
 impl Stores {

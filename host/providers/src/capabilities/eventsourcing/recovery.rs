@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use async_nats::HeaderMap;
+use espalier_store::LeaseStore;
 use espalier_store::{Durable, Entry, Extent, Log, Position, StoreError, Write};
 use serde::Serialize;
 
@@ -343,7 +344,7 @@ async fn rewrite(
     ledger: &Ledger,
     position: Position,
 ) -> Result<Position, StoreError> {
-    let written = journal::swap(log, title, to_stored(ledger), position).await?;
+    let written = log.swap_lease(title, to_stored(ledger), position).await?;
     written.map(Position::from).ok_or_else(|| {
         StoreError::new(title, "another recovery, or a host of an earlier version, has taken the role; end or upgrade that, and run `wash es recover` again")
     })

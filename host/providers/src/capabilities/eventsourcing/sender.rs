@@ -1,8 +1,8 @@
 //! Sending commands, and hearing their outcomes.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use espalier_client::Listener;
 use espalier_contracts::eventsourcing::{Outcome, OutputCommand};
 use espalier_protocol::CallErrorKind::{BadRequest, Failed, TimedOut};
 use espalier_protocol::{CallError, Trace};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::messages::{Command, OUTCOMES};
@@ -19,10 +20,6 @@ use crate::stored::unreachable;
 
 /// By the subject that each outcome will come on.
 type Waiting = Mutex<HashMap<String, oneshot::Sender<Bytes>>>;
-
-fn lock(waiting: &Waiting) -> MutexGuard<'_, HashMap<String, oneshot::Sender<Bytes>>> {
-    waiting.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Sends any number of commands at once.
 pub struct Sender {
@@ -39,7 +36,7 @@ struct Expected<'a>(&'a Waiting, String);
 
 impl Drop for Expected<'_> {
     fn drop(&mut self) {
-        lock(self.0).remove(&self.1);
+        self.0.lock().remove(&self.1);
     }
 }
 
@@ -51,7 +48,7 @@ impl Sender {
         let shared = waiting.clone();
         let (_listener, listening) =
             Listener::start(stores.connection().clone(), format!("{prefix}.*"), None, move |message| {
-                if let Some(waiter) = lock(&shared).remove(message.subject.as_str()) {
+                if let Some(waiter) = shared.lock().remove(message.subject.as_str()) {
                     let _ = waiter.send(message.payload);
                 }
             });
@@ -99,7 +96,7 @@ impl Sender {
         let expected =
             Expected(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
         let ((waiter, outcome), aggregate) = (oneshot::channel(), command.aggregate_stream.clone());
-        lock(&self.waiting).insert(expected.1.clone(), waiter);
+        self.waiting.lock().insert(expected.1.clone(), waiter);
         let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;
         let outcome = tokio::time::timeout_at(deadline.into(), outcome).await.ok().and_then(Result::ok).ok_or_else(|| {
             TimedOut.because(format!(

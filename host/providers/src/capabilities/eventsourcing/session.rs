@@ -1,22 +1,24 @@
-//! One unbroken time of holding a role: messages come in order, and go to the lanes of their keys.
+//! One unbroken time of holding a role: messages come in order, and go to the queues of their keys.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use espalier_store::{Durable, Entry, Feed, Item, Position, Receipt, StoreError};
+use espalier_concurrency::KeyedQueue;
+use espalier_store::{Durable, Entry, Feed, Item, Lease, Receipt, StoreError};
 use futures::future::try_join_all;
+use parking_lot::Mutex;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::handling::Task;
 use super::journal::Journal;
-use super::lanes::Lanes;
 use super::ledger::{COMMANDS, EVENTS, Origin, Plan};
 use super::replay::History;
 use super::states::States;
 use super::tenure::Post;
+use super::watermark::Watermark;
 
 /// The messages of one stream that are in hand: up to 64 MiB, each counted as at least 64 KiB.
 const WINDOW: usize = 1024;
@@ -26,7 +28,7 @@ const HEADERS: usize = 2048;
 /// How often the consumer is told that they are still being worked on.
 const HOLD: Duration = Duration::from_secs(1);
 
-/// One message on its way through a lane.
+/// One message on its way through a queue.
 pub(super) struct Job {
     pub sequence: u64,
     /// `None` if it has left its stream since its plan was made.
@@ -45,7 +47,9 @@ pub(super) enum Work {
 /// One consumer, and the work on its messages.
 pub(super) struct Side {
     pub consumer: Durable,
-    pub lanes: Lanes<Job>,
+    queue: KeyedQueue<Job>,
+    /// Every message up to this has been queued.
+    queued: Watermark,
     pub calls: Semaphore,
     /// The journal's room for plans, a permit to a byte.
     pub room: Semaphore,
@@ -55,8 +59,10 @@ pub(super) struct Side {
 }
 
 impl Side {
-    fn receipts(&self) -> MutexGuard<'_, HashMap<u64, (Receipt, Instant)>> {
-        self.receipts.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Returns once the messages for `key` up to `sequence` are done.
+    pub async fn settled(&self, key: &str, sequence: u64) {
+        self.queued.reached(sequence).await;
+        self.queue.flush(key).await;
     }
 }
 
@@ -84,12 +90,13 @@ impl Session {
     pub async fn run(
         post: Arc<Post>,
         journal: Journal,
-        position: Position,
+        lease: Lease,
         largest: usize,
     ) -> Result<(), StoreError> {
         let side = |consumer: Durable| Side {
             consumer,
-            lanes: Lanes::new(),
+            queue: KeyedQueue::default(),
+            queued: Watermark::default(),
             calls: Semaphore::new(post.stores.jetstream.connection().limits().event_calls.get()),
             room: Semaphore::new(journal.room()),
             window: Semaphore::new(WINDOW).into(),
@@ -110,8 +117,7 @@ impl Session {
         });
         session.spawn(session.clone().work());
         session.tasks.close();
-        let kept =
-            session.journal.keep(position, &session.stop, || session.post.closing.is_cancelled()).await;
+        let kept = session.journal.keep(lease, &session.stop, || session.post.closing.is_cancelled()).await;
         session.stop.cancel();
         session.tasks.wait().await;
         session.post.health.send_modify(|health| drop(health.take_if(|health| health.damage.is_none())));
@@ -142,7 +148,7 @@ impl Session {
         tokio::try_join!(feeds, self.hold(), self.obey(), self.report_health()).map(drop)
     }
 
-    /// Takes up the open messages. Those with a plan were at the head of their lanes.
+    /// Takes up the open messages. Those with a plan were at the head of their queues.
     async fn resume(self: &Arc<Self>, side: usize) -> Result<(), StoreError> {
         let mut open: Vec<_> = self.journal.ledger().cursors[side].open.clone().into_iter().collect();
         open.sort_by_key(|(_, plan)| plan.is_none());
@@ -166,19 +172,19 @@ impl Session {
     async fn follow(self: &Arc<Self>, index: usize) -> Result<(), StoreError> {
         let (side, through) = (&self.sides[index], self.journal.ledger().cursors[index].through);
         let mut feed = Feed::open(side.consumer.clone(), through).await?;
-        side.lanes.reach(through);
+        side.queued.advance(through);
         loop {
             match feed.next().await? {
                 Item::Reached(sequence) => {
                     self.journal.ledger().cursors[index].through = sequence;
-                    side.lanes.reach(sequence);
+                    side.queued.advance(sequence);
                 }
                 Item::Again(_, receipt) if receipt.time() > self.journal.ledger().cursors[index].newest => {
                     return Err(side.consumer.stream.failed("it has a new entry in the place of an old one"));
                 }
                 Item::Again(sequence, receipt) => {
                     // If it is closed meanwhile, either that or this finds the receipt.
-                    side.receipts().insert(sequence, (receipt, Instant::now()));
+                    side.receipts.lock().insert(sequence, (receipt, Instant::now()));
                     if !self.journal.ledger().cursors[index].open.contains_key(&sequence) {
                         self.settle(index, sequence).await;
                     }
@@ -187,11 +193,11 @@ impl Session {
                     let is_parked = self.is_parked(entry.sequence).await?;
                     let (sequence, units) = (entry.sequence, (entry.payload.len() / UNIT + 1).min(WINDOW));
                     let place = side.window.clone().acquire_many_owned(units as u32).await.ok();
-                    side.receipts().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
+                    side.receipts.lock().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
                     if !(self.note(index, &entry) && !is_parked && self.admit(index, entry, place)) {
                         self.settle(index, sequence).await;
                     }
-                    side.lanes.reach(sequence);
+                    side.queued.advance(sequence);
                 }
             }
         }
@@ -206,7 +212,7 @@ impl Session {
         is_first
     }
 
-    /// Puts an open message in its lane, if it is for this role.
+    /// Puts an open message in its queue, if it is for this role.
     pub fn admit(self: &Arc<Self>, side: usize, entry: Entry, _place: Option<OwnedSemaphorePermit>) -> bool {
         let Some((key, task)) = Task::of(&self.post.role, side, &entry) else { return false };
         let (sequence, arrived) = (entry.sequence, Instant::now());
@@ -215,13 +221,13 @@ impl Session {
     }
 
     fn enqueue(self: &Arc<Self>, side: usize, key: String, job: Job) {
-        let Some(first) = self.sides[side].lanes.add(&key, job) else { return };
+        let Some(first) = self.sides[side].queue.push(&key, job) else { return };
         let session = self.clone();
         self.spawn(async move {
             let mut next = Some(first);
             while let Some(job) = next {
                 session.carry_out(side, &key, job).await?;
-                next = session.sides[side].lanes.next(&key);
+                next = session.sides[side].queue.pop(&key);
             }
             Ok(())
         });
@@ -241,7 +247,7 @@ impl Session {
                 replay.is_done |= ledger.cursors[EVENTS].settled() >= replay.through;
             }
         }
-        let receipt = side.receipts().remove(&sequence);
+        let receipt = side.receipts.lock().remove(&sequence);
         match receipt {
             Some((receipt, _)) => side.consumer.ack(receipt).await,
             // Its deliveries may be used up, and then nothing else would take it out of the queue.
@@ -257,7 +263,7 @@ impl Session {
                 let slow = |(receipt, came): &(Receipt, Instant)| {
                     (came.elapsed() > HOLD / 2).then(|| receipt.clone())
                 };
-                let slow: Vec<Receipt> = side.receipts().values().filter_map(slow).collect();
+                let slow: Vec<Receipt> = side.receipts.lock().values().filter_map(slow).collect();
                 for receipt in slow {
                     side.consumer.hold(receipt).await;
                 }

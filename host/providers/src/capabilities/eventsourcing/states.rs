@@ -1,12 +1,12 @@
 //! The states in the bucket, each as its actor wrote it.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use async_nats::HeaderMap;
 use bytes::Bytes;
 use data_encoding::BASE64URL_NOPAD;
 use espalier_store::{StoreError, Stream};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::role::Kind;
@@ -52,12 +52,8 @@ impl States {
         Self { bucket, prefix, cache: Mutex::default() }
     }
 
-    fn cache(&self) -> MutexGuard<'_, (HashMap<String, State>, usize)> {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn remember(&self, key: &str, state: State) {
-        let (states, size) = &mut *self.cache();
+        let (states, size) = &mut *self.cache.lock();
         let weight = |state: &State| key.len() + state.value.as_ref().map_or(0, Bytes::len) + 128;
         *size += weight(&state);
         *size -= states.insert(key.to_owned(), state).as_ref().map_or(0, weight);
@@ -88,7 +84,7 @@ impl States {
 
     /// Only the work that writes a key `remembers` what it reads, as any other read may be overtaken by a write.
     pub async fn get(&self, key: &str, remembers: bool) -> Result<State, StoreError> {
-        if let Some(state) = self.cache().0.get(key) {
+        if let Some(state) = self.cache.lock().0.get(key) {
             return Ok(state.clone());
         }
         let state = self.read(key).await?;

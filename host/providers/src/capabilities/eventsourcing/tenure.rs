@@ -113,11 +113,10 @@ impl Post {
             .await
             .map(|taken| (taken, largest))
         };
-        let Some(((journal, position), largest)) =
-            self.closing.run_until_cancelled(take).await.transpose()?
+        let Some(((journal, lease), largest)) = self.closing.run_until_cancelled(take).await.transpose()?
         else {
             return Ok(());
         };
-        Session::run(self.clone(), journal, position, largest).await
+        Session::run(self.clone(), journal, lease, largest).await
     }
 }

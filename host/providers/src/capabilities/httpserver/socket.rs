@@ -3,11 +3,12 @@
 use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures::FutureExt;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
@@ -34,7 +35,7 @@ impl Socket {
 
     /// Counts the connection in a link's `share` from now on. If that is full, it closes after its responses.
     pub fn count_in(&self, share: &Arc<Share>) -> Result<(), Shortage> {
-        let moved = self.0.permit.lock().unwrap_or_else(PoisonError::into_inner).move_to(share);
+        let moved = self.0.permit.lock().move_to(share);
         moved.inspect_err(|_| self.0.closing.cancel())
     }
 

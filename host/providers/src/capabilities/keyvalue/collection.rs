@@ -3,9 +3,11 @@
 //! A copy is never believed by itself: it is brought up to the key's last record and compared with it.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::record::{Kind, Step, Summary};
 
@@ -114,7 +116,7 @@ pub(super) struct Copies {
 
 impl Copies {
     pub fn slot(&self, subject: &str) -> Slot {
-        let mut slots = self.slots.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slots = self.slots.lock();
         let slot = slots.entry(subject.to_owned()).or_default().clone();
         if slots.len() > MAX_COPIES || self.bytes_read.load(Relaxed) > MAX_BYTES {
             slots.retain(|_, slot| Arc::strong_count(slot) > 1);

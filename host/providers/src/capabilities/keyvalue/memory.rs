@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_contracts::keyvalue::{KeyPage, KeysRequest, ListItem, ListRangeRequest, SetMember};
+use parking_lot::Mutex;
 
 use super::{KeyValue, Result, Store, sum, wrong_kind};
 use crate::Binding;
@@ -37,7 +38,7 @@ struct Memory(Mutex<BTreeMap<String, Value>>);
 
 impl Memory {
     fn with<T>(&self, key: &str, work: impl FnOnce(&mut Option<Value>) -> Result<T>) -> Result<T> {
-        let mut values = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut values = self.0.lock();
         let mut value = values.remove(key).filter(Value::exists);
         let outcome = work(&mut value);
         values.extend(value.filter(Value::exists).map(|value| (key.to_owned(), value)));
@@ -91,7 +92,7 @@ impl Store for Memory {
     }
 
     async fn keys(&self, KeysRequest { prefix, .. }: KeysRequest) -> Result<KeyPage> {
-        let values = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let values = self.0.lock();
         let plain = values.iter().filter(|(_, value)| matches!(value, Value::Bytes(..)) && value.exists());
         let keys = plain.map(|(key, _)| key).filter(|key| key.starts_with(&prefix)).cloned().collect();
         Ok(KeyPage { keys, cursor: None })

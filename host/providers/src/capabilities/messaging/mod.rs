@@ -6,7 +6,7 @@ mod settings;
 mod subjects;
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use espalier_client::{ConnectError, Connection, Listener, NatsOptions, RequestError};
@@ -18,6 +18,7 @@ use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, CallResult, Link, StringMap};
 use espalier_runtime::operations;
 use espalier_runtime::operations::Msgpack;
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio_util::task::TaskTracker;
 
@@ -152,7 +153,7 @@ impl Broker {
 
     /// The broker does not answer a publication, so its refusal of one can fail only those that follow.
     fn note_use(&self, subject: &str) -> Result<(), CallError> {
-        let mut published = self.published.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut published = self.published.lock();
         if !published.iter().any(|known| known == subject) {
             published.truncate(RECENT_SUBJECTS - 1);
             published.push_front(subject.to_owned());
@@ -171,7 +172,7 @@ impl Broker {
                 "the broker does not let its user subscribe to {subject}; permit that, and put the link again"
             ));
         }
-        let published = self.published.lock().unwrap_or_else(PoisonError::into_inner);
+        let published = self.published.lock();
         let subject = published.iter().find(|subject| denials.has_publication(subject, DENIAL_SHOWS))?;
         Some(format!("the broker does not let its user publish on {}; permit that", excerpt(subject, 100)))
     }
@@ -257,7 +258,7 @@ impl Binding for Broker {
     }
 
     async fn close(&self) {
-        let listeners = std::mem::take(&mut *self.listeners.lock().unwrap_or_else(PoisonError::into_inner));
+        let listeners = std::mem::take(&mut *self.listeners.lock());
         let stopped = futures::future::join_all(listeners.into_iter().map(Listener::stop));
         // A broker that is down would hold up the provider's other links.
         if self.connection.is_up() {

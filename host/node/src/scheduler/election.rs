@@ -1,11 +1,10 @@
-//! Which host leads. The leader rewrites one key at each beat, by compare-and-set, and the others take it once it
-//! has stood still for a few of their own beats. No clock is compared with another.
+//! Which host leads. The leader renews a [`Lease`] at each beat, and the others poll it.
 //!
-//! Every host reads that key at each beat, so the list of all hosts has a key of its own, which only a successor reads.
+//! Every host reads the lease at each beat, so the list of all hosts has a key of its own, which only a successor reads.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use espalier_store::{Bucket, StoreError};
+use espalier_store::{Bucket, Lease, StoreError};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -38,28 +37,24 @@ pub(super) enum Turn {
     Taken(Silences),
 }
 
-pub(super) struct Lease {
+pub(super) struct LeaderElection {
     bucket: Bucket,
-    id: String,
-    /// The latest revision that this host has seen or written.
-    revision: u64,
+    lease: Lease,
     is_held: bool,
-    /// For how many beats another's revision has stood still.
-    stillness: u32,
+
     /// The [`HOSTS`] as this host has written them in its present term.
     hosts: Option<BTreeSet<String>>,
     hosts_revision: u64,
     holder: watch::Sender<Option<String>>,
 }
 
-impl Lease {
+impl LeaderElection {
     pub fn new(bucket: Bucket, id: &str, holder: watch::Sender<Option<String>>) -> Self {
         Self {
             bucket,
-            id: id.to_owned(),
-            revision: 0,
+            lease: Lease::new(KEY, id, PATIENCE),
             is_held: false,
-            stillness: 0,
+
             hosts: None,
             hosts_revision: 0,
             holder,
@@ -70,7 +65,7 @@ impl Lease {
     pub async fn beat(&mut self, roster: Silences) -> Result<Turn, StoreError> {
         let turn = self.turn(roster).await;
         if turn.is_err() {
-            self.stillness = 0;
+            self.lease.restart_count();
             self.bucket = self.bucket.reopen().await?;
         }
         turn
@@ -78,30 +73,28 @@ impl Lease {
 
     /// Whether the latest beat has shown that some host can write the lease.
     pub fn is_moving(&self) -> bool {
-        self.is_held || self.stillness == 0
+        self.is_held || self.lease.unchanged() == 0
     }
 
     async fn turn(&mut self, roster: Silences) -> Result<Turn, StoreError> {
-        if self.is_held && self.write(self.id.clone(), &roster).await? {
+        if self.is_held && self.write(true, &roster).await? {
             self.list(&roster).await?;
             return Ok(Turn::Leading);
         }
-        let (bytes, revision) = self.bucket.get(KEY).await?;
+        let bytes = self.lease.poll(&self.bucket).await?;
         let entry: Entry = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
-        self.stillness = if revision == self.revision { self.stillness + 1 } else { 0 };
-        (self.revision, self.is_held) = (revision, false);
-        let is_free = entry.host.is_empty() || entry.host == self.id || self.stillness >= PATIENCE;
-        if !is_free {
+        self.is_held = false;
+        if !self.lease.is_free(&entry.host) {
             return Ok(self.follow(entry));
         }
         let known = self.inherit(&entry, roster).await?;
-        if !self.write(self.id.clone(), &known).await? {
+        if !self.write(true, &known).await? {
             return Ok(self.follow(entry));
         }
         self.hosts = None;
         self.list(&known).await?;
         self.is_held = true;
-        self.holder.send_replace(Some(self.id.clone()));
+        self.holder.send_replace(Some(self.lease.holder().to_owned()));
         Ok(Turn::Taken(known))
     }
 
@@ -119,7 +112,7 @@ impl Lease {
         let mut known: Silences =
             hosts.into_iter().map(|host| (host, 0)).chain(entry.silent.clone()).chain(roster).collect();
         if let Some(silence) = known.get_mut(&entry.host) {
-            *silence = self.stillness;
+            *silence = self.lease.unchanged();
         }
         Ok(known)
     }
@@ -127,9 +120,9 @@ impl Lease {
     /// Lets the next beat of any host take the lease, this one's too.
     pub async fn resign(&mut self, roster: Silences) {
         // Only a host that has just renewed its lease writes the list.
-        if self.is_held && matches!(self.write(self.id.clone(), &roster).await, Ok(true)) {
+        if self.is_held && matches!(self.write(true, &roster).await, Ok(true)) {
             let _ = self.list(&roster).await;
-            let _ = self.write(String::new(), &roster).await;
+            let _ = self.write(false, &roster).await;
         }
         self.is_held = false;
     }
@@ -147,11 +140,9 @@ impl Lease {
         Ok(())
     }
 
-    async fn write(&mut self, host: String, roster: &Silences) -> Result<bool, StoreError> {
+    async fn write(&mut self, holds: bool, roster: &Silences) -> Result<bool, StoreError> {
+        let host = if holds { self.lease.holder() } else { "" }.to_owned();
         let silent = roster.iter().filter(|(_, beats)| **beats > 0).map(|(id, beats)| (id.clone(), *beats));
-        let written =
-            self.bucket.swap(KEY, json(&Entry { host, silent: silent.collect() }), self.revision).await?;
-        self.revision = written.unwrap_or(self.revision);
-        Ok(written.is_some())
+        self.lease.write(&self.bucket, json(&Entry { host, silent: silent.collect() })).await
     }
 }
