@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use espalier_manifest::{Builtin, Surroundings, read, text_of};
+use espalier_manifest::{Builtin, ReadContext, read, text_of};
 use espalier_protocol::text;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| check(bytes));
@@ -22,7 +22,7 @@ fn check(bytes: &[u8]) {
 
 struct Host;
 
-impl Surroundings for Host {
+impl ReadContext for Host {
     fn builtin(&self, reference: &str) -> Option<Builtin> {
         let key = "VAG3QITQQ2ODAOWB5TTQSDJ53XK3SHBEIFNK4AYJ5RKAX2UNSCAPHA5M";
         reference.starts_with("builtin://").then_some(Builtin {

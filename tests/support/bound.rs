@@ -8,7 +8,7 @@ use espalier_claims::KeyKind;
 use espalier_client::NatsOptions;
 use espalier_contracts::{Operation, decode, encode};
 use espalier_protocol::{Call, CallError, CallResult, Link, Subjects};
-use espalier_providers::{Binding, Capabilities, Environment, LinkError, LinkedActor, Terms};
+use espalier_providers::{Binding, CallOptions, Capabilities, Environment, LinkError, LinkedActor};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -25,7 +25,7 @@ impl LinkedActor for Actor {
         Vec::new()
     }
 
-    async fn call(&self, _: &'static str, body: Bytes, _: Terms) -> CallResult {
+    async fn call(&self, _: &'static str, body: Bytes, _: CallOptions) -> CallResult {
         let (reply, replied) = oneshot::channel();
         let _ = self.0.send((body, reply));
         Ok(replied.await.unwrap_or_default())

@@ -95,13 +95,13 @@ fn plain(name: &str, given: &str) -> String {
     let value = unquoted.unwrap_or(value).trim();
     if value.contains([',', '\n']) && takes_list(&Cli::command(), name) {
         let items = value.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty());
-        return items.map(at_home).collect::<Vec<_>>().join(",");
+        return items.map(expand_home).collect::<Vec<_>>().join(",");
     }
-    at_home(value)
+    expand_home(value)
 }
 
 /// Only a shell replaces the `~` at the start of a path.
-fn at_home(value: &str) -> String {
+fn expand_home(value: &str) -> String {
     let path = value.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
     path.as_deref().and_then(Path::to_str).unwrap_or(value).to_owned()
 }

@@ -168,21 +168,21 @@ impl Cluster {
 
     /// Proves that `bytes` are piece `number` of the request's body that is streamed under `subject`.
     pub fn sign_piece(&self, subject: &str, number: u64, bytes: &[u8]) -> Option<String> {
-        self.vouch(&piece(subject, number, bytes))
+        self.sign_statement(&piece(subject, number, bytes))
     }
 
     /// Whether a believed key made `proof` with [`Self::sign_piece`], for exactly this.
     pub fn believes_piece(&self, proof: &str, subject: &str, number: u64, bytes: &[u8]) -> bool {
-        self.believes(proof, &piece(subject, number, bytes))
+        self.verify_statement(proof, &piece(subject, number, bytes))
     }
 
     /// Signs `statement`, which must have a space, so that it can never pass for a token.
-    pub(crate) fn vouch(&self, statement: &str) -> Option<String> {
+    pub(crate) fn sign_statement(&self, statement: &str) -> Option<String> {
         let signature = self.key.sign(statement.as_bytes()).ok()?;
         Some(format!("{}.{}", self.public_key(), BASE64URL_NOPAD.encode(&signature)))
     }
 
-    pub(crate) fn believes(&self, proof: &str, statement: &str) -> bool {
+    pub(crate) fn verify_statement(&self, proof: &str, statement: &str) -> bool {
         let verify = || {
             let (issuer, signature) = proof.split_once('.')?;
             let key = KeyPair::from_public_key(self.issuers.iter().find(|known| *known == issuer)?).ok()?;

@@ -70,15 +70,20 @@ fn greet(cluster: &Cluster, context: &str) -> Option<Hello> {
     let secret = EphemeralPrivateKey::generate(&X25519, &SystemRandom::new()).ok()?;
     let (key, time) = (BASE64URL_NOPAD.encode(secret.compute_public_key().ok()?.as_ref()), unix_now());
     let statement = format!("{context} {time} {key}");
-    Some(Hello { secret, greeting: Greeting { key, time, proof: cluster.vouch(&statement)? }, statement })
+    Some(Hello {
+        secret,
+        greeting: Greeting { key, time, proof: cluster.sign_statement(&statement)? },
+        statement,
+    })
 }
 
 impl Greeting {
     /// What it has signed after `context`, if the cluster believes that.
     fn statement(&self, cluster: &Cluster, context: &str) -> Option<String> {
         let statement = format!("{context} {} {}", self.time, self.key);
-        (self.time.abs_diff(unix_now()) <= WINDOW_SECONDS && cluster.believes(&self.proof, &statement))
-            .then_some(statement)
+        (self.time.abs_diff(unix_now()) <= WINDOW_SECONDS
+            && cluster.verify_statement(&self.proof, &statement))
+        .then_some(statement)
     }
 }
 
@@ -142,17 +147,17 @@ struct Session {
     /// The public key in the greeting that began it.
     greeting: String,
     began: Instant,
-    seen: Mutex<Seen>,
+    seen: Mutex<ReplayWindow>,
 }
 
 /// A bit for each of the latest numbers, in a ring.
-struct Seen {
+struct ReplayWindow {
     /// One more than the highest.
     end: u64,
     bits: [u64; WINDOW as usize / 64],
 }
 
-impl Seen {
+impl ReplayWindow {
     /// Whether `number` is new. From now on it is not.
     fn is_first(&mut self, number: u64) -> bool {
         let place = |number: u64| ((number % WINDOW / 64) as usize, 1 << (number % 64));
@@ -186,7 +191,7 @@ impl Receiver {
         {
             return None;
         }
-        let seen = Mutex::new(Seen { end: 0, bits: [0; _] });
+        let seen = Mutex::new(ReplayWindow { end: 0, bits: [0; _] });
         sessions.insert(
             id,
             Arc::new(Session { key, greeting: greeting.key.clone(), began: Instant::now(), seen }),
@@ -273,7 +278,7 @@ mod tests {
 
         #[test]
         fn a_number_is_new_unless_it_has_come_or_is_far_behind(numbers in proptest::collection::vec((0..6u64, 0..4u64), 0..40)) {
-            let (mut seen, mut all) = (Seen { end: 0, bits: [0; _] }, std::collections::BTreeSet::new());
+            let (mut seen, mut all) = (ReplayWindow { end: 0, bits: [0; _] }, std::collections::BTreeSet::new());
             for number in numbers.into_iter().map(|(half, offset)| half * WINDOW / 2 + offset) {
                 let is_recent = all.last().is_none_or(|highest| number + WINDOW > *highest);
                 prop_assert_eq!(seen.is_first(number), all.insert(number) && is_recent);

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use espalier_protocol::command::{Ack, Auction, Forget, Label, LinkQuery, RegistryCredential};
 use espalier_protocol::logs::{LogPage, LogQuery};
 use espalier_protocol::schedule::{Prepare, Prepared};
-use espalier_protocol::shape::{Shape, ShapeQuery};
+use espalier_protocol::shape::{InterfaceTypes, InterfaceTypesQuery};
 use espalier_protocol::spy::{SpyPage, SpyQuery};
 use espalier_protocol::stats::HostStats;
 use espalier_protocol::{
@@ -112,8 +112,8 @@ impl Client {
     }
 
     /// What the actor `key` imports and exports, if it is a component that has been started.
-    pub async fn shape(&self, key: &str) -> Result<Option<Shape>, Error> {
-        self.request(&ControlSubject::GetShape, json(&ShapeQuery { actor_id: key.to_owned() })).await
+    pub async fn shape(&self, key: &str) -> Result<Option<InterfaceTypes>, Error> {
+        self.request(&ControlSubject::GetShape, json(&InterfaceTypesQuery { actor_id: key.to_owned() })).await
     }
 
     /// Some of what a guest has printed on `host`.

@@ -18,6 +18,7 @@ mod applications;
 mod bodies;
 mod client;
 mod commands;
+mod compat;
 mod config;
 mod connection;
 mod denials;
@@ -38,9 +39,11 @@ mod values;
 
 pub use bodies::{Admission, Bodies, Stored};
 pub use client::{Client, Timeouts};
+#[expect(deprecated)]
+pub use compat::{Room, Vacancy};
 pub use connection::{ConnectError, Connection, PRIVATE_INBOX};
 pub use denials::Denials;
-pub use direct::{Direct, Room, Vacancy, Verdict};
+pub use direct::{CapacityOffer, Direct, ReservedSlot, Verdict};
 pub use envelopes::Envelopes;
 pub use error::Error;
 pub use listener::Listener;

@@ -16,7 +16,7 @@ use futures::StreamExt;
 use crate::Connection;
 
 /// How long a download may stand still.
-const SILENCE: Duration = Duration::from_secs(10);
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Deletes a consumer when it is dropped.
 struct Deletion {
@@ -54,8 +54,9 @@ pub async fn read_object(
     let mut chunks = deletion.stream.create_consumer(config).await?.messages().await?;
     let mut content = Vec::with_capacity(object.size.min(limit));
     while content.len() < object.size.min(limit) {
-        let chunk =
-            tokio::time::timeout(SILENCE, chunks.next()).await?.ok_or("the download was cut short")??;
+        let chunk = tokio::time::timeout(STALL_TIMEOUT, chunks.next())
+            .await?
+            .ok_or("the download was cut short")??;
         content.extend_from_slice(&chunk.payload);
     }
     if object.size > limit {

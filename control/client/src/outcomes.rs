@@ -33,7 +33,7 @@ struct Subscription {
 pub(crate) struct Outcomes(Arc<tokio::sync::Mutex<Weak<Subscription>>>);
 
 /// A wait for one event.
-pub(crate) struct Expected {
+pub(crate) struct PendingEvent {
     subscription: Arc<Subscription>,
     host: String,
     number: u64,
@@ -48,7 +48,7 @@ impl Outcomes {
         subject: String,
         host: &str,
         filter: Filter,
-    ) -> Result<Expected, Error> {
+    ) -> Result<PendingEvent, Error> {
         let mut shared = self.0.lock().await;
         let subscription = match shared.upgrade() {
             Some(subscription) => subscription,
@@ -58,7 +58,7 @@ impl Outcomes {
         let number = subscription.next.fetch_add(1, Relaxed);
         let (sender, event) = oneshot::channel();
         subscription.waiters.lock().entry(host.to_owned()).or_default().insert(number, (filter, sender));
-        Ok(Expected { subscription, host: host.to_owned(), number, event })
+        Ok(PendingEvent { subscription, host: host.to_owned(), number, event })
     }
 }
 
@@ -84,7 +84,7 @@ impl Subscription {
     }
 }
 
-impl Drop for Expected {
+impl Drop for PendingEvent {
     fn drop(&mut self) {
         if let Some(waiters) = self.subscription.waiters.lock().get_mut(&self.host) {
             waiters.remove(&self.number);

@@ -17,7 +17,7 @@ const HEADER: &str = "Espalier-Part";
 const HEADER_ROOM: usize = 128;
 /// As many of the largest replies may be unfinished at once, and each for this long.
 const UNFINISHED: usize = 4;
-const PATIENCE: Duration = Duration::from_secs(60);
+const ASSEMBLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 fn is_ours(inbox: &str) -> bool {
     inbox.strip_prefix(PRIVATE_INBOX).is_some_and(|rest| rest.starts_with('.'))
@@ -91,7 +91,7 @@ impl Assembly {
         let (id, numbers) = label.split_once(' ')?;
         let (index, count) = numbers.split_once(' ')?;
         let (index, count): (usize, usize) = (index.parse().ok()?, count.parse().ok()?);
-        self.unfinished.retain(|_, reply| reply.began.elapsed() < PATIENCE);
+        self.unfinished.retain(|_, reply| reply.began.elapsed() < ASSEMBLY_TIMEOUT);
         let mut reply = self.unfinished.remove(id).unwrap_or(Unfinished {
             began: Instant::now(),
             parts: 0,

@@ -131,11 +131,11 @@ impl Replies {
         self.denials.has_subscription(&format!("{}.*", self.inbox))
     }
 
-    fn expect(&self, subject: &str) -> Expected<'_> {
+    fn expect(&self, subject: &str) -> PendingReply<'_> {
         let (sender, reply) = oneshot::channel();
         let number = self.next.fetch_add(1, Ordering::Relaxed);
         self.waiting.lock().insert(number, Pending { subject: hash(subject), reply: sender });
-        Expected { replies: self, number, reply }
+        PendingReply { replies: self, number, reply }
     }
 }
 
@@ -145,19 +145,19 @@ impl Drop for Replies {
     }
 }
 
-struct Expected<'a> {
+struct PendingReply<'a> {
     replies: &'a Replies,
     number: u64,
     reply: oneshot::Receiver<Result<Message, RequestError>>,
 }
 
-impl Expected<'_> {
+impl PendingReply<'_> {
     fn subject(&self) -> String {
         format!("{}.{}", self.replies.inbox, self.number)
     }
 }
 
-impl Drop for Expected<'_> {
+impl Drop for PendingReply<'_> {
     fn drop(&mut self) {
         self.replies.waiting.lock().remove(&self.number);
     }
@@ -214,7 +214,7 @@ impl Connection {
 
     async fn send_and_wait(
         &self,
-        mut expected: Expected<'_>,
+        mut expected: PendingReply<'_>,
         subject: String,
         headers: HeaderMap,
         body: Bytes,

@@ -10,7 +10,7 @@ use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, InvocationResponse, Subjects};
 use tokio::sync::OnceCell;
 
-use crate::direct::{Direct, Places, Turn, Vacancy, Verdict};
+use crate::direct::{Direct, InFlight, LoadBalancer, ReservedSlot, Verdict};
 use crate::envelopes::{TRANSFER, read_reply, unanswered, unsigned};
 use crate::streams::{self, Offers};
 use crate::{Connection, Envelopes, RequestError};
@@ -23,13 +23,13 @@ pub struct Caller {
     envelopes: Envelopes,
     reply_timeout: Option<Duration>,
     offers: Arc<OnceCell<Offers>>,
-    places: Option<Arc<Places>>,
+    backends: Option<Arc<LoadBalancer>>,
 }
 
 impl Caller {
     /// Calls go over `connection`, in `envelopes`.
     pub fn new(connection: Connection, subjects: Subjects, envelopes: Envelopes) -> Self {
-        Self { connection, subjects, envelopes, reply_timeout: None, offers: Arc::default(), places: None }
+        Self { connection, subjects, envelopes, reply_timeout: None, offers: Arc::default(), backends: None }
     }
 
     /// The same, but waiting no longer than `timeout` for a reply, apart from the time for large bodies.
@@ -41,7 +41,12 @@ impl Caller {
     pub fn with_direct_calls(self) -> Self {
         let Envelopes { cluster, host_id, .. } = self.envelopes.clone();
         Self {
-            places: Some(Places::new(self.connection.clone(), self.subjects.clone(), cluster, host_id)),
+            backends: Some(LoadBalancer::new(
+                self.connection.clone(),
+                self.subjects.clone(),
+                cluster,
+                host_id,
+            )),
             ..self
         }
     }
@@ -49,9 +54,10 @@ impl Caller {
     /// Has `call` run once at most, and waits for its result until its deadline.
     pub async fn call(&self, mut call: Call) -> CallResult {
         call.pack();
-        if let Some(places) = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))
-            && let Some(turn) = places.pick(&call.target)
-            && let Some(result) = self.direct(places, &mut call, turn, false).await
+        if let Some(backends) =
+            self.backends.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))
+            && let Some(turn) = backends.pick(&call.target)
+            && let Some(result) = self.direct(backends, &mut call, turn, false).await
         {
             return result;
         }
@@ -64,30 +70,30 @@ impl Caller {
     /// The result of `call`, if another host that runs its target could start it at once. Otherwise it has not run.
     pub async fn spill(&self, call: &mut Call) -> Option<CallResult> {
         call.pack();
-        let places = self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))?;
-        self.direct(places, call, places.pick_with_room(&call.target)?, true).await
+        let backends = self.backends.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body))?;
+        self.direct(backends, call, backends.pick_with_room(&call.target)?, true).await
     }
 
     /// Waits until another host offers room for `call`, which waits for its target here. That may be never.
-    pub async fn vacancy(&self, call: &Call) -> Vacancy {
-        match self.places.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body)) {
-            Some(places) => Vacancy(places.wait_for_room(&call.target).await),
+    pub async fn vacancy(&self, call: &Call) -> ReservedSlot {
+        match self.backends.as_ref().filter(|_| !self.envelopes.bodies.must_store(&call.body)) {
+            Some(backends) => ReservedSlot(backends.wait_for_room(&call.target).await),
             None => std::future::pending().await,
         }
     }
 
     /// Like [`Self::spill`], to the host of `vacancy`.
-    pub async fn spill_to(&self, vacancy: Vacancy, call: &mut Call) -> Option<CallResult> {
+    pub async fn spill_to(&self, vacancy: ReservedSlot, call: &mut Call) -> Option<CallResult> {
         call.pack();
-        self.direct(self.places.as_ref()?, call, vacancy.0, true).await
+        self.direct(self.backends.as_ref()?, call, vacancy.0, true).await
     }
 
     /// `None` if the call is known not to have run.
     async fn direct(
         &self,
-        places: &Places,
+        backends: &LoadBalancer,
         call: &mut Call,
-        turn: Turn,
+        turn: InFlight,
         is_spilt: bool,
     ) -> Option<CallResult> {
         let (subject, deadline) = (turn.peer.subject.clone(), call.deadline);
@@ -99,7 +105,7 @@ impl Caller {
             }
             None => {
                 // A spilt call has the time that it would have had here.
-                let reply_deadline = if is_spilt { deadline } else { self.first_sign(deadline) };
+                let reply_deadline = if is_spilt { deadline } else { self.ack_deadline(deadline) };
                 call.deadline = reply_deadline;
                 let message = Direct::seal(&turn.session, call, None, is_spilt);
                 call.deadline = deadline;
@@ -119,19 +125,19 @@ impl Caller {
             }
             Ok(Ok((None, _))) => Err(unanswered(&call.target)),
             Ok(Ok((verdict, _))) => {
-                places.missed(&call.target, &turn, verdict);
+                backends.missed(&call.target, &turn, verdict);
                 call.streams = streams;
                 return None;
             }
             Ok(Err(RequestError::NoResponders | RequestError::Disconnected | RequestError::TooLarge(_))) => {
-                places.missed(&call.target, &turn, None);
+                backends.missed(&call.target, &turn, None);
                 call.streams = streams;
                 return None;
             }
             Ok(Err(error)) => {
-                Err(explain(&call.target, error)).inspect_err(|_| places.missed(&call.target, &turn, None))
+                Err(explain(&call.target, error)).inspect_err(|_| backends.missed(&call.target, &turn, None))
             }
-            Err(error) => Err(error).inspect_err(|_| places.missed(&call.target, &turn, None)),
+            Err(error) => Err(error).inspect_err(|_| backends.missed(&call.target, &turn, None)),
         };
         Some(match (result, streams) {
             (Ok(last), Some(streams)) => Ok(streams::finish(&streams, &last).await),
@@ -140,7 +146,7 @@ impl Caller {
     }
 
     /// When the target's host must have answered, or for a streamed call have shown that it is at work.
-    fn first_sign(&self, deadline: Instant) -> Instant {
+    fn ack_deadline(&self, deadline: Instant) -> Instant {
         self.reply_timeout.map_or(deadline, |timeout| deadline.min(Instant::now() + timeout))
     }
 
@@ -152,7 +158,9 @@ impl Caller {
         deadline: Instant,
     ) -> CallResult {
         let response = read_reply(invocation, reply)?;
-        self.places.iter().for_each(|places| places.learn(target, response.direct_host.as_deref(), None));
+        self.backends
+            .iter()
+            .for_each(|backends| backends.learn(target, response.direct_host.as_deref(), None));
         self.envelopes.result_of(target, response, deadline).await
     }
 
@@ -220,7 +228,7 @@ impl Caller {
         let mut offer = offers.await.map_err(|error| explain(target, error))?.offer(streams);
         tokio::select! {
             reply = self.connection.request(subject, seal(offer.describe())?, far_future()) => Ok(reply),
-            was_heard = offer.serve(&self.envelopes.cluster, self.first_sign(deadline)) => match was_heard {
+            was_heard = offer.serve(&self.envelopes.cluster, self.ack_deadline(deadline)) => match was_heard {
                 true => Err(Unreachable.because(format!("the host of {target} fell silent in the middle of a call"))),
                 false => Ok(Err(RequestError::TimedOut)),
             },

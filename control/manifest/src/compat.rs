@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use espalier_protocol::capability::{Contract, LinkValue, ProviderInfo, SCHEME};
 use parking_lot::Mutex;
 
-use crate::Surroundings;
+use crate::ReadContext;
 
 /// What a reader knows of a provider that is part of every host.
 #[deprecated = "use `espalier_protocol::capability::ProviderInfo`"]
@@ -34,7 +34,7 @@ const BLOBS: &[&str] = &["wasi:blobstore/blobstore", "wasi:blobstore/container"]
 const MESSAGES: &[&str] = &["wasmcloud:messaging/consumer", "wasmcloud:messaging/handler"];
 const BUCKET: &[LinkValue] = &[LinkValue::new("BUCKET", "")];
 
-/// What the reader assumed before its [`Surroundings`] could tell it.
+/// What the reader assumed before its [`ReadContext`] could tell it.
 pub(crate) const PROVIDERS: &[ProviderInfo] = &[
     info("builtin://httpserver", "wasmcloud:httpserver", &["wasi:http/incoming-handler"])
         .with_values(&[LinkValue::new("DEFAULTS", ""), LinkValue::new("DEFAULT_ADDRESS", "")]),
@@ -46,7 +46,7 @@ pub(crate) const PROVIDERS: &[ProviderInfo] = &[
     info("builtin://messaging", "wasmcloud:messaging", MESSAGES).with_backend("nats"),
 ];
 
-pub(crate) fn provider(surroundings: &(impl Surroundings + ?Sized), reference: &str) -> Option<ProviderInfo> {
+pub(crate) fn provider(surroundings: &(impl ReadContext + ?Sized), reference: &str) -> Option<ProviderInfo> {
     /// Each list of names is converted once, so what is leaked is bounded by the program's constants.
     static VALUES: Mutex<BTreeMap<&[&str], &[LinkValue]>> = Mutex::new(BTreeMap::new());
     let Builtin { key, contract, values } = surroundings.builtin(reference)?;
@@ -57,3 +57,15 @@ pub(crate) fn provider(surroundings: &(impl Surroundings + ?Sized), reference: &
     provider.key = key;
     Some(provider)
 }
+
+/// The former name of [`crate::LinkSpec`].
+#[deprecated = "renamed to `LinkSpec`"]
+pub type Joint = crate::LinkSpec;
+
+/// The former name of [`crate::ParsedFile`].
+#[deprecated = "renamed to `ParsedFile`"]
+pub type Reading = crate::ParsedFile;
+
+/// The former name of [`ReadContext`].
+#[deprecated = "renamed to `ReadContext`"]
+pub use crate::ReadContext as Surroundings;

@@ -13,8 +13,8 @@ use espalier_protocol::values::{Reference, Source};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::tree::{Node, Shape};
-use crate::{Surroundings, render};
+use crate::tree::{Content, Node};
+use crate::{ReadContext, render};
 
 /// Of errors, and of warnings.
 pub(crate) const MAX_PROBLEMS: usize = 100;
@@ -64,7 +64,7 @@ impl Use {
 }
 
 pub(crate) struct Reader<'a> {
-    surroundings: &'a dyn Surroundings,
+    context: &'a dyn ReadContext,
     limits: Arc<Limits>,
     /// The warnings, and the errors.
     problems: [RefCell<Vec<Problem>>; 2],
@@ -74,10 +74,10 @@ pub(crate) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(surroundings: &'a dyn Surroundings) -> Self {
+    pub fn new(context: &'a dyn ReadContext) -> Self {
         Self {
-            surroundings,
-            limits: surroundings.limits(),
+            context,
+            limits: context.limits(),
             problems: Default::default(),
             images: RefCell::default(),
             uses: RefCell::default(),
@@ -110,8 +110,8 @@ impl<'a> Field<'a> {
         &self.reader.limits
     }
 
-    pub fn surroundings(&self) -> &'a dyn Surroundings {
-        self.reader.surroundings
+    pub fn context(&self) -> &'a dyn ReadContext {
+        self.reader.context
     }
 
     pub fn error(&self, message: impl ToString) {
@@ -138,11 +138,11 @@ impl<'a> Field<'a> {
     }
 
     pub fn is_map(&self) -> bool {
-        matches!(self.node.shape, Shape::Map(_))
+        matches!(self.node.shape, Content::Map(_))
     }
 
     pub fn is_list(&self) -> bool {
-        matches!(self.node.shape, Shape::List(_))
+        matches!(self.node.shape, Content::List(_))
     }
 
     fn child(&self, (key, line, node): &'a (String, usize, Node)) -> Self {
@@ -153,7 +153,7 @@ impl<'a> Field<'a> {
 
     /// `None` if it is missing or null.
     pub fn get(&self, key: &str) -> Option<Self> {
-        let Shape::Map(entries) = &self.node.shape else { return None };
+        let Content::Map(entries) = &self.node.shape else { return None };
         entries.iter().find(|(name, _, node)| name == key && !node.is_null()).map(|entry| self.child(entry))
     }
 
@@ -164,7 +164,7 @@ impl<'a> Field<'a> {
         let is_misspelt = |entries: &[(String, usize, Node)]| {
             entries.iter().any(|(name, ..)| name != key && nearest(name, [key]).is_some())
         };
-        if field.is_none() && matches!(&self.node.shape, Shape::Map(entries) if !is_misspelt(entries)) {
+        if field.is_none() && matches!(&self.node.shape, Content::Map(entries) if !is_misspelt(entries)) {
             self.error(format!("{key} is missing; add `{key}: {example}`"));
         }
         field
@@ -188,7 +188,7 @@ impl<'a> Field<'a> {
 
     pub fn entries(&self) -> Vec<(&'a str, Self)> {
         match &self.node.shape {
-            Shape::Map(entries) => {
+            Content::Map(entries) => {
                 entries.iter().map(|entry| (entry.0.as_str(), self.child(entry))).collect()
             }
             _ => self.mismatch("a map, with `name: value` on each line").unwrap_or_default(),
@@ -203,15 +203,15 @@ impl<'a> Field<'a> {
             path: format!("{}[{index}]", self.path),
         };
         match &self.node.shape {
-            Shape::List(items) => items.iter().enumerate().map(item).collect(),
+            Content::List(items) => items.iter().enumerate().map(item).collect(),
             _ => self.mismatch("a list, with `- ` before each item").unwrap_or_default(),
         }
     }
 
     pub fn text(&self) -> Option<&'a str> {
         match &self.node.shape {
-            Shape::Text { text, .. } => {
-                if self.surroundings().variables().is_some()
+            Content::Text { text, .. } => {
+                if self.context().variables().is_some()
                     && text.split_once("${").is_some_and(|(_, rest)| rest.contains('}'))
                 {
                     self.warn("a ${NAME} in it stays as it is; set that variable, or give a default as ${NAME:-default}");
@@ -224,10 +224,10 @@ impl<'a> Field<'a> {
 
     fn mismatch<T>(&self, expected: &str) -> Option<T> {
         let found = match self.node.shape {
-            Shape::Null => "nothing",
-            Shape::Text { .. } => "text",
-            Shape::List(_) => "a list",
-            Shape::Map(_) => "a map",
+            Content::Null => "nothing",
+            Content::Text { .. } => "text",
+            Content::List(_) => "a list",
+            Content::Map(_) => "a map",
         };
         self.error(format!("found {found}, and expected {expected}"));
         None
@@ -289,9 +289,9 @@ impl<'a> Field<'a> {
     pub fn image_as(&self, given: &str) -> String {
         // The stored document keeps this spelling, because it also chooses the provider's defaults.
         if let Some(builtin) = crate::builtin_reference(given) {
-            return self.check(self.surroundings().image(&builtin)).unwrap_or_default();
+            return self.check(self.context().image(&builtin)).unwrap_or_default();
         }
-        let reference = self.check(self.surroundings().image(given)).unwrap_or_default();
+        let reference = self.check(self.context().image(given)).unwrap_or_default();
         self.reader.images.borrow_mut().insert(self.node.id, reference.clone());
         reference
     }

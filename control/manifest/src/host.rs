@@ -3,7 +3,7 @@
 use espalier_protocol::{DEFAULT_LINK_NAME, StringMap, app, check_entity, check_key, check_token};
 
 use crate::field::Field;
-use crate::{Application, End, Joint, Kind, Manifest, Workload, sets};
+use crate::{Application, End, Kind, LinkSpec, Manifest, Workload, sets};
 
 const KEYS: [&str; 6] = ["actors", "capabilities", "links", "bindings", "labels", "name"];
 /// Each contract of waSCC, ours in its place, and the provider that serves it unless the manifest has one.
@@ -32,7 +32,7 @@ pub(crate) fn is_one(root: &Field<'_>) -> bool {
 
 pub(crate) fn read(root: &Field<'_>) -> Manifest {
     root.expect(&KEYS, &[]);
-    let name = root.string("name").unwrap_or(root.surroundings().default_name().to_owned());
+    let name = root.string("name").unwrap_or(root.context().default_name().to_owned());
     root.get("name").unwrap_or(root.clone()).check(app::check_name(&name));
     let mut application = Application { name, ..Application::default() };
     for field in root.list("actors") {
@@ -46,7 +46,7 @@ pub(crate) fn read(root: &Field<'_>) -> Manifest {
     root.list("capabilities").iter().for_each(|field| _ = capability(field, &mut application));
     for field in root.list("links").iter().chain(&root.list("bindings")) {
         let Some(joint) = link(field, &application) else { continue };
-        let is_same = |other: &Joint| {
+        let is_same = |other: &LinkSpec| {
             (&other.actor, &other.contract, &other.link_name)
                 == (&joint.actor, &joint.contract, &joint.link_name)
         };
@@ -111,7 +111,7 @@ fn capability(field: &Field<'_>, application: &mut Application) -> Option<()> {
     Some(())
 }
 
-fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
+fn link(field: &Field<'_>, application: &Application) -> Option<LinkSpec> {
     field.expect(
         &["actor", "provider_id", "contract_id", "link_name", "values", "capability", "binding"],
         &[],
@@ -157,7 +157,7 @@ fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
     if given == "wascc:http_server" {
         listen_as_wascc(&mut values);
     }
-    let builtin = |image: &str| field.surroundings().provider(image);
+    let builtin = |image: &str| field.context().provider(image);
     let is_named = |workload: &&Workload| matches!(&workload.kind, Kind::Provider { link_name: name, .. } if *name == link_name);
     let mut listed =
         application.workloads.iter().filter(is_named).filter_map(|workload| builtin(&workload.image));
@@ -181,7 +181,7 @@ fn link(field: &Field<'_>, application: &Application) -> Option<Joint> {
     };
     field.get("values").inspect(|field| field.check_values(&values, provider));
     let sources = sets::literal(field, values).into_iter().collect();
-    Some(Joint { actor, target: End::Key(key.to_owned()), contract, link_name, sources, if_used: false })
+    Some(LinkSpec { actor, target: End::Key(key.to_owned()), contract, link_name, sources, if_used: false })
 }
 
 /// There, `HOST` is the address to listen on, and by default every one.

@@ -2,7 +2,7 @@
 //!
 //! ```
 //! struct Anywhere;
-//! impl espalier_manifest::Surroundings for Anywhere {}
+//! impl espalier_manifest::ReadContext for Anywhere {}
 //!
 //! let pod = "{apiVersion: v1, kind: Pod, metadata: {name: tick}, spec: {containers: [{name: a, image: r/t:1}]}}";
 //! let reading = espalier_manifest::read(pod, &Anywhere);
@@ -35,10 +35,10 @@ use espalier_protocol::values::SetName;
 use serde_json::Value;
 
 #[expect(deprecated)]
-pub use self::compat::Builtin;
+pub use self::compat::{Builtin, Joint, Reading, Surroundings};
 use self::field::{Field, Reader};
 pub use self::field::{Problem, Use};
-pub use self::model::{Application, End, HOST_ID, Joint, Kind, Scaling, Spread, Workload};
+pub use self::model::{Application, End, HOST_ID, Kind, LinkSpec, Scaling, Spread, Workload};
 pub use self::render::text_of;
 pub use self::sets::Set;
 pub use self::untyped::read_untyped;
@@ -55,7 +55,7 @@ pub fn builtin_reference(given: &str) -> Option<String> {
 }
 
 /// What a manifest's meaning depends on beside its text.
-pub trait Surroundings {
+pub trait ReadContext {
     /// The reference by which hosts can fetch what a manifest calls `given`, or why there is none.
     fn image(&self, given: &str) -> Result<String, String> {
         Ok(given.to_owned())
@@ -113,7 +113,7 @@ pub struct Manifest {
 /// All that a file holds.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
-pub struct Reading {
+pub struct ParsedFile {
     /// Its applications. They mean nothing unless it [is sound](Self::is_sound).
     pub manifests: Vec<Manifest>,
     /// Its `ConfigMap` and `Secret` documents.
@@ -124,7 +124,7 @@ pub struct Reading {
     pub problems: Vec<Problem>,
 }
 
-impl Reading {
+impl ParsedFile {
     /// Whether it has no error.
     pub fn is_sound(&self) -> bool {
         !self.problems.iter().any(|problem| problem.is_error)
@@ -141,17 +141,17 @@ impl Reading {
 }
 
 /// Reads every document in `text`, which is YAML or JSON.
-pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
+pub fn read(text: &str, context: &dyn ReadContext) -> ParsedFile {
     let mut problems = Vec::new();
-    let documents = match tree::parse(text, surroundings.variables(), &surroundings.limits(), &mut problems) {
+    let documents = match tree::parse(text, context.variables(), &context.limits(), &mut problems) {
         // Without a required variable, the fields that use it would only add misleading errors.
         Ok(_) if problems.iter().any(|problem| problem.is_error) => {
-            return Reading { problems, ..Reading::default() };
+            return ParsedFile { problems, ..ParsedFile::default() };
         }
         Ok(documents) => documents,
-        Err(problem) => return Reading { problems: vec![problem], ..Reading::default() },
+        Err(problem) => return ParsedFile { problems: vec![problem], ..ParsedFile::default() },
     };
-    let (reader, mut reading) = (Reader::new(surroundings), Reading::default());
+    let (reader, mut reading) = (Reader::new(context), ParsedFile::default());
     for document in documents.iter().filter(|document| !document.is_null()) {
         add(&reader.root(document), &mut reading);
     }
@@ -173,7 +173,7 @@ pub fn read(text: &str, surroundings: &dyn Surroundings) -> Reading {
     reading
 }
 
-fn add(root: &Field<'_>, reading: &mut Reading) {
+fn add(root: &Field<'_>, reading: &mut ParsedFile) {
     const KINDS: [&str; 5] = ["Application", "WorkloadDeployment", "Pod", "ConfigMap", "Secret"];
     let mut manifest = match root.get("kind").and_then(|kind| Some((kind.text()?, kind))) {
         Some(("Application", _)) => oam::read(root),

@@ -19,7 +19,7 @@ pub struct Application {
     /// Its actors, providers and programs.
     pub workloads: Vec<Workload>,
     /// Its links.
-    pub joints: Vec<Joint>,
+    pub joints: Vec<LinkSpec>,
     /// Whether a guest's import is also linked to whichever of its actors exports that.
     pub joins_imports: bool,
 }
@@ -135,7 +135,7 @@ pub struct Spread {
 /// A link, whose ends may be known only by name.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Joint {
+pub struct LinkSpec {
     /// The actor or program.
     pub actor: End,
     /// The provider, or the actor that serves an import.
@@ -150,7 +150,7 @@ pub struct Joint {
     pub if_used: bool,
 }
 
-/// One end of a [`Joint`].
+/// One end of a [`LinkSpec`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum End {

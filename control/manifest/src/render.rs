@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
-use crate::tree::{Node, Shape};
+use crate::tree::{Content, Node};
 
 /// Below these keys, classic clients demand strings.
 const TEXTUAL: [&str; 7] = ["metadata", "values", "requirements", "name", "target", "link_name", "args"];
@@ -12,13 +12,13 @@ const TEXTUAL: [&str; 7] = ["metadata", "values", "requirements", "name", "targe
 /// `images` replaces the text of some nodes.
 pub(crate) fn json(node: &Node, images: &HashMap<usize, String>, is_textual: bool) -> Value {
     match &node.shape {
-        Shape::Text { .. } if let Some(image) = images.get(&node.id) => image.as_str().into(),
-        Shape::Text { text, .. } if is_textual => text.as_str().into(),
-        Shape::List(items) => items.iter().map(|item| json(item, images, is_textual)).collect(),
-        Shape::Map(entries) => {
+        Content::Text { .. } if let Some(image) = images.get(&node.id) => image.as_str().into(),
+        Content::Text { text, .. } if is_textual => text.as_str().into(),
+        Content::List(items) => items.iter().map(|item| json(item, images, is_textual)).collect(),
+        Content::Map(entries) => {
             let below = |key: &str, node: &Node| match key {
                 // This is a provider's own document, whose keys mean nothing to us.
-                "config" if !is_textual && matches!(node.shape, Shape::Map(_)) => typed(node),
+                "config" if !is_textual && matches!(node.shape, Content::Map(_)) => typed(node),
                 _ => json(node, images, is_textual || TEXTUAL.contains(&key)),
             };
             entries.iter().map(|(key, _, node)| (key.clone(), below(key, node))).collect()
@@ -30,8 +30,8 @@ pub(crate) fn json(node: &Node, images: &HashMap<usize, String>, is_textual: boo
 /// A scalar is a number only if that prints as it was written, so `1.10` and `007` stay text.
 pub(crate) fn typed(node: &Node) -> Value {
     match &node.shape {
-        Shape::Null => Value::Null,
-        Shape::Text { text, is_quoted } => match serde_json::from_str::<Value>(text) {
+        Content::Null => Value::Null,
+        Content::Text { text, is_quoted } => match serde_json::from_str::<Value>(text) {
             Ok(value @ (Value::Number(_) | Value::Bool(_)))
                 if !is_quoted && serde_json::to_string(&value).is_ok_and(|printed| printed == *text) =>
             {
@@ -39,8 +39,8 @@ pub(crate) fn typed(node: &Node) -> Value {
             }
             _ => text.as_str().into(),
         },
-        Shape::List(items) => items.iter().map(typed).collect(),
-        Shape::Map(entries) => entries.iter().map(|(key, _, node)| (key.clone(), typed(node))).collect(),
+        Content::List(items) => items.iter().map(typed).collect(),
+        Content::Map(entries) => entries.iter().map(|(key, _, node)| (key.clone(), typed(node))).collect(),
     }
 }
 

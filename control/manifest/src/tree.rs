@@ -15,14 +15,14 @@ pub(crate) struct Node {
     /// The same for a node and its aliases.
     pub id: usize,
     pub line: usize,
-    pub shape: Shape,
+    pub shape: Content,
     /// Roughly its bytes, with its aliases spelt out.
     size: usize,
     depth: usize,
 }
 
 #[derive(Debug, Clone)]
-pub(crate) enum Shape {
+pub(crate) enum Content {
     Null,
     Text {
         text: String,
@@ -35,7 +35,7 @@ pub(crate) enum Shape {
 
 impl Node {
     pub fn is_null(&self) -> bool {
-        matches!(self.shape, Shape::Null)
+        matches!(self.shape, Content::Null)
     }
 }
 
@@ -96,8 +96,8 @@ pub(crate) fn parse(
                 };
                 let own = text.len() + 1;
                 let shape = match &*value {
-                    "" | "~" | "null" | "Null" | "NULL" if !is_quoted => Shape::Null,
-                    _ => Shape::Text { text, is_quoted },
+                    "" | "~" | "null" | "Null" | "NULL" if !is_quoted => Content::Null,
+                    _ => Content::Text { text, is_quoted },
                 };
                 size += own;
                 (Node { id, line, shape, size: own, depth: 0 }, anchor_id)
@@ -114,8 +114,11 @@ pub(crate) fn parse(
                 let Some(Open { anchor, line, items }) = open.pop() else { continue };
                 let own = 1 + items.iter().map(|item| item.size).sum::<usize>();
                 let depth = 1 + items.iter().map(|item| item.depth).max().unwrap_or(0);
-                let shape =
-                    if matches!(event, Event::MappingEnd { .. }) { map(items)? } else { Shape::List(items) };
+                let shape = if matches!(event, Event::MappingEnd { .. }) {
+                    map(items)?
+                } else {
+                    Content::List(items)
+                };
                 (Node { id, line, shape, size: own, depth }, anchor)
             }
             Event::Alias { anchor_id, .. } => {
@@ -142,11 +145,11 @@ pub(crate) fn parse(
 }
 
 /// Pairs `items` up, and takes in what `<<` merges.
-fn map(items: Vec<Node>) -> Result<Shape, Problem> {
+fn map(items: Vec<Node>) -> Result<Content, Problem> {
     let (mut items, mut entries, mut merged) = (items.into_iter(), Vec::new(), Vec::new());
     let mut keys = HashSet::new();
     while let (Some(key), Some(value)) = (items.next(), items.next()) {
-        let Shape::Text { text, is_quoted } = key.shape else {
+        let Content::Text { text, is_quoted } = key.shape else {
             return Err(Problem::error(
                 key.line,
                 "a key must be text; if this is a template, render it first",
@@ -154,7 +157,7 @@ fn map(items: Vec<Node>) -> Result<Shape, Problem> {
         };
         if text == "<<" && !is_quoted {
             match value.shape {
-                Shape::List(maps) => merged.extend(maps),
+                Content::List(maps) => merged.extend(maps),
                 _ => merged.push(value),
             }
         } else if keys.insert(text.clone()) {
@@ -167,8 +170,8 @@ fn map(items: Vec<Node>) -> Result<Shape, Problem> {
         }
     }
     for Node { line, shape, .. } in merged {
-        let Shape::Map(more) = shape else { return Err(Problem::error(line, "<< can merge only maps")) };
+        let Content::Map(more) = shape else { return Err(Problem::error(line, "<< can merge only maps")) };
         entries.extend(more.into_iter().filter(|(key, ..)| keys.insert(key.clone())));
     }
-    Ok(Shape::Map(entries))
+    Ok(Content::Map(entries))
 }

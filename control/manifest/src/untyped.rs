@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::Problem;
-use crate::tree::{self, Node, Shape};
+use crate::tree::{self, Content, Node};
 
 /// The one document in `text`, which is YAML or JSON, or null if there is none.
 ///
@@ -21,9 +21,9 @@ pub fn read_untyped(text: &str) -> Result<Value, Problem> {
 
 fn json(node: &Node) -> Value {
     match &node.shape {
-        Shape::Null => Value::Null,
-        Shape::Text { text, .. } => text.as_str().into(),
-        Shape::List(items) => items.iter().map(json).collect(),
-        Shape::Map(entries) => entries.iter().map(|(key, _, node)| (key.clone(), json(node))).collect(),
+        Content::Null => Value::Null,
+        Content::Text { text, .. } => text.as_str().into(),
+        Content::List(items) => items.iter().map(json).collect(),
+        Content::Map(entries) => entries.iter().map(|(key, _, node)| (key.clone(), json(node))).collect(),
     }
 }

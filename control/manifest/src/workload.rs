@@ -8,7 +8,7 @@ use espalier_protocol::values::Source;
 use espalier_protocol::{DEFAULT_LINK_NAME, StringMap, check_key, check_token};
 
 use crate::field::Field;
-use crate::{Application, End, HOST_ID, Joint, Kind, Manifest, Scaling, Workload, metadata, sets};
+use crate::{Application, End, HOST_ID, Kind, LinkSpec, Manifest, Scaling, Workload, metadata, sets};
 
 /// How many calls one replica runs at once, unless `maxConcurrency` says.
 const CONCURRENCY: u32 = 256;
@@ -200,7 +200,7 @@ impl Builder<'_> {
         let Some(provider) = choose_provider(field, &wanted, backend.as_deref()) else { return };
         let name = field.string("name").unwrap_or(DEFAULT_LINK_NAME.to_owned());
         field.get("name").map(|field| field.check(check_token("the name", &name)));
-        let builtin = field.surroundings().provider(provider.reference);
+        let builtin = field.context().provider(provider.reference);
         field.get("config").inspect(|config| config.check_values(&values, builtin));
         // The components of one workload share their data, as they share a host's plugin elsewhere.
         let bucket = self.application.name.replace('.', "_")
@@ -227,7 +227,7 @@ impl Builder<'_> {
 
 /// The provider for `wanted`, an interface or a package, that has this `backend` or else is the default.
 fn choose_provider(field: &Field<'_>, wanted: &str, backend: Option<&str>) -> Option<ProviderInfo> {
-    let mut providers = field.surroundings().providers();
+    let mut providers = field.context().providers();
     providers.retain(|provider| {
         provider.contract.covers(wanted) || provider.backend.is_some() && provider.contract.id == wanted
     });
@@ -259,10 +259,10 @@ pub(crate) fn link_builtin(
     } else {
         format!("({provider}/{link_name})")
     };
-    let contract = field.surroundings().provider(&image).map_or("", |builtin| builtin.contract.id).to_owned();
+    let contract = field.context().provider(&image).map_or("", |builtin| builtin.contract.id).to_owned();
     let (actor, target) = (End::Workload(guest.to_owned()), End::Workload(name.clone()));
-    let joint = Joint { actor, target, contract, link_name: link_name.to_owned(), sources, if_used: true };
-    let is_same = |other: &&Joint| {
+    let joint = LinkSpec { actor, target, contract, link_name: link_name.to_owned(), sources, if_used: true };
+    let is_same = |other: &&LinkSpec| {
         (&other.actor, &other.link_name) == (&joint.actor, &joint.link_name)
             && (other.target == joint.target
                 || !other.contract.is_empty() && other.contract == joint.contract)

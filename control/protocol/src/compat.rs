@@ -51,3 +51,23 @@ pub(crate) mod limits {
 
     table!(statics);
 }
+
+/// The former name of [`crate::shape::InterfaceTypes`].
+#[deprecated = "renamed to `InterfaceTypes`"]
+pub type Shape = crate::shape::InterfaceTypes;
+
+/// The former name of [`crate::shape::InterfaceTypesQuery`].
+#[deprecated = "renamed to `InterfaceTypesQuery`"]
+pub type ShapeQuery = crate::shape::InterfaceTypesQuery;
+
+/// The former name of [`crate::schedule::StatusRequest`].
+#[deprecated = "renamed to `StatusRequest`"]
+pub type Survey = crate::schedule::StatusRequest;
+
+/// The former name of [`crate::schedule::StatusReply`].
+#[deprecated = "renamed to `StatusReply`"]
+pub type Answer = crate::schedule::StatusReply;
+
+/// The former name of [`crate::spy::CapturedCall`].
+#[deprecated = "renamed to `CapturedCall`"]
+pub type Seen = crate::spy::CapturedCall;

@@ -171,9 +171,9 @@ macro_rules! table {
         programs, PROGRAMS, "max-programs", Count, 500, ANY, "Programs on one host";
         subscriptions, SUBSCRIPTIONS, "max-subscriptions", Count, 4096, ANY, "Subscriptions of one native provider";
 
-        control_requests, CONTROL_REQUESTS, "max-control-requests", Count, 4096, ANY, "Control requests that a host has in hand";
+        control_requests, CONTROL_REQUESTS, "max-control-requests", Count, 4096, ANY, "Control requests in progress on a host";
         commands, COMMANDS, "max-commands", Count, 1024, ANY, "Unfinished commands";
-        app_requests, APP_REQUESTS, "max-app-requests", Count, 256, ANY, "Requests about applications that a host has in hand";
+        app_requests, APP_REQUESTS, "max-app-requests", Count, 256, ANY, "Requests about applications in progress on a host";
         reply, REPLY, "max-reply", Bytes, 32 << 20, ANY, "A control reply, such as an inventory or all links";
         labels, LABELS, "max-labels", Bytes, 32 << 10, ANY, "A host's labels";
         annotations, ANNOTATIONS, "max-annotations", Bytes, 8 << 10, ANY, "The annotations of one command";

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+#[expect(deprecated)]
+pub use crate::compat::{Answer, Survey};
 use crate::values::Source;
 use crate::{Inventory, Link, LinkStatus, StringMap, hex_sha256};
 
@@ -100,7 +102,7 @@ pub struct Prepared {
 /// `espalier.survey`: the leader asks every host whether it is there, and what has changed.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Survey {
+pub struct StatusRequest {
     /// Repeated in the answers.
     pub round: u64,
     /// The hosts whose latest report has not reached the leader. Every host gets this, so it names no others.
@@ -109,9 +111,9 @@ pub struct Survey {
     pub released: Vec<String>,
 }
 
-/// A host's answer to a [`Survey`].
+/// A host's answer to a [`StatusRequest`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Answer {
+pub struct StatusReply {
     /// Who answers.
     pub host_id: String,
     /// Which survey, or zero from a host that only shows that it is alive.

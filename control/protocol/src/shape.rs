@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 const FORMAT: u32 = 1;
 
 #[expect(deprecated)]
-pub use crate::compat::contracts;
+pub use crate::compat::{Shape, ShapeQuery, contracts};
 
 /// The name of an interface, such as `wasi:http/types@0.2.0`, taken apart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub struct Interface {
 /// What the lattice knows of a component. Classic actors have none.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Shape {
+pub struct InterfaceTypes {
     /// The version of this record.
     pub format: u32,
     /// The imports that other actors must serve, by name.
@@ -73,13 +73,13 @@ pub struct Shape {
     pub exports: BTreeMap<String, Interface>,
 }
 
-impl Default for Shape {
+impl Default for InterfaceTypes {
     fn default() -> Self {
         Self { format: FORMAT, imports: BTreeMap::new(), exports: BTreeMap::new() }
     }
 }
 
-impl Shape {
+impl InterfaceTypes {
     /// Whether this version can rely on it.
     pub fn is_readable(&self) -> bool {
         self.format == FORMAT
@@ -145,10 +145,10 @@ pub fn check_resources(name: &str, interface: &Interface) -> Result<(), String> 
     }
 }
 
-/// `espalier.shape`: asks for the [`Shape`] of an actor. The reply is the shape, or null.
+/// `espalier.shape`: asks for the [`InterfaceTypes`] of an actor. The reply is the shape, or null.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct ShapeQuery {
+pub struct InterfaceTypesQuery {
     /// The actor's key.
     pub actor_id: String,
 }

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 
+#[expect(deprecated)]
+pub use crate::compat::Seen;
 use crate::{CallErrorKind, Entity};
 
 /// A host stops copying when it has not been asked for this long.
@@ -26,7 +28,7 @@ pub struct SpyQuery {
 #[serde(default)]
 pub struct SpyPage {
     /// In the order in which they ended.
-    pub calls: Vec<Seen>,
+    pub calls: Vec<CapturedCall>,
     /// How many were dropped since the last page, because the watcher was behind.
     pub missed: u64,
     /// Whether the watch starts with this page. If it had started before, it has lapsed.
@@ -36,7 +38,7 @@ pub struct SpyPage {
 /// One call to or from the actor.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Seen {
+pub struct CapturedCall {
     /// When it began, in milliseconds since 1970.
     pub time_ms: u64,
     /// How long it took.

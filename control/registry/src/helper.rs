@@ -11,7 +11,7 @@ use tokio::process::Command;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Answer {
+struct HelperOutput {
     username: String,
     secret: String,
 }
@@ -37,7 +37,7 @@ pub(crate) async fn ask(name: &str, server: &str, timeout: &Limit) -> Result<Doc
     if !output.status.success() {
         return Err(failed("has no login for it"));
     }
-    let Answer { username, secret } =
+    let HelperOutput { username, secret } =
         serde_json::from_slice(&output.stdout).map_err(|_| failed("gave an answer that is not a login"))?;
     Ok(match username.as_str() {
         "<token>" => DockerCredential::IdentityToken(secret),

@@ -6,7 +6,7 @@ use oci_client::manifest::{ImageIndexEntry, OciImageManifest, OciManifest, Platf
 use oci_client::secrets::RegistryAuth;
 
 use crate::Error;
-use crate::session::{PATIENCE, Session};
+use crate::session::{STALL_TIMEOUT, Session};
 
 /// How many indexes may lead to a manifest.
 const MAX_DEPTH: usize = 4;
@@ -35,7 +35,7 @@ impl Session<'_> {
         let pull = |client: oci_client::Client| async move {
             client.pull_manifest(reference, &RegistryAuth::Anonymous).await
         };
-        self.request(PATIENCE, pull).await
+        self.request(STALL_TIMEOUT, pull).await
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use crate::cache::Resolution;
 use crate::file::read_up_to;
 use crate::push::{PROVIDER_LAYER, WASM_LAYER};
-use crate::session::{PATIENCE, Session};
+use crate::session::{STALL_TIMEOUT, Session};
 use crate::{Error, Image, Progress, Registries, Source, digest, off_thread};
 
 /// The types of layer that can be run, beside the many that tools have coined with the suffix `+wasm`.
@@ -148,9 +148,9 @@ async fn download(
     let request = |client: oci_client::Client| async move {
         client.pull_blob_stream(reference, layer.digest.as_str()).await
     };
-    let mut stream = session.request(PATIENCE, request).await?;
+    let mut stream = session.request(STALL_TIMEOUT, request).await?;
     let mut bytes = Vec::new();
-    while let Some(chunk) = timeout(PATIENCE, stream.next()).await.map_err(|_| session.silent())? {
+    while let Some(chunk) = timeout(STALL_TIMEOUT, stream.next()).await.map_err(|_| session.silent())? {
         match chunk {
             Ok(chunk) if (bytes.len() + chunk.len()) as i64 <= layer.size => bytes.extend_from_slice(&chunk),
             // The stream checks the digest once it has ended.

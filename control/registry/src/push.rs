@@ -21,7 +21,7 @@ pub(crate) const WASM_LAYER: &str = "application/wasm";
 const WASM_CONFIG: &str = "application/vnd.wasm.config.v0+json";
 const CHUNK: usize = 64 << 10;
 /// How long an upload may make no headway.
-const PATIENCE: Duration = Duration::from_secs(60);
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How an image says what it holds.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -81,12 +81,13 @@ impl Registries {
             moved.notify_one();
             progress.iter().for_each(|hear| hear(sent, total));
         };
-        let stalled = async { while tokio::time::timeout(PATIENCE, headway.notified()).await.is_ok() {} };
+        let stalled =
+            async { while tokio::time::timeout(STALL_TIMEOUT, headway.notified()).await.is_ok() {} };
         tokio::select! {
             outcome = upload(&mut session, module, layout, annotations, report) => outcome,
             () = stalled => Err(Error::Unreachable {
                 registry: image.registry().to_owned(),
-                cause: format!("it took nothing for {} s", PATIENCE.as_secs()),
+                cause: format!("it took nothing for {} s", STALL_TIMEOUT.as_secs()),
             }),
         }
     }

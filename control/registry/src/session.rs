@@ -12,7 +12,7 @@ use crate::credentials::Login;
 use crate::{Error, Image, off_thread};
 
 /// How long a registry may stay silent before it counts as unreachable.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(15);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const USER_AGENT: &str = concat!("espalier/", env!("CARGO_PKG_VERSION"));
 /// A token is valid for at least a minute, and a request must begin within that.
@@ -71,7 +71,7 @@ impl<'a> Session<'a> {
     /// Makes `request`, which must be safe to repeat. Each try may take `patience`.
     pub async fn request<T, F>(
         &mut self,
-        patience: Duration,
+        timeout_per_try: Duration,
         request: impl Fn(Client) -> F,
     ) -> Result<T, Error>
     where
@@ -80,7 +80,7 @@ impl<'a> Session<'a> {
         let mut pauses = BACKOFF.delays().take(RETRIES);
         loop {
             let attempt = async {
-                let response = timeout(patience, request(self.client().await?)).await;
+                let response = timeout(timeout_per_try, request(self.client().await?)).await;
                 response.map_err(|_| self.silent())?.map_err(|error| self.explain(error))
             };
             let Failure { error, is_transient, retry_after } = match attempt.await {
@@ -102,7 +102,8 @@ impl<'a> Session<'a> {
             return Ok(client.clone());
         }
         let asked = Instant::now();
-        let authorization = timeout(PATIENCE, self.authorization()).await.map_err(|_| self.silent())??;
+        let authorization =
+            timeout(STALL_TIMEOUT, self.authorization()).await.map_err(|_| self.silent())??;
         let config = ClientConfig {
             protocol: if self.is_insecure { ClientProtocol::Http } else { ClientProtocol::Https },
             use_monolithic_push: true,
@@ -132,7 +133,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn silent(&self) -> Error {
-        self.unreachable(format!("it sent nothing for {} s", PATIENCE.as_secs()))
+        self.unreachable(format!("it sent nothing for {} s", STALL_TIMEOUT.as_secs()))
     }
 
     pub fn unreachable(&self, cause: String) -> Error {

@@ -9,11 +9,11 @@ use espalier_protocol::schedule::{Prepared, fingerprint};
 use espalier_protocol::text::excerpt;
 
 use crate::Action;
-use crate::roster::Roster;
+use crate::membership::Membership;
 
 const BACKOFF: Backoff = Backoff::new(1000, 30_000);
 /// How long an attempt that is no longer needed still counts against its repetition.
-const MEMORY: Duration = Duration::from_secs(60);
+const ATTEMPT_TTL: Duration = Duration::from_secs(60);
 /// How many tasks may be in flight. Hosts refuse more than about a thousand. Prepares leave half to starts.
 const MAX_IN_FLIGHT: usize = 256;
 
@@ -74,14 +74,14 @@ pub(crate) struct Attempts {
 
 impl Attempts {
     /// Forgets what is of no more use, before a pass.
-    pub fn begin(&mut self, roster: &Roster, now: Instant) {
-        let alive: BTreeSet<&str> = roster.hosts().map(|host| host.id).collect();
+    pub fn begin(&mut self, membership: &Membership, now: Instant) {
+        let alive: BTreeSet<&str> = membership.hosts().map(|host| host.id).collect();
         self.all.retain(|_, attempt| {
             let is_alive = attempt.host.as_deref().is_none_or(|id| alive.contains(id));
             is_alive
                 && (attempt.is_in_flight
                     || attempt.progress.prepared.is_some()
-                    || now < attempt.needed + MEMORY)
+                    || now < attempt.needed + ATTEMPT_TTL)
         });
         (self.in_flight, self.is_waiting) =
             (self.all.values().filter(|attempt| attempt.is_in_flight).count(), false);

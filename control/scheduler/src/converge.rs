@@ -47,7 +47,7 @@ impl Findings {
     }
 }
 
-pub(crate) struct Converging<'p, 'a> {
+pub(crate) struct Reconciler<'p, 'a> {
     pub pass: &'p mut Pass<'a>,
     pub goal: &'p Goal,
     /// On trial, the goal that it is to replace.
@@ -63,7 +63,7 @@ struct Topic {
     is_new: bool,
 }
 
-impl Converging<'_, '_> {
+impl Reconciler<'_, '_> {
     pub fn run(mut self) -> Findings {
         let (goal, is_trial) = (self.goal, self.former.is_some());
         let is_early = |link: &&Link| {
@@ -78,7 +78,7 @@ impl Converging<'_, '_> {
                 .iter()
                 .find(|unit| unit.workload.kind == Kind::Actor && unit.identity.key == link.actor_id);
             link.contract_id == MESSAGING
-                && !self.pass.fate(link).is_stored
+                && !self.pass.link_health(link).is_stored
                 && actor.is_some_and(|unit| !self.pass.runs(&unit.slot))
         };
         let (subscriptions, early): (Vec<&Link>, Vec<&Link>) = early.into_iter().partition(lacks_actor);
@@ -87,7 +87,7 @@ impl Converging<'_, '_> {
 
         providers.iter().for_each(|unit| self.unit(unit, true, true));
         early.iter().for_each(|link| self.link(link, true));
-        let are_stored = early.iter().all(|link| self.pass.fate(link).is_stored);
+        let are_stored = early.iter().all(|link| self.pass.link_health(link).is_stored);
         // What serves now is not held up by what is broken, but nothing new is given calls that would fail.
         let is_clear =
             |findings: &Findings| !findings.is_pending && findings.defect.is_none() && !findings.is_in_doubt;
@@ -201,11 +201,11 @@ impl Converging<'_, '_> {
                     .links
                     .iter()
                     .filter(|link| Slot::of_provider(link) == unit.slot)
-                    .map(|link| self.pass.fate(link));
+                    .map(|link| self.pass.link_health(link));
                 let is_proven = !topic.is_new
                     || found.fingerprint != unit.fingerprint
                     || found.trouble.is_none()
-                        && links.all(|fate| !fate.is_pending && fate.failure.is_none());
+                        && links.all(|link_health| !link_health.is_pending && link_health.failure.is_none());
                 !found.is_starting && is_proven
             })
         };
@@ -287,28 +287,30 @@ impl Converging<'_, '_> {
     }
 
     fn link(&mut self, link: &Link, may: bool) {
-        let (goal, fate) = (self.goal, self.pass.fate(link));
+        let (goal, link_health) = (self.goal, self.pass.link_health(link));
         let actor = goal.units.iter().find(|unit| unit.identity.key == link.actor_id);
         let name = actor.map_or(&link.actor_id, |unit| &unit.workload.name).clone();
         let topic = Topic { name, is_new: self.former.is_some_and(|former| goal.renews_link(former, link)) };
         let stored = self.pass.facts.links.get(&link.key());
-        if !fate.is_stored && stored.is_some_and(|stored| !self.pass.managed.contains(&stored.application)) {
+        if !link_health.is_stored
+            && stored.is_some_and(|stored| !self.pass.managed.contains(&stored.application))
+        {
             let Link { actor_id, contract_id, link_name, .. } = link;
             let why = format!(
                 "it has another link for {contract_id}, which the scheduler did not put; remove that with `wash link del {actor_id} {contract_id} --link-name {link_name}`"
             );
             return self.fail(&topic, why, true);
         }
-        match fate.failure {
-            _ if !fate.is_stored => self.act(&topic, Action::PutLink(link.clone()), "linking", may),
-            Some(why) if fate.is_served && !topic.is_new || fate.is_pending => {
+        match link_health.failure {
+            _ if !link_health.is_stored => self.act(&topic, Action::PutLink(link.clone()), "linking", may),
+            Some(why) if link_health.is_served && !topic.is_new || link_health.is_pending => {
                 self.note(&topic, Phase::Failed, why)
             }
             // A provider tries a link again by itself, so time decides whether this is final.
             Some(why) => self.fail(&topic, why, false),
             None => {}
         }
-        if fate.is_pending {
+        if link_health.is_pending {
             self.note(&topic, Phase::Reconciling, format!("waiting for its link for {}", link.contract_id));
         }
     }

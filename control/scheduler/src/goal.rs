@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use espalier_manifest::{End, Joint, Kind};
+use espalier_manifest::{End, Kind, LinkSpec};
 use espalier_protocol::schedule::{Prepared, fingerprint};
 use espalier_protocol::shape::Name;
 use espalier_protocol::values::Source;
@@ -79,7 +79,7 @@ impl Goal {
         Ok(goal)
     }
 
-    fn link(&self, joint: &Joint, facts: &Facts) -> Result<Option<Link>, String> {
+    fn link(&self, joint: &LinkSpec, facts: &Facts) -> Result<Option<Link>, String> {
         let end = |end: &End| match end {
             End::Key(key) => Ok((key.clone(), self.units.iter().find(|unit| unit.identity.key == *key))),
             End::Workload(name) => (self.units.iter().find(|unit| unit.workload.name == *name))

@@ -1,6 +1,6 @@
 //! What the scheduler decides. It does no I/O, and reads no clock.
 //!
-//! The [`Roster`] knows which hosts are alive and what they run. The [`Planner`] compares that with each
+//! The [`Membership`] knows which hosts are alive and what they run. The [`Planner`] compares that with each
 //! application's [`Record`], and gives the [`Action`]s that come next. [`place`] shares a workload among hosts.
 //!
 //! ```
@@ -13,25 +13,27 @@
 //! ```
 
 mod action;
+mod assignment;
 mod attempts;
 mod compat;
 mod converge;
 mod goal;
 mod links;
+mod membership;
 mod pass;
 mod placement;
 mod planner;
 mod records;
 mod retire;
 mod rollout;
-mod roster;
-mod seating;
 mod unit;
 
 pub use self::action::Action;
 pub use self::attempts::{Task, TaskId};
 pub use self::links::Facts;
+pub use self::membership::{HEARTBEAT_INTERVAL, Membership};
 pub use self::placement::{Offer, Placement, place};
 pub use self::planner::{App, Plan, Planner};
 pub use self::records::{Documents, FORMAT, Record, Release, State, StoredVersion, is_tag};
-pub use self::roster::{BEAT, Roster};
+#[expect(deprecated)]
+pub use compat::{BEAT, Roster};

@@ -7,8 +7,8 @@ use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::values::{SetName, overlay};
 use espalier_protocol::{Link, LinkKey};
 
+use crate::membership::Host;
 use crate::pass::Pass;
-use crate::roster::Host;
 use crate::unit::Slot;
 
 /// A link for this contract lets requests in, so it comes last and goes first.
@@ -42,7 +42,7 @@ impl Facts {
 
 /// How one wanted link fares.
 #[derive(Debug, Default)]
-pub(crate) struct Fate {
+pub(crate) struct LinkHealth {
     /// Whether the lattice has it as it is wanted.
     pub is_stored: bool,
     /// Whether any copy of its provider serves it.
@@ -80,25 +80,28 @@ pub(crate) fn muted(link: &Link) -> Link {
 }
 
 impl Pass<'_> {
-    pub fn fate(&self, link: &Link) -> Fate {
+    pub fn link_health(&self, link: &Link) -> LinkHealth {
         let Some(stored) = self.facts.links.get(&link.key()).filter(|stored| is_same(stored, link)) else {
-            return Fate::default();
+            return LinkHealth::default();
         };
-        let (mut fate, fingerprint, slot) =
-            (Fate { is_stored: true, ..Fate::default() }, fingerprint(stored), Slot::of_provider(link));
+        let (mut link_health, fingerprint, slot) = (
+            LinkHealth { is_stored: true, ..LinkHealth::default() },
+            fingerprint(stored),
+            Slot::of_provider(link),
+        );
         let copies = || self.staying().filter(|host| self.found(host.id, &slot).is_some());
         let serves = |host: &Host<'_>| host.report.links.get(&fingerprint).is_some_and(|status| status.ready);
         for host in copies() {
             match host.report.links.get(&fingerprint) {
-                None => fate.is_pending = true,
-                Some(status) if status.ready => fate.is_served = true,
+                None => link_health.is_pending = true,
+                Some(status) if status.ready => link_health.is_served = true,
                 // Of the hosts on one machine, only one can have a port. The others stand by.
                 Some(_)
                     if link.contract_id == HTTP_SERVER
                         && copies()
                             .any(|other| other.report.machine == host.report.machine && serves(&other)) => {}
                 Some(status) => {
-                    fate.failure = Some(format!(
+                    link_health.failure = Some(format!(
                         "its link for {} fails on {}: {}",
                         link.contract_id,
                         host.name(),
@@ -107,6 +110,6 @@ impl Pass<'_> {
                 }
             }
         }
-        fate
+        link_health
     }
 }

@@ -6,13 +6,13 @@ use std::time::Instant;
 use espalier_protocol::LinkKey;
 use espalier_protocol::command::StartProvider;
 
+use crate::assignment::{Assignments, HostAssignments};
 use crate::attempts::{Attempts, Cause, Progress};
 use crate::goal::Goal;
-use crate::retire::Holdings;
-use crate::roster::Host;
-use crate::seating::{Seated, Seats};
+use crate::membership::Host;
+use crate::retire::OwnedResources;
 use crate::unit::{self, Found, Slot};
-use crate::{Action, App, Facts, Roster};
+use crate::{Action, App, Facts, Membership};
 
 /// One application's wish for a slot on a host.
 pub(crate) struct Want {
@@ -30,11 +30,11 @@ pub(crate) struct Pass<'a> {
     round: u64,
     /// The applications whose things may be changed.
     pub managed: BTreeSet<String>,
-    pub former_seats: Seats,
-    pub seats: Seats,
+    pub former_seats: Assignments,
+    pub assignments: Assignments,
     /// What has been given to each host so far.
-    pub seated: BTreeMap<String, Seated>,
-    pub holdings: Holdings<'a>,
+    pub assigned: BTreeMap<String, HostAssignments>,
+    pub holdings: OwnedResources<'a>,
     /// By slot and host id.
     pub wants: BTreeMap<(Slot, String), Vec<Want>>,
     /// Those of every goal, placed or not.
@@ -47,28 +47,28 @@ pub(crate) struct Pass<'a> {
 impl<'a> Pass<'a> {
     pub fn new(
         apps: &BTreeMap<String, App>,
-        roster: &'a Roster,
+        membership: &'a Membership,
         facts: &'a Facts,
         attempts: &'a mut Attempts,
         now: Instant,
     ) -> Self {
-        let contents = roster.hosts().map(|host| (host.id, unit::contents(&host))).collect();
+        let contents = membership.hosts().map(|host| (host.id, unit::contents(&host))).collect();
         Self {
-            hosts: roster.hosts().collect(),
-            holdings: Holdings::of(roster, &contents, facts),
+            hosts: membership.hosts().collect(),
+            holdings: OwnedResources::of(membership, &contents, facts),
             contents,
             facts,
             attempts,
             now,
-            round: roster.round(),
+            round: membership.round(),
             managed: apps
                 .iter()
                 .filter(|(_, app)| !app.record.is_abandoned)
                 .map(|(name, _)| name.clone())
                 .collect(),
-            former_seats: Seats::new(),
-            seats: Seats::new(),
-            seated: BTreeMap::new(),
+            former_seats: Assignments::new(),
+            assignments: Assignments::new(),
+            assigned: BTreeMap::new(),
             wants: BTreeMap::new(),
             slots: BTreeSet::new(),
             links: BTreeSet::new(),

@@ -105,7 +105,7 @@ struct Flow<'a> {
 }
 
 /// How a host can gain a unit: for this spread, which for that gives up one on this other host.
-type Way = (usize, Option<usize>);
+type AugmentingStep = (usize, Option<usize>);
 
 impl<'a> Flow<'a> {
     fn new(matches: &'a [Vec<usize>], hosts: usize) -> Self {
@@ -119,7 +119,7 @@ impl<'a> Flow<'a> {
             let open =
                 || (0..ways.len()).filter(|host| ways[*host].is_some() && self.totals[*host] < limit(*host));
             let Some(host) = open().min_by_key(|host| self.totals[*host]) else { break };
-            let path: Vec<(usize, Way)> = std::iter::successors(Some(host), |host| ways[*host]?.1)
+            let path: Vec<(usize, AugmentingStep)> = std::iter::successors(Some(host), |host| ways[*host]?.1)
                 .filter_map(|host| Some((host, ways[host]?)))
                 .collect();
             // The emptiest host can rise this far without passing the level at which all will end.
@@ -137,7 +137,7 @@ impl<'a> Flow<'a> {
     }
 
     /// For each host, the shortest way in which a further unit of `start` could end up raising it.
-    fn ways(&self, start: usize) -> Vec<Option<Way>> {
+    fn ways(&self, start: usize) -> Vec<Option<AugmentingStep>> {
         let (mut ways, mut is_queued) = (vec![None; self.totals.len()], vec![false; self.matches.len()]);
         let mut queue = VecDeque::from([(start, None)]);
         is_queued[start] = true;

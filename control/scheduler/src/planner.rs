@@ -6,13 +6,13 @@ use std::time::Instant;
 use espalier_protocol::app::{Condition, Phase};
 use espalier_protocol::schedule::Prepared;
 
+use crate::assignment::Assignments;
 use crate::attempts::Attempts;
-use crate::converge::{Converging, Findings};
+use crate::converge::{Findings, Reconciler};
+use crate::membership::Host;
 use crate::pass::Pass;
-use crate::rollout::{Course, Trial};
-use crate::roster::Host;
-use crate::seating::Seats;
-use crate::{Action, Facts, Record, Release, Roster, State, Task, TaskId};
+use crate::rollout::{Target, Verification};
+use crate::{Action, Facts, Membership, Record, Release, State, Task, TaskId};
 
 /// One application.
 #[derive(Debug, Clone, Default)]
@@ -46,8 +46,8 @@ pub struct Plan {
 #[derive(Default)]
 pub struct Planner {
     attempts: Attempts,
-    seats: Seats,
-    trials: BTreeMap<String, Trial>,
+    assignments: Assignments,
+    trials: BTreeMap<String, Verification>,
 }
 
 impl Planner {
@@ -66,23 +66,23 @@ impl Planner {
     pub fn plan(
         &mut self,
         apps: &mut BTreeMap<String, App>,
-        roster: &Roster,
+        membership: &Membership,
         facts: &Facts,
         now: Instant,
     ) -> Plan {
-        self.attempts.begin(roster, now);
+        self.attempts.begin(membership, now);
         for (name, App { record, state }) in apps.iter_mut() {
             if state.follow(record) {
                 self.attempts.reset(name);
                 self.trials.remove(name);
             }
         }
-        let mut pass = Pass::new(apps, roster, facts, &mut self.attempts, now);
-        pass.former_seats = std::mem::take(&mut self.seats);
-        let courses = pass.courses(apps, &mut self.trials);
+        let mut pass = Pass::new(apps, membership, facts, &mut self.attempts, now);
+        pass.former_seats = std::mem::take(&mut self.assignments);
+        let courses = pass.targets(apps, &mut self.trials);
         let mut is_waiting = false;
         for ((name, App { record, state }), course) in apps.iter_mut().zip(courses) {
-            let condition = pass.pursue(name, record, state, course, self.trials.get_mut(name));
+            let condition = pass.reconcile_app(name, record, state, course, self.trials.get_mut(name));
             is_waiting |= condition.phase > Phase::Deployed;
             let status = &mut state.status;
             status.status = condition;
@@ -91,7 +91,7 @@ impl Planner {
         }
         self.trials.retain(|name, _| apps.get(name).is_some_and(|app| app.state.candidate.is_some()));
         let released = pass.released();
-        self.seats = pass.seats;
+        self.assignments = pass.assignments;
         Plan {
             tasks: std::mem::take(&mut self.attempts.due),
             released,
@@ -102,13 +102,13 @@ impl Planner {
 
 impl Pass<'_> {
     /// Takes the next steps for one application, and says how it fares.
-    fn pursue(
+    fn reconcile_app(
         &mut self,
         app: &str,
         record: &Record,
         state: &mut State,
-        course: Course,
-        trial: Option<&mut Trial>,
+        course: Target,
+        trial: Option<&mut Verification>,
     ) -> Condition {
         let goal = course.on_trial.as_ref().or(course.serving.as_ref());
         let former = course.serving.as_ref().filter(|_| course.on_trial.is_some());
@@ -133,7 +133,7 @@ impl Pass<'_> {
         state.finished.retain(|job, _| is_kept(job));
         let finished = &mut state.finished;
         let findings = goal.map(|goal| {
-            Converging { pass: self, goal, former, finished, findings: Findings::default() }.run()
+            Reconciler { pass: self, goal, former, finished, findings: Findings::default() }.run()
         });
         let findings = findings.unwrap_or_default();
         state.status.components = goal.map(|goal| self.components(goal, &findings)).unwrap_or_default();

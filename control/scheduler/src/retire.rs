@@ -9,7 +9,7 @@ use crate::attempts::Cause;
 use crate::links::{HTTP_SERVER, MESSAGING, muted};
 use crate::pass::Pass;
 use crate::unit::{Found, Slot};
-use crate::{Action, Facts, Roster};
+use crate::{Action, Facts, Membership};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
@@ -20,7 +20,7 @@ enum Stage {
 }
 
 /// What each application has, so that none need look through what all have.
-pub(crate) struct Holdings<'a> {
+pub(crate) struct OwnedResources<'a> {
     links: BTreeMap<&'a str, Vec<&'a Link>>,
     /// Its slots on the hosts that are staying, each with the host's id.
     slots: BTreeMap<String, Vec<(&'a str, Slot)>>,
@@ -28,9 +28,9 @@ pub(crate) struct Holdings<'a> {
     is_closing: bool,
 }
 
-impl<'a> Holdings<'a> {
+impl<'a> OwnedResources<'a> {
     pub fn of(
-        roster: &'a Roster,
+        membership: &'a Membership,
         contents: &BTreeMap<&str, BTreeMap<Slot, Found>>,
         facts: &'a Facts,
     ) -> Self {
@@ -38,7 +38,7 @@ impl<'a> Holdings<'a> {
         for link in facts.links.values().filter(|link| !link.application.is_empty()) {
             holdings.links.entry(&link.application).or_default().push(link);
         }
-        for host in roster.hosts().filter(|host| !host.report.is_leaving) {
+        for host in membership.hosts().filter(|host| !host.report.is_leaving) {
             let mut served =
                 host.report.links.values().filter(|status| status.key.contract_id == HTTP_SERVER);
             holdings.is_closing |=
@@ -65,7 +65,7 @@ impl Pass<'_> {
             let actor = Slot::Actor { app: app.to_owned(), key: link.actor_id.clone() };
             if link.contract_id == MESSAGING && !self.slots.contains(&actor) && self.runs(&actor) {
                 let muted = muted(link);
-                if muted != *link || self.fate(link).is_pending {
+                if muted != *link || self.link_health(link).is_pending {
                     stages
                         .entry(Stage::Entrances)
                         .or_default()
@@ -118,7 +118,7 @@ impl Pass<'_> {
         });
         let mut links = self.facts.links.values().filter(|link| Slot::of_provider(link) == *slot);
         let has_links = with_links && matches!(slot, Slot::Provider { .. });
-        runs && (!has_links || links.all(|link| !self.fate(link).is_pending))
+        runs && (!has_links || links.all(|link| !self.link_health(link).is_pending))
     }
 
     fn is_named_by_others(&self, app: &str, provider: &Slot) -> bool {

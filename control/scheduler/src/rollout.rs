@@ -19,11 +19,11 @@ use crate::{Action, App, Release, State};
 /// How long a candidate must work before the version that it replaces is stopped.
 const WATCH: Duration = Duration::from_secs(2);
 /// How long something that is new in it may keep failing.
-const DOUBT: Duration = Duration::from_secs(5);
+const FAILURE_GRACE: Duration = Duration::from_secs(5);
 /// How long it may take to work.
 const TRIAL: Duration = Duration::from_secs(60);
 
-pub(crate) struct Trial {
+pub(crate) struct Verification {
     began: Instant,
     /// Whether it works, or is failing, and since when.
     streak: Option<(bool, Instant)>,
@@ -31,7 +31,7 @@ pub(crate) struct Trial {
 
 /// What a pass works towards for one application.
 #[derive(Default)]
-pub(crate) struct Course {
+pub(crate) struct Target {
     pub serving: Option<Goal>,
     pub on_trial: Option<Goal>,
     /// How far a candidate has got, if it is not on trial.
@@ -40,17 +40,17 @@ pub(crate) struct Course {
 
 impl Pass<'_> {
     /// What serves has first call on keys, aliases and links.
-    pub fn courses(
+    pub fn targets(
         &mut self,
         apps: &mut BTreeMap<String, App>,
-        trials: &mut BTreeMap<String, Trial>,
-    ) -> Vec<Course> {
+        trials: &mut BTreeMap<String, Verification>,
+    ) -> Vec<Target> {
         let (mut claims, mut courses) = (Claims::default(), Vec::new());
         for (name, App { state, .. }) in apps.iter() {
-            let mut course = Course::default();
+            let mut course = Target::default();
             match state.serving.as_ref().map(|release| Goal::of(name, release, self.facts)) {
                 Some(Ok(mut goal)) => {
-                    self.seat(&mut goal, "");
+                    self.assign(&mut goal, "");
                     claims.add(&goal);
                     self.want(&goal);
                     course.serving = Some(goal);
@@ -80,7 +80,7 @@ impl Pass<'_> {
                 }
             };
             claims.add(&goal);
-            self.seat(&mut goal, course.serving.as_ref().map_or("", |serving| &serving.release));
+            self.assign(&mut goal, course.serving.as_ref().map_or("", |serving| &serving.release));
             let Some(serving) = &course.serving else {
                 state.promote();
                 self.want(&goal);
@@ -90,7 +90,7 @@ impl Pass<'_> {
             course.candidacy = if state.is_on_trial { None } else { self.prepare(&goal, serving) };
             if course.candidacy.is_none() {
                 state.is_on_trial = true;
-                trials.entry(name.clone()).or_insert(Trial { began: self.now, streak: None });
+                trials.entry(name.clone()).or_insert(Verification { began: self.now, streak: None });
                 self.want(&goal);
                 course.on_trial = Some(goal);
             }
@@ -177,7 +177,7 @@ impl Pass<'_> {
     }
 }
 
-impl Trial {
+impl Verification {
     /// Whether the candidate takes over, once that is clear.
     pub fn judge(&mut self, findings: &Findings, now: Instant) -> Option<Result<(), String>> {
         let works = (findings.is_in_doubt || !findings.is_pending).then_some(!findings.is_in_doubt);
@@ -187,7 +187,7 @@ impl Trial {
         match (&findings.defect, self.streak) {
             (Some(why), _) => Some(Err(why.clone())),
             (_, Some((true, since))) => (now >= since + WATCH).then_some(Ok(())),
-            (_, Some((false, since))) => (now >= since + DOUBT).then(|| Err(worst())),
+            (_, Some((false, since))) => (now >= since + FAILURE_GRACE).then(|| Err(worst())),
             _ => (now >= self.began + TRIAL)
                 .then(|| Err(format!("it did not start within {TRIAL:?}: {}", worst()))),
         }

@@ -10,7 +10,7 @@ use espalier_protocol::schedule::{
 };
 use espalier_protocol::{ProviderState, StringMap};
 
-use crate::roster::Host;
+use crate::membership::Host;
 use crate::{Action, Facts};
 
 /// What a host can have only one of.

@@ -16,7 +16,7 @@ const BATCH: usize = 256;
 /// The time between requests for entries, each of which lasts for a little longer.
 const PULL: Duration = Duration::from_millis(900);
 /// After this long with no delivery, the stream is asked whether one is missing.
-const QUIET: Duration = Duration::from_secs(2);
+const IDLE_CHECK: Duration = Duration::from_secs(2);
 
 /// What a [`Feed`] gives.
 pub enum Item {
@@ -108,7 +108,7 @@ impl Feed {
     fn take(&mut self, message: Message) -> Option<Item> {
         let receipt = Receipt(message.reply.filter(|_| message.status.is_none())?);
         let [count, sequence, number, _] = receipt.numbers()?;
-        (self.since_pull, self.next_check) = (self.since_pull + 1, Instant::now() + QUIET);
+        (self.since_pull, self.next_check) = (self.since_pull + 1, Instant::now() + IDLE_CHECK);
         let follows_on = self.unbroken.is_some_and(|unbroken| unbroken + 1 == number);
         // First deliveries are in order, so one that is given closes every gap before it.
         if follows_on || count == 1 && sequence > self.through {
@@ -147,7 +147,7 @@ impl Feed {
     async fn check(&mut self) -> Result<(), StoreError> {
         let (end, progress) = (self.find_end(self.through).await?, self.durable.ensure().await?);
         self.owed = if progress.waiting == 0 { end } else { progress.delivered.min(end) };
-        self.next_check = Instant::now() + QUIET;
+        self.next_check = Instant::now() + IDLE_CHECK;
         Ok(())
     }
 

@@ -32,19 +32,19 @@ const FEW_STREAMS: i64 = 32;
 /// What one user of JetStream knows of the reserve.
 #[derive(Default)]
 pub(crate) struct Reserve {
-    seen: watch::Sender<Seen>,
+    seen: watch::Sender<Observation>,
     /// Held while the mark is looked at. It has the time when the padding was last tried, or the mark first seen.
     tried: Arc<Mutex<Option<Instant>>>,
     releasing: Mutex<()>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Seen {
+struct Observation {
     at: Option<Instant>,
     is_full: bool,
 }
 
-impl Seen {
+impl Observation {
     fn is_within(&self, time: Duration) -> bool {
         self.at.is_some_and(|at| at.elapsed() < time)
     }
@@ -79,7 +79,7 @@ impl JetStream {
     /// Whether guests' data is being refused, because JetStream has been found full.
     pub async fn is_full(&self) -> bool {
         if !self.reserve.seen.borrow().is_within(FRESH) {
-            self.look();
+            self.refresh_mark();
             // If JetStream does not answer, the write itself will find that out.
             let mut seen = self.reserve.seen.subscribe();
             let _ = tokio::time::timeout(FRESH, async {
@@ -94,7 +94,7 @@ impl JetStream {
     pub fn was_full(&self) -> bool {
         let seen = *self.reserve.seen.borrow();
         if !seen.is_within(RETRY) {
-            self.look();
+            self.refresh_mark();
         }
         seen.is_full
     }
@@ -105,7 +105,7 @@ impl JetStream {
     }
 
     /// Has a task find out whether the mark is there, and take it away if it can, unless one is at that already.
-    fn look(&self) {
+    fn refresh_mark(&self) {
         let Ok(mut tried) = self.reserve.tried.clone().try_lock_owned() else { return };
         let jetstream = self.clone();
         tokio::spawn(async move {
@@ -119,7 +119,7 @@ impl JetStream {
                     Err(_) => jetstream.reserve.seen.borrow().is_full,
                 };
             *tried = tried.filter(|_| is_full);
-            jetstream.reserve.seen.send_replace(Seen { at: Some(Instant::now()), is_full });
+            jetstream.reserve.seen.send_replace(Observation { at: Some(Instant::now()), is_full });
         });
     }
 
@@ -190,7 +190,7 @@ impl JetStream {
             "JetStream is full, so guests' writes are refused; delete data, or raise its max_file_store"
         );
         self.mark(Some(self.used_apart_from(&info).await?)).await?;
-        self.reserve.seen.send_replace(Seen { at: Some(Instant::now()), is_full: true });
+        self.reserve.seen.send_replace(Observation { at: Some(Instant::now()), is_full: true });
         tokio::time::sleep(3 * FRESH).await;
         padding.purge("").await
     }

@@ -10,7 +10,7 @@ use futures::StreamExt;
 use crate::{Entry, JetStream, StoreError};
 
 const HEARTBEAT: Duration = Duration::from_secs(2);
-const SILENCE: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Reads the entries of a stream that match a filter, in order.
 pub struct Scan {
@@ -44,7 +44,7 @@ impl Scan {
             idle_heartbeat: HEARTBEAT,
             memory_storage: true,
             num_replicas: 1,
-            inactive_threshold: SILENCE,
+            inactive_threshold: STALL_TIMEOUT,
             ..push::Config::default()
         };
         let consumer = jetstream
@@ -76,7 +76,7 @@ impl Scan {
 
     /// The next entry, even if it has yet to be written, or `None` if the server only showed that it is there.
     pub(crate) async fn follow(&mut self) -> Result<Option<Entry>, StoreError> {
-        let message = tokio::time::timeout(SILENCE, self.messages.next()).await.ok().flatten();
+        let message = tokio::time::timeout(STALL_TIMEOUT, self.messages.next()).await.ok().flatten();
         let message = message.ok_or_else(|| self.broken("its server has gone silent"))?;
         if message.status.is_some() {
             return self.status(message).await.map(|()| None);

@@ -151,7 +151,7 @@ impl Default for CallLimits {
 }
 
 impl CallLimits {
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn max_queue_wait(&self) -> Duration {
         self.queue_wait.unwrap_or(self.timeout / 10)
     }
 }

@@ -16,7 +16,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 const BACKOFF: Backoff = Backoff::new(250, 30_000);
 
 /// Asks once. If that fails the host goes on without, and a task in `tasks` asks until it has an answer.
-pub(crate) async fn consult(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
+pub(crate) async fn load(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
     let Err(error) = ask(control).await else { return };
     let subject = control.subjects.config_service();
     tracing::warn!(

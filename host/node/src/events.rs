@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 const BACKLOG: usize = 16_384;
 
 /// An event's name and data.
-pub(crate) type Notice = (&'static str, Value);
+pub(crate) type PendingEvent = (&'static str, Value);
 
 enum Item {
     Event(Box<Event>),
@@ -39,7 +39,7 @@ impl Events {
         Self { host_id, queue }
     }
 
-    pub fn emit(&self, (name, data): Notice) {
+    pub fn emit(&self, (name, data): PendingEvent) {
         if self.queue.try_send(Item::Event(Box::new(Event::new(&self.host_id, name, data)))).is_err() {
             tracing::warn!("dropped the event {name}, because {BACKLOG} are waiting for NATS");
         }

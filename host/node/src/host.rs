@@ -18,26 +18,26 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
-use crate::control::{Attendance, Control};
+use crate::control::{Control, StatusReporter};
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::policy::Policy;
-use crate::router::{Ledger, Router};
-use crate::scheduler::{Scheduler, Shelf, Stall};
+use crate::router::{ReplayCache, Router};
+use crate::scheduler::{AppStore, Scheduler, Stall};
 use crate::supervisor::{Loader, Starter, Supervisor};
 use crate::telemetry::{Endpoint, Telemetry, Tracer};
 use crate::{Config, config_service, leaf};
 
 /// How long NATS is given for each exchange that a start or stop can do without.
-const BRIEFLY: Duration = Duration::from_secs(1);
+const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The time between attempts to start, and between the warnings about them.
 const START_RETRY: Duration = Duration::from_millis(250);
-const REMINDER: Duration = Duration::from_secs(30);
+const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 /// How many images are fetched and compiled ahead of a start at once.
-const REHEARSALS: usize = 4;
+const MAX_PREPARES: usize = 4;
 
 /// A caller and target with no call between two sweeps are no longer counted.
 const SWEEP: Duration = Duration::from_secs(3600);
@@ -143,7 +143,7 @@ impl Host {
         loop {
             match Box::pin(Self::assemble(config.clone(), topics.clone())).await {
                 Err(error) if error.may_pass() && began.elapsed() < config.start_timeout => {
-                    if warned.is_none_or(|warned| warned.elapsed() > REMINDER) {
+                    if warned.is_none_or(|warned| warned.elapsed() > WARNING_INTERVAL) {
                         tracing::warn!("waiting to start: {error}");
                         warned = Some(Instant::now());
                     }
@@ -183,7 +183,7 @@ impl Host {
         let limits = connection.limits().clone();
         if config.host_key.is_some() {
             let subject = subjects.control(&ControlSubject::Inventory(id.clone()));
-            if connection.request(subject, Bytes::new(), Instant::now() + BRIEFLY).await.is_ok() {
+            if connection.request(subject, Bytes::new(), Instant::now() + BEST_EFFORT_TIMEOUT).await.is_ok() {
                 return Err(StartError::Duplicate(id));
             }
         }
@@ -209,8 +209,9 @@ impl Host {
         let lattice = Lattice::join(&jetstream, &subjects, sealer, events.clone(), &mut tasks)
             .await
             .map_err(no_jetstream)?;
-        let shelf = Shelf::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
-        let ledger = Ledger::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
+        let app_store = AppStore::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
+        let replay_cache =
+            ReplayCache::open(&jetstream, &subjects, &mut tasks).await.map_err(no_jetstream)?;
         // This is the last step that needs JetStream, so that a start that must be tried again has not yet shown itself.
         let lease = match config.scheduler {
             true => Some(
@@ -249,7 +250,7 @@ impl Host {
             registries,
             environment: environment.clone(),
             artifacts: Artifacts::new(jetstream.clone(), &subjects),
-            rehearsals: Semaphore::new(REHEARSALS),
+            prepares: Semaphore::new(MAX_PREPARES),
             runtime,
             lattice: lattice.clone(),
             trust: config.trust,
@@ -271,7 +272,7 @@ impl Host {
             rpc.clone(),
             subjects.clone(),
             envelopes,
-            ledger,
+            replay_cache,
             policy,
             config.call_limits,
         );
@@ -303,21 +304,21 @@ impl Host {
             stop,
             requests,
             writes: Default::default(),
-            shelf,
-            attendance: Attendance::default(),
+            app_store,
+            status_reporter: StatusReporter::default(),
             stall: Stall::default(),
             has_oversized_leaf,
         });
         // Credentials must be in place before the first command can need them.
         if config.config_service {
-            config_service::consult(&control, &mut tasks).await;
+            config_service::load(&control, &mut tasks).await;
         }
         let (direct, listeners) = (control.router.listen_directly().await, control.listen().await);
         let scheduler = OptionFuture::from(lease.map(|lease| Scheduler::start(control.clone(), lease))).await;
         let HostSummary { friendly_name, labels, version, .. } = control.identity.summary();
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });
         control.events.emit(("host_started", data));
-        let grace = config.call_limits.timeout + BRIEFLY;
+        let grace = config.call_limits.timeout + BEST_EFFORT_TIMEOUT;
         Ok(Self {
             control,
             rpc,
@@ -357,16 +358,16 @@ impl Host {
         let (_, stopped) = tokio::join!(listeners, control.supervisor.stop(timeout.unwrap_or(self.grace)));
         join_all(self.direct.map(Listener::stop)).await;
         control.requests.close();
-        let _ = tokio::time::timeout(BRIEFLY, control.requests.wait()).await;
+        let _ = tokio::time::timeout(BEST_EFFORT_TIMEOUT, control.requests.wait()).await;
         self.tasks.shutdown().await;
         self.bodies.settled().await;
         // The last replies to calls must be out before anyone hears that the host is gone.
-        let _ = self.rpc.round_trip(BRIEFLY).await;
+        let _ = self.rpc.round_trip(BEST_EFFORT_TIMEOUT).await;
         control.events.emit(("host_stopped", json!({ "labels": control.identity.labels() })));
         // Told any sooner, wadm would start it all again on this host, and then wait a minute or more.
         stopped.into_iter().for_each(|notice| control.events.emit(notice));
         control.events.flush().await;
-        let _ = control.connection.round_trip(BRIEFLY).await;
+        let _ = control.connection.round_trip(BEST_EFFORT_TIMEOUT).await;
         OptionFuture::from(control.router.telemetry.tracer.clone().map(Tracer::stop)).await;
     }
 }

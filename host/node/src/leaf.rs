@@ -12,7 +12,7 @@ use espalier_client::{Connection, RequestError};
 /// NATS's default for `max_payload`.
 pub(crate) const USUAL_PAYLOAD: usize = 1 << 20;
 /// A link that has not been cut within this time is only slow.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(50);
 
 /// Whether the hub that has the JetStream `domain` refuses the largest message that `connection` may send. If so, this
@@ -28,7 +28,7 @@ pub(crate) async fn is_oversized(connection: &Connection, domain: Option<&str>) 
     let ask = |size: usize, time: Duration| {
         connection.request(subject.clone(), Bytes::from(vec![b' '; size]), Instant::now() + time)
     };
-    if ask(0, PATIENCE).await.is_err() {
+    if ask(0, PROBE_TIMEOUT).await.is_err() {
         return false;
     }
     let is_cut = async {
@@ -37,7 +37,7 @@ pub(crate) async fn is_oversized(connection: &Connection, domain: Option<&str>) 
         }
     };
     tokio::select! {
-        _ = ask(size, PATIENCE) => return false,
+        _ = ask(size, PROBE_TIMEOUT) => return false,
         () = is_cut => {}
     }
     tracing::warn!(
@@ -45,8 +45,8 @@ pub(crate) async fn is_oversized(connection: &Connection, domain: Option<&str>) 
          give every NATS server the same max_payload",
         connection.address()
     );
-    let deadline = Instant::now() + 2 * PATIENCE;
-    while ask(0, PATIENCE).await.is_err() && Instant::now() < deadline {
+    let deadline = Instant::now() + 2 * PROBE_TIMEOUT;
+    while ask(0, PROBE_TIMEOUT).await.is_err() && Instant::now() < deadline {
         tokio::time::sleep(POLL).await;
     }
     true

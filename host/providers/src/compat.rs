@@ -87,3 +87,11 @@ impl Builtin {
         self.provider.start(environment)
     }
 }
+
+/// The former name of [`crate::CallOptions`].
+#[deprecated = "renamed to `CallOptions`"]
+pub type Terms = crate::CallOptions;
+
+/// The former name of [`crate::eventsourcing::DeadLetter`].
+#[deprecated = "renamed to `DeadLetter`"]
+pub type Letter = crate::eventsourcing::DeadLetter;

@@ -24,7 +24,7 @@ pub use capabilities::eventsourcing;
 pub use capabilities::keyvalue::in_memory;
 pub use capability::{BuiltinProvider, Capabilities, Capability, DevActor};
 #[expect(deprecated)]
-pub use compat::{BUILTINS, Builtin};
+pub use compat::{BUILTINS, Builtin, Terms};
 pub use environment::Environment;
 
 /// A started provider.
@@ -87,7 +87,7 @@ pub struct Gauge {
 /// What a provider asks of one call to its actor.
 #[derive(Debug, Clone, Copy, Default)]
 #[non_exhaustive]
-pub struct Terms {
+pub struct CallOptions {
     /// How long it may take, within the host's own limit.
     pub timeout: Option<Duration>,
     /// The trace that it continues.
@@ -98,14 +98,14 @@ pub struct Terms {
 #[async_trait::async_trait]
 pub trait LinkedActor: Send + Sync {
     /// Calls the actor. The call goes on if this future is dropped.
-    async fn call(&self, operation: &'static str, body: Bytes, terms: Terms) -> CallResult;
+    async fn call(&self, operation: &'static str, body: Bytes, options: CallOptions) -> CallResult;
 
     /// Like [`Self::call`], for a streamed HTTP request.
-    async fn stream(&self, _head: Box<RequestHead>, _streams: Streams, _terms: Terms) -> CallResult {
+    async fn stream(&self, _head: Box<RequestHead>, _streams: Streams, _terms: CallOptions) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the actor takes no streams"))
     }
 
-    /// The same actor, whose calls carry `state` beside the trace in their [`Terms`]. `None` if they cannot.
+    /// The same actor, whose calls carry `state` beside the trace in their [`CallOptions`]. `None` if they cannot.
     fn with_trace_state(&self, _state: TraceState) -> Option<Arc<dyn LinkedActor>> {
         None
     }
@@ -124,7 +124,7 @@ struct Nobody;
 
 #[async_trait::async_trait]
 impl LinkedActor for Nobody {
-    async fn call(&self, _: &'static str, _: Bytes, _: Terms) -> CallResult {
+    async fn call(&self, _: &'static str, _: Bytes, _: CallOptions) -> CallResult {
         Err(CallErrorKind::BadRequest.because("the link is only being checked"))
     }
 

@@ -54,3 +54,7 @@ fn config(instances: InstanceLimits, code_directory: Option<&Path>) -> Config {
     ]);
     Config { instances, code_directory: code_directory.map(Path::to_owned), ..config }
 }
+
+/// The former name of [`crate::Exit`].
+#[deprecated = "renamed to `Exit`"]
+pub type Ending = crate::Exit;

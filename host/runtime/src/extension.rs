@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use espalier_protocol::shape::Shape;
+use espalier_protocol::shape::InterfaceTypes;
 use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{Call, CallResult};
 use futures::future::BoxFuture;
@@ -73,7 +73,7 @@ pub struct Component<'a> {
     /// Its bytes.
     pub wasm: &'a [u8],
     /// What it imports and exports.
-    pub shape: &'a Shape,
+    pub shape: &'a InterfaceTypes,
     /// Its compiled code, with every import linked.
     pub pre: &'a InstancePre<State>,
 }

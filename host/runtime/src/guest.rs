@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{BadRequest, TooLarge};
 use espalier_protocol::limits::Limits;
-use espalier_protocol::shape::Shape;
+use espalier_protocol::shape::InterfaceTypes;
 use espalier_protocol::stream::INCOMING;
 use espalier_protocol::{Call, CallError, CallResult, Entity};
 
@@ -15,7 +15,7 @@ use crate::component::ComponentGuest;
 use crate::context::{Context, InstanceData};
 use crate::engine::Shared;
 use crate::module::ModuleGuest;
-use crate::{Ending, Host, Launch, LoadError, failure};
+use crate::{Exit, Host, Launch, LoadError, failure};
 
 /// The deadline of a program, which has none.
 const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -37,7 +37,7 @@ impl Guest {
     }
 
     /// What it imports and exports, if it is a component.
-    pub fn shape(&self) -> Option<&Shape> {
+    pub fn shape(&self) -> Option<&InterfaceTypes> {
         match &self.code {
             Code::Module(_) => None,
             Code::Component(component) => Some(&component.shape),
@@ -111,7 +111,7 @@ impl Guest {
         entity: Arc<Entity>,
         launch: &Launch,
         host: Arc<dyn Host>,
-    ) -> Result<Ending, CallError> {
+    ) -> Result<Exit, CallError> {
         if launch.invoke.is_none() && !self.is_command() {
             return Err(BadRequest.because("it is not a program: it exports neither _start nor wasi:cli/run"));
         }

@@ -33,14 +33,14 @@ pub struct Launch {
 /// How a run ended, if not by a trap.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Ending {
+pub struct Exit {
     /// Its exit status.
     pub status: i32,
     /// What an invoked export returned, as text.
     pub results: Vec<String>,
 }
 
-impl Ending {
+impl Exit {
     pub(crate) fn with_status(status: i32) -> Self {
         Self { status, results: Vec::new() }
     }

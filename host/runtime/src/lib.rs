@@ -37,10 +37,10 @@ use espalier_protocol::{Call, CallResult};
 
 #[cfg(feature = "compat")]
 #[expect(deprecated)]
-pub use compat::Limits;
+pub use compat::{Ending, Limits};
 pub use engine::{Config, LoadError, Runtime};
 pub use guest::Guest;
-pub use launch::{Ending, Launch, TRAPPED};
+pub use launch::{Exit, Launch, TRAPPED};
 pub use limits::InstanceLimits;
 pub use usage::Usage;
 pub use warm::Warm;

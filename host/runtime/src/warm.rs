@@ -104,7 +104,7 @@ impl Pools {
 /// What the host keeps beside an instance that can serve more than one call.
 pub(crate) trait Reusable: AsMut<InstanceData> + Send + 'static {
     /// Makes it that of the call `context`.
-    fn turn_to(&mut self, context: Arc<Context>);
+    fn rebind(&mut self, context: Arc<Context>);
 
     /// Whether its latest call has left nothing behind that only the instance's end would finish.
     fn is_clean(&mut self) -> bool {
@@ -133,7 +133,7 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
             .filter(|checkout| checkout.generation == generation)
         {
             Some(mut checkout) => {
-                checkout.turn_to(common.context);
+                checkout.rebind(common.context);
                 checkout.store.set_epoch_deadline(1);
                 checkout
             }
@@ -141,9 +141,9 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
         }
     }
 
-    fn turn_to(&mut self, context: Arc<Context>) {
+    fn rebind(&mut self, context: Arc<Context>) {
         context.succeed(&self.store.data_mut().as_mut().context);
-        self.store.data_mut().turn_to(context);
+        self.store.data_mut().rebind(context);
     }
 
     /// Keeps the instance for another call, if its actor wants that. It must have returned, and not trapped.
@@ -163,7 +163,7 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
         if context.call.body.len() > KEPT_BODY {
             let Call { origin, target, deadline, .. } = &context.call;
             let blank = Call::new(origin.clone(), target.clone(), "", Bytes::new(), *deadline);
-            self.turn_to(Context::new(blank, context.host.clone(), context.settings.clone()));
+            self.rebind(Context::new(blank, context.host.clone(), context.settings.clone()));
         }
         let mut locked = idle.lock();
         locked.instances.push_back((Instant::now(), self));

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use espalier_claims::Sealer;
 use espalier_client::{Client, Error};
-use espalier_manifest::{Reading, Surroundings};
+use espalier_manifest::{ParsedFile, ReadContext};
 use espalier_protocol::StringMap;
 use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::text::with_causes;
@@ -34,7 +34,7 @@ pub enum Files {
 
 pub struct ManifestFile {
     pub name: String,
-    pub reading: Reading,
+    pub reading: ParsedFile,
     /// The files that it names and that are not there, if that is no error.
     pub absent: Vec<String>,
     /// By digest.
@@ -42,7 +42,7 @@ pub struct ManifestFile {
 }
 
 #[derive(Default)]
-struct Here {
+struct LocalContext {
     directory: PathBuf,
     default_name: String,
     variables: Option<StringMap>,
@@ -58,7 +58,7 @@ pub fn builtin(reference: &str) -> Option<ProviderInfo> {
     capabilities().find(reference).map(|builtin| builtin.info)
 }
 
-impl Surroundings for Here {
+impl ReadContext for LocalContext {
     fn image(&self, given: &str) -> Result<String, String> {
         let Some(path) = given.strip_prefix("file://").or(given.starts_with(['.', '/']).then_some(given))
         else {
@@ -123,27 +123,28 @@ impl ManifestFile {
         // Input that comes through /dev/stdin or a shell's <(…) has no directory of its own.
         let place =
             if path.starts_with("/dev") && !path.starts_with("/dev/shm") { Path::new("-") } else { path };
-        let here = Here {
+        let context = LocalContext {
             directory: std::path::absolute(place)?.parent().map(Path::to_owned).unwrap_or_default(),
             default_name: Some(words.join("-"))
                 .filter(|name| (1..=128).contains(&name.len()))
                 .unwrap_or("host".to_owned()),
             variables: expands.then(|| crate::environment::GIVEN.iter().map(variable).collect()),
             files,
-            ..Here::default()
+            ..LocalContext::default()
         };
-        Ok(Self::new(path.display().to_string(), &text, here))
+        Ok(Self::new(path.display().to_string(), &text, context))
     }
 
     /// One that is in no file. `stored` has the reference of each file that it names, by the last part of its path.
     pub fn given(text: &str, stored: StringMap) -> Self {
-        let here = Here { default_name: "host".to_owned(), stored: Some(stored), ..Here::default() };
-        Self::new("the manifest".to_owned(), text, here)
+        let context =
+            LocalContext { default_name: "host".to_owned(), stored: Some(stored), ..LocalContext::default() };
+        Self::new("the manifest".to_owned(), text, context)
     }
 
-    fn new(name: String, text: &str, here: Here) -> Self {
-        let reading = espalier_manifest::read(text, &here);
-        Self { name, reading, absent: here.absent.into_inner(), artifacts: here.artifacts.into_inner() }
+    fn new(name: String, text: &str, context: LocalContext) -> Self {
+        let reading = espalier_manifest::read(text, &context);
+        Self { name, reading, absent: context.absent.into_inner(), artifacts: context.artifacts.into_inner() }
     }
 
     /// The content of the file that `reference` stands for, if this has read it.

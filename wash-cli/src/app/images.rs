@@ -4,7 +4,7 @@
 
 use espalier_claims::module;
 use espalier_client::Client;
-use espalier_manifest::{Application, End, Joint, Workload, text_of};
+use espalier_manifest::{Application, End, LinkSpec, Workload, text_of};
 use espalier_protocol::StringMap;
 use espalier_protocol::app::{InspectRequest, Operation, Request};
 use espalier_protocol::capability::ProviderInfo;
@@ -131,7 +131,7 @@ pub(super) async fn left_behind(
 /// The actor and provider of `joint`, if that keeps data under the actor's key.
 fn private_store<'a>(
     application: &'a Application,
-    joint: &Joint,
+    joint: &LinkSpec,
 ) -> Option<(&'a Workload, &'static ProviderInfo)> {
     let workload = |end: &End| {
         application
@@ -147,7 +147,7 @@ fn private_store<'a>(
     Some((workload(&joint.actor)?, crate::capabilities().by_key(key).filter(is_private)?))
 }
 
-async fn names_a_bucket(client: &Client, file: &ManifestFile, joint: &Joint) -> bool {
+async fn names_a_bucket(client: &Client, file: &ManifestFile, joint: &LinkSpec) -> bool {
     for source in &joint.sources {
         let mut set = None;
         if let Some(reference) = source.reference() {

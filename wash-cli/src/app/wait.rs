@@ -10,7 +10,7 @@ use crate::output::{Format, note};
 
 const POLL: Duration = Duration::from_millis(50);
 /// A failure counts once it has outlasted the scheduler's first retry.
-const LASTING: Duration = Duration::from_secs(2);
+const PERSISTENT_AFTER: Duration = Duration::from_secs(2);
 
 pub(super) struct Waiter<'a> {
     pub client: &'a Client,
@@ -54,7 +54,7 @@ impl Waiter<'_> {
                     Err(error) => Condition::new(Phase::Reconciling, error.to_string()),
                 };
             failing_since = (phase == Phase::Failed).then(|| failing_since.unwrap_or_else(Instant::now));
-            if failing_since.is_some_and(|since: Instant| since.elapsed() >= LASTING) {
+            if failing_since.is_some_and(|since: Instant| since.elapsed() >= PERSISTENT_AFTER) {
                 bail!("{name}: {message}\n`wash app status {name}` follows it from here");
             }
             if started.elapsed() > timeout {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use espalier_client::Client;
-use espalier_manifest::{End, Joint, Kind, Manifest, Workload};
+use espalier_manifest::{End, Kind, LinkSpec, Manifest, Workload};
 use espalier_protocol::command::{LinkQuery, Scale, StartProvider};
 use espalier_protocol::values::Source;
 use espalier_protocol::{Event, Link};
@@ -80,7 +80,7 @@ impl HostManifest {
             client.put_label(host, name, value).await?;
         }
         let (application, mut keys, mut lines) = (&self.manifest.application, BTreeMap::new(), Vec::new());
-        let link = |joint: &Joint, keys: &BTreeMap<&str, String>| {
+        let link = |joint: &LinkSpec, keys: &BTreeMap<&str, String>| {
             let key = |end: &End| match end {
                 End::Key(key) => Some(key.clone()),
                 End::Workload(name) => keys.get(name.as_str()).cloned(),

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use espalier_client::Client;
 use espalier_protocol::command::LinkQuery;
-use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::shape::{InterfaceTypes, Name};
 use espalier_protocol::text::printable;
 use espalier_protocol::values::{Kind, Source};
 use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
@@ -281,7 +281,7 @@ impl Query {
 async fn fit(client: &Client, link: &Link) -> String {
     let shapes = tokio::try_join!(client.shape(&link.actor_id), client.shape(&link.provider_id));
     let (caller, callee) = shapes.unwrap_or_default();
-    let checked = Shape::check_link(&link.contract_id, caller.as_ref(), callee.as_ref());
+    let checked = InterfaceTypes::check_link(&link.contract_id, caller.as_ref(), callee.as_ref());
     checked.map_or_else(|why| format!("FAILED: {why}"), |()| "served by an actor".to_owned())
 }
 

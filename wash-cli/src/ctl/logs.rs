@@ -19,7 +19,7 @@ use super::{LatticeArgs, Names};
 use crate::output::{Format, Report, note};
 
 /// How often `--follow` looks for further hosts.
-const LOOK: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a follower waits for NATS to come back.
 const OUTAGE: Duration = Duration::from_secs(60);
 
@@ -129,7 +129,7 @@ impl Logs {
             known.iter().cloned().map(|source| follow(source, self.tail)).collect();
         let look = || {
             Box::pin(async {
-                tokio::time::sleep(LOOK).await;
+                tokio::time::sleep(POLL_INTERVAL).await;
                 self.sources(client).await.unwrap_or_default()
             })
         };
@@ -180,7 +180,7 @@ impl Source {
             let page = match client.logs(&self.host, &query).await {
                 // The connection comes back by itself, and the host keeps the lines meanwhile.
                 Err(Error::Request(_)) if query.from.is_some() && heard.elapsed() < OUTAGE => {
-                    tokio::time::sleep(LOOK).await;
+                    tokio::time::sleep(POLL_INTERVAL).await;
                     continue;
                 }
                 page => page?,

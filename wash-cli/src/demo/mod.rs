@@ -13,7 +13,7 @@ use self::stage::{Lattice, Stage};
 use crate::launch::nats_binary::NatsBinary;
 use crate::launch::process::Signals;
 use crate::output::{Format, Report, table};
-use crate::ui::{Access, Beside};
+use crate::ui::{Access, DashboardArgs};
 
 /// Start a hub, two leaf nodes and two hosts, and run a chat of four actors across them
 #[derive(Args)]
@@ -25,7 +25,7 @@ pub struct Demo {
     #[command(flatten)]
     binary: NatsBinary,
     #[command(flatten)]
-    ui: Beside,
+    ui: DashboardArgs,
 }
 
 impl Demo {

@@ -23,7 +23,7 @@ const CALLS: [(&str, &str); 6] = [
     ("mcchat/api", "mcchat/nats"),
     ("mcchat/nats", "messaging"),
 ];
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Shown {
     pub route: Vec<Hop>,
@@ -48,9 +48,9 @@ pub async fn conversation(lattice: &Lattice, chat: &Chat) -> Result<Shown> {
     // Once the hosts have answered this, their leaf nodes know of the subscriptions.
     let places = places(lattice).await?;
 
-    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE).build()?;
+    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(TIMEOUT).build()?;
     fetch(http.post(&url).body(POSTED)).await?;
-    let published = tokio::time::timeout(PATIENCE, relayed.next())
+    let published = tokio::time::timeout(TIMEOUT, relayed.next())
         .await
         .ok()
         .flatten()
@@ -72,7 +72,7 @@ pub async fn conversation(lattice: &Lattice, chat: &Chat) -> Result<Shown> {
     };
 
     let ack = connection
-        .request("chat.in".to_owned(), REQUESTED.into(), Instant::now() + PATIENCE)
+        .request("chat.in".to_owned(), REQUESTED.into(), Instant::now() + TIMEOUT)
         .await
         .context("no answer on chat.in")?;
     Ok(Shown {

@@ -13,7 +13,7 @@ use espalier_protocol::hex_sha256;
 use super::rebuilds::Rebuilds;
 use crate::project::Project;
 
-const LOOK: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// What builds and package managers write, even if no `.gitignore` says so.
 const GENERATED: [&str; 7] =
     ["build", "target", "dist", "node_modules", "__pycache__", "Cargo.lock", "package-lock.json"];
@@ -103,7 +103,7 @@ impl Sources {
         };
         let changed = before.keys().chain(now.keys()).filter(differs).cloned().collect();
         // A large project is looked at less often.
-        tokio::time::sleep(LOOK.max(4 * started.elapsed()).min(20 * LOOK)).await;
+        tokio::time::sleep(POLL_INTERVAL.max(4 * started.elapsed()).min(20 * POLL_INTERVAL)).await;
         changed
     }
 }

@@ -13,7 +13,7 @@ const OLDEST_NATS: [u64; 2] = [2, 10];
 /// opposite directions refuse each other's calls.
 const SKEWS: [u64; 2] = [2_000, 60_000];
 
-pub(super) struct Visit<'a> {
+pub(super) struct HostCheck<'a> {
     pub host: &'a HostSummary,
     pub checkup: Result<Checkup, String>,
     /// This machine's clock before and after.
@@ -30,9 +30,9 @@ pub(super) fn version(server: &str, version: &str) -> Option<Finding> {
     (numbers[..] < OLDEST_NATS[..]).then(|| Problem.found("nats", what, "upgrade it to 2.10 or later"))
 }
 
-pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
+pub(super) fn examine(visits: &[HostCheck<'_>]) -> Vec<Finding> {
     let (mut findings, mut domains, mut shortfall) = (Vec::new(), BTreeSet::new(), None);
-    for Visit { host, checkup, between } in visits {
+    for HostCheck { host, checkup, between } in visits {
         let name = name(host);
         let checkup = match checkup {
             Ok(checkup) => checkup,
@@ -47,7 +47,7 @@ pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
         };
         findings.extend(version(&name, &checkup.nats_version));
         findings.extend(clock(&name, checkup.time_ms, between));
-        findings.extend(troubles(&name, checkup));
+        findings.extend(host_findings(&name, checkup));
         match &checkup.jetstream_error {
             Some(why) => findings.push(Problem.found(
                 "jetstream",
@@ -87,7 +87,7 @@ pub(super) fn examine(visits: &[Visit<'_>]) -> Vec<Finding> {
 }
 
 /// What the host `name` has found for itself.
-fn troubles(name: &str, checkup: &Checkup) -> impl Iterator<Item = Finding> {
+fn host_findings(name: &str, checkup: &Checkup) -> impl Iterator<Item = Finding> {
     let stalled = checkup.scheduler_error.as_ref().map(|why| {
         Problem.found(
             "hosts",

@@ -16,7 +16,7 @@ use futures::future::{join_all, try_join_all};
 use serde::Serialize;
 use serde_json::json;
 
-use self::machines::Visit;
+use self::machines::HostCheck;
 pub use self::work::Work;
 use crate::ctl::{LatticeArgs, dial};
 use crate::output::Report;
@@ -73,7 +73,8 @@ impl Doctor {
         findings.extend(machines::examine(&visits));
         findings.extend(machines::keys(&hosts));
         // A host that cannot use JetStream has said so, and to ask it again would only take long.
-        let is_usable = |visit: &Visit<'_>| visit.checkup.as_ref().is_ok_and(|checkup| checkup.replicas > 0);
+        let is_usable =
+            |visit: &HostCheck<'_>| visit.checkup.as_ref().is_ok_and(|checkup| checkup.replicas > 0);
         if visits.iter().any(is_usable) {
             findings.extend(
                 stores::examine(dial::jetstream(&client, &self.lattice).await?, client.subjects().lattice())
@@ -125,10 +126,10 @@ impl Doctor {
     }
 }
 
-async fn visit<'a>(client: &Client, host: &'a HostSummary) -> Visit<'a> {
+async fn visit<'a>(client: &Client, host: &'a HostSummary) -> HostCheck<'a> {
     let asked = Checkup::now().time_ms;
     let checkup = client.checkup(&host.id).await.map_err(|error| with_causes(&error));
-    Visit { host, checkup, between: asked..=Checkup::now().time_ms }
+    HostCheck { host, checkup, between: asked..=Checkup::now().time_ms }
 }
 
 async fn gather(client: &Client, hosts: &[HostSummary]) -> Result<Work, Error> {

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use espalier_protocol::text::excerpt;
-use espalier_providers::eventsourcing::Letter;
+use espalier_providers::eventsourcing::DeadLetter;
 use serde_json::{Value, json};
 
 use super::stores;
@@ -65,7 +65,7 @@ async fn show(mut after: u64, lattice: &LatticeArgs) -> Result<Report> {
         after = letter.number;
         letters.push(letter);
     }
-    let message = |letter: &Letter| String::from_utf8_lossy(&letter.payload).into_owned();
+    let message = |letter: &DeadLetter| String::from_utf8_lossy(&letter.payload).into_owned();
     let rows = letters.iter().map(|letter| {
         [
             letter.number.to_string(),
@@ -76,8 +76,8 @@ async fn show(mut after: u64, lattice: &LatticeArgs) -> Result<Report> {
         ]
     });
     let text = list(["NUMBER", "TIME", "CONSUMER", "REASON", "MESSAGE"], rows, "There are no dead letters.");
-    let to_json = |letter: &Letter| {
-        let Letter { number, consumer, subject, sequence, reason, time, .. } = letter;
+    let to_json = |letter: &DeadLetter| {
+        let DeadLetter { number, consumer, subject, sequence, reason, time, .. } = letter;
         json!({ "number": number, "consumer": consumer, "subject": subject, "sequence": sequence, "reason": reason, "time": time, "message": message(letter) })
     };
     Ok(Report::new(text, json!({ "letters": letters.iter().map(to_json).collect::<Value>() })))
@@ -86,7 +86,7 @@ async fn show(mut after: u64, lattice: &LatticeArgs) -> Result<Report> {
 impl Choice {
     async fn each(self, is_retry: bool) -> Result<Report> {
         let (stores, mut done) = (stores(&self.lattice).await?, Vec::new());
-        let mut deal_with = async |letter: Letter| {
+        let mut deal_with = async |letter: DeadLetter| {
             let outcome =
                 if is_retry { stores.retry(&letter).await } else { stores.drop_letter(&letter).await };
             outcome.with_context(|| format!("at letter {}, after {} others", letter.number, done.len()))?;

@@ -12,7 +12,7 @@ use crate::ctl::CommandArgs;
 use crate::output::{Report, note};
 
 /// A provider that runs takes a free role well within this time.
-const TAKE_UP: Duration = Duration::from_secs(3);
+const RESUME_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Make all states anew from the log, after a restore or a deletion has left the stores out of step
 ///
@@ -66,7 +66,7 @@ async fn catch_up(stores: &Stores, recovery: &Recovery, wait: Duration) -> Resul
     loop {
         let unheld = stores.unheld().await?;
         let behind = stores.behind(recovery).await?;
-        if behind.is_empty() && (unheld.is_empty() || began.elapsed() > TAKE_UP) {
+        if behind.is_empty() && (unheld.is_empty() || began.elapsed() > RESUME_TIMEOUT) {
             if !unheld.is_empty() {
                 note(format!("No provider holds {}, which will catch up when one does.", unheld.join(", ")));
             }

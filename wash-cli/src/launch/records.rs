@@ -35,8 +35,8 @@ impl Record {
         host: Option<HostSummary>,
         dashboard: Option<String>,
     ) -> Result<Self> {
-        let birth =
-            birth(pid).ok_or_else(|| anyhow::anyhow!("the process {pid} ended as soon as it had started"))?;
+        let birth = start_time(pid)
+            .ok_or_else(|| anyhow::anyhow!("the process {pid} ended as soon as it had started"))?;
         let record = Self { format: FORMAT, pid, birth, nats_port, host, dashboard };
         home::write(&path(pid)?, &serde_json::to_vec_pretty(&record)?, 0o600)?;
         Ok(record)
@@ -64,7 +64,7 @@ impl Record {
     }
 
     pub fn is_running(&self) -> bool {
-        birth(self.pid).as_ref() == Some(&self.birth)
+        start_time(self.pid).as_ref() == Some(&self.birth)
     }
 
     pub fn remove(&self) {
@@ -80,7 +80,7 @@ fn path(pid: u32) -> Result<PathBuf> {
 
 /// When the process began, or `None` if it has ended.
 #[cfg(target_os = "linux")]
-fn birth(pid: u32) -> Option<String> {
+fn start_time(pid: u32) -> Option<String> {
     let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
     let stat = String::from_utf8_lossy(&stat);
     // After the command's name come its state and, 19 fields on, its start in ticks since boot.
@@ -92,7 +92,7 @@ fn birth(pid: u32) -> Option<String> {
 
 /// When the process began, or `None` if it has ended.
 #[cfg(not(target_os = "linux"))]
-fn birth(pid: u32) -> Option<String> {
+fn start_time(pid: u32) -> Option<String> {
     let mut ps = std::process::Command::new("ps");
     let output = ps
         .args(["-o", "state=,lstart=", "-p", &pid.to_string()])

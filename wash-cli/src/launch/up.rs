@@ -19,7 +19,7 @@ use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
 use crate::home;
 use crate::output::{Format, Report};
-use crate::ui::{Access, Beside};
+use crate::ui::{Access, DashboardArgs};
 
 /// Set for the copy of `wash up` that a detached one leaves behind.
 const IN_BACKGROUND: &str = "WASH_UP_IN_BACKGROUND";
@@ -43,7 +43,7 @@ pub struct Up {
     #[command(flatten)]
     binary: NatsBinary,
     #[command(flatten)]
-    ui: Beside,
+    ui: DashboardArgs,
     #[command(flatten)]
     host: HostArgs,
 }
@@ -105,7 +105,7 @@ impl Up {
 async fn attend(
     config: Config,
     manifest: Option<HostManifest>,
-    ui: &Beside,
+    ui: &DashboardArgs,
     format: Format,
 ) -> Result<Report> {
     let (nats_port, mut record) = (config.control.port, None);

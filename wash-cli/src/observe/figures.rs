@@ -23,11 +23,11 @@ pub struct Flow {
 }
 
 /// One reading of the counters behind a [`Flow`]: all calls, the remote ones, and the errors.
-type Reading<'a> = (u64, u64, &'a Errors);
+type Sample<'a> = (u64, u64, &'a Errors);
 
 impl Flow {
-    fn add(&mut self, now: Reading<'_>, before: Option<Reading<'_>>, seconds: f64) {
-        let counts = |(calls, remote, errors): Reading<'_>| [calls, remote, errors.total()];
+    fn add(&mut self, now: Sample<'_>, before: Option<Sample<'_>>, seconds: f64) {
+        let counts = |(calls, remote, errors): Sample<'_>| [calls, remote, errors.total()];
         // Counters start again with their actor.
         let before = before.filter(|before| before.0 <= now.0).map_or([0; 3], counts);
         let sums = [
@@ -70,7 +70,7 @@ pub struct Service {
 
 impl Service {
     fn add(&mut self, now: &Calls, before: Option<&Calls>, seconds: f64) {
-        fn reading(calls: &Calls) -> Reading<'_> {
+        fn reading(calls: &Calls) -> Sample<'_> {
             (calls.total(), calls.remote, &calls.errors)
         }
         let before = before.filter(|before| before.total() <= now.total());
@@ -127,7 +127,7 @@ impl Figures {
             provider.memory_bytes =
                 provider.memory_bytes.saturating_add(stats.memory_bytes.unwrap_or_default());
         }
-        fn reading(edge: &espalier_protocol::stats::Edge) -> Reading<'_> {
+        fn reading(edge: &espalier_protocol::stats::Edge) -> Sample<'_> {
             (edge.local.saturating_add(edge.remote), edge.remote, &edge.errors)
         }
         let earlier: HashMap<_, _> =

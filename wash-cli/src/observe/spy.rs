@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 use espalier_client::{Client, Error};
-use espalier_protocol::spy::{Body, Seen, SpyQuery};
+use espalier_protocol::spy::{Body, CapturedCall, SpyQuery};
 use espalier_protocol::text::printable;
 use espalier_protocol::{Entity, HostSummary};
 
@@ -22,7 +22,7 @@ use crate::ctl::{LatticeArgs, Names};
 use crate::output::{Format, Report, note};
 
 /// How often it looks for further hosts.
-const LOOK: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Print each call to and from an actor, on any host, until Ctrl-C
 #[derive(Args)]
@@ -41,7 +41,7 @@ pub struct Spy {
 }
 
 /// A call, and the name of the host that saw it.
-type Sighting = (String, Seen);
+type Sighting = (String, CapturedCall);
 
 impl Spy {
     pub async fn run(self, format: Format) -> Result<Report> {
@@ -81,7 +81,13 @@ impl Spy {
         Ok(Report::default())
     }
 
-    fn describe(&self, host: &str, seen: &Seen, known: &HashMap<String, String>, format: Format) -> String {
+    fn describe(
+        &self,
+        host: &str,
+        seen: &CapturedCall,
+        known: &HashMap<String, String>,
+        format: Format,
+    ) -> String {
         let decode = |body: &Body, is_head: bool| {
             let mut value = calls::decode(body, is_head);
             if !self.show_secrets {
@@ -91,7 +97,9 @@ impl Spy {
         };
         let name =
             |entity: &Entity| calls::short(entity, known.get(&entity.public_key).map_or("", String::as_str));
-        let Seen { origin, target, operation, is_remote, is_streamed, trace_id, micros, error, .. } = seen;
+        let CapturedCall {
+            origin, target, operation, is_remote, is_streamed, trace_id, micros, error, ..
+        } = seen;
         let hide =
             |message: &str| if self.show_secrets { message.to_owned() } else { calls::mask_text(message) };
         let error = error.as_ref().map(|(kind, message)| (kind, hide(message)));
@@ -138,7 +146,7 @@ async fn follow_all(
         for host in hosts.into_iter().filter(|host| host.is_ours() && followed.insert(host.id.clone())) {
             tasks.spawn(follow(client.clone(), query.clone(), host, sender.clone()));
         }
-        tokio::time::sleep(LOOK).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
         while let Some(ended) = tasks.try_join_next() {
             match ended? {
                 (_, Error::Refused(why)) => bail!("{why}"),

@@ -1,6 +1,6 @@
 //! `wash run`: one guest in this process, with no lattice.
 
-mod solo;
+mod standalone;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -14,7 +14,7 @@ use espalier_protocol::{Entity, StringMap};
 use espalier_runtime::{Launch, Runtime, TRAPPED};
 use serde_json::json;
 
-use self::solo::Solo;
+use self::standalone::Standalone;
 use crate::launch::process::Signals;
 use crate::output::{Format, Report};
 use crate::registry::Access;
@@ -76,8 +76,12 @@ impl Run {
 
         let config: StringMap = args::pairs("value", &self.config)?;
         let allowed_hosts = self.allowed_hosts.as_deref().or(is_served.then_some("*"));
-        let solo =
-            Arc::new(Solo::new(Entity::actor(&key), args::variable_list(&self.env), config, allowed_hosts));
+        let standalone = Arc::new(Standalone::new(
+            Entity::actor(&key),
+            args::variable_list(&self.env),
+            config,
+            allowed_hosts,
+        ));
         if is_served {
             ensure!(
                 self.words.len() == 1,
@@ -88,7 +92,7 @@ impl Run {
                 "an HTTP guest gets no directories, as on a lattice; use wasi:blobstore"
             );
             let mut signals = Signals::new()?;
-            let server = solo.serve(guest, self.address).await?;
+            let server = standalone.serve(guest, self.address).await?;
             let status = server.status().map_err(anyhow::Error::msg)?;
             let url = status.trim_start_matches("listening on ");
             format.print(&Report::new(format!("Serving {url}"), json!({ "url": url })))?;
@@ -100,7 +104,7 @@ impl Run {
             }
             return Ok(Report::default());
         }
-        match guest.run(solo.actor.clone(), &self.launch(given), solo).await {
+        match guest.run(standalone.actor.clone(), &self.launch(given), standalone).await {
             Ok(ending) if ending.results.is_empty() => Ok(Report::default().with_status(ending.status)),
             Ok(ending) => Ok(Report::new(ending.results.join("\n"), json!({ "results": ending.results }))),
             Err(error) => {

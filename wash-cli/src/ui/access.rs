@@ -14,7 +14,7 @@ use crate::app::artifact_store;
 use crate::ctl::{self, LatticeArgs, SealArgs};
 
 /// How long an action may take.
-pub(super) const PATIENCE: Duration = Duration::from_secs(120);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A key is read when it is needed, as a host may make it after the dashboard has started.
 type OnDemand<T> = Box<dyn Fn() -> Result<T> + Send + Sync>;
@@ -28,7 +28,7 @@ pub struct Access {
 
 impl Access {
     pub(super) async fn of_flags(lattice: LatticeArgs, seal: SealArgs) -> Result<Self> {
-        let client = lattice.connect_for(Some(PATIENCE)).await?;
+        let client = lattice.connect_for(Some(TIMEOUT)).await?;
         let js_domain = lattice.js_domain.clone().filter(|domain| !domain.is_empty());
         js_domain.iter().try_for_each(|domain| espalier_protocol::check_token("--js-domain", domain))?;
         let flags = Arc::new((lattice, seal));

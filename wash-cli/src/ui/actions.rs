@@ -11,7 +11,7 @@ use espalier_protocol::{Link, StringMap, link_name_or_default};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::access::{Access, PATIENCE};
+use super::access::{Access, TIMEOUT};
 use super::reload::{Module, Reloads};
 use crate::app::{ManifestFile, release};
 use crate::args;
@@ -95,7 +95,7 @@ fn said(text: String) -> Result<Report> {
 impl Action {
     pub async fn perform(self, access: Arc<Access>, reloads: Arc<Reloads>) -> Result<Report> {
         // In this format, waiting for an application notes no progress.
-        let (client, wait, quiet) = (&access.client, Some(PATIENCE), Format::Json);
+        let (client, wait, quiet) = (&access.client, Some(TIMEOUT), Format::Json);
         match self {
             Self::StartActor { reference, host, count } => start_actor(client, reference, host, count).await,
             Self::WatchFile { path, host, count } => {

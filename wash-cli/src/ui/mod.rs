@@ -5,9 +5,9 @@ mod actions;
 mod assets;
 mod events;
 mod guard;
-mod lookout;
+mod host_history;
+mod poller;
 mod reload;
-mod roll;
 mod server;
 mod token;
 mod view;
@@ -68,7 +68,7 @@ impl Ui {
 
 /// The flags of a command that serves the dashboard beside its own work.
 #[derive(Args)]
-pub struct Beside {
+pub struct DashboardArgs {
     /// The dashboard's port on loopback [default: 4000, or any free one]
     #[arg(long, value_name = "PORT")]
     ui_port: Option<u16>,
@@ -80,7 +80,7 @@ pub struct Beside {
     no_ui: bool,
 }
 
-impl Beside {
+impl DashboardArgs {
     /// Serves it until the process ends, and gives its URL.
     pub async fn open(&self, access: impl Future<Output = Result<Access>>) -> Result<Option<String>> {
         if self.no_ui {

@@ -24,7 +24,7 @@ use tokio::sync::Semaphore;
 
 use super::actions::Action;
 use super::guard::Guard;
-use super::lookout::Lookout;
+use super::poller::Poller;
 use super::reload::Reloads;
 use super::{Access, assets};
 use crate::output;
@@ -52,7 +52,7 @@ type Response = hyper::Response<Full<Bytes>>;
 pub(super) struct Dashboard {
     guard: Guard,
     access: Arc<Access>,
-    lookout: Arc<Lookout>,
+    poller: Arc<Poller>,
     reloads: Arc<Reloads>,
     /// One file at a time is held in memory.
     upload: Semaphore,
@@ -83,8 +83,8 @@ pub(super) async fn accept(listener: TcpListener, dashboard: Arc<Dashboard>) {
 impl Dashboard {
     pub fn start(guard: Guard, access: Access) -> Self {
         let reloads = Arc::<Reloads>::default();
-        let lookout = Lookout::start(access.client.clone(), reloads.clone());
-        Self { guard, access: access.into(), lookout, reloads, upload: Semaphore::new(1) }
+        let poller = Poller::start(access.client.clone(), reloads.clone());
+        Self { guard, access: access.into(), poller, reloads, upload: Semaphore::new(1) }
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
@@ -100,7 +100,7 @@ impl Dashboard {
                 return Ok(response(StatusCode::OK, kind, content));
             }
             (&Method::GET, "/api/state", _) => {
-                return Ok(response(StatusCode::OK, JSON, self.lookout.after(given("after")).await));
+                return Ok(response(StatusCode::OK, JSON, self.poller.after(given("after")).await));
             }
             (&Method::GET, "/api/logs", _) => self.logs(given("host"), given("guest")).await,
             (&Method::GET, "/api/application", _) => self.application(given("name")).await,
@@ -144,7 +144,7 @@ impl Dashboard {
         let work =
             tokio::spawn(output::with_notes(action.perform(self.access.clone(), self.reloads.clone())));
         let (report, notes) = work.await?;
-        self.lookout.hurry();
+        self.poller.hurry();
         Ok(json!({ "result": report?.text(), "notes": notes }))
     }
 }

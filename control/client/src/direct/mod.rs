@@ -4,8 +4,8 @@
 //! target is busy, most calls then go to the hosts that are known to run it. A host that does not run a direct call says
 //! so, and the caller sends it the usual way.
 
+mod load_balancer;
 mod peers;
-mod places;
 mod trace;
 
 use std::borrow::Cow;
@@ -17,7 +17,7 @@ use espalier_claims::{CallContext, StreamOffer};
 use espalier_protocol::{Call, Entity, Trace, TraceState};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::places::{Places, Turn};
+pub(crate) use self::load_balancer::{InFlight, LoadBalancer};
 use self::trace::HeadTrace;
 
 /// What a direct call has before its body. It is written as an array, so that it is small and quick to read.
@@ -126,7 +126,7 @@ impl Verdict {
 
 /// A host's answer to the question of who has room for a call to an actor.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Room {
+pub struct CapacityOffer {
     /// Its id.
     pub host_id: String,
     /// How many calls it could start at once.
@@ -134,4 +134,4 @@ pub struct Room {
 }
 
 /// Room for one call on another host, which is kept for that call until this is dropped.
-pub struct Vacancy(pub(crate) Turn);
+pub struct ReservedSlot(pub(crate) InFlight);

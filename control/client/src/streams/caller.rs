@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{BEAT, Batch, GO_ON, PROOF, PULL, PUSH, SILENCE, WATCH};
+use super::{Batch, CONTINUE, KEEPALIVE_INTERVAL, PEER_TIMEOUT, PROOF, PULL, PUSH, WATCH};
 use crate::{Connection, RequestError};
 
 const KINDS: [&str; 3] = [PUSH, PULL, WATCH];
@@ -85,7 +85,7 @@ impl Offer<'_> {
         let take = async {
             while let Some(push) = pushes.recv().await {
                 heard.notify_one();
-                let verdict = if deliver(response, &push.payload).await { GO_ON } else { b"" };
+                let verdict = if deliver(response, &push.payload).await { CONTINUE } else { b"" };
                 answer(connection, push, HeaderMap::new(), verdict.into()).await;
             }
         };
@@ -98,18 +98,18 @@ impl Offer<'_> {
                 heard.notify_one();
                 // A caller who has gone says so at once, and from then on only shows that its host is there.
                 let is_news = watch.payload.is_empty();
-                let _ = tokio::time::timeout(BEAT, async {
+                let _ = tokio::time::timeout(KEEPALIVE_INTERVAL, async {
                     if is_news { response.closed().await } else { std::future::pending().await }
                 })
                 .await;
-                let verdict = if response.is_closed() { b"" } else { GO_ON };
+                let verdict = if response.is_closed() { b"" } else { CONTINUE };
                 answer(connection, watch, HeaderMap::new(), verdict.into()).await;
             }
         };
         let silence = async {
             let (mut end, mut was_heard) = (deadline, false);
             while tokio::time::timeout_at(end.into(), heard.notified()).await.is_ok() {
-                (end, was_heard) = (Instant::now() + SILENCE, true);
+                (end, was_heard) = (Instant::now() + PEER_TIMEOUT, true);
             }
             was_heard
         };
@@ -151,7 +151,7 @@ async fn give(
             && let Some(part) = reader.recv().await
         {
             batch.add(part);
-            batch.top_up(reader);
+            batch.take_waiting(reader);
         }
         let (bytes, mut headers) = (Part::encode(&batch.parts), HeaderMap::new());
         headers.insert(PROOF, cluster.sign_piece(subject, number, &bytes).unwrap_or_default());

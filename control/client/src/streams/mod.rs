@@ -18,16 +18,16 @@ use crate::Connection;
 const PUSH: &str = "push";
 /// Asks for the next batch of the request's body.
 const PULL: &str = "pull";
-/// Shows that the target's host is there. It is answered after a [`BEAT`], or when the caller goes.
+/// Shows that the target's host is there. It is answered after a [`KEEPALIVE_INTERVAL`], or when the caller goes.
 const WATCH: &str = "watch";
 /// The answer to a push or a watch from a caller who still listens.
-const GO_ON: &[u8] = b"+";
+const CONTINUE: &[u8] = b"+";
 /// The header in which a batch of the request's body has its proof.
 const PROOF: &str = "Espalier-Proof";
 
-const BEAT: Duration = Duration::from_secs(1);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// After this long without a sign of it, the other end counts as lost.
-const SILENCE: Duration = Duration::from_secs(5);
+const PEER_TIMEOUT: Duration = Duration::from_secs(5);
 const BATCH: usize = 512 << 10;
 
 /// The parts that go into one message.
@@ -48,7 +48,7 @@ impl Batch {
     }
 
     /// Takes the parts that are waiting, while there is room.
-    fn top_up(&mut self, reader: &mut Reader) {
+    fn take_waiting(&mut self, reader: &mut Reader) {
         while self.room > 0
             && let Ok(part) = reader.try_recv()
         {

@@ -9,7 +9,7 @@ use espalier_protocol::CallErrorKind::Unreachable;
 use espalier_protocol::stream::{self, Part, Reader, Streams, Writer};
 use espalier_protocol::{CallError, CallResult};
 
-use super::{Batch, GO_ON, PROOF, PULL, PUSH, SILENCE, WATCH};
+use super::{Batch, CONTINUE, PEER_TIMEOUT, PROOF, PULL, PUSH, WATCH};
 use crate::{Connection, Envelopes, RequestError};
 
 /// A call that is over sooner than this needs no watch.
@@ -69,7 +69,7 @@ impl Peer<'_> {
     /// Whether the caller still listens.
     async fn ask(&self, kind: &str, body: Bytes, patience: Duration) -> Result<bool, RequestError> {
         let subject = format!("{}.{kind}", self.subject);
-        Ok(self.connection.request(subject, body, Instant::now() + patience).await? == GO_ON)
+        Ok(self.connection.request(subject, body, Instant::now() + patience).await? == CONTINUE)
     }
 
     async fn send(&self, parts: &[Part]) -> Result<bool, CallError> {
@@ -87,7 +87,7 @@ impl Peer<'_> {
                 let Some(part) = reader.recv().await else { return Ok(Vec::new()) };
                 batch.add(part);
             }
-            batch.top_up(&mut reader);
+            batch.take_waiting(&mut reader);
             if reader.is_closed() && reader.is_empty() {
                 return Ok(batch.parts);
             }
@@ -119,10 +119,13 @@ impl Peer<'_> {
     /// Tells `gone` when the caller is. It goes on after that, so that the caller's host waits for the outcome.
     async fn watch(&self, gone: &tokio::sync::Notify) -> std::convert::Infallible {
         tokio::time::sleep(QUICK).await;
-        while self.ask(WATCH, Bytes::new(), SILENCE).await == Ok(true) {}
+        while self.ask(WATCH, Bytes::new(), PEER_TIMEOUT).await == Ok(true) {}
         gone.notify_one();
         loop {
-            let _ = tokio::join!(self.ask(WATCH, GO_ON.into(), SILENCE), tokio::time::sleep(super::BEAT));
+            let _ = tokio::join!(
+                self.ask(WATCH, CONTINUE.into(), PEER_TIMEOUT),
+                tokio::time::sleep(super::KEEPALIVE_INTERVAL)
+            );
         }
     }
 }

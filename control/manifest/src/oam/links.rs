@@ -12,7 +12,7 @@ use espalier_protocol::{DEFAULT_LINK_NAME, check_token};
 use super::Component;
 use super::values::{self, Configs};
 use crate::field::{self, Field};
-use crate::{Application, End, Joint, Kind, Workload, sets};
+use crate::{Application, End, Kind, LinkSpec, Workload, sets};
 
 impl Component<'_> {
     fn link_name(&self) -> Option<&str> {
@@ -92,7 +92,7 @@ pub(super) fn join(components: &[Component<'_>], configs: &Configs, application:
                         (&actor.workload.name, told_by, &link.name),
                         (application.joints.len(), link),
                     );
-                    application.joints.push(Joint {
+                    application.joints.push(LinkSpec {
                         actor: End::Workload(actor.workload.name.clone()),
                         target: End::Workload(workload_name(target, &link.name)),
                         contract: contract.clone(),
@@ -196,7 +196,7 @@ fn contracts(field: &Field<'_>, target: &Component<'_>) -> Option<Vec<String>> {
     let (namespace, package) = (namespace?.text()?, Name::new(package?.text()?).path);
     let namespace = if namespace == "wrpc" { "wasi" } else { namespace };
     let (items, mut contracts) = (field.list("interfaces"), BTreeSet::new());
-    let providers = field.surroundings().providers();
+    let providers = field.context().providers();
     for item in &items {
         let path = format!("{namespace}:{package}/{}", Name::new(item.text()?).path);
         let provider = providers.iter().find(|provider| provider.contract.covers(&path));

@@ -106,7 +106,7 @@ fn read_properties(
     }
     // In wadm 0.x, a provider's `config` is its own document. Later it is a list of named values.
     let document = properties.get("config").filter(|config| is_provider && !config.is_list());
-    component.builtin = properties.surroundings().provider(&workload.image).filter(|_| is_provider);
+    component.builtin = properties.context().provider(&workload.image).filter(|_| is_provider);
     component.has_own_defaults =
         properties.string("image").is_some_and(|image| image.starts_with("builtin://"));
     let mut sources =

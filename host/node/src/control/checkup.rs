@@ -10,10 +10,10 @@ use espalier_store::{Bucket, StoreError};
 use super::{Control, Reply, json};
 
 /// Shorter than a client's patience, so that it hears the reason.
-const PATIENCE: Duration = Duration::from_millis(3500);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(3500);
 
 /// For how long a refused publication is told of, and how many refusals are.
-const LATELY: Duration = Duration::from_secs(300);
+const RECENT: Duration = Duration::from_secs(300);
 const MAX_DENIED: usize = 8;
 
 impl Control {
@@ -26,14 +26,14 @@ impl Control {
         let connections = [&self.connection, &self.router.connection];
         checkup.denied = connections
             .iter()
-            .flat_map(|connection| connection.denials().describe(LATELY))
+            .flat_map(|connection| connection.denials().describe(RECENT))
             .take(MAX_DENIED)
             .collect();
-        checkup.jetstream_error = match tokio::time::timeout(PATIENCE, self.try_jetstream(&mut checkup)).await
-        {
-            Ok(outcome) => outcome.err().map(|error| error.to_string()),
-            Err(_) => Some("it does not answer".to_owned()),
-        };
+        checkup.jetstream_error =
+            match tokio::time::timeout(PROBE_TIMEOUT, self.try_jetstream(&mut checkup)).await {
+                Ok(outcome) => outcome.err().map(|error| error.to_string()),
+                Err(_) => Some("it does not answer".to_owned()),
+            };
         json(&checkup)
     }
 

@@ -45,7 +45,7 @@ impl Control {
             .snapshot()
             .link(&link.actor_id, &link.contract_id, &link.link_name)
             .map(|route| route.stored.application.clone());
-        if let Some(owner) = owner.filter(|owner| self.shelf.is_deployed(owner)) {
+        if let Some(owner) = owner.filter(|owner| self.app_store.is_deployed(owner)) {
             return Err(format!(
                 "this link belongs to the application {owner:?}; change its manifest, or undeploy it"
             ));

@@ -5,11 +5,11 @@
 
 mod auctions;
 mod checkup;
-mod link_census;
+mod link_status_cache;
 mod links;
 mod settings;
 mod stats;
-mod surveys;
+mod status_reports;
 mod values;
 
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use espalier_concurrency::KeyedQueue;
 use espalier_protocol::command::{Ack, StopHost, parse};
 
 use espalier_protocol::schedule::Prepare;
-use espalier_protocol::shape::ShapeQuery;
+use espalier_protocol::shape::InterfaceTypesQuery;
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{ControlSubject, Subjects, Verb};
 use espalier_store::{JetStream, StoreError};
@@ -32,17 +32,17 @@ use tokio::sync::watch;
 use tokio_util::task::TaskTracker;
 
 use self::links::parse_link;
-pub(crate) use self::surveys::Attendance;
+pub(crate) use self::status_reports::StatusReporter;
 
 use crate::events::Events;
 use crate::identity::Identity;
 use crate::lattice::Lattice;
 use crate::router::Router;
-use crate::scheduler::{Shelf, Stall};
+use crate::scheduler::{AppStore, Stall};
 use crate::supervisor::{self, Command, Loader, Order, Supervisor};
 
 /// How long a reply waits for work to finish. Classic clients give up after two seconds.
-const PATIENCE: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A reply's body, or `None` for silence. An error becomes a negative ack.
 type Reply = Result<Option<Vec<u8>>, String>;
@@ -65,8 +65,8 @@ pub(crate) struct Control {
     pub requests: TaskTracker,
     /// Writes, by the actor, provider or link that they are about.
     pub writes: KeyedQueue<BoxFuture<'static, ()>>,
-    pub shelf: Arc<Shelf>,
-    pub attendance: Attendance,
+    pub app_store: Arc<AppStore>,
+    pub status_reporter: StatusReporter,
 }
 
 impl Control {
@@ -89,7 +89,9 @@ impl Control {
         let limit = &self.connection.limits().control_requests;
         let work = match self.requests.len() < limit.get() {
             true => self.clone().accept(&message),
-            false => Err(format!("the host has its limit of requests in hand, {limit}; send this one again")),
+            false => Err(format!(
+                "the host has reached its limit of concurrent requests, {limit}; send this one again"
+            )),
         };
         let connection = self.connection.clone();
         self.requests.spawn(async move {
@@ -132,7 +134,9 @@ impl Control {
                 let query = parse(body)?;
                 async move { json(&self.router.logs.read(&query).await) }.boxed()
             }
-            To::GetShape => now(json(&self.lattice.snapshot().shape(&parse::<ShapeQuery>(body)?.actor_id))),
+            To::GetShape => {
+                now(json(&self.lattice.snapshot().shape(&parse::<InterfaceTypesQuery>(body)?.actor_id)))
+            }
             To::Prepare(_) => {
                 let request: Prepare = parse(body)?;
                 let context = format!("cannot use {}", excerpt(&request.reference, 200));
@@ -144,7 +148,7 @@ impl Control {
                     json(
                         &self
                             .loader
-                            .rehearse(request, &sets)
+                            .dry_run(request, &sets)
                             .await
                             .map_err(|why| format!("{context}: {why}"))?,
                     )
@@ -227,7 +231,7 @@ impl Control {
         let outcome = self.supervisor.submit(command)?;
         let patience = match verb {
             // These are acked after their events, unless calls in flight take too long for that.
-            Verb::StopActor | Verb::StopProvider => PATIENCE,
+            Verb::StopActor | Verb::StopProvider => REPLY_TIMEOUT,
             // Clients wait for no event, and take the ack for the outcome.
             Verb::UpdateActor => Duration::MAX,
             _ => return accepted(),

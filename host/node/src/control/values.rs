@@ -54,7 +54,7 @@ impl Control {
             let key = reference.pick.as_ref().map(|(key, _)| key);
             is_lost(key).then(|| key.map_or(set.to_string(), |key| format!("the key {key:?} of {set}")))
         };
-        for (name, app) in self.shelf.apps().into_iter().filter(|(name, _)| name != but) {
+        for (name, app) in self.app_store.apps().into_iter().filter(|(name, _)| name != but) {
             if let Some(what) =
                 app.releases().flat_map(|release| release.application.sources()).find_map(need)
             {

@@ -4,9 +4,9 @@
 //! else's. Reads never wait.
 
 mod announcer;
-mod followed;
+mod interface_types;
+mod mirrored_bucket;
 mod ownership;
-mod shapes;
 mod snapshot;
 mod values;
 
@@ -22,7 +22,7 @@ use espalier_store::{Batch, Bucket, JetStream, StoreError, Watcher};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
-use self::followed::Followed;
+use self::mirrored_bucket::MirroredBucket;
 pub(crate) use self::ownership::{Alias, UNSIGNED};
 use self::snapshot::{CLAIMS_PREFIX, LINK_PREFIX, LinkChange};
 pub(crate) use self::snapshot::{Route, Snapshot};
@@ -40,10 +40,10 @@ const ANNOUNCEMENT_BACKLOG: usize = 16_384;
 pub(crate) struct Lattice {
     snapshot: ArcSwap<Snapshot>,
     changed: watch::Sender<()>,
-    data: Followed,
-    owners: Followed,
-    config: Followed,
-    values: Followed,
+    data: MirroredBucket,
+    owners: MirroredBucket,
+    config: MirroredBucket,
+    values: MirroredBucket,
     pub sealer: Sealer,
     pub limits: Arc<Limits>,
 }
@@ -86,10 +86,10 @@ impl Lattice {
         let lattice = Arc::new(Self {
             snapshot: ArcSwap::default(),
             changed: watch::Sender::new(()),
-            data: Followed::new(data, |snapshot| snapshot.revision),
-            owners: Followed::new(owners, |snapshot| snapshot.owners_revision),
-            config: Followed::new(config, |snapshot| snapshot.config_revision),
-            values: Followed::new(values, |snapshot| snapshot.values_revision),
+            data: MirroredBucket::new(data, |snapshot| snapshot.revision),
+            owners: MirroredBucket::new(owners, |snapshot| snapshot.owners_revision),
+            config: MirroredBucket::new(config, |snapshot| snapshot.config_revision),
+            values: MirroredBucket::new(values, |snapshot| snapshot.values_revision),
             sealer,
             limits: jetstream.connection().limits().clone(),
         });
@@ -180,15 +180,15 @@ impl Lattice {
         .await;
     }
 
-    async fn put(&self, followed: &Followed, key: &str, value: Bytes) -> Result<u64, StoreError> {
+    async fn put(&self, followed: &MirroredBucket, key: &str, value: Bytes) -> Result<u64, StoreError> {
         Ok(self.echo(followed, key, followed.bucket.put(key, value).await?).await)
     }
 
-    async fn delete(&self, followed: &Followed, key: &str) -> Result<u64, StoreError> {
+    async fn delete(&self, followed: &MirroredBucket, key: &str) -> Result<u64, StoreError> {
         Ok(self.echo(followed, key, followed.bucket.delete(key).await?).await)
     }
 
-    async fn purge(&self, followed: &Followed, key: &str) -> Result<u64, StoreError> {
+    async fn purge(&self, followed: &MirroredBucket, key: &str) -> Result<u64, StoreError> {
         Ok(self.echo(followed, key, followed.bucket.purge(key).await?).await)
     }
 

@@ -58,21 +58,21 @@ pub(crate) enum Alias {
 }
 
 /// One thing that an actor needs to own.
-struct Title {
+struct Asset {
     entry: String,
     what: String,
     /// Who has it by the claims alone, which is all that classic hosts record.
     by_claims: Option<Owner>,
 }
 
-fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Title> {
+fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Asset> {
     let (key, alias) = (&claims.subject, &claims.call_alias);
     let by_claims = snapshot.claims(key).map(Owner::of);
-    let mut titles = vec![Title { entry: Owner::key_entry(key), what: format!("its key {key}"), by_claims }];
+    let mut titles = vec![Asset { entry: Owner::key_entry(key), what: format!("its key {key}"), by_claims }];
     if !alias.is_empty() {
         let by_claims =
             snapshot.alias(alias).and_then(|actor| snapshot.claims(&actor.public_key)).map(Owner::of);
-        titles.push(Title {
+        titles.push(Asset {
             entry: Owner::alias_entry(alias),
             what: format!("its alias {alias:?}"),
             by_claims,
@@ -88,10 +88,10 @@ impl Lattice {
     }
 
     /// The titles that `claims` may have, and does not have yet.
-    async fn lacking(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<Vec<Title>, OwnershipError> {
+    async fn lacking(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<Vec<Asset>, OwnershipError> {
         let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
         let mut titles = titles(&snapshot, claims);
-        titles.retain(|Title { entry, .. }| {
+        titles.retain(|Asset { entry, .. }| {
             snapshot.owners.get(entry) != Some(&wanted) || !self.owners.is_current(&snapshot, entry)
         });
         for title in &titles {
@@ -140,7 +140,7 @@ impl Lattice {
     }
 
     /// The revision of the title's entry, if `wanted` may have it.
-    async fn check(&self, title: &Title, wanted: &Owner, trust: &Trust) -> Result<u64, OwnershipError> {
+    async fn check(&self, title: &Asset, wanted: &Owner, trust: &Trust) -> Result<u64, OwnershipError> {
         let (stored, revision) = self.owners.bucket.get(&title.entry).await?;
         let owner = match stored.map(|stored| serde_json::from_slice::<Owner>(&stored)) {
             Some(Ok(owner)) if owner.format == FORMAT => Some(owner),

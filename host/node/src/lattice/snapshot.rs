@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::shape::{InterfaceTypes, Name};
 use espalier_protocol::text::printable;
 use espalier_protocol::values::{SetName, Source};
 use espalier_protocol::{ClaimsRecord, DEFAULT_LINK_NAME, Entity, Link, LinkKey};
 use espalier_store::Change;
 use rpds::HashTrieMapSync as Map;
 
+use super::interface_types::SHAPE_PREFIX;
 use super::ownership::Owner;
-use super::shapes::SHAPE_PREFIX;
 use super::values::Set;
 
 pub(super) const LINK_PREFIX: &str = "LINKDEF_";
@@ -49,7 +49,7 @@ pub(crate) struct Snapshot {
     /// The actors whose claims name each alias, in the order of their keys.
     claimants: Map<String, Vec<Arc<Entity>>>,
     pub(super) owners: Map<String, Owner>,
-    pub(super) shapes: Map<String, Shape>,
+    pub(super) shapes: Map<String, InterfaceTypes>,
     /// How far the lattice bucket has been applied.
     pub revision: u64,
     pub(super) owners_revision: u64,
@@ -92,7 +92,7 @@ impl Snapshot {
     }
 
     /// `None` unless the actor is known as a component.
-    pub fn shape(&self, actor: &str) -> Option<&Shape> {
+    pub fn shape(&self, actor: &str) -> Option<&InterfaceTypes> {
         self.shapes.get(actor)
     }
 
@@ -141,7 +141,7 @@ impl Snapshot {
     /// Applies a change to the owners bucket.
     pub(super) fn apply_owner(&mut self, change: &Change) {
         if let Some(actor) = change.key.strip_prefix(SHAPE_PREFIX) {
-            return match read(change, Shape::is_readable) {
+            return match read(change, InterfaceTypes::is_readable) {
                 Some(shape) => self.shapes.insert_mut(actor.to_owned(), shape),
                 None => drop(self.shapes.remove_mut(actor)),
             };

@@ -18,16 +18,16 @@ use tokio::sync::SemaphorePermit;
 use tokio_util::task::TaskTracker;
 
 use super::Router;
-use super::code::{Code, Standing};
-use super::cores::Cores;
-use super::gate::{Gate, Refused};
+use super::code::{ActorState, Code};
+use super::concurrency_limit::{ConcurrencyLimit, Refused};
+use super::fair_scheduler::FairScheduler;
 
 use super::local::Task;
-use super::waits::Waits;
-use crate::telemetry::{Meter, WaitMeter, Witness};
+use super::wait_graph::WaitGraph;
+use crate::telemetry::{CallSpan, Meter, WaitMeter};
 
 /// The last of a host's instances and memory are kept for actors that run no more calls than this.
-const MODEST: usize = 4;
+const FEW_CALLS: usize = 4;
 
 /// How the wait of a call ends.
 enum Start<'a> {
@@ -38,10 +38,10 @@ enum Start<'a> {
 
 pub(crate) struct LocalActor {
     pub(super) entity: Arc<Entity>,
-    pub gate: Gate,
-    cores: Cores,
+    pub concurrency_limit: ConcurrencyLimit,
+    fair_scheduler: FairScheduler,
     code: ArcSwap<Code>,
-    standing: Arc<Standing>,
+    state: Arc<ActorState>,
     pub(super) calls: TaskTracker,
     /// Those of them that have come from other hosts.
     pub(super) inbound: Arc<Share>,
@@ -56,14 +56,14 @@ impl LocalActor {
         guest: Arc<Guest>,
         assignment: Option<Assignment>,
     ) -> Self {
-        let standing = Standing::new(claims.subject.clone());
+        let state = ActorState::new(claims.subject.clone());
         Self {
             entity: Arc::new(Entity::actor(&claims.subject)),
-            gate: Gate::new(),
+            concurrency_limit: ConcurrencyLimit::new(),
             inbound: router.inbound.share("actor"),
-            cores: Cores::new(),
-            code: ArcSwap::new(Code::new(guest, claims, assignment, router, standing.clone())),
-            standing,
+            fair_scheduler: FairScheduler::new(),
+            code: ArcSwap::new(Code::new(guest, claims, assignment, router, state.clone())),
+            state,
             calls: TaskTracker::new(),
 
             meter: Meter::default(),
@@ -74,7 +74,7 @@ impl LocalActor {
     /// Calls that are running finish in the old code. All others get the new, in the same queue.
     pub fn replace(&self, claims: ClaimsRecord, guest: Arc<Guest>, assignment: Option<Assignment>) {
         let router = self.code.load().router.clone();
-        self.code.store(Code::new(guest, claims, assignment, router, self.standing.clone()));
+        self.code.store(Code::new(guest, claims, assignment, router, self.state.clone()));
     }
 
     pub fn assignment(&self) -> Option<Assignment> {
@@ -90,13 +90,13 @@ impl LocalActor {
     }
 
     pub fn stats(&self) -> ActorStats {
-        let usage = &self.standing.usage;
+        let usage = &self.state.usage;
         ActorStats {
             id: self.entity.public_key.clone(),
             name: self.code.load().claims.name.clone(),
             calls: self.meter.read(),
-            count: self.gate.limit() as u64,
-            queued: self.gate.line.len() as u64,
+            count: self.concurrency_limit.limit() as u64,
+            queued: self.concurrency_limit.queue.len() as u64,
             waits: self.waited.count.load(Relaxed),
             wait_nanos: self.waited.nanos.load(Relaxed),
             instances: usage.instances() as u64,
@@ -111,25 +111,25 @@ impl LocalActor {
 
     /// Instances that start from now on get these.
     pub fn set_variables(&self, variables: Variables) {
-        self.standing.set_variables(variables);
+        self.state.set_variables(variables);
     }
 
     pub fn set_warm(&self, is_warm: bool) {
-        self.standing.is_warm.store(is_warm, Relaxed);
+        self.state.is_warm.store(is_warm, Relaxed);
     }
 
     /// Sends new calls elsewhere, because the actor is being stopped.
     pub fn retire(&self) {
-        self.standing.is_retired.store(true, Relaxed);
+        self.state.is_retired.store(true, Relaxed);
     }
 
     /// How many calls it could start at once, unless it is being stopped.
     pub(super) fn room(&self) -> Option<usize> {
-        (!self.standing.is_retired.load(Relaxed)).then(|| self.gate.free())
+        (!self.state.is_retired.load(Relaxed)).then(|| self.concurrency_limit.free())
     }
 
-    pub(super) fn waits(&self) -> &Waits {
-        &self.standing.waits
+    pub(super) fn waits(&self) -> &WaitGraph {
+        &self.state.waits
     }
 
     pub(super) fn free_instances(&self) -> usize {
@@ -144,7 +144,7 @@ impl LocalActor {
 
     /// An actor that is being stopped takes only the calls that its own calls in flight lead back to it.
     pub(super) fn takes(&self, call: &Call) -> bool {
-        !self.standing.is_retired.load(Relaxed) || call.callers.contains(&self.entity)
+        !self.state.is_retired.load(Relaxed) || call.callers.contains(&self.entity)
     }
 
     /// `witness` counts the call here, unless it has run on another host.
@@ -153,7 +153,7 @@ impl LocalActor {
         router: &Router,
         mut call: Call,
         task: Task,
-        witness: &mut Witness<'_>,
+        call_span: &mut CallSpan<'_>,
     ) -> CallResult {
         let (actor, mut code) = (&self.entity, self.code.load_full());
         code.admit(&call).await?;
@@ -163,17 +163,17 @@ impl LocalActor {
                 "the call to {actor} is over the call depth limit of {limit}; end the recursion, or raise --max-call-depth"
             )));
         }
-        if task != Task::Callers && self.cores.is_overloaded(&router.limits) {
+        if task != Task::Callers && self.fair_scheduler.is_overloaded(&router.limits) {
             return Err(Overloaded.because(format!(
                 "{actor} is overloaded: this host's cores would not reach the call within {:?} (--max-queue-wait-ms); add a host",
-                router.limits.patience()
+                router.limits.max_queue_wait()
             )));
         }
-        let _turn = match (!call.callers.contains(actor)).then(|| self.gate.try_enter()) {
+        let _turn = match (!call.callers.contains(actor)).then(|| self.concurrency_limit.try_enter()) {
             Some(None) => match Box::pin(self.wait_anywhere(router, &mut call)).await? {
                 Start::Here(turn) => turn,
                 Start::Elsewhere(reply) => {
-                    witness.passed_on();
+                    call_span.passed_on();
                     return reply;
                 }
             },
@@ -184,15 +184,15 @@ impl LocalActor {
             code.admit(&call).await?;
         }
         let work = async {
-            if self.gate.running() > MODEST && code.guest.is_room_scarce() {
+            if self.concurrency_limit.running() > FEW_CALLS && code.guest.is_room_scarce() {
                 return Err(Overloaded.because(format!(
                     "{actor} is overloaded: the host keeps the last eighth of --max-instances and --max-host-memory for other actors; add a host"
                 )));
             }
             code.guest.call(call, code.clone()).await
         };
-        let outcome = self.cores.run(std::pin::pin!(work), task).await;
-        self.gate.line.advance();
+        let outcome = self.fair_scheduler.run(std::pin::pin!(work), task).await;
+        self.concurrency_limit.queue.advance();
         // Only a change is written, so that calls on different cores share no cache line for this.
         match (code.traps.load(Relaxed), &outcome) {
             (..CRASH_LOOP, Err(error)) if matches!(error.kind, Trapped | TimedOut) => {
@@ -227,12 +227,12 @@ impl LocalActor {
 
     /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
     async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
-        let (actor, patience, began) = (&self.entity, router.limits.patience(), Instant::now());
+        let (actor, patience, began) = (&self.entity, router.limits.max_queue_wait(), Instant::now());
         // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
         let queue = &router.connection.limits().queue;
         let turn = tokio::select! {
         biased;
-        turn = self.gate.enter(call.deadline, &router.limits, queue.get()) => turn,
+        turn = self.concurrency_limit.enter(call.deadline, &router.limits, queue.get()) => turn,
                    () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
                };
         if !matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) {

@@ -16,30 +16,30 @@ use espalier_protocol::{Call, CallError, CallResult, ClaimsRecord};
 use espalier_runtime::{Guest, HostCall, Usage, Warm};
 
 use super::values::Values;
-use super::waits::Waits;
+use super::wait_graph::WaitGraph;
 use super::{Router, rules};
 
 /// What lasts through updates of a guest's code.
-pub(crate) struct Standing {
+pub(crate) struct ActorState {
     /// What its lines are kept under.
     log: String,
     variables: ArcSwap<Variables>,
     /// Counts the changes to those.
     generation: AtomicU64,
     pub(super) is_warm: AtomicBool,
-    pub(super) waits: Waits,
+    pub(super) waits: WaitGraph,
     pub(super) is_retired: AtomicBool,
     pub(super) usage: Arc<Usage>,
 }
 
-impl Standing {
+impl ActorState {
     pub fn new(log: String) -> Arc<Self> {
         Arc::new(Self {
             log,
             variables: ArcSwap::default(),
             generation: 0.into(),
             is_warm: false.into(),
-            waits: Waits::default(),
+            waits: WaitGraph::default(),
             is_retired: false.into(),
             usage: Arc::default(),
         })
@@ -58,7 +58,7 @@ pub(crate) struct Code {
     pub guest: Arc<Guest>,
     pub claims: ClaimsRecord,
     pub router: Arc<Router>,
-    pub standing: Arc<Standing>,
+    pub state: Arc<ActorState>,
     pub(super) values: Option<Values>,
     /// How many of its latest calls have trapped or timed out.
     pub(super) traps: AtomicU32,
@@ -71,14 +71,14 @@ impl Code {
         claims: ClaimsRecord,
         assignment: Option<Assignment>,
         router: Arc<Router>,
-        standing: Arc<Standing>,
+        state: Arc<ActorState>,
     ) -> Arc<Self> {
         let values = assignment.map(|assignment| Values::new(assignment, &router.lattice.snapshot()));
         Arc::new(Self {
             guest,
             claims,
             router,
-            standing,
+            state,
             values,
             traps: AtomicU32::new(0),
             warm: Warm::default(),
@@ -103,8 +103,8 @@ impl espalier_runtime::Host for Code {
             rules::check_types(&snapshot, self.guest.shape(), &request.namespace, &target)?;
             Ok(target)
         };
-        let target = find().inspect_err(|error| self.router.telemetry.astray(&during.target, error))?;
-        let _wait = target.is_actor().then(|| self.standing.waits.begin(&target));
+        let target = find().inspect_err(|error| self.router.telemetry.unroutable(&during.target, error))?;
+        let _wait = target.is_actor().then(|| self.state.waits.begin(&target));
         let mut call =
             Call::new(during.target.clone(), target, request.operation, request.body, during.deadline);
         call.callers = during.callers.iter().chain([&during.target]).cloned().collect();
@@ -118,7 +118,7 @@ impl espalier_runtime::Host for Code {
     }
 
     fn is_stopping(&self) -> bool {
-        self.standing.is_retired.load(Relaxed)
+        self.state.is_retired.load(Relaxed)
     }
 
     fn has_link(&self, contract: &str, name: &str) -> bool {
@@ -132,16 +132,16 @@ impl espalier_runtime::Host for Code {
     }
 
     fn warm(&self) -> Option<(&Warm, u64)> {
-        if !self.standing.is_warm.load(Relaxed) {
+        if !self.state.is_warm.load(Relaxed) {
             return None;
         }
         let has_sets = self.values.as_ref().is_some_and(|values| !values.assignment.env.is_empty());
         let epoch = if has_sets { self.router.lattice.snapshot().values_epoch } else { 0 };
-        Some((&self.warm, epoch + self.standing.generation.load(Acquire)))
+        Some((&self.warm, epoch + self.state.generation.load(Acquire)))
     }
 
     fn usage(&self) -> Option<Arc<Usage>> {
-        Some(self.standing.usage.clone())
+        Some(self.state.usage.clone())
     }
 
     fn variables(&self) -> Vec<(String, String)> {
@@ -150,7 +150,7 @@ impl espalier_runtime::Host for Code {
             .as_ref()
             .map(|values| values.now(&self.router.lattice.snapshot()).env.clone())
             .unwrap_or_default();
-        variables.extend(self.standing.variables.load().0.clone());
+        variables.extend(self.state.variables.load().0.clone());
         variables.into_iter().collect()
     }
 
@@ -167,6 +167,6 @@ impl espalier_runtime::Host for Code {
     }
 
     fn hear(&self, channel: Channel, line: &str) {
-        self.router.logs.write(&self.standing.log, channel, line);
+        self.router.logs.write(&self.state.log, channel, line);
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use async_nats::Message;
 
 use espalier_claims::session::{Receiver, Rejection};
-use espalier_client::{Direct, Listener, Room, Verdict};
+use espalier_client::{CapacityOffer, Direct, Listener, Verdict};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};
 use espalier_protocol::command::Ack;
 use espalier_protocol::{Entity, is_key};
@@ -62,7 +62,7 @@ impl Router {
         } else if let Some(Local::Actor(actor)) = self.locals.load().get(&actor)
             && let free @ 1.. = self.room_for_others(actor)
         {
-            let room = Room {
+            let room = CapacityOffer {
                 host_id: self.envelopes.host_id().to_owned(),
                 free: free.try_into().unwrap_or(u32::MAX),
             };

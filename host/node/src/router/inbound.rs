@@ -127,7 +127,7 @@ impl Router {
         let arrived = Instant::now();
         let (invocation, context) = self.envelopes.open(invocation, receiver, deadline).await?;
         if !self.replays.is_first(&invocation.id, Instant::now())
-            || !self.ledger.is_first(&invocation.id).await
+            || !self.replay_cache.is_first(&invocation.id).await
         {
             return Err(NotPermitted
                 .because(format!("the call to {receiver} is refused: it is a replay of an earlier one")));

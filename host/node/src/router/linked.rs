@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Link, TraceState};
-use espalier_providers::{LinkedActor, Terms};
+use espalier_providers::{CallOptions, LinkedActor};
 
 use super::Router;
 use crate::lattice::Route;
@@ -16,12 +16,17 @@ impl Router {
     /// The actor of `route`, for its provider to call.
     pub fn linked_actor(self: &Arc<Self>, route: &Route) -> Arc<dyn LinkedActor> {
         let target = Arc::new(Entity::actor(&route.key.actor_id));
-        Arc::new(OverLink { router: self.clone(), origin: route.provider.clone(), target, trace_state: None })
+        Arc::new(LinkedTarget {
+            router: self.clone(),
+            origin: route.provider.clone(),
+            target,
+            trace_state: None,
+        })
     }
 }
 
 #[derive(Clone)]
-struct OverLink {
+struct LinkedTarget {
     router: Arc<Router>,
     origin: Arc<Entity>,
     target: Arc<Entity>,
@@ -29,7 +34,7 @@ struct OverLink {
 }
 
 #[async_trait::async_trait]
-impl LinkedActor for OverLink {
+impl LinkedActor for LinkedTarget {
     fn other_links(&self) -> Vec<Link> {
         let (snapshot, own) = (self.router.lattice.snapshot(), &self.origin);
         let is_other = |route: &&Arc<Route>| {
@@ -46,24 +51,24 @@ impl LinkedActor for OverLink {
         self.router.lattice.snapshot().shape(&self.target.public_key).is_some()
     }
 
-    async fn call(&self, operation: &'static str, body: Bytes, terms: Terms) -> CallResult {
-        self.send(self.prepare(operation, body, terms)).await
+    async fn call(&self, operation: &'static str, body: Bytes, options: CallOptions) -> CallResult {
+        self.send(self.prepare(operation, body, options)).await
     }
 
-    async fn stream(&self, head: Box<RequestHead>, streams: Streams, terms: Terms) -> CallResult {
-        let mut call = self.prepare(INCOMING, Bytes::new(), terms);
+    async fn stream(&self, head: Box<RequestHead>, streams: Streams, options: CallOptions) -> CallResult {
+        let mut call = self.prepare(INCOMING, Bytes::new(), options);
         (call.head, call.streams) = (Some(head), Some(streams));
         self.send(call).await
     }
 }
 
-impl OverLink {
-    fn prepare(&self, operation: &'static str, body: Bytes, terms: Terms) -> Call {
+impl LinkedTarget {
+    fn prepare(&self, operation: &'static str, body: Bytes, options: CallOptions) -> Call {
         let deadline =
-            Instant::now() + terms.timeout.unwrap_or(Duration::MAX).min(self.router.limits.timeout);
+            Instant::now() + options.timeout.unwrap_or(Duration::MAX).min(self.router.limits.timeout);
         let mut call = Call::new(self.origin.clone(), self.target.clone(), operation, body, deadline);
-        call.trace = terms.trace;
-        call.trace_state = terms.trace.and_then(|_| self.trace_state.clone());
+        call.trace = options.trace;
+        call.trace_state = options.trace.and_then(|_| self.trace_state.clone());
         call
     }
 

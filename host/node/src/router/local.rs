@@ -63,13 +63,13 @@ impl Local {
             Self::Actor(actor) => &actor.meter,
             Self::Provider(provider) => &provider.meter,
         };
-        let mut witness = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
+        let mut call_span = router.telemetry.serving(&mut call, meter, task == Task::Arrival);
         let log = log_context(call.trace);
         // Pinned first, as these are too large to move for nothing.
         let result = match self {
-            Self::Actor(actor) => pin!(actor.run(router, call, task, &mut witness)).instrument(log).await,
+            Self::Actor(actor) => pin!(actor.run(router, call, task, &mut call_span)).instrument(log).await,
             Self::Provider(provider) => pin!(provider.run(router, call)).instrument(log).await,
         };
-        witness.end(result)
+        call_span.end(result)
     }
 }

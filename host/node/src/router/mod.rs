@@ -5,20 +5,20 @@
 
 mod actor;
 mod code;
-mod cores;
+mod concurrency_limit;
 mod direct;
 mod failure_log;
-mod gate;
+mod fair_scheduler;
 mod inbound;
-mod ledger;
-mod line;
 mod linked;
+mod load_shedder;
 mod local;
 mod provider;
+mod replay_cache;
 mod replays;
 mod rules;
 mod values;
-mod waits;
+mod wait_graph;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -32,12 +32,12 @@ use espalier_protocol::{Call, CallErrorKind, CallResult, Entity, Subjects, Trace
 use rpds::HashTrieMapSync as Map;
 
 pub(crate) use self::actor::LocalActor;
-pub(crate) use self::code::{Code, Standing};
+pub(crate) use self::code::{ActorState, Code};
 use self::failure_log::FailureLog;
-pub(crate) use self::ledger::Ledger;
 pub(crate) use self::local::Local;
 use self::local::Task;
 pub(crate) use self::provider::{Bindings, LocalProvider, Phase};
+pub(crate) use self::replay_cache::ReplayCache;
 use self::replays::Replays;
 use crate::CallLimits;
 use crate::lattice::Lattice;
@@ -58,7 +58,7 @@ pub(crate) struct Router {
     /// The calls from other hosts that are in progress.
     inbound: Arc<Pool>,
     replays: Replays,
-    ledger: Ledger,
+    replay_cache: ReplayCache,
     failures: FailureLog,
     pub logs: Logs,
     pub telemetry: Telemetry,
@@ -70,7 +70,7 @@ impl Router {
         connection: Connection,
         subjects: Subjects,
         envelopes: Envelopes,
-        ledger: Ledger,
+        replay_cache: ReplayCache,
         policy: Option<Arc<Policy>>,
         limits: CallLimits,
     ) -> Arc<Self> {
@@ -90,7 +90,7 @@ impl Router {
             limits,
             is_closed: false.into(),
             replays: Replays::new(),
-            ledger,
+            replay_cache,
             failures: FailureLog::new(),
         })
     }
@@ -138,7 +138,7 @@ impl Router {
         rules::admit_to_provider(&self.lattice.snapshot(), &target, origin)
             .and_then(|_| rules::check_stored_claim(&self.lattice.snapshot(), &target, origin))
             .inspect_err(|error| {
-                self.telemetry.astray(origin, error);
+                self.telemetry.unroutable(origin, error);
                 self.failures.report(&target, error, trace);
             })?;
         let mut call =
@@ -149,7 +149,7 @@ impl Router {
 
     /// A failure is logged if a provider made the call. An actor deals with its own.
     async fn route(&self, mut call: Call) -> CallResult {
-        let mut witness = self.telemetry.sending(&mut call);
+        let mut call_span = self.telemetry.sending(&mut call);
         let (to_log, trace) = ((!call.origin.is_actor()).then(|| call.target.clone()), call.trace);
         let local = self.local(&call.target);
         let mut spilt = None;
@@ -159,11 +159,11 @@ impl Router {
         {
             spilt = Box::pin(self.caller.spill(&mut call)).await;
         }
-        witness.is_remote = true;
+        call_span.is_remote = true;
         let result = match (spilt, local) {
             (Some(result), _) => result,
             (None, Some(local)) if local.takes(&call) => {
-                witness.is_remote = false;
+                call_span.is_remote = false;
                 let task = if call.callers.is_empty() { Task::Own } else { Task::Callers };
                 local.deliver(self, call, task).await
             }
@@ -173,13 +173,13 @@ impl Router {
         if let (Some(target), Err(error)) = (to_log, &result) {
             self.failures.report(&target, error, trace);
         }
-        witness.end(result)
+        call_span.end(result)
     }
 
     /// `local` is a copy of the target that takes no calls at present.
     async fn send_away(&self, mut call: Call, local: Option<Local>) -> CallResult {
-        let witness = self.telemetry.crossing(&mut call);
-        witness.end(self.caller.call(call).await.map_err(|error| match (error.kind, local) {
+        let call_span = self.telemetry.crossing(&mut call);
+        call_span.end(self.caller.call(call).await.map_err(|error| match (error.kind, local) {
             (CallErrorKind::NobodyRunning, Some(Local::Provider(provider))) => {
                 provider.absence().unwrap_or(error)
             }

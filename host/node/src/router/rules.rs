@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use espalier_protocol::CallErrorKind::{BadRequest, NoLink, NoSuchAlias, NotPermitted};
-use espalier_protocol::shape::Shape;
+use espalier_protocol::shape::InterfaceTypes;
 use espalier_protocol::text::word;
 use espalier_protocol::{CallError, ClaimsRecord, DEFAULT_LINK_NAME, Entity, is_key};
 
@@ -51,14 +51,14 @@ pub(super) fn resolve(
 /// Checks that `target` still exports `interface` as the component `caller` imports it. An update may have changed that.
 pub(super) fn check_types(
     snapshot: &Snapshot,
-    caller: Option<&Shape>,
+    caller: Option<&InterfaceTypes>,
     interface: &str,
     target: &Entity,
 ) -> Result<(), CallError> {
     if caller.is_none() || !target.is_actor() {
         return Ok(());
     }
-    Shape::check_link(interface, caller, snapshot.shape(&target.public_key))
+    InterfaceTypes::check_link(interface, caller, snapshot.shape(&target.public_key))
         .map_err(|why| BadRequest.because(format!("the link to {target} cannot be used: {why}")))
 }
 

@@ -66,7 +66,7 @@ pub(super) fn add_version(
         }
         None => {
             if let Some(given) = given {
-                dropped = make_way(record, given, addition)?;
+                dropped = free_name(record, given, addition)?;
             }
 
             if record.versions.len() >= limit.get() {
@@ -100,7 +100,7 @@ pub(super) fn add_version(
 }
 
 /// Frees the name `given`, and gives the version that has to go for that.
-fn make_way(
+fn free_name(
     record: &mut Record,
     given: &str,
     addition: &Addition<'_>,

@@ -51,7 +51,7 @@ impl Api {
                 let outcome = match &place {
                     Ok(_) => api.serve(&message).await,
                     Err(_) => Err(format!(
-                        "the host has its limit of requests in hand, {limit}; send this one again"
+                        "the host has reached its limit of concurrent requests, {limit}; send this one again"
                     )
                     .into()),
                 };

@@ -14,10 +14,10 @@ const KEY: &str = "leader";
 /// The hosts that the leader knew, whom its successor must hear or give up before moving their work.
 const HOSTS: &str = "hosts";
 /// For this many beats, a lease may go unrenewed.
-const PATIENCE: u32 = 4;
+const MAX_MISSED_RENEWALS: u32 = 4;
 
 /// Hosts by their ids, each with the beats for which it has been silent.
-pub(super) type Silences = BTreeMap<String, u32>;
+pub(super) type MissedHeartbeats = BTreeMap<String, u32>;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -25,16 +25,16 @@ struct Entry {
     /// Empty if the leader has resigned.
     host: String,
     /// Those of the [`HOSTS`] that have missed a beat.
-    silent: Silences,
+    silent: MissedHeartbeats,
 }
 
 /// What a beat has shown.
-pub(super) enum Turn {
+pub(super) enum Role {
     Following,
     /// This host has led without a break.
     Leading,
     /// It leads from now on, and should expect these hosts.
-    Taken(Silences),
+    Taken(MissedHeartbeats),
 }
 
 pub(super) struct LeaderElection {
@@ -52,7 +52,7 @@ impl LeaderElection {
     pub fn new(bucket: Bucket, id: &str, holder: watch::Sender<Option<String>>) -> Self {
         Self {
             bucket,
-            lease: Lease::new(KEY, id, PATIENCE),
+            lease: Lease::new(KEY, id, MAX_MISSED_RENEWALS),
             is_held: false,
 
             hosts: None,
@@ -62,8 +62,8 @@ impl LeaderElection {
     }
 
     /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
-    pub async fn beat(&mut self, roster: Silences) -> Result<Turn, StoreError> {
-        let turn = self.turn(roster).await;
+    pub async fn beat(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
+        let turn = self.turn(membership).await;
         if turn.is_err() {
             self.lease.restart_count();
             self.bucket = self.bucket.reopen().await?;
@@ -76,10 +76,10 @@ impl LeaderElection {
         self.is_held || self.lease.unchanged() == 0
     }
 
-    async fn turn(&mut self, roster: Silences) -> Result<Turn, StoreError> {
-        if self.is_held && self.write(true, &roster).await? {
-            self.list(&roster).await?;
-            return Ok(Turn::Leading);
+    async fn turn(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
+        if self.is_held && self.write(true, &membership).await? {
+            self.list(&membership).await?;
+            return Ok(Role::Leading);
         }
         let bytes = self.lease.poll(&self.bucket).await?;
         let entry: Entry = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
@@ -87,7 +87,7 @@ impl LeaderElection {
         if !self.lease.is_free(&entry.host) {
             return Ok(self.follow(entry));
         }
-        let known = self.inherit(&entry, roster).await?;
+        let known = self.inherit(&entry, membership).await?;
         if !self.write(true, &known).await? {
             return Ok(self.follow(entry));
         }
@@ -95,22 +95,26 @@ impl LeaderElection {
         self.list(&known).await?;
         self.is_held = true;
         self.holder.send_replace(Some(self.lease.holder().to_owned()));
-        Ok(Turn::Taken(known))
+        Ok(Role::Taken(known))
     }
 
-    fn follow(&self, entry: Entry) -> Turn {
+    fn follow(&self, entry: Entry) -> Role {
         self.holder.send_replace(Some(entry.host).filter(|host| !host.is_empty()));
-        Turn::Following
+        Role::Following
     }
 
     /// If the bucket was lost, only this host's own `roster` still says whom to wait for.
-    async fn inherit(&mut self, entry: &Entry, roster: Silences) -> Result<Silences, StoreError> {
+    async fn inherit(
+        &mut self,
+        entry: &Entry,
+        membership: MissedHeartbeats,
+    ) -> Result<MissedHeartbeats, StoreError> {
         let (bytes, revision) = self.bucket.get(HOSTS).await?;
         self.hosts_revision = revision;
         let hosts: Vec<String> =
             bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
-        let mut known: Silences =
-            hosts.into_iter().map(|host| (host, 0)).chain(entry.silent.clone()).chain(roster).collect();
+        let mut known: MissedHeartbeats =
+            hosts.into_iter().map(|host| (host, 0)).chain(entry.silent.clone()).chain(membership).collect();
         if let Some(silence) = known.get_mut(&entry.host) {
             *silence = self.lease.unchanged();
         }
@@ -118,18 +122,18 @@ impl LeaderElection {
     }
 
     /// Lets the next beat of any host take the lease, this one's too.
-    pub async fn resign(&mut self, roster: Silences) {
+    pub async fn resign(&mut self, membership: MissedHeartbeats) {
         // Only a host that has just renewed its lease writes the list.
-        if self.is_held && matches!(self.write(true, &roster).await, Ok(true)) {
-            let _ = self.list(&roster).await;
-            let _ = self.write(false, &roster).await;
+        if self.is_held && matches!(self.write(true, &membership).await, Ok(true)) {
+            let _ = self.list(&membership).await;
+            let _ = self.write(false, &membership).await;
         }
         self.is_held = false;
     }
 
-    async fn list(&mut self, roster: &Silences) -> Result<(), StoreError> {
-        if !self.hosts.as_ref().is_some_and(|hosts| hosts.iter().eq(roster.keys())) {
-            let hosts: BTreeSet<String> = roster.keys().cloned().collect();
+    async fn list(&mut self, membership: &MissedHeartbeats) -> Result<(), StoreError> {
+        if !self.hosts.as_ref().is_some_and(|hosts| hosts.iter().eq(membership.keys())) {
+            let hosts: BTreeSet<String> = membership.keys().cloned().collect();
             (self.hosts_revision, self.hosts) =
                 match self.bucket.swap(HOSTS, json(&hosts), self.hosts_revision).await? {
                     Some(written) => (written, Some(hosts)),
@@ -140,9 +144,10 @@ impl LeaderElection {
         Ok(())
     }
 
-    async fn write(&mut self, holds: bool, roster: &Silences) -> Result<bool, StoreError> {
+    async fn write(&mut self, holds: bool, membership: &MissedHeartbeats) -> Result<bool, StoreError> {
         let host = if holds { self.lease.holder() } else { "" }.to_owned();
-        let silent = roster.iter().filter(|(_, beats)| **beats > 0).map(|(id, beats)| (id.clone(), *beats));
+        let silent =
+            membership.iter().filter(|(_, beats)| **beats > 0).map(|(id, beats)| (id.clone(), *beats));
         self.lease.write(&self.bucket, json(&Entry { host, silent: silent.collect() })).await
     }
 }

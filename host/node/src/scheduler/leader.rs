@@ -7,23 +7,23 @@ use std::time::{Duration, Instant};
 use espalier_client::{Assembly, Client, Error, Listener};
 use espalier_protocol::ControlSubject;
 use espalier_protocol::app::Phase;
-use espalier_protocol::schedule::{Answer, Prepared};
+use espalier_protocol::schedule::{Prepared, StatusReply};
 use espalier_protocol::text::{printable, with_causes};
-use espalier_scheduler::{Action, App, BEAT, Facts, Planner, Roster, State, Task, TaskId};
+use espalier_scheduler::{Action, App, Facts, HEARTBEAT_INTERVAL, Membership, Planner, State, Task, TaskId};
 use futures::future::join_all;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 use tokio_util::sync::CancellationToken;
 
-use super::election::{LeaderElection, Silences, Turn};
-use super::shelf::Mirror;
+use super::app_store::Mirror;
+use super::election::{LeaderElection, MissedHeartbeats, Role};
 use crate::control::Control;
 use crate::lattice::{Alias, json};
 
 /// Just after a change, surveys come this often, so that its next step need not wait for a beat.
-const HURRIED: Duration = Duration::from_millis(40);
-const HURRY: Duration = Duration::from_secs(1);
+const FAST_POLL_INTERVAL: Duration = Duration::from_millis(40);
+const FAST_POLL_PERIOD: Duration = Duration::from_secs(1);
 /// A leader acts only this soon after it has renewed its lease, which no other host takes for twice as long.
 const AUTHORITY: Duration = Duration::from_secs(1);
 const MAX_ANSWERS: usize = 16_384;
@@ -33,7 +33,7 @@ type Outcome = Result<Option<Prepared>, String>;
 /// Returns after `stop`.
 pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: CancellationToken) {
     // A lattice without applications pays nothing for the scheduler.
-    let mut records = control.shelf.copy.subscribe();
+    let mut records = control.app_store.copy.subscribe();
     let is_needed = async { records.wait_for(|copy| !copy.entries.is_empty()).await.is_ok() };
     if stop.run_until_cancelled(is_needed).await.is_none() {
         return;
@@ -42,9 +42,9 @@ pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: 
     // When this host last could not hear. Others may have been cut off with it.
     let mut deaf_at = None::<Instant>;
     loop {
-        let (asked, roster) =
-            (Instant::now(), term.as_ref().map(|term| term.roster.staying()).unwrap_or_default());
-        let turn = lease.beat(roster).await;
+        let (asked, membership) =
+            (Instant::now(), term.as_ref().map(|term| term.membership.staying()).unwrap_or_default());
+        let turn = lease.beat(membership).await;
         if turn.is_err() || reconnects.has_changed().unwrap_or_default() {
             reconnects.mark_unchanged();
             deaf_at = Some(Instant::now());
@@ -55,20 +55,20 @@ pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: 
             control.stall.clear();
         }
         match turn {
-            Ok(Turn::Taken(expected)) => {
+            Ok(Role::Taken(expected)) => {
                 tracing::info!("this host leads the scheduler");
                 let term = term.insert(Term::begin(control.clone(), expected).await);
-                if deaf_at.is_some_and(|deaf_at| deaf_at.elapsed() < Roster::SETTLING) {
-                    term.roster.gap();
+                if deaf_at.is_some_and(|deaf_at| deaf_at.elapsed() < Membership::SETTLING) {
+                    term.membership.gap();
                 }
             }
-            Ok(Turn::Following) => {
+            Ok(Role::Following) => {
                 term.take().iter().for_each(|_| tracing::info!("another host leads the scheduler"))
             }
-            Ok(Turn::Leading) => {}
+            Ok(Role::Leading) => {}
             Err(error) => control.stall.record(error),
         }
-        let next = Instant::now() + BEAT;
+        let next = Instant::now() + HEARTBEAT_INTERVAL;
         let work = async {
             match term.as_mut().filter(|_| is_heard) {
                 Some(term) => term.lead(asked + AUTHORITY, next).await,
@@ -80,7 +80,7 @@ pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: 
         };
         let outcome = stop.run_until_cancelled(work).await;
         if !matches!(outcome, Some(Ok(()))) {
-            lease.resign(term.take().map(|term| term.roster.staying()).unwrap_or_default()).await;
+            lease.resign(term.take().map(|term| term.membership.staying()).unwrap_or_default()).await;
         }
         if outcome.is_none() {
             return;
@@ -96,14 +96,14 @@ struct Term {
     control: Arc<Control>,
     /// One for all commands, so that they share a subscription to events.
     client: Client,
-    roster: Roster,
+    membership: Membership,
     planner: Planner,
     apps: BTreeMap<String, App>,
     /// Each state as it was last read or written, and its revision.
     stored: BTreeMap<String, (State, u64)>,
     tasks: JoinSet<(TaskId, Outcome)>,
     inbox: String,
-    answers: mpsc::Receiver<Answer>,
+    answers: mpsc::Receiver<StatusReply>,
     _listener: Listener,
     records: watch::Receiver<Mirror>,
     facts: watch::Receiver<()>,
@@ -117,27 +117,27 @@ struct Term {
 }
 
 impl Term {
-    async fn begin(control: Arc<Control>, expected: Silences) -> Self {
+    async fn begin(control: Arc<Control>, expected: MissedHeartbeats) -> Self {
         let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
         let mut assembly = Assembly::new(control.connection.limits());
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
                 if let Some(message) = assembly.take(message)
-                    && let Ok(answer) = serde_json::from_slice::<Answer>(&message.payload)
+                    && let Ok(answer) = serde_json::from_slice::<StatusReply>(&message.payload)
                     && espalier_protocol::is_key(&answer.host_id, 'N')
                 {
                     let _ = sender.try_send(answer);
                 }
             });
         listening.await;
-        let mut roster = Roster::default();
-        expected.iter().for_each(|(host, silence)| roster.expect(host, *silence));
+        let mut membership = Membership::default();
+        expected.iter().for_each(|(host, silence)| membership.expect(host, *silence));
         Self {
-            records: control.shelf.copy.subscribe(),
+            records: control.app_store.copy.subscribe(),
             facts: control.lattice.changes(),
             client: Client::new(control.connection.clone(), control.subjects.clone()),
             control,
-            roster,
+            membership,
             planner: Planner::default(),
             apps: BTreeMap::new(),
             stored: BTreeMap::new(),
@@ -155,17 +155,17 @@ impl Term {
 
     /// The outcomes of what was in flight may have been lost, so only later reports count.
     fn gap(&mut self) {
-        self.roster.gap();
+        self.membership.gap();
         (self.planner, self.tasks, self.has_news) = (Planner::default(), JoinSet::new(), true);
     }
 
     /// Does one beat's work, which ends at `next`.
     async fn lead(&mut self, authority: Instant, next: Instant) -> Result<(), Superseded> {
         while let Ok(answer) = self.answers.try_recv() {
-            self.has_news |= self.roster.hear(answer);
+            self.has_news |= self.membership.hear(answer);
         }
-        self.has_news |= self.is_waiting || self.roster.has_silence();
-        for host in self.roster.beat() {
+        self.has_news |= self.is_waiting || self.membership.has_silence();
+        for host in self.membership.beat() {
             tracing::warn!("the host {} has stopped answering, so its work goes elsewhere", printable(&host));
         }
         // This pass does without the hosts that have gone silent.
@@ -174,7 +174,7 @@ impl Term {
         }
         let mut surveyed = self.survey().await;
         loop {
-            let (hurried, is_resting) = (surveyed + HURRIED, Instant::now() < self.rests_until);
+            let (hurried, is_resting) = (surveyed + FAST_POLL_INTERVAL, Instant::now() < self.rests_until);
             tokio::select! {
                 () = sleep_until(next.into()) => return Ok(()),
                 () = sleep_until(hurried.into()), if hurried < self.hurry_until => {
@@ -182,19 +182,19 @@ impl Term {
                     continue;
                 }
                 () = sleep_until(self.rests_until.into()), if is_resting && self.has_news => {}
-                Some(answer) = self.answers.recv() => self.has_news |= self.roster.hear(answer) || self.is_waiting,
+                Some(answer) = self.answers.recv() => self.has_news |= self.membership.hear(answer) || self.is_waiting,
                 Some(Ok((id, outcome))) = self.tasks.join_next() => {
                     if let Err(why) = &outcome {
                         tracing::warn!(application = id.app, "{}", printable(why));
                     }
-                    self.planner.finished(&id, outcome, Instant::now(), self.roster.round());
-                    self.hurry_until = Instant::now() + HURRY;
+                    self.planner.finished(&id, outcome, Instant::now(), self.membership.round());
+                    self.hurry_until = Instant::now() + FAST_POLL_PERIOD;
                     continue;
                 }
                 Ok(()) = self.records.changed() => self.has_news = true,
                 Ok(()) = self.facts.changed() => self.has_news = true,
             }
-            if self.has_news && self.roster.has_answered() && Instant::now() >= self.rests_until {
+            if self.has_news && self.membership.has_answered() && Instant::now() >= self.rests_until {
                 self.plan(authority).await?;
             }
         }
@@ -203,22 +203,22 @@ impl Term {
     async fn survey(&mut self) -> Instant {
         let (subject, survey) = (
             self.control.subjects.control(&ControlSubject::Survey),
-            self.roster.survey(self.released.clone()),
+            self.membership.survey(self.released.clone()),
         );
         let _ = self.control.connection.publish(subject, Some(self.inbox.clone()), json(&survey)).await;
         Instant::now()
     }
 
     async fn plan(&mut self, authority: Instant) -> Result<(), Superseded> {
-        if !self.roster.is_known() || Instant::now() > authority {
+        if !self.membership.is_known() || Instant::now() > authority {
             return Ok(());
         }
         let began = Instant::now();
         self.read_records();
-        let plan = self.planner.plan(&mut self.apps, &self.roster, &facts(&self.control), Instant::now());
+        let plan = self.planner.plan(&mut self.apps, &self.membership, &facts(&self.control), Instant::now());
         self.rests_until = Instant::now() + 2 * began.elapsed();
         if plan.released != self.released {
-            self.hurry_until = Instant::now() + HURRY;
+            self.hurry_until = Instant::now() + FAST_POLL_PERIOD;
         }
         (self.released, self.is_waiting, self.has_news) = (plan.released, plan.is_waiting, false);
         for Task { id, action, .. } in plan.tasks {
@@ -230,7 +230,7 @@ impl Term {
             }
             let control = self.control.clone();
             let client = self.client.clone();
-            self.tasks.spawn(async move { (id, carry_out(&control, &client, action).await) });
+            self.tasks.spawn(async move { (id, execute(&control, &client, action).await) });
         }
         self.store_states().await?;
         self.is_waiting |= self
@@ -241,7 +241,7 @@ impl Term {
     }
 
     fn read_records(&mut self) {
-        let copy = self.control.shelf.copy.borrow();
+        let copy = self.control.app_store.copy.borrow();
         self.apps.retain(|name, _| copy.entries.get(name).is_some_and(|entry| entry.record.is_some()));
         for (name, entry) in &copy.entries {
             match (self.apps.get_mut(name), &entry.record) {
@@ -258,7 +258,7 @@ impl Term {
 
     /// A write that fails is tried again after the next pass.
     async fn store_states(&mut self) -> Result<(), Superseded> {
-        let (shelf, apps) = (&self.control.shelf, &self.apps);
+        let (app_store, apps) = (&self.control.app_store, &self.apps);
         let writes = self.stored.iter_mut().map(|(name, (stored, revision))| async move {
             let Some(App { state, .. }) = apps.get(name).filter(|app| app.state != *stored) else {
                 return Ok(());
@@ -271,7 +271,7 @@ impl Term {
                 phase if phase != before.phase => tracing::info!(application = name, "{phase}"),
                 _ => {}
             }
-            match shelf.swap_state(name, state, *revision).await {
+            match app_store.swap_state(name, state, *revision).await {
                 Ok(written) => (*revision, *stored) = (written.ok_or(Superseded)?, state.clone()),
                 Err(error) => tracing::warn!(application = name, "its status is not stored: {error}"),
             }
@@ -291,7 +291,7 @@ fn facts(control: &Control) -> Facts {
     facts
 }
 
-async fn carry_out(control: &Control, client: &Client, action: Action) -> Outcome {
+async fn execute(control: &Control, client: &Client, action: Action) -> Outcome {
     let lattice = &control.lattice;
     let outcome = match action {
         Action::Prepare(host, request) => client.prepare(&host, &request).await.map(Some),

@@ -4,12 +4,12 @@
 
 mod adding;
 mod api;
+mod app_store;
 mod election;
 mod leader;
 mod reading;
 mod reports;
 mod sets;
-mod shelf;
 mod stall;
 mod versions;
 
@@ -24,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::api::Api;
 use self::election::LeaderElection;
 
-pub(crate) use self::shelf::Shelf;
+pub(crate) use self::app_store::AppStore;
 pub(crate) use self::stall::Stall;
 use crate::control::Control;
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use espalier_manifest::{Manifest, Set, Surroundings};
+use espalier_manifest::{Manifest, ReadContext, Set};
 use espalier_protocol::capability::ProviderInfo;
 use espalier_protocol::limits::Limits;
 use espalier_registry::Source;
@@ -12,7 +12,7 @@ use crate::supervisor::Loader;
 /// How many of a manifest's problems one reply tells.
 const MAX_PROBLEMS: usize = 10;
 
-impl Surroundings for Loader {
+impl ReadContext for Loader {
     fn image(&self, given: &str) -> Result<String, String> {
         if self.builtin(given).is_none() {
             given.parse::<Source>().map_err(|error| match given.starts_with("file://") {

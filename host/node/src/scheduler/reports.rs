@@ -6,7 +6,7 @@ use espalier_protocol::app::{
 use espalier_scheduler::{Record, Release};
 
 use super::api::{Api, Refusal};
-use super::shelf::{Entry, unreadable};
+use super::app_store::{Entry, unreadable};
 use super::versions::choose;
 use crate::control::Control;
 
@@ -31,14 +31,14 @@ impl Api {
                 status_message: Some(message).filter(|message| !message.is_empty()),
             })
         };
-        self.control.shelf.copy.borrow().entries.iter().filter_map(summary).collect()
+        self.control.app_store.copy.borrow().entries.iter().filter_map(summary).collect()
     }
 
     /// An application that has been deleted has a status until the last of it has stopped.
     pub fn status(&self, name: &str) -> Result<Reply, Refusal> {
         let entry = self
             .control
-            .shelf
+            .app_store
             .copy
             .borrow()
             .entries
@@ -58,10 +58,10 @@ impl Api {
     }
 
     pub async fn versions(&self, name: &str) -> Result<Reply, Refusal> {
-        let (record, _) = self.control.shelf.record(name).await?;
+        let (record, _) = self.control.app_store.record(name).await?;
         choose(name, &record, None)?;
         let (running, mut reply) =
-            (self.control.shelf.serving(name).or(record.wanted), Reply::new("success", ""));
+            (self.control.app_store.serving(name).or(record.wanted), Reply::new("success", ""));
         for stored in record.versions {
             let deployed = running.as_ref().is_some_and(|release| release.id == stored.id);
             reply.versions.push(Version { version: stored.version, deployed, stored: stored.stored });
@@ -70,19 +70,19 @@ impl Api {
     }
 
     pub async fn get(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
-        let (record, _) = self.control.shelf.record(name).await?;
+        let (record, _) = self.control.app_store.record(name).await?;
         let stored = choose(name, &record, request.version.as_deref())?;
         let (documents, mut reply) =
-            (self.control.shelf.documents(name, &stored.id).await?, Reply::new("success", ""));
+            (self.control.app_store.documents(name, &stored.id).await?, Reply::new("success", ""));
         (reply.version, reply.manifest, reply.documents) =
             (Some(stored.version.clone()), Some(documents.manifest), documents.sets);
         Ok(reply)
     }
 
     pub async fn inspect(&self, name: &str, request: InspectRequest) -> Result<Inspection, Refusal> {
-        let Control { shelf, loader, .. } = &*self.control;
-        let (mut record, _) = shelf.record(name).await?;
-        record.learn_from(&shelf.state(name));
+        let Control { app_store, loader, .. } = &*self.control;
+        let (mut record, _) = app_store.record(name).await?;
+        record.learn_from(&app_store.state(name));
         let mut inspection = Inspection::default();
         if let Some(version) = &request.version {
             inspection.pinned = choose(name, &record, Some(version))?.digests.clone();

@@ -15,7 +15,7 @@ impl Control {
         espalier_protocol::check_dotted("the version", id)
             .and(espalier_protocol::app::check_name(name))
             .map_err(|error| error.to_string())?;
-        let documents = self.shelf.documents(name, id).await?;
+        let documents = self.app_store.documents(name, id).await?;
         let (manifest, sets, _) =
             read(&text_of([&documents.manifest].into_iter().chain(&documents.sets)), &self.loader)?;
         Ok((manifest, sets))
@@ -40,7 +40,7 @@ impl Control {
                 key.is_some_and(|key| !set.values.contains_key(key))
             })?;
         }
-        for (name, app) in self.shelf.apps().into_iter().filter(|(name, _)| *name != application.name) {
+        for (name, app) in self.app_store.apps().into_iter().filter(|(name, _)| *name != application.name) {
             let Some(wanted) = &app.record.wanted else { continue };
             // Applications from one file are all stored before any is deployed.
             let theirs: Vec<_> = app

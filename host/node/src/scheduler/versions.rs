@@ -48,11 +48,11 @@ impl Api {
         change: impl Fn(&mut Record) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         loop {
-            let (before, revision) = self.control.shelf.record(name).await?;
+            let (before, revision) = self.control.app_store.record(name).await?;
             let mut record = before.clone();
-            record.learn_from(&self.control.shelf.state(name));
+            record.learn_from(&self.control.app_store.state(name));
             let outcome = change(&mut record)?;
-            if record == before || self.control.shelf.swap_record(name, record, revision).await? {
+            if record == before || self.control.app_store.swap_record(name, record, revision).await? {
                 return Ok(outcome);
             }
         }
@@ -91,19 +91,19 @@ impl Api {
         let digests = control.loader.resolve_tags(images).await;
         let pin = |workload: &Workload| Some((workload.name.clone(), digests.get(&workload.image)?.clone()));
         stored.digests = manifest.application.workloads.iter().filter_map(pin).collect();
-        let state = control.shelf.state(name);
+        let state = control.app_store.state(name);
         let addition =
             Addition { name, given: manifest.version.as_deref(), new: &stored, replaces, state: &state };
         let add =
             |record: &mut Record| add_version(record, &addition, &self.control.connection.limits().versions);
         // The documents go first, so that no version is without them, but only if the version is likely to follow.
-        let mut likely = control.shelf.record(name).await?.0;
+        let mut likely = control.app_store.record(name).await?.0;
         likely.learn_from(&state);
         let expected = add(&mut likely)?.id;
-        control.shelf.put_documents(name, &expected, Some(&documents)).await?;
+        control.app_store.put_documents(name, &expected, Some(&documents)).await?;
         let Added { id, mut reply, dropped } = self.change(name, add).await?;
         if id != expected {
-            control.shelf.put_documents(name, &id, Some(&documents)).await?;
+            control.app_store.put_documents(name, &id, Some(&documents)).await?;
         }
         let serving = &state.serving;
         let is_unused =
@@ -127,7 +127,7 @@ impl Api {
     }
 
     pub async fn deploy(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
-        let (record, _) = self.control.shelf.record(name).await?;
+        let (record, _) = self.control.app_store.record(name).await?;
         let stored = choose(name, &record, request.version.as_deref())?;
         let (manifest, sets) = self.control.read_version(name, &stored.id).await?;
         self.control.check_sets(&manifest.application, stored, &sets).await?;
@@ -162,7 +162,7 @@ impl Api {
         let is_named = |version: &String| {
             request.delete_all || request.version.as_ref().is_none_or(|named| named == version)
         };
-        let serving = self.control.shelf.serving(name);
+        let serving = self.control.app_store.serving(name);
         let delete = |record: &mut Record| {
             let removed: Vec<StoredVersion> =
                 record.versions.extract_if(.., |stored| is_named(&stored.version)).collect();
@@ -203,7 +203,7 @@ impl Api {
     async fn free(&self, name: &str, removed: &[StoredVersion]) -> Result<(), String> {
         let mut unused: BTreeSet<String> =
             removed.iter().flat_map(|stored| stored.artifacts.clone()).collect();
-        for app in self.control.shelf.apps().values() {
+        for app in self.control.app_store.apps().values() {
             let serving = app.state.serving.iter().filter(|_| app.record.wanted.is_some());
             let listed = app.record.versions.iter().flat_map(|stored| stored.artifacts.clone());
             listed
@@ -211,7 +211,7 @@ impl Api {
                 .for_each(|digest| _ = unused.remove(&digest));
         }
         for stored in removed {
-            self.control.shelf.put_documents(name, &stored.id, None).await?;
+            self.control.app_store.put_documents(name, &stored.id, None).await?;
         }
         for digest in unused {
             self.control.loader.artifacts.delete(&digest).await.map_err(|error| error.to_string())?;

@@ -19,11 +19,11 @@ use tokio::task::{self, JoinError, JoinSet};
 
 use espalier_protocol::ClaimsRecord;
 
+use super::lifecycle_events;
 use super::loader::{Freshness, LOOKUP, Loader, Module, Role};
-use super::notices;
 use super::order::{self, Amount, Groups, Order};
 use super::outbox::{Outbox, Ticket};
-use crate::events::Notice;
+use crate::events::PendingEvent;
 use crate::router::{Local, LocalActor, Router};
 
 /// How many modules are fetched or compiled at once.
@@ -213,7 +213,12 @@ impl Actors {
 
     fn not_running(&self, order: &Order, ticket: Ticket, outbox: &mut Outbox) {
         if order.amount == Amount::Set(0) {
-            return outbox.report(&order.id, None, notices::already_stopped(&self.host_id, order), ticket);
+            return outbox.report(
+                &order.id,
+                None,
+                lifecycle_events::already_stopped(&self.host_id, order),
+                ticket,
+            );
         }
         let name = if order.id.is_empty() { &order.reference } else { &order.id };
         let fix = if order.may_start() {
@@ -228,9 +233,9 @@ impl Actors {
         let notices = if order.amount == Amount::Same {
             let running = (self.running.get(&order.id))
                 .and_then(|actor| Some((&actor.module, actor.groups.values().next()?.instance_id.as_str())));
-            vec![notices::update_failed(&self.host_id, order, running, &error)]
+            vec![lifecycle_events::update_failed(&self.host_id, order, running, &error)]
         } else {
-            notices::scale_failed(&self.host_id, order, &error)
+            lifecycle_events::scale_failed(&self.host_id, order, &error)
         };
         outbox.fail(notices, error, ticket);
     }
@@ -332,7 +337,7 @@ impl Actors {
         module: Module,
         guest: Arc<Guest>,
         assignment: Option<Assignment>,
-    ) -> Vec<Notice> {
+    ) -> Vec<PendingEvent> {
         let Some(actor) = self.running.get_mut(&order.id) else { return Vec::new() };
         actor.local.replace(module.record.clone(), guest, assignment);
         actor.names().for_each(|name| _ = self.names.remove(&name));
@@ -348,7 +353,7 @@ impl Actors {
         let steps = order::repoint(&mut actor.groups, &order.reference);
         self.names.extend(actor.names());
         tracing::info!(actor = order.id, "updated to {}", printable(&order.reference));
-        steps.iter().map(|step| notices::updated(&self.host_id, &actor.module, step)).collect()
+        steps.iter().map(|step| lifecycle_events::updated(&self.host_id, &actor.module, step)).collect()
     }
 
     /// Applies `order` to the running actor `key`, and reports it after `condition`.
@@ -373,7 +378,7 @@ impl Actors {
         let count = actor.groups.values().fold(0u32, |sum, group| sum.saturating_add(group.count));
         let notices = steps
             .iter()
-            .flat_map(|step| notices::scaled(&self.host_id, &actor.module, order, step, count))
+            .flat_map(|step| lifecycle_events::scaled(&self.host_id, &actor.module, order, step, count))
             .collect();
         tracing::info!(actor = key, count, "scaled {}", printable(reference));
         if count > 0 {
@@ -390,7 +395,7 @@ impl Actors {
                     || is_assigned && schedule::application(annotations).is_some()
             };
             actor.local.set_warm(actor.groups.keys().all(is_warm));
-            actor.local.gate.set_limit(count);
+            actor.local.concurrency_limit.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.
             local.retire();
@@ -447,7 +452,7 @@ impl Actors {
             let steps = order.apply(&mut groups, "");
             let notices = steps
                 .iter()
-                .flat_map(|step| notices::scaled(&self.host_id, &module, &order, step, 0))
+                .flat_map(|step| lifecycle_events::scaled(&self.host_id, &module, &order, step, 0))
                 .collect();
             let local = Local::Actor(local);
             super::Closing {

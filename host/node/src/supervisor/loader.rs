@@ -44,7 +44,7 @@ pub(crate) struct Loader {
     /// Where the executables of native providers go.
     pub executables: PathBuf,
     /// Limits how many images are made ready ahead of a start at once.
-    pub rehearsals: Semaphore,
+    pub prepares: Semaphore,
 }
 
 /// Which code a reference stands for.
@@ -189,12 +189,12 @@ impl Loader {
     }
 
     /// Does all that a start would, short of changing the lattice. The caches then make the start quick.
-    pub async fn rehearse(
+    pub async fn dry_run(
         &self,
         Prepare { reference, role, assignment, configuration, links, .. }: Prepare,
         sets: &Opened,
     ) -> Result<Prepared, String> {
-        let (_turn, freshness) = (self.rehearsals.acquire().await, Freshness::of(&assignment.digest));
+        let (_turn, freshness) = (self.prepares.acquire().await, Freshness::of(&assignment.digest));
         let role = match role {
             schedule::Role::Actor => Role::Actor,
             schedule::Role::Program => Role::Program,

@@ -3,9 +3,9 @@
 
 mod actors;
 mod bindings;
+mod lifecycle_events;
 mod loader;
 mod native;
-mod notices;
 mod order;
 mod outbox;
 mod program;
@@ -34,7 +34,7 @@ pub(crate) use self::programs::checked_program;
 pub(crate) use self::provider::Starter;
 use self::providers::Providers;
 pub(crate) use self::providers::{checked_start, checked_stop};
-use crate::events::Notice;
+use crate::events::PendingEvent;
 use crate::identity::Identity;
 use crate::router::{Local, Router};
 
@@ -52,7 +52,7 @@ pub(crate) enum Command {
 enum Message {
     Command(Box<Command>, Ticket),
     Inventory(oneshot::Sender<Inventory>),
-    Stop(Duration, oneshot::Sender<Vec<Notice>>),
+    Stop(Duration, oneshot::Sender<Vec<PendingEvent>>),
 }
 
 /// The way to the supervisor.
@@ -92,7 +92,7 @@ impl Supervisor {
         let limit = &self.limits.commands;
         let busy = || {
             format!(
-                "the host has its limit of commands in hand, {limit}; send this one again when some are done"
+                "the host has reached its limit of unfinished commands, {limit}; send this one again when some are done"
             )
         };
         let place = self.places.clone().try_acquire_owned().map_err(|_| busy())?;
@@ -111,7 +111,7 @@ impl Supervisor {
     }
 
     /// Stops everything, giving calls in flight `timeout` to finish. It gives the events that say so.
-    pub async fn stop(&self, timeout: Duration) -> Vec<Notice> {
+    pub async fn stop(&self, timeout: Duration) -> Vec<PendingEvent> {
         let (reply, stopped) = oneshot::channel();
         let _ = self.mailbox.send(Message::Stop(timeout, reply)).await;
         stopped.await.unwrap_or_default()
@@ -135,7 +135,7 @@ impl State {
                 Some(finished) = self.providers.loads.join_next_with_id() => self.providers.loaded(finished, &mut self.outbox),
                 Some(finished) = self.programs.loads.join_next_with_id() => self.programs.loaded(finished, &mut self.outbox),
                 message = messages.recv() => match message {
-                    Some(Message::Command(command, ticket)) => self.obey(*command, ticket),
+                    Some(Message::Command(command, ticket)) => self.execute(*command, ticket),
                     Some(Message::Inventory(reply)) => drop(reply.send(self.inventory())),
                     Some(Message::Stop(timeout, stopped)) => break (timeout, Some(stopped)),
                     None => break (Duration::ZERO, None),
@@ -149,7 +149,7 @@ impl State {
         }
     }
 
-    fn obey(&mut self, command: Command, ticket: Ticket) {
+    fn execute(&mut self, command: Command, ticket: Ticket) {
         match command {
             Command::Actor(order) => self.actors.order(order, ticket, &mut self.outbox),
             Command::StartProvider(command) => self.providers.start(command, ticket, &mut self.outbox),
@@ -170,7 +170,7 @@ impl State {
     }
 
     /// Everything stays routable until the end, because a call in flight may need any of it.
-    async fn stop(mut self, timeout: Duration) -> Vec<Notice> {
+    async fn stop(mut self, timeout: Duration) -> Vec<PendingEvent> {
         let mut notices = self.programs.close(&self.outbox);
         let mut closing = self.providers.close(&self.outbox);
         closing.extend(self.actors.close(&self.outbox));
@@ -198,7 +198,7 @@ struct Closing {
     /// Ends it, once nothing needs it any more.
     finish: Option<BoxFuture<'static, ()>>,
     /// What to say then.
-    notices: Vec<Notice>,
+    notices: Vec<PendingEvent>,
 }
 
 /// Stops listening now. The future is ready once no call to `local` is in flight.

@@ -20,8 +20,8 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::bindings::Serving;
-use super::{Starter, notices};
-use crate::events::Notice;
+use super::{Starter, lifecycle_events};
+use crate::events::PendingEvent;
 use crate::router::{Local, LocalProvider, Router};
 
 const BACKOFF: Backoff = Backoff::new(100, 5000);
@@ -31,7 +31,7 @@ const STABLE: Duration = Duration::from_secs(30);
 const HUNG_AFTER: u32 = 3;
 
 /// The supervisor's hold on a native provider. Dropping it ends the process.
-pub(super) struct Kept {
+pub(super) struct ProcessHandle {
     status: watch::Receiver<Option<ProviderStatus>>,
     closing: DropGuard,
     drained: CancellationToken,
@@ -39,7 +39,7 @@ pub(super) struct Kept {
     task: JoinHandle<()>,
 }
 
-impl Kept {
+impl ProcessHandle {
     /// `None` once its start has failed.
     pub fn status(&self) -> Option<ProviderStatus> {
         self.status.borrow().clone()
@@ -58,13 +58,13 @@ impl Kept {
     }
 }
 
-pub(super) struct Keeper {
+pub(super) struct ProcessSupervisor {
     program: Program,
     local: Arc<LocalProvider>,
     host: Starter,
     status: watch::Sender<Option<ProviderStatus>>,
     /// Hears the outcome of the first start: its health, or why it failed.
-    first: Option<oneshot::Sender<Result<Notice, String>>>,
+    first: Option<oneshot::Sender<Result<PendingEvent, String>>>,
     closing: CancellationToken,
     drained: CancellationToken,
     ending: CancellationToken,
@@ -77,14 +77,14 @@ enum End {
     Lost(String),
 }
 
-impl Keeper {
+impl ProcessSupervisor {
     /// Starts the process after `before`. The future gives the outcome.
     pub fn start(
         program: Program,
         local: Arc<LocalProvider>,
         host: Starter,
         before: impl Future<Output = ()> + Send + 'static,
-    ) -> (Kept, impl Future<Output = Result<Notice, String>> + Send + 'static) {
+    ) -> (ProcessHandle, impl Future<Output = Result<PendingEvent, String>> + Send + 'static) {
         let ((status, statuses), (first, outcome)) =
             (watch::channel(Some(ProviderStatus::default())), oneshot::channel());
         let [closing, drained, ending] = std::array::from_fn(|_| CancellationToken::new());
@@ -97,7 +97,8 @@ impl Keeper {
                 keeper.run().await;
             }
         });
-        let kept = Kept { status: statuses, closing: guards.0, drained: guards.1, ending: guards.2, task };
+        let kept =
+            ProcessHandle { status: statuses, closing: guards.0, drained: guards.1, ending: guards.2, task };
         (
             kept,
             outcome.map(|outcome| {
@@ -110,7 +111,7 @@ impl Keeper {
         let mut crashes = 0;
         loop {
             let began = Instant::now();
-            let End::Lost(why) = self.live().await else { return };
+            let End::Lost(why) = self.run_once().await else { return };
             if let Some(first) = self.first.take() {
                 self.status.send_replace(None);
                 let _ = first.send(Err(why));
@@ -129,7 +130,7 @@ impl Keeper {
     }
 
     /// Runs one process from its start to its end.
-    async fn live(&mut self) -> End {
+    async fn run_once(&mut self) -> End {
         let actors = Arc::new(Calls {
             router: self.host.router.clone(),
             local: self.local.clone(),
@@ -151,7 +152,7 @@ impl Keeper {
             why = self.serve(&session, &mut serving) => End::Lost(why),
         };
         match (&end, serving) {
-            (End::Closed, Some(serving)) => self.wind_down(serving, &session, &mut process).await,
+            (End::Closed, Some(serving)) => self.shut_down(serving, &session, &mut process).await,
             (End::Closed, None) => {}
             (End::Lost(why), serving) => {
                 self.mark_lost(why);
@@ -184,7 +185,7 @@ impl Keeper {
             Some(first) => {
                 let trouble = trouble(session, health);
                 self.set_health(trouble.as_deref());
-                let _ = first.send(Ok(notices::health(self.local.entity(), trouble.as_deref())));
+                let _ = first.send(Ok(lifecycle_events::health(self.local.entity(), trouble.as_deref())));
             }
             None => self.report_health(trouble(session, health).as_deref()),
         }
@@ -226,7 +227,7 @@ impl Keeper {
         }
     }
 
-    async fn wind_down(&self, serving: Serving, session: &Session, process: &mut Process) {
+    async fn shut_down(&self, serving: Serving, session: &Session, process: &mut Process) {
         let orderly = async {
             self.ending.run_until_cancelled(serving.drain()).await;
             self.drained.cancel();
@@ -271,7 +272,7 @@ impl Keeper {
                 (ProviderState::Restarting, Some(why.to_owned()), None)
         });
         if was != Some(ProviderState::Restarting) {
-            self.host.events.emit(notices::health(self.local.entity(), Some(cause)));
+            self.host.events.emit(lifecycle_events::health(self.local.entity(), Some(cause)));
         }
     }
 
@@ -290,7 +291,7 @@ impl Keeper {
                 Some(trouble) => tracing::warn!(%provider, "{}", printable(trouble)),
                 None => tracing::info!(%provider, "it is healthy again"),
             }
-            self.host.events.emit(notices::health(self.local.entity(), trouble));
+            self.host.events.emit(lifecycle_events::health(self.local.entity(), trouble));
         }
     }
 

@@ -10,7 +10,7 @@ use futures::future::{BoxFuture, OptionFuture};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::task::JoinHandle;
 
-use crate::events::{Events, Notice};
+use crate::events::{Events, PendingEvent};
 
 /// A command's place among those that the host has taken on, and the way to its sender.
 pub(crate) struct Ticket {
@@ -40,7 +40,7 @@ impl Outbox {
         &mut self,
         subject: &str,
         condition: Option<BoxFuture<'static, ()>>,
-        notices: Vec<Notice>,
+        notices: Vec<PendingEvent>,
         ticket: Ticket,
     ) {
         let outcome = async move {
@@ -54,7 +54,7 @@ impl Outbox {
     pub fn report_outcome(
         &mut self,
         subject: &str,
-        outcome: impl Future<Output = (Vec<Notice>, Ack)> + Send + 'static,
+        outcome: impl Future<Output = (Vec<PendingEvent>, Ack)> + Send + 'static,
         ticket: Ticket,
     ) {
         if self.latest.len() == self.latest.capacity() {
@@ -70,7 +70,7 @@ impl Outbox {
     }
 
     /// Reports at once that a command has failed.
-    pub fn fail(&self, notices: Vec<Notice>, error: String, ticket: Ticket) {
+    pub fn fail(&self, notices: Vec<PendingEvent>, error: String, ticket: Ticket) {
         tracing::warn!("{}", espalier_protocol::text::printable(&error));
         notices.into_iter().for_each(|notice| self.events.emit(notice));
         ticket.settle(Ack::refused(error));

@@ -17,8 +17,8 @@ use super::loader::{Freshness, Loader, Module, Role};
 use super::order::check_request_id;
 use super::outbox::{Outbox, Ticket};
 use super::{STOPPING, program};
-use crate::events::Notice;
-use crate::router::{Code, Router, Standing};
+use crate::events::PendingEvent;
+use crate::router::{ActorState, Code, Router};
 
 const MAX_ENDED: usize = 100;
 const MAX_NAME: usize = 128;
@@ -133,9 +133,9 @@ impl Programs {
         (summary.name, summary.actor_id) = (name.clone(), module.record.subject.clone());
         (summary.image_ref, summary.restart, summary.annotations) = (reference, restart, annotations);
         summary.instance_id = uuid::Uuid::new_v4().to_string();
-        let standing = Standing::new(summary.instance_id.clone());
-        standing.set_variables(env);
-        let code = Code::new(guest, module.record, assignment, self.router.clone(), standing);
+        let state = ActorState::new(summary.instance_id.clone());
+        state.set_variables(env);
+        let code = Code::new(guest, module.record, assignment, self.router.clone(), state);
         let mut launch = Launch::default();
         launch.args = [name.clone()].into_iter().chain(args).collect();
 
@@ -185,7 +185,7 @@ impl Programs {
     }
 
     /// Stops them all, and gives the events that say so.
-    pub fn close(self, outbox: &Outbox) -> Vec<Notice> {
+    pub fn close(self, outbox: &Outbox) -> Vec<PendingEvent> {
         self.starting
             .into_iter()
             .for_each(|starting| refuse(&starting.command, STOPPING, starting.ticket, outbox));

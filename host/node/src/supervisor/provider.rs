@@ -13,9 +13,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::bindings::Serving;
 use super::loader::{BUILTIN_ISSUER, ProviderCode, ProviderKind};
-use super::native::{Keeper, Kept};
-use super::{Closing, notices};
-use crate::events::{Events, Notice};
+use super::native::{ProcessHandle, ProcessSupervisor};
+use super::{Closing, lifecycle_events};
+use crate::events::{Events, PendingEvent};
 use crate::lattice::Lattice;
 use crate::router::{Local, LocalProvider, Router};
 use crate::{CallLimits, ProviderLimits};
@@ -41,11 +41,11 @@ pub(super) struct Running {
 
 enum Life {
     Builtin(Serving),
-    Native(Kept),
+    Native(ProcessHandle),
 }
 
 /// What to say once a start has succeeded or failed.
-type Outcome = BoxFuture<'static, (Vec<Notice>, Ack)>;
+type Outcome = BoxFuture<'static, (Vec<PendingEvent>, Ack)>;
 
 impl Starter {
     /// `predecessor` is cancelled once an earlier copy, which may hold ports that this one needs, is gone.
@@ -58,7 +58,7 @@ impl Starter {
         let (summary, record) = (summary(command, &code), code.record.clone());
         let entity = Entity::provider(&summary.id, &summary.contract_id, &summary.link_name);
         let (started, local) = (
-            notices::provider_started(&self.host_id, &summary, &code),
+            lifecycle_events::provider_started(&self.host_id, &summary, &code),
             Arc::new(LocalProvider::new(entity.clone(), &self.router)),
         );
         let mut environment = self.environment.clone();
@@ -77,7 +77,7 @@ impl Starter {
                 );
                 let ready = async move {
                     tokio::join!(ready, claims);
-                    Ok(notices::health(&entity, None))
+                    Ok(lifecycle_events::health(&entity, None))
                 };
                 (Life::Builtin(serving), ready.boxed())
             }
@@ -95,7 +95,7 @@ impl Starter {
                         )
                     );
                 };
-                let (kept, ready) = Keeper::start(program, local.clone(), self.clone(), before);
+                let (kept, ready) = ProcessSupervisor::start(program, local.clone(), self.clone(), before);
                 (Life::Native(kept), ready.boxed())
             }
         };
@@ -113,7 +113,7 @@ impl Starter {
             }
             Err::<_, String>(why) => {
                 router.remove(&failed);
-                let (notice, error) = notices::provider_start_failed(&image_ref, &link_name, &why);
+                let (notice, error) = lifecycle_events::provider_start_failed(&image_ref, &link_name, &why);
                 tracing::warn!("{}", printable(&error));
                 (vec![notice], Ack::refused(error))
             }
@@ -152,7 +152,7 @@ impl Running {
             local: self.local,
             drained,
             finish,
-            notices: vec![notices::provider_stopped(host_id, &self.summary)],
+            notices: vec![lifecycle_events::provider_stopped(host_id, &self.summary)],
         }
     }
 }

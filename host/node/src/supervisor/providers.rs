@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::loader::{Freshness, Loader, ProviderCode};
 use super::outbox::{Outbox, Ticket};
 use super::provider::{Running, Starter};
-use super::{Closing, notices};
+use super::{Closing, lifecycle_events};
 
 /// How many archives are fetched or unpacked at once.
 const MAX_LOADS: usize = 4;
@@ -204,7 +204,11 @@ impl Providers {
         let Some(running) = self.running.remove(&name) else {
             let error =
                 format!("the provider {key} is not running on this host with the link name {link_name:?}");
-            return outbox.fail(vec![notices::provider_stop_failed(key, link_name, &error)], error, ticket);
+            return outbox.fail(
+                vec![lifecycle_events::provider_stop_failed(key, link_name, &error)],
+                error,
+                ticket,
+            );
         };
         tracing::info!(
             link_name,
@@ -256,6 +260,7 @@ fn already_running(command: &StartProvider) -> String {
 }
 
 fn refuse(command: &StartProvider, why: &str, ticket: Ticket, outbox: &Outbox) {
-    let (notice, error) = notices::provider_start_failed(&command.provider_ref, &command.link_name, why);
+    let (notice, error) =
+        lifecycle_events::provider_start_failed(&command.provider_ref, &command.link_name, why);
     outbox.fail(vec![notice], error, ticket);
 }

@@ -22,9 +22,9 @@ const CONNECTIONS: usize = 64;
 /// A connection serves one request, and is closed after this long whatever its client does.
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
 /// A supervisor that takes longer than this to answer is stuck.
-const STUCK: Duration = Duration::from_secs(5);
+const LIVENESS_TIMEOUT: Duration = Duration::from_secs(5);
 
-type Answer = Result<String, (StatusCode, &'static str)>;
+type Outcome = Result<String, (StatusCode, &'static str)>;
 
 struct State {
     control: OnceLock<Arc<Control>>,
@@ -106,7 +106,7 @@ impl State {
         Ok(response)
     }
 
-    async fn metrics(&self) -> Answer {
+    async fn metrics(&self) -> Outcome {
         let Some(control) = self.control.get() else { return Ok(prometheus::waiting()) };
         let _turn = self.scrapes.acquire().await;
         let stats = control.stats().await.map_err(|_| unavailable("the host is stopping"))?;
@@ -121,16 +121,16 @@ impl State {
         page.await.map_err(|_| unavailable("the host is stopping"))
     }
 
-    async fn liveness(&self) -> Answer {
+    async fn liveness(&self) -> Outcome {
         if let Some(control) = self.control.get().filter(|_| !self.is_stopping.load(Relaxed)) {
-            let answer = tokio::time::timeout(STUCK, control.supervisor.inventory()).await;
+            let answer = tokio::time::timeout(LIVENESS_TIMEOUT, control.supervisor.inventory()).await;
             answer.map(drop).map_err(|_| unavailable("the host is stuck: its supervisor does not answer"))?;
         }
         Ok("alive\n".to_owned())
     }
 
     /// Local calls outlive the broker, so its loss makes a host unready only for those who ask so.
-    fn readiness(&self, needs_nats: bool) -> Answer {
+    fn readiness(&self, needs_nats: bool) -> Outcome {
         match self.control.get() {
             None => Err(unavailable("the host has not joined its lattice yet")),
             Some(_) if self.is_stopping.load(Relaxed) => Err(unavailable("the host is stopping")),

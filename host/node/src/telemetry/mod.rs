@@ -19,7 +19,7 @@ use opentelemetry::trace::SpanKind;
 
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::meter::{Meter, WaitMeter};
-use self::spies::{Sighting, Spies};
+use self::spies::{Capture, Spies};
 use self::tracer::Span;
 pub(crate) use self::tracer::Tracer;
 use self::traffic::{Edge, Traffic};
@@ -43,14 +43,14 @@ impl Telemetry {
     }
 
     /// Follows `call` from its origin on this host. It has a span here only if it comes from a provider.
-    pub fn sending(&self, call: &mut Call) -> Witness<'_> {
+    pub fn sending(&self, call: &mut Call) -> CallSpan<'_> {
         let span = if call.origin.is_actor() {
             None
         } else {
             self.span(call, SpanKind::Server, |call| &call.origin)
         };
         // A call from an actor to itself is seen once, when it is served.
-        let sighting = self.spies.begin(&call.origin, call).filter(|_| call.origin != call.target);
+        let capture = self.spies.begin(&call.origin, call).filter(|_| call.origin != call.target);
         // A guest can name any key.
         let is_real = || {
             let Call { origin, target, .. } = &*call;
@@ -60,44 +60,44 @@ impl Telemetry {
         };
         let (count, began) = (
             Count::Edge(self.traffic.edge(&call.origin, &call.target, &is_real)),
-            sighting.as_ref().map(|_| Instant::now()),
+            capture.as_ref().map(|_| Instant::now()),
         );
-        Witness { telemetry: self, count, began, deadline: call.deadline, is_remote: false, span, sighting }
+        CallSpan { telemetry: self, count, began, deadline: call.deadline, is_remote: false, span, capture }
     }
 
     /// Follows `call` through its target on this host.
-    pub fn serving<'a>(&'a self, call: &mut Call, meter: &'a Meter, is_remote: bool) -> Witness<'a> {
+    pub fn serving<'a>(&'a self, call: &mut Call, meter: &'a Meter, is_remote: bool) -> CallSpan<'a> {
         let kind = if is_remote { SpanKind::Server } else { SpanKind::Internal };
         let span = self.span(call, kind, |call| &call.target);
-        let (sighting, began) = (self.spies.begin(&call.target, call), Some(Instant::now()));
-        Witness {
+        let (capture, began) = (self.spies.begin(&call.target, call), Some(Instant::now()));
+        CallSpan {
             telemetry: self,
             count: Count::Meter(meter),
             began,
             deadline: call.deadline,
             is_remote,
             span,
-            sighting,
+            capture,
         }
     }
 
     /// Follows `call` over NATS and back.
-    pub fn crossing(&self, call: &mut Call) -> Witness<'_> {
+    pub fn crossing(&self, call: &mut Call) -> CallSpan<'_> {
         let (span, deadline) = (self.span(call, SpanKind::Client, |call| &call.target), call.deadline);
-        Witness {
+        CallSpan {
             telemetry: self,
             count: Count::None,
             began: None,
             deadline,
             is_remote: true,
             span,
-            sighting: None,
+            capture: None,
         }
     }
 
     /// Counts a call of `origin` that found no target.
-    pub fn astray(&self, origin: &Arc<Entity>, error: &CallError) {
-        self.traffic.astray(origin).add(false, Some(error));
+    pub fn unroutable(&self, origin: &Arc<Entity>, error: &CallError) {
+        self.traffic.unroutable(origin).add(false, Some(error));
     }
 
     /// `subject` picks the end of the call that the span is named after.
@@ -128,7 +128,7 @@ enum Count<'a> {
 }
 
 /// Records one stretch of a call when that ends, even if its caller gives it up.
-pub(crate) struct Witness<'a> {
+pub(crate) struct CallSpan<'a> {
     telemetry: &'a Telemetry,
     count: Count<'a>,
     /// Only if something needs the time.
@@ -136,14 +136,14 @@ pub(crate) struct Witness<'a> {
     deadline: Instant,
     pub is_remote: bool,
     span: Option<Box<Span>>,
-    sighting: Option<Box<Sighting>>,
+    capture: Option<Box<Capture>>,
 }
 
-impl Witness<'_> {
+impl CallSpan<'_> {
     /// Another host has served the call in this one's place, and has counted it and shown it to its own watchers.
     pub fn passed_on(&mut self) {
         self.count = Count::None;
-        self.sighting = None;
+        self.capture = None;
     }
 
     pub fn end(mut self, result: CallResult) -> CallResult {
@@ -161,13 +161,13 @@ impl Witness<'_> {
         if let Some(span) = self.span.take() {
             span.end(self.is_remote, outcome.err());
         }
-        if let Some(sighting) = self.sighting.take() {
-            self.telemetry.spies.end(*sighting, time, self.is_remote, outcome);
+        if let Some(capture) = self.capture.take() {
+            self.telemetry.spies.end(*capture, time, self.is_remote, outcome);
         }
     }
 }
 
-impl Drop for Witness<'_> {
+impl Drop for CallSpan<'_> {
     fn drop(&mut self) {
         if matches!(self.count, Count::None) && self.span.is_none() {
             return;

@@ -86,7 +86,7 @@ impl Page {
             failed,
         );
         let name = format!("{what}_call_duration_seconds");
-        self.family(&name, "histogram", "The time of a call, with any wait for its turn");
+        self.family(&name, "histogram", "The duration of calls, including their time in the queue");
         let [bucket, sum, count] = ["bucket", "sum", "count"].map(|part| format!("{name}_{part}"));
         for (labels, one) in all {
             let (calls, mut so_far) = (calls(one), 0);
@@ -105,14 +105,25 @@ impl Page {
             |actor: &ActorStats| labels([("actor", &actor.id), ("name", &excerpt(&actor.name, MAX_NAME))]);
         let all = &actors.iter().map(|actor| (label(actor), actor)).collect();
         self.served("actor", all, |actor| &actor.calls);
-        self.each("actor_concurrency_limit", "Calls that it may run at once", all, |actor| Some(actor.count));
-        self.each("actor_queued_calls", "Calls that wait for a turn", all, |actor| Some(actor.queued));
-        self.each("actor_queue_waits_total", "Calls that have had to wait", all, |actor| Some(actor.waits));
-        self.each("actor_queue_wait_seconds_total", "The time that calls have waited", all, |actor| {
-            Some(seconds(actor.wait_nanos))
+        self.each("actor_concurrency_limit", "The concurrency limit of the actor", all, |actor| {
+            Some(actor.count)
         });
-        self.each("actor_instances", "Instances at work or kept warm", all, |actor| Some(actor.instances));
-        self.each("actor_memory_bytes", "The memory of its instances", all, |actor| Some(actor.memory_bytes));
+        self.each("actor_queued_calls", "Calls that are waiting in the queue", all, |actor| {
+            Some(actor.queued)
+        });
+        self.each("actor_queue_waits_total", "Calls that have been queued", all, |actor| Some(actor.waits));
+        self.each(
+            "actor_queue_wait_seconds_total",
+            "The total time that calls have spent in the queue",
+            all,
+            |actor| Some(seconds(actor.wait_nanos)),
+        );
+        self.each("actor_instances", "Instances that are running or warm", all, |actor| {
+            Some(actor.instances)
+        });
+        self.each("actor_memory_bytes", "The linear memory of all instances of the actor", all, |actor| {
+            Some(actor.memory_bytes)
+        });
         self.each(
             "actor_largest_instance_bytes",
             "The most memory that one instance has had",
@@ -133,13 +144,13 @@ impl Page {
         };
         let all = &providers.iter().map(|provider| (label(provider), provider)).collect();
         self.served("provider", all, |provider| &provider.calls);
-        self.each("provider_calls_in_flight", "Calls that it has in hand", all, |provider| {
+        self.each("provider_calls_in_flight", "Calls that the provider is serving", all, |provider| {
             Some(provider.in_flight)
         });
         self.each("provider_healthy", "1 if it says that all is well", all, |provider| {
             Some(u8::from(provider.status.state == ProviderState::Healthy))
         });
-        self.each("provider_restarts_total", "Times that the host has started it again", all, |provider| {
+        self.each("provider_restarts_total", "Restarts of a native provider", all, |provider| {
             Some(provider.status.restarts)
         });
         self.each("provider_memory_bytes", "The resident size of a native provider", all, |provider| {
@@ -159,11 +170,11 @@ impl Page {
     fn nats(&mut self, connections: &[NatsStats]) {
         let all = &connections.iter().map(|nats| (labels([("connection", &nats.name)]), nats)).collect();
         self.each("nats_up", "1 while it is connected", all, |nats| Some(u8::from(nats.is_up)));
-        self.each("nats_reconnects_total", "Times that it has connected again", all, |nats| {
-            Some(nats.reconnects)
+        self.each("nats_reconnects_total", "Reconnections to NATS", all, |nats| Some(nats.reconnects));
+        self.each("nats_received_bytes_total", "Traffic received from NATS", all, |nats| {
+            Some(nats.received_bytes)
         });
-        self.each("nats_received_bytes_total", "What has come in", all, |nats| Some(nats.received_bytes));
-        self.each("nats_sent_bytes_total", "What has gone out", all, |nats| Some(nats.sent_bytes));
+        self.each("nats_sent_bytes_total", "Traffic sent to NATS", all, |nats| Some(nats.sent_bytes));
     }
 }
 
@@ -192,8 +203,10 @@ pub(super) fn render(host: &HostSummary, stats: &HostStats, mut conditions: Cond
         ("version", &host.version),
     ]);
     page.each("host_info", "Always 1", &vec![(about, stats)], |_| Some(1));
-    page.each("host_uptime_seconds", "The time since it started", own, |stats| Some(stats.uptime_ms / 1000));
-    page.each("host_memory_bytes", "The resident size of its process", own, |stats| stats.memory_bytes);
+    page.each("host_uptime_seconds", "The uptime of the host", own, |stats| Some(stats.uptime_ms / 1000));
+    page.each("host_memory_bytes", "The resident memory of the host process", own, |stats| {
+        stats.memory_bytes
+    });
     page.each("host_spies", "Watches of wash spy", own, |_| Some(conditions.spies));
     page.each("scheduler_stalled", "1 while the scheduler cannot use JetStream", own, |_| {
         Some(u8::from(conditions.is_scheduler_stalled))
@@ -202,12 +215,18 @@ pub(super) fn render(host: &HostSummary, stats: &HostStats, mut conditions: Cond
         Some(u8::from(conditions.is_jetstream_full))
     });
     page.gauges(&mut conditions.gauges);
-    page.each("host_unlisted_actors", "Actors over --max-listed-actors", own, |stats| {
-        Some(stats.unlisted_actors)
-    });
-    page.each("host_unlisted_calls_total", "Calls of pairs over --max-edges", own, |stats| {
-        Some(stats.unlisted_calls)
-    });
+    page.each(
+        "host_unlisted_actors",
+        "Actors that these metrics leave out, because of --max-listed-actors",
+        own,
+        |stats| Some(stats.unlisted_actors),
+    );
+    page.each(
+        "host_unlisted_calls_total",
+        "Calls that are not counted by caller and target, because of --max-edges",
+        own,
+        |stats| Some(stats.unlisted_calls),
+    );
     page.nats(&stats.nats);
     page.actors(&stats.actors);
     page.providers(&stats.providers);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use bytes::Bytes;
 use espalier_protocol::limits::Limits;
-use espalier_protocol::spy::{Body, LEASE, Seen, SpyPage, SpyQuery};
+use espalier_protocol::spy::{Body, CapturedCall, LEASE, SpyPage, SpyQuery};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{Call, CallError, Entity, check_key, check_token};
 use parking_lot::{Mutex, MutexGuard};
@@ -34,9 +34,9 @@ pub(crate) struct Spies {
 }
 
 /// A call that someone is watching, until it ends.
-pub(super) struct Sighting {
+pub(super) struct Capture {
     actor: String,
-    seen: Seen,
+    seen: CapturedCall,
 }
 
 impl Spies {
@@ -57,7 +57,7 @@ impl Spies {
     }
 
     /// Starts a copy of `call`, if someone watches `actor`, who is one of its ends.
-    pub(super) fn begin(&self, actor: &Entity, call: &Call) -> Option<Box<Sighting>> {
+    pub(super) fn begin(&self, actor: &Entity, call: &Call) -> Option<Box<Capture>> {
         if !self.is_watched.load(Relaxed) {
             return None;
         }
@@ -69,7 +69,7 @@ impl Spies {
         }
         drop(watches);
         let head = call.head.as_ref().map(|head| head.encode());
-        let seen = Seen {
+        let seen = CapturedCall {
             time_ms: UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64),
             origin: Entity::clone(&call.origin),
             target: Entity::clone(&call.target),
@@ -77,19 +77,19 @@ impl Spies {
             is_streamed: call.streams.is_some(),
             trace_id: call.trace.map(|trace| trace.id_text()),
             request: Body::new(head.as_ref().unwrap_or(&call.body), self.limits.spied_body.get()),
-            ..Seen::default()
+            ..CapturedCall::default()
         };
-        Some(Box::new(Sighting { actor: actor.public_key.clone(), seen }))
+        Some(Box::new(Capture { actor: actor.public_key.clone(), seen }))
     }
 
     pub(super) fn end(
         &self,
-        sighting: Sighting,
+        capture: Capture,
         time: Duration,
         is_remote: bool,
         outcome: Result<&Bytes, &CallError>,
     ) {
-        let Sighting { actor, mut seen } = sighting;
+        let Capture { actor, mut seen } = capture;
         (seen.micros, seen.is_remote) = (time.as_micros() as u64, is_remote);
         match outcome {
             Ok(reply) => seen.reply = Body::new(reply, self.limits.spied_body.get()),
@@ -148,8 +148,8 @@ fn a_watcher_who_is_behind_costs_bounded_memory_and_learns_what_was_missed() {
     let query = SpyQuery { actor_id: "M1".into(), watcher: "w".into() };
     spies.take(&query, false).unwrap();
     spies.watches().get_mut("w").unwrap().ends += Duration::from_secs(600);
-    for sighting in (0..100).filter_map(|_| spies.begin(&actor, &call)) {
-        spies.end(*sighting, Duration::ZERO, false, Ok(&Bytes::new()));
+    for capture in (0..100).filter_map(|_| spies.begin(&actor, &call)) {
+        spies.end(*capture, Duration::ZERO, false, Ok(&Bytes::new()));
     }
     let page = spies.take(&query, false).unwrap().unwrap();
     assert_eq!((page.calls.len(), page.missed), (63, 37));

@@ -44,7 +44,7 @@ pub(crate) struct Traffic {
 }
 
 /// Enough to tell `entity` from others, as keys are random, and quick to hash.
-fn gist(entity: &Entity) -> (&str, &str) {
+fn fingerprint(entity: &Entity) -> (&str, &str) {
     (entity.public_key.get(..16).unwrap_or(&entity.public_key), &entity.link_name)
 }
 
@@ -55,12 +55,12 @@ impl Traffic {
 
     /// A pair that is new counts as calls to nobody, unless `is_real` says that `to` exists.
     pub(super) fn edge(&self, from: &Arc<Entity>, to: &Arc<Entity>, is_real: &dyn Fn() -> bool) -> Arc<Edge> {
-        let key = self.hasher.hash_one((gist(from), gist(to)));
+        let key = self.hasher.hash_one((fingerprint(from), fingerprint(to)));
         loop {
             let edges = self.edges.load();
             match edges.get(&key) {
                 Some(edge) => return edge.clone(),
-                None if !is_real() => return self.astray(from),
+                None if !is_real() => return self.unroutable(from),
                 None if edges.size() >= self.limits.edges.get() => return self.unlisted.clone(),
                 None => {
                     let edge = Edge { from: from.clone(), to: to.clone(), ..Edge::default() };
@@ -71,7 +71,7 @@ impl Traffic {
     }
 
     /// That of the calls of `from` that found no target.
-    pub(super) fn astray(&self, from: &Arc<Entity>) -> Arc<Edge> {
+    pub(super) fn unroutable(&self, from: &Arc<Entity>) -> Arc<Edge> {
         self.edge(from, &Arc::default(), &|| true)
     }
 

@@ -87,9 +87,9 @@ impl Subscription {
 }
 
 /// A request's place among those that wait, given up on drop.
-struct Expected<'a>(&'a Shared, u64);
+struct PendingReply<'a>(&'a Shared, u64);
 
-impl Drop for Expected<'_> {
+impl Drop for PendingReply<'_> {
     fn drop(&mut self) {
         self.0.waiting.lock().remove(&self.1);
     }
@@ -112,7 +112,7 @@ impl Endpoint {
         tokio::spawn(shared.closed.clone().run_until_cancelled_owned(async move {
             loop {
                 match listener.accept().await {
-                    Ok((stream, _)) => drop(tokio::spawn(shared.clone().attend(stream))),
+                    Ok((stream, _)) => drop(tokio::spawn(shared.clone().serve_client(stream))),
                     // Descriptors may be free again soon.
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 }
@@ -149,7 +149,7 @@ impl Endpoint {
     async fn exchange(&self, suffix: &str, message: Publication) -> Option<Bytes> {
         let ((sender, answer), number) = (oneshot::channel(), self.shared.next_request.fetch_add(1, Relaxed));
         self.shared.waiting.lock().insert(number, sender);
-        let _expected = Expected(&self.shared, number);
+        let _expected = PendingReply(&self.shared, number);
         let exchange = async {
             self.send(suffix, Publication { reply: Some(format!("{INBOX}{number}")), ..message }).await;
             answer.await.ok()
@@ -195,13 +195,13 @@ impl Shared {
         self.routes.upstream.nats().max_payload().max(1 << 20)
     }
 
-    async fn attend(self: Arc<Self>, stream: TcpStream) {
+    async fn serve_client(self: Arc<Self>, stream: TcpStream) {
         let _ = stream.set_nodelay(true);
         let ((reader, writer), (client, outgoing), gone) =
             (stream.into_split(), mpsc::channel(BACKLOG), self.closed.child_token());
         let _gone = gone.clone().drop_guard();
         let conversation = async {
-            if let Err(error) = self.converse(reader, &client, &gone).await {
+            if let Err(error) = self.exchange(reader, &client, &gone).await {
                 let _ = client.send(format!("-ERR '{error}'\r\n").into()).await;
             }
             // An empty message ends the writer, once it has written the others.
@@ -215,7 +215,7 @@ impl Shared {
         }
     }
 
-    async fn converse(
+    async fn exchange(
         self: &Arc<Self>,
         mut reader: OwnedReadHalf,
         client: &mpsc::Sender<Bytes>,

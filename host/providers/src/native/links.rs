@@ -20,13 +20,13 @@ use crate::{Binding, LinkError, LinkedActor, Provider};
 const CHECK: &str = "Espalier.LinkCheck";
 const NOT_ACCEPTED: &str = "the provider has not accepted the link; its lines in the host's log may say why";
 /// How long a provider may take to act on a notice before the link counts as failed, for now.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A provider refuses an actor's calls before it begins to let go of that actor's resources.
 const RELEASE: Duration = Duration::from_millis(100);
 /// A provider works on one link at a time, and may take minutes to give up on a backend. Offers of a
 /// link that it has not taken would pile up unless the pause between them grew that long.
 const LONGEST_PAUSE: Duration = Duration::from_secs(150);
-const OFFERS: Backoff = Backoff::new(2 * PATIENCE.as_millis() as u64, LONGEST_PAUSE.as_millis() as u64);
+const OFFERS: Backoff = Backoff::new(2 * ACCEPT_TIMEOUT.as_millis() as u64, LONGEST_PAUSE.as_millis() as u64);
 /// Between checks of whether it has acted on a notice.
 const CHECKS: Backoff = Backoff::new(5, 250);
 
@@ -41,10 +41,10 @@ fn says_unlinked(text: &str) -> bool {
 }
 
 /// What the process was last told about each actor.
-pub(super) struct Links(Mutex<HashMap<String, Told>>);
+pub(super) struct Links(Mutex<HashMap<String, LinkState>>);
 
 #[derive(Clone)]
-struct Told {
+struct LinkState {
     link: Link,
     is_withdrawn: bool,
     /// Whether it has been seen to have a link since it was told.
@@ -58,7 +58,7 @@ struct Told {
     offers: u32,
 }
 
-impl Told {
+impl LinkState {
     fn now(link: Link) -> Self {
         Self {
             link,
@@ -79,10 +79,12 @@ impl Told {
 
 impl Links {
     pub fn new(links: Vec<Link>) -> Self {
-        Self(Mutex::new(links.into_iter().map(|link| (link.actor_id.clone(), Told::now(link))).collect()))
+        Self(Mutex::new(
+            links.into_iter().map(|link| (link.actor_id.clone(), LinkState::now(link))).collect(),
+        ))
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Told>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, LinkState>> {
         self.0.lock()
     }
 }
@@ -90,18 +92,19 @@ impl Links {
 impl Session {
     /// Takes away the link of every actor that is not `wanted`.
     pub async fn keep_only(&self, wanted: impl Fn(&str) -> bool) {
-        let is_unwanted =
-            |(actor, told): &(&String, &Told)| (!told.is_withdrawn || told.may_come_back()) && !wanted(actor);
+        let is_unwanted = |(actor, state): &(&String, &LinkState)| {
+            (!state.is_withdrawn || state.may_come_back()) && !wanted(actor)
+        };
         let unwanted: Vec<(String, bool)> = self
             .0
             .links
             .lock()
             .iter()
             .filter(is_unwanted)
-            .map(|(actor, told)| (actor.clone(), told.is_withdrawn))
+            .map(|(actor, state)| (actor.clone(), state.is_withdrawn))
             .collect();
         for (actor, is_withdrawn) in unwanted {
-            if (!is_withdrawn || self.is_linked(&actor, Instant::now() + PATIENCE).await == Ok(true))
+            if (!is_withdrawn || self.is_linked(&actor, Instant::now() + ACCEPT_TIMEOUT).await == Ok(true))
                 && !wanted(&actor)
             {
                 self.withdraw(&actor).await;
@@ -110,12 +113,12 @@ impl Session {
     }
 
     async fn withdraw(&self, actor: &str) {
-        let link = self.0.links.lock().get_mut(actor).map(|told| {
-            told.is_withdrawn = true;
-            provider::encode(&told.link)
+        let link = self.0.links.lock().get_mut(actor).map(|state| {
+            state.is_withdrawn = true;
+            provider::encode(&state.link)
         });
         if let Some(link) = link {
-            let _ = tokio::time::timeout(PATIENCE, self.0.endpoint.publish(DELETE_LINK, link)).await;
+            let _ = tokio::time::timeout(ACCEPT_TIMEOUT, self.0.endpoint.publish(DELETE_LINK, link)).await;
         }
     }
 
@@ -125,13 +128,13 @@ impl Session {
         self.0.output.hide_values(link);
         loop {
             let known = self.0.links.lock().get(actor).cloned();
-            let is_current = known.as_ref().is_some_and(|told| told.link == *link && !told.is_withdrawn);
-            if !is_current || !self.is_linked(actor, Instant::now() + PATIENCE).await? {
+            let is_current = known.as_ref().is_some_and(|state| state.link == *link && !state.is_withdrawn);
+            if !is_current || !self.is_linked(actor, Instant::now() + ACCEPT_TIMEOUT).await? {
                 let earlier_offer = known.as_ref().filter(|_| is_current);
-                if earlier_offer.is_some_and(|told| told.at.elapsed() < told.pause) {
+                if earlier_offer.is_some_and(|state| state.at.elapsed() < state.pause) {
                     return Err(LinkError::Unavailable(NOT_ACCEPTED.to_owned()));
                 }
-                let offers = earlier_offer.map_or(1, |told| told.offers + 1);
+                let offers = earlier_offer.map_or(1, |state| state.offers + 1);
                 let pause = OFFERS.delay(offers - 1);
                 if known.is_some() && !is_current {
                     self.withdraw(actor).await;
@@ -139,20 +142,22 @@ impl Session {
                         .await?;
                     tokio::time::sleep(RELEASE).await;
                 }
-                let is_doubtful =
-                    known.is_some_and(|told| told.is_doubtful || told.link != *link && !told.is_confirmed);
-                self.0
-                    .links
-                    .lock()
-                    .insert(actor.clone(), Told { is_doubtful, pause, offers, ..Told::now(link.clone()) });
-                let _ =
-                    tokio::time::timeout(PATIENCE, self.0.endpoint.publish(PUT_LINK, provider::encode(link)))
-                        .await;
+                let is_doubtful = known
+                    .is_some_and(|state| state.is_doubtful || state.link != *link && !state.is_confirmed);
+                self.0.links.lock().insert(
+                    actor.clone(),
+                    LinkState { is_doubtful, pause, offers, ..LinkState::now(link.clone()) },
+                );
+                let _ = tokio::time::timeout(
+                    ACCEPT_TIMEOUT,
+                    self.0.endpoint.publish(PUT_LINK, provider::encode(link)),
+                )
+                .await;
                 self.wait_until(actor, true, NOT_ACCEPTED).await?;
             }
-            let was_doubtful = self.0.links.lock().get_mut(actor).is_some_and(|told| {
-                told.is_confirmed = true;
-                std::mem::take(&mut told.is_doubtful)
+            let was_doubtful = self.0.links.lock().get_mut(actor).is_some_and(|state| {
+                state.is_confirmed = true;
+                std::mem::take(&mut state.is_doubtful)
             });
             if !was_doubtful {
                 return Ok(());
@@ -162,10 +167,10 @@ impl Session {
     }
 
     async fn wait_until(&self, actor: &str, linked: bool, otherwise: &str) -> Result<(), LinkError> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + ACCEPT_TIMEOUT;
         for pause in CHECKS.delays().take_while(|pause| Instant::now() + *pause < deadline) {
             tokio::time::sleep(pause).await;
-            if self.is_linked(actor, deadline + PATIENCE).await? == linked {
+            if self.is_linked(actor, deadline + ACCEPT_TIMEOUT).await? == linked {
                 return Ok(());
             }
         }
@@ -197,9 +202,9 @@ impl Provider for Session {
     }
 
     fn renew(&self, link: &Link) {
-        if let Some(told) = self.0.links.lock().get_mut(&link.actor_id) {
-            told.pause = Duration::ZERO;
-            told.offers = 0;
+        if let Some(state) = self.0.links.lock().get_mut(&link.actor_id) {
+            state.pause = Duration::ZERO;
+            state.offers = 0;
         }
     }
 }

@@ -7,7 +7,7 @@
 //! | `quote()` | a person | WAVE |
 
 use espalier_protocol::CallErrorKind::BadRequest;
-use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::shape::{InterfaceTypes, Name};
 use espalier_protocol::text::excerpt;
 use espalier_protocol::{CallError, CallResult};
 use wasmtime::Store;
@@ -32,7 +32,7 @@ pub(super) struct Exports(Vec<Function>);
 
 impl Exports {
     /// Also notes every export in `shape`.
-    pub fn of(component: &Component, shape: &mut Shape) -> Self {
+    pub fn of(component: &Component, shape: &mut InterfaceTypes) -> Self {
         let (engine, declared) = (component.engine(), component.component_type());
         let top: Vec<_> = declared.exports(engine).map(|(name, item)| (name.to_owned(), item.ty)).collect();
         let inner = top.iter().filter_map(|(name, item)| {
@@ -112,7 +112,7 @@ impl Function {
         }
     }
 
-    pub fn misfit(&self, why: &str) -> CallError {
+    pub fn bad_arguments(&self, why: &str) -> CallError {
         BadRequest.because(format!(
             "the arguments do not fit {}{}\n{}",
             self.name,
@@ -143,14 +143,14 @@ impl ComponentGuest {
         let arguments = match is_wave {
             true => wave::read(
                 function,
-                str::from_utf8(&call.body).map_err(|_| function.misfit("they are not text"))?,
+                str::from_utf8(&call.body).map_err(|_| function.bad_arguments("they are not text"))?,
             )?,
             false => values::read_arguments(
                 &function.parameters,
                 &call.body,
                 &common.context.limits().guest_values,
             )
-            .map_err(|why| function.misfit(&why))?,
+            .map_err(|why| function.bad_arguments(&why))?,
         };
         let mut checkout = self.checkout(common);
         let result = async {

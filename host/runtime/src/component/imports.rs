@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use espalier_protocol::CallError;
 use espalier_protocol::CallErrorKind::Failed;
-use espalier_protocol::shape::{self, Name, Shape};
+use espalier_protocol::shape::{self, InterfaceTypes, Name};
 use espalier_protocol::text::excerpt;
 use wasmtime::component::types::{ComponentFunc, ComponentItem};
 use wasmtime::component::{Component, InstancePre, LinkerInstance, Type, Val};
@@ -90,7 +90,7 @@ pub(super) fn link(
     component: &Component,
     base: &Linker,
     extensions: &[&dyn Extension],
-    shape: &mut Shape,
+    shape: &mut InterfaceTypes,
 ) -> Result<InstancePre<State>, LoadError> {
     let failed = |error: wasmtime::Error| {
         LoadError::Interface(format!(

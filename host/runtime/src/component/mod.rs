@@ -8,7 +8,7 @@ mod types;
 mod values;
 mod wave;
 
-use espalier_protocol::shape::Shape;
+use espalier_protocol::shape::InterfaceTypes;
 use espalier_protocol::stream::{RequestHead, Streams};
 use espalier_protocol::{CallError, CallResult};
 use wasmtime::Store;
@@ -23,12 +23,12 @@ pub use self::state::State;
 use crate::context::{InstanceData, limited_store};
 
 use crate::extension::{self, Extension, Trigger};
-use crate::{Ending, Launch, LoadError, launch};
+use crate::{Exit, Launch, LoadError, launch};
 
 type Checkout = crate::warm::Checkout<State, wasmtime::component::Instance>;
 
 pub(crate) struct ComponentGuest {
-    pub shape: Shape,
+    pub shape: InterfaceTypes,
     pre: InstancePre<State>,
     exports: Exports,
     triggers: Vec<Box<dyn Trigger>>,
@@ -43,7 +43,7 @@ impl ComponentGuest {
         linker: &Linker,
         extensions: &[&dyn Extension],
     ) -> Result<Self, LoadError> {
-        let mut shape = Shape::default();
+        let mut shape = InterfaceTypes::default();
         let pre = imports::link(component, linker, extensions, &mut shape)?;
         let exports = Exports::of(component, &mut shape);
         let loaded = extension::Component { wasm, shape: &shape, pre: &pre };
@@ -116,7 +116,7 @@ impl ComponentGuest {
         }
     }
 
-    pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Ending, CallError> {
+    pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Exit, CallError> {
         let wasi = launch.wasi(&common.context)?;
         let mut store = self.store(common, Some(wasi));
         let outcome = match launch.invocation() {
@@ -131,8 +131,8 @@ impl ComponentGuest {
             None => self.main(&mut store).await.map(|()| String::new()),
         };
         match outcome {
-            Ok(text) => Ok(Ending { status: 0, results: Vec::from_iter((!text.is_empty()).then_some(text)) }),
-            Err(error) => store.data().common.exit_status(&error).map(Ending::with_status),
+            Ok(text) => Ok(Exit { status: 0, results: Vec::from_iter((!text.is_empty()).then_some(text)) }),
+            Err(error) => store.data().common.exit_status(&error).map(Exit::with_status),
         }
     }
 

@@ -62,7 +62,7 @@ impl State {
 }
 
 impl Reusable for State {
-    fn turn_to(&mut self, context: Arc<Context>) {
+    fn rebind(&mut self, context: Arc<Context>) {
         self.http_hooks = None;
         self.common.context = context;
     }

@@ -14,16 +14,16 @@ const MAX_TEXT: usize = 4 << 20;
 /// The arguments for `function` in `text`, which commas part.
 pub(super) fn read(function: &Function, text: &str) -> Result<Vec<Val>, CallError> {
     if text.len() > MAX_TEXT || nesting(text) > MAX_NESTING {
-        return Err(
-            function.misfit(&format!("WAVE may have {} MiB, and nest {MAX_NESTING} deep", MAX_TEXT >> 20))
-        );
+        return Err(function
+            .bad_arguments(&format!("WAVE may have {} MiB, and nest {MAX_NESTING} deep", MAX_TEXT >> 20)));
     }
     let call = format!("f({text}\n)");
     let kinds = function.parameters.iter().map(|(_, kind)| kind);
     UntypedFuncCall::parse(&call).and_then(|call| call.to_wasm_params(kinds)).map_err(|error| {
         let detail = error.detail().map(|detail| format!(" ({detail})")).unwrap_or_default();
         let place = call.get(error.span()).unwrap_or_default().replace('\n', "");
-        function.misfit(&format!("{}{detail} at `{place}`; a string needs its own quotes", error.kind()))
+        function
+            .bad_arguments(&format!("{}{detail} at `{place}`; a string needs its own quotes", error.kind()))
     })
 }
 

@@ -17,7 +17,7 @@ pub(crate) use self::state::State;
 use crate::context::{InstanceData, limited_store};
 use crate::engine::describe;
 use crate::warm::Checkout;
-use crate::{Ending, Launch, LoadError, launch};
+use crate::{Exit, Launch, LoadError, launch};
 
 /// The exports that prepare an instance, in the order that they run.
 const INITIALISERS: [&str; 4] = ["_initialize", "start", "wapc_init", "_start"];
@@ -114,7 +114,7 @@ impl ModuleGuest {
         Ok(instance)
     }
 
-    pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Ending, CallError> {
+    pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Exit, CallError> {
         let (module, wasi) = (self.pre.module(), launch.wasi(&common.context)?);
         let (name, arguments) = launch.invocation().unwrap_or(("_start", String::new()));
         let arguments = invoke::arguments(module, name, &arguments)?;
@@ -128,8 +128,8 @@ impl ModuleGuest {
             invoke::call(&mut store, instance, name, &arguments).await
         };
         match work.await {
-            Ok(results) => Ok(Ending { status: 0, results }),
-            Err(error) => store.data().common.exit_status(&error).map(Ending::with_status),
+            Ok(results) => Ok(Exit { status: 0, results }),
+            Err(error) => store.data().common.exit_status(&error).map(Exit::with_status),
         }
     }
 }

@@ -44,7 +44,7 @@ impl State {
 }
 
 impl Reusable for State {
-    fn turn_to(&mut self, context: Arc<Context>) {
+    fn rebind(&mut self, context: Arc<Context>) {
         self.common.context = context;
     }
 

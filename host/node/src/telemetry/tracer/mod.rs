@@ -22,7 +22,7 @@ use self::collector::Collector;
 use crate::Traces;
 
 /// How long a host that stops waits for the collector.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(crate) struct Tracer {
@@ -82,7 +82,7 @@ impl Tracer {
 
     /// Sends what is left.
     pub async fn stop(self) {
-        let _ = tokio::task::spawn_blocking(move || self.provider.shutdown_with_timeout(LAST_WORDS)).await;
+        let _ = tokio::task::spawn_blocking(move || self.provider.shutdown_with_timeout(FLUSH_TIMEOUT)).await;
     }
 }
 

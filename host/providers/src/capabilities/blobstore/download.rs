@@ -12,7 +12,7 @@ use tokio_util::task::TaskTracker;
 
 use super::format::Format;
 use super::{Reader, Result, Store, no_object};
-use crate::{LinkedActor, Terms};
+use crate::{CallOptions, LinkedActor};
 
 /// [`RECEIVE_CHUNK`] from the side that writes the argument and reads the result.
 const SEND_CHUNK: Operation<ChunkResponse, Chunk> = Operation::new(RECEIVE_CHUNK.name());
@@ -41,7 +41,7 @@ impl Download {
     async fn deliver(&mut self, actor: &dyn LinkedActor, format: Format) -> Result<()> {
         while !self.left.is_empty() {
             let chunk = format.result(SEND_CHUNK, &self.next().await?)?;
-            let reply = actor.call(SEND_CHUNK.name(), chunk, Terms::default()).await?;
+            let reply = actor.call(SEND_CHUNK.name(), chunk, CallOptions::default()).await?;
             if !reply.is_empty() && Format::of(&reply).argument(SEND_CHUNK, &reply)?.cancel_download {
                 break;
             }

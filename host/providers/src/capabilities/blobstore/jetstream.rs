@@ -184,7 +184,7 @@ impl Bucket {
     }
 
     /// Notes that `content` is about to be let go of, so that a sweep frees it if this host cannot.
-    async fn condemn(&self, content: &Content) -> Result<()> {
+    async fn mark_unused(&self, content: &Content) -> Result<()> {
         let subject = self.upload_subject(&content.upload);
         match self.log.write(&subject, to_stored(&content.busy()), Write::REPLACE.using_reserve()).await {
             Err(error) if !error.is_full() => Err(unreachable(error)),
@@ -208,7 +208,7 @@ impl Bucket {
                 break None;
             }
             if let Some(replaced) = &replaced {
-                self.condemn(replaced).await?;
+                self.mark_unused(replaced).await?;
             }
             if self.swap_for(content, &subject, to_stored(content), sequence).await?.is_some() {
                 break replaced;
@@ -329,7 +329,7 @@ impl Store for Bucket {
         let Some(id) = self.container_id(&name.container_id).await? else { return Ok(()) };
         let subject = self.object_subject(&id, &name.object_id);
         let (Some(content), sequence) = self.read::<Content>(&subject).await? else { return Ok(()) };
-        self.condemn(&content).await?;
+        self.mark_unused(&content).await?;
         self.purge(&subject, Some(sequence)).await?;
         self.free(&content).await
     }

@@ -9,8 +9,8 @@ use espalier_store::{Durable, StoreError};
 use serde::Serialize;
 use serde_json::Value;
 
+use super::dead_letters::DeadLetter;
 use super::ledger::{EVENTS, Ledger};
-use super::letters::Letter;
 use super::messages::{self, CloudEvent, Command, check_name};
 use super::orders::{ORDERS, Order};
 use super::recovery::Recovery;
@@ -19,7 +19,7 @@ use super::states::States;
 use super::stores::Stores;
 use super::{audit, journal};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How far behind a consumer is.
 #[derive(Debug, Clone, Serialize)]
@@ -98,7 +98,7 @@ impl Stores {
     }
 
     /// Has `letter` tried again, and removes it. A command goes to the end of its queue.
-    pub async fn retry(&self, letter: &Letter) -> Result<(), StoreError> {
+    pub async fn retry(&self, letter: &DeadLetter) -> Result<(), StoreError> {
         let failed =
             |why: &str| self.letters.failed(format!("letter {} cannot be tried again: {why}", letter.number));
         match letter.subject.rsplit_once('.') {
@@ -123,7 +123,7 @@ impl Stores {
     }
 
     /// Removes `letter` for good. If an aggregate has failed to apply it, commands for its key then run without it.
-    pub async fn drop_letter(&self, letter: &Letter) -> Result<(), StoreError> {
+    pub async fn drop_letter(&self, letter: &DeadLetter) -> Result<(), StoreError> {
         if letter.names_a_consumer()
             && self.ledger(&letter.consumer).await?.is_some_and(|ledger| ledger.skipped.has(letter.sequence))
         {
@@ -178,7 +178,7 @@ impl Stores {
     }
 
     async fn order(&self, consumer: &str, order: &Order) -> Result<(), StoreError> {
-        let (body, deadline) = (serde_json::json!(order).to_string(), Instant::now() + PATIENCE);
+        let (body, deadline) = (serde_json::json!(order).to_string(), Instant::now() + ORDER_TIMEOUT);
         let reply = self.connection().request(format!("{ORDERS}.{consumer}"), body.into(), deadline).await;
         match reply.map(|reply| serde_json::from_slice::<Ack>(&reply)) {
             Ok(Ok(Ack { accepted: true, .. })) => Ok(()),

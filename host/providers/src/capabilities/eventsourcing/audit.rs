@@ -64,11 +64,11 @@ impl Session {
         } else {
             self.check_log().await?;
         }
-        if self.post.role.kind.has_state() {
+        if self.context.role.kind.has_state() {
             self.check_states().await?;
             self.check_commands().await?;
         }
-        if !is_new && self.post.role.kind == Kind::Aggregate {
+        if !is_new && self.context.role.kind == Kind::Aggregate {
             self.check_queue().await?;
         }
         let mut places = Vec::new();
@@ -91,12 +91,12 @@ impl Session {
 
     /// A role with no ledger is new only if nothing shows that it has been at work here before.
     async fn check_newness(&self) -> Result<(), Stop> {
-        let (stores, title) = (&self.post.stores, &self.title);
+        let (stores, title) = (&self.context.stores, &self.title);
         let lost = |title: &str| format!("CC_JOURNAL has lost the record of {title}");
         let ledgers = stores.ledgers().await?;
         let has_commanded = ledgers.values().any(|ledger| ledger.cursors[COMMANDS].seen.contains_key(title));
         ensure(!has_commanded && !self.journal.is_known(title).await?, || lost(title))?;
-        let state = match self.post.role.kind.has_state() {
+        let state = match self.context.role.kind.has_state() {
             true => stores.states.following(&self.states.filter(), 0).await?,
             false => None,
         };
@@ -113,7 +113,7 @@ impl Session {
             let has_heard_ours = sender.is_some() && entry.sequence <= acked;
             ensure(!is_its_own && !has_heard_ours, || lost(title))?;
             let would_replay =
-                state.is_some() && acked == 0 && Task::of(&self.post.role, EVENTS, &entry).is_some();
+                state.is_some() && acked == 0 && Task::of(&self.context.role, EVENTS, &entry).is_some();
             ensure(!would_replay, || format!("{title} has states, and no record of which events they hold"))?;
             senders.extend(
                 sender
@@ -128,13 +128,13 @@ impl Session {
     }
 
     async fn check_log(&self) -> Result<(), Stop> {
-        let (log, title) = (&self.post.stores.events, &self.title);
+        let (log, title) = (&self.context.stores.events, &self.title);
         let cursor = self.journal.ledger().cursors[EVENTS].clone();
         let extent = log.extent().await?;
         let first = log.following(&self.sides[EVENTS].consumer.filter, 0).await?;
         let start = first.as_ref().map_or(extent.last + 1, |first| first.sequence);
         if is_remade(&cursor, &extent, first) {
-            let has_states = self.post.role.kind.has_state() && count_values(&self.states).await? > 0;
+            let has_states = self.context.role.kind.has_state() && count_values(&self.states).await? > 0;
             ensure(!has_states, || {
                 format!("CC_EVENTS has been made anew, and {title} has states from the former log")
             })?;
@@ -154,9 +154,10 @@ impl Session {
         ensure(extent.last >= known && !latest.is_some_and(|entry| cursor.is_replaced_by(&entry)), || {
             format!("CC_EVENTS no longer has all of the {known} entries that {title} has read")
         })?;
-        let has_missed = self.post.role.kind.has_state() && cursor.through > 0 && start > cursor.through + 1;
+        let has_missed =
+            self.context.role.kind.has_state() && cursor.through > 0 && start > cursor.through + 1;
         ensure(!has_missed, || format!("CC_EVENTS has lost events that {title} had yet to read"))?;
-        if self.post.role.kind == Kind::Aggregate {
+        if self.context.role.kind == Kind::Aggregate {
             let era = self.journal.ledger().era;
             let numbered = self.journal.ledger().numbers.get(messages::EVENTS).copied().unwrap_or_default();
             let mut later = log.scan_after(&self.sides[EVENTS].consumer.filter, known).await?;
@@ -171,7 +172,7 @@ impl Session {
     }
 
     async fn check_queue(&self) -> Result<(), Stop> {
-        let (queue, title) = (&self.post.stores.commands, &self.title);
+        let (queue, title) = (&self.context.stores.commands, &self.title);
         let filter = &self.sides[COMMANDS].consumer.filter;
         let cursor = self.journal.ledger().cursors[COMMANDS].clone();
         let extent = queue.extent().await?;

@@ -15,7 +15,7 @@ use super::session::{Job, Session, Work};
 use super::trace_context::TraceContext;
 
 impl Session {
-    pub(super) async fn carry_out(
+    pub(super) async fn execute(
         self: &Arc<Self>,
         side: usize,
         key: &str,
@@ -34,7 +34,7 @@ impl Session {
             Work::New(task) => {
                 let mut plan = self.plan(side, key, task, trace).await?;
                 self.leave_out_sent(job.sequence, &mut plan).await?;
-                if matches!(task, Task::Event(_)) && self.post.role.kind == Kind::Aggregate {
+                if matches!(task, Task::Event(_)) && self.context.role.kind == Kind::Aggregate {
                     let skipped = &mut self.journal.ledger().skipped;
                     if plan.refusal.is_some() {
                         skipped.add(job.sequence, key)
@@ -75,7 +75,8 @@ impl Session {
             (&job.entry, &plan.refusal, &plan.reply_to)
         {
             let consumer = &self.sides[side].consumer.name;
-            let number = self.post.stores.bury(consumer, entry.into(), reason, &plan.id.to_string()).await?;
+            let number =
+                self.context.stores.dead_letter(consumer, entry.into(), reason, &plan.id.to_string()).await?;
             tracing::warn!(
                 "{consumer} has put a message aside as dead letter {number}; `wash es dead list` says why"
             );
@@ -94,7 +95,7 @@ impl Session {
                 self.sides[EVENTS].settled(key, last).await;
             }
             let body = serde_json::to_vec(&outcome).unwrap_or_default();
-            let _ = self.post.stores.connection().publish(subject, None, body.into()).await;
+            let _ = self.context.stores.connection().publish(subject, None, body.into()).await;
         }
         Ok(())
     }
@@ -130,7 +131,7 @@ impl Session {
             Some((end, asked)) if asked >= moment => (end, asked),
             _ => {
                 let asked = Instant::now();
-                (self.post.stores.events.extent().await?.last, asked)
+                (self.context.stores.events.extent().await?.last, asked)
             }
         };
         *known = Some((end, asked));
@@ -164,7 +165,7 @@ impl Session {
         entry: Option<&Entry>,
         trace: &TraceContext,
     ) -> Result<u64, StoreError> {
-        let (stores, Outgoing { subject, payload, number, .. }) = (&self.post.stores, message);
+        let (stores, Outgoing { subject, payload, number, .. }) = (&self.context.stores, message);
         let origin = Origin { sender: &self.title, era: self.journal.ledger().era, number: *number };
         // The log has been read to its end since this plan was made, or since the session began.
         if side == COMMANDS && self.journal.ledger().cursors[EVENTS].has_seen(origin) {

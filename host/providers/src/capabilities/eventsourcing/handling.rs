@@ -19,7 +19,7 @@ use super::session::Session;
 use super::states::State;
 use super::stores::DELIVERIES;
 use super::trace_context::TraceContext;
-use crate::Terms;
+use crate::CallOptions;
 
 const MAX_REASON: usize = 1024;
 /// The pause after a failure. A projector or notifier depends on the world, which needs longer to mend.
@@ -101,7 +101,7 @@ impl Session {
     ) -> Result<Plan, StoreError> {
         let (has_state, reply_to) = match task {
             Task::Command(command) => (true, command.reply_to.clone()),
-            Task::Event(_) => (self.post.role.kind.has_state(), None),
+            Task::Event(_) => (self.context.role.kind.has_state(), None),
             Task::Malformed(_, sender) => (false, sender.clone()),
         };
         let failed = |reason: &str| {
@@ -140,7 +140,7 @@ impl Session {
         before: &State,
         trace: &TraceContext,
     ) -> Result<Plan, String> {
-        let (Role { kind, name, start, .. }, mut plan) = (&self.post.role, Plan::default());
+        let (Role { kind, name, start, .. }, mut plan) = (&self.context.role, Plan::default());
         let state = before.value.as_ref().map(|value| value.to_vec());
         let after = match (task, kind) {
             (Task::Malformed(why, _), _) => return Err(why.clone()),
@@ -196,11 +196,15 @@ impl Session {
     ) -> Result<R, String> {
         let body = Bytes::from(encode(&argument).map_err(|error| error.to_string())?);
         let (_turn, mut refusals) = (self.sides[side].calls.acquire().await, 0);
-        let traced = trace.state.clone().and_then(|state| self.post.actor.with_trace_state(state));
-        let actor = traced.as_ref().unwrap_or(&self.post.actor);
+        let traced = trace.state.clone().and_then(|state| self.context.actor.with_trace_state(state));
+        let actor = traced.as_ref().unwrap_or(&self.context.actor);
         loop {
             match actor
-                .call(operation.name(), body.clone(), Terms { trace: trace.trace, ..Terms::default() })
+                .call(
+                    operation.name(),
+                    body.clone(),
+                    CallOptions { trace: trace.trace, ..CallOptions::default() },
+                )
                 .await
             {
                 Err(error)
@@ -209,13 +213,13 @@ impl Session {
                         NobodyRunning | Unreachable | Overloaded | NoLink | NotPermitted
                     ) =>
                 {
-                    self.post.say(&format!("waits: {}", error.message.lines().next().unwrap_or_default()));
+                    self.context.say(&format!("waits: {}", error.message.lines().next().unwrap_or_default()));
                     tokio::time::sleep(BACKOFF.delay(refusals)).await;
                     refusals += 1;
                 }
                 outcome => {
                     if refusals > 0 {
-                        self.post.say("at work");
+                        self.context.say("at work");
                     }
                     let reply = outcome.map_err(|error| error.message)?;
                     return decode(&reply).map_err(|error| {

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use espalier_store::StoreError;
 use serde::Serialize;
 
+use super::dead_letters::DEAD;
 use super::ledger::{COMMANDS, Cursor, EVENTS, Ledger};
-use super::letters::DEAD;
 use super::role::Kind;
 use super::session::Session;
 use super::stores::Stores;
@@ -77,7 +77,11 @@ impl Health {
                 self.stuck_keys,
             ),
             gauge("es_lag_messages", "Commands and events that the role has yet to finish", self.lag),
-            gauge("es_lag_seconds", "The age of the oldest of those", self.lag_seconds),
+            gauge(
+                "es_lag_seconds",
+                "The age of the oldest command or event that the role has yet to finish",
+                self.lag_seconds,
+            ),
         ]
     }
 }
@@ -126,14 +130,14 @@ impl Session {
     pub(super) async fn report_health(&self) -> Result<(), StoreError> {
         loop {
             let position = Position::from(&*self.journal.ledger());
-            self.post.health.send_replace(self.post.stores.health_of(&self.title, position).await.ok());
+            self.context.health.send_replace(self.context.stores.health_of(&self.title, position).await.ok());
             tokio::time::sleep(INTERVAL).await;
         }
     }
 
     pub(super) fn report_stop(&self) {
         let damage = self.journal.ledger().damage.clone();
-        self.post.health.send_replace(damage.is_some().then(|| Health {
+        self.context.health.send_replace(damage.is_some().then(|| Health {
             role: self.title.clone(),
             damage,
             ..Health::default()

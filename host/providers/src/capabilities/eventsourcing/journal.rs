@@ -12,9 +12,9 @@ use super::stores::JOURNAL;
 use crate::stored::{from_stored, to_stored};
 
 /// A holder writes at least this often.
-const BEAT: Duration = Duration::from_secs(1);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// A ledger that has stood still for this long is free. Were that wrong, it would cost only time.
-pub(super) const LAPSE: Duration = Duration::from_secs(3);
+pub(super) const LEASE_DURATION: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(500);
 
 /// Under it, each role that has been at work has an empty record.
@@ -47,7 +47,7 @@ impl Journal {
         holder: &str,
         on_wait: impl Fn(),
     ) -> Result<(Self, Lease), StoreError> {
-        let mut lease = Lease::new(&subject, holder, LAPSE.div_duration_f32(POLL) as u32);
+        let mut lease = Lease::new(&subject, holder, LEASE_DURATION.div_duration_f32(POLL) as u32);
         loop {
             let record = lease.poll(&log).await?;
             let mut ledger =
@@ -115,7 +115,7 @@ impl Journal {
         resigns: impl Fn() -> bool,
     ) -> Result<(), StoreError> {
         loop {
-            stop.run_until_cancelled(tokio::time::timeout(BEAT, self.wanted.notified())).await;
+            stop.run_until_cancelled(tokio::time::timeout(RENEWAL_INTERVAL, self.wanted.notified())).await;
             let (waiting, is_last) = (std::mem::take(&mut *self.waiting.lock()), stop.is_cancelled());
             if is_last && resigns() {
                 self.ledger().holder.clear();

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::replay::Replay;
 use super::skipped::Skipped;
 use super::states::State;
-use super::tally::Tally;
+use super::tally::StateCounts;
 
 /// The header that numbers a message among those that one role has sent to one place.
 pub(super) const ORIGIN: &str = "Espalier-Origin";
@@ -40,7 +40,7 @@ pub(super) struct Ledger {
     pub cursors: [Cursor; 2],
     /// What it has written to the bucket of states. `None` until those have been counted.
     #[serde(default)]
-    pub tally: Option<Tally>,
+    pub tally: Option<StateCounts>,
     /// For each aggregate, the number up to which a process manager's commands need not be accounted for. `None` in the
     /// record of a version that did not account for them.
     #[serde(default)]

@@ -12,8 +12,8 @@ mod handling;
 mod health;
 mod journal;
 
+mod dead_letters;
 mod ledger;
-mod letters;
 mod messages;
 mod numbering;
 mod orders;
@@ -21,13 +21,13 @@ mod owner;
 mod recovery;
 mod replay;
 mod role;
+mod role_lease;
 mod sender;
 mod session;
 mod skipped;
 mod states;
 mod stores;
 mod tally;
-mod tenure;
 mod trace_context;
 mod watermark;
 
@@ -42,16 +42,18 @@ use espalier_runtime::operations::Msgpack;
 use tokio::sync::OnceCell;
 
 pub use self::admin::Lag;
+pub use self::dead_letters::DeadLetter;
 pub use self::health::Health;
-pub use self::letters::Letter;
 pub use self::messages::check_name;
 pub use self::recovery::{Mode, Recovery};
 pub use self::role::Kind;
 use self::role::Role;
+use self::role_lease::RoleLease;
 pub use self::sender::Sender;
 pub use self::stores::Stores;
-use self::tenure::Tenure;
 use self::trace_context::TraceContext;
+#[expect(deprecated)]
+pub use crate::compat::Letter;
 use crate::{Binding, BuiltinProvider, Capability, Environment, Gauge, LinkError, LinkedActor, Provider};
 
 /// The descriptor.
@@ -100,30 +102,30 @@ impl Provider for EventSourcing {
 
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
         let (role, sender) = (Role::read(link)?, self.sender().await?);
-        let tenure = match role {
+        let role_lease = match role {
             Some(role) => Some(
-                Tenure::start(sender.stores.clone(), role, actor).await.map_err(LinkError::unavailable)?,
+                RoleLease::start(sender.stores.clone(), role, actor).await.map_err(LinkError::unavailable)?,
             ),
             None => None,
         };
-        Ok(Arc::new(Linked { sender, tenure }))
+        Ok(Arc::new(Linked { sender, role_lease }))
     }
 }
 
 struct Linked {
     sender: Arc<Sender>,
     /// `None` for an actor that only sends commands.
-    tenure: Option<Tenure>,
+    role_lease: Option<RoleLease>,
 }
 
 #[async_trait::async_trait]
 impl Binding for Linked {
     fn status(&self) -> Result<String, String> {
-        self.tenure.as_ref().map_or(Ok("sends commands".to_owned()), Tenure::status)
+        self.role_lease.as_ref().map_or(Ok("sends commands".to_owned()), RoleLease::status)
     }
 
     fn gauges(&self) -> Vec<Gauge> {
-        self.tenure.as_ref().and_then(Tenure::health).map(|health| health.gauges()).unwrap_or_default()
+        self.role_lease.as_ref().and_then(RoleLease::health).map(|health| health.gauges()).unwrap_or_default()
     }
 
     async fn call(&self, call: Call) -> CallResult {
@@ -134,10 +136,10 @@ impl Binding for Linked {
     }
 
     async fn close(&self) {
-        self.tenure.iter().for_each(Tenure::end);
+        self.role_lease.iter().for_each(RoleLease::end);
     }
 
     async fn drained(&self) {
-        futures::future::OptionFuture::from(self.tenure.as_ref().map(Tenure::ended)).await;
+        futures::future::OptionFuture::from(self.role_lease.as_ref().map(RoleLease::ended)).await;
     }
 }

@@ -28,7 +28,7 @@ struct Queued {
 
 impl Session {
     pub(super) async fn check_commands(&self) -> Result<(), Stop> {
-        let stores = &self.post.stores;
+        let stores = &self.context.stores;
         let before = stores.ledgers().await?;
         let queued = self.read_queue().await?;
         let after = stores.ledgers().await?;
@@ -43,9 +43,11 @@ impl Session {
                 );
             }
         }
-        let is_aggregate = self.post.role.kind == Kind::Aggregate;
+        let is_aggregate = self.context.role.kind == Kind::Aggregate;
         pairs.retain(
-            |(sender, name)| if is_aggregate { *name == self.post.role.name } else { *sender == self.title },
+            |(sender, name)| {
+                if is_aggregate { *name == self.context.role.name } else { *sender == self.title }
+            },
         );
         for pair @ (sender, name) in &pairs {
             let Some(latest) = after.get(sender).filter(|ledger| ledger.has_started()) else {
@@ -110,7 +112,7 @@ impl Session {
                 .filter(|event| event.time > 0 && entry.sequence > recovered);
             queued.newest_cause = queued.newest_cause.into_iter().chain(cause).max_by_key(|event| event.time);
         };
-        self.post.stores.walk_queue(&filter, visit).await?;
+        self.context.stores.walk_queue(&filter, visit).await?;
         Ok(queued)
     }
 }

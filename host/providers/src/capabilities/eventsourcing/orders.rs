@@ -7,8 +7,8 @@ use espalier_protocol::command::Ack;
 use espalier_store::StoreError;
 use serde::{Deserialize, Serialize};
 
+use super::dead_letters::DEAD;
 use super::ledger::{Cursor, EVENTS};
-use super::letters::DEAD;
 use super::role::Kind;
 use super::session::Session;
 use super::skipped::Skipped;
@@ -29,9 +29,9 @@ pub(super) enum Order {
 }
 
 impl Session {
-    pub(super) async fn obey(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(super) async fn serve_orders(self: &Arc<Self>) -> Result<(), StoreError> {
         let (connection, (sender, mut orders)) =
-            (self.post.stores.connection(), tokio::sync::mpsc::channel(64));
+            (self.context.stores.connection(), tokio::sync::mpsc::channel(64));
         let listen = move |message| drop(sender.try_send(message));
         let (_listener, _) =
             Listener::start(connection.clone(), format!("{ORDERS}.{}", self.title), None, listen);
@@ -43,16 +43,18 @@ impl Session {
                     self.journal.ledger().skipped.remove(*sequence);
                     Ok(self.journal.commit().await?)
                 }
-                Ok(Order::Rebuild {}) if matches!(self.post.role.kind, Kind::Aggregate | Kind::Projector) => {
+                Ok(Order::Rebuild {})
+                    if matches!(self.context.role.kind, Kind::Aggregate | Kind::Projector) =>
+                {
                     // The next session begins it, so that no work of this one is under way.
-                    self.post.rebuild.send_replace(Some(message.reply));
+                    self.context.rebuild.send_replace(Some(message.reply));
                     self.stop.cancel();
                     break;
                 }
                 Ok(Order::Rebuild {}) => Err("it would send everything again".to_owned()),
                 Err(why) => Err(why.clone()),
             };
-            answer(&self.post.stores, message.reply.as_deref(), outcome).await;
+            answer(&self.context.stores, message.reply.as_deref(), outcome).await;
         }
         Ok(())
     }
@@ -61,7 +63,7 @@ impl Session {
         if self.is_replaying() {
             return Ok(Err("it is hearing the log again after a recovery; try again once `wash es lag` shows that it has caught up".to_owned()));
         }
-        let entry = if sequence == 0 { None } else { self.post.stores.events.get(sequence).await? };
+        let entry = if sequence == 0 { None } else { self.context.stores.events.get(sequence).await? };
         let Some(entry) = entry else { return Ok(Err("that event is no longer in the log".to_owned())) };
         {
             let cursor = &mut self.journal.ledger().cursors[EVENTS];
@@ -78,22 +80,22 @@ impl Session {
 
     /// Before any work of this session: starts a rebuild that was ordered, and finishes the start of any.
     pub(super) async fn begin_rebuild(&self) -> Result<(), StoreError> {
-        if let Some(reply) = self.post.rebuild.send_replace(None) {
+        if let Some(reply) = self.context.rebuild.send_replace(None) {
             {
                 let mut ledger = self.journal.ledger();
                 let created = ledger.cursors[EVENTS].created;
                 ledger.cursors[EVENTS] = Cursor { created, ..Cursor::default() };
                 ledger.skipped = Skipped::default();
-                ledger.must_clear = self.post.role.kind == Kind::Aggregate;
+                ledger.must_clear = self.context.role.kind == Kind::Aggregate;
             }
             self.journal.commit().await?;
-            answer(&self.post.stores, reply.as_deref(), Ok(())).await;
+            answer(&self.context.stores, reply.as_deref(), Ok(())).await;
         }
         if self.journal.ledger().must_clear {
             self.states.clear().await?;
             // An aggregate applies those events now, so a retry would apply them twice.
-            if self.post.role.kind == Kind::Aggregate {
-                self.post.stores.letters.purge(&format!("{DEAD}.{}", self.title)).await?;
+            if self.context.role.kind == Kind::Aggregate {
+                self.context.stores.letters.purge(&format!("{DEAD}.{}", self.title)).await?;
             }
             let mut ledger = self.journal.ledger();
             ledger.must_clear = false;

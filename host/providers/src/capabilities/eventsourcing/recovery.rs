@@ -12,7 +12,7 @@ use espalier_store::{Durable, Entry, Extent, Log, Position, StoreError, Write};
 use serde::Serialize;
 
 use super::cause::{CAUSE, REACTION, Reaction, Source, nanos, since_epoch};
-use super::journal::{self, KNOWN, LAPSE};
+use super::journal::{self, KNOWN, LEASE_DURATION};
 use super::ledger::{COMMANDS, Cursor, EVENTS, Ledger, ORIGIN, Origin};
 use super::messages;
 use super::replay::{DOUBTFUL, Replay};
@@ -21,7 +21,7 @@ use super::stores::{JOURNAL, Stores};
 use crate::stored::to_stored;
 
 /// How often a ledger is taken only if it is still as it was read.
-const POLITE_TRIES: u32 = 20;
+const CONDITIONAL_TRIES: u32 = 20;
 
 /// What becomes of the states in a recovery.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -100,17 +100,17 @@ impl Stores {
         titles.extend(acks.keys().filter(|name| Kind::of_consumer(name).is_some()).cloned());
         let mut ledgers = BTreeMap::new();
         for title in titles {
-            ledgers.insert(title.clone(), seize(&log, &title, &holder).await?);
+            ledgers.insert(title.clone(), take_over(&log, &title, &holder).await?);
         }
         // A former holder finds out at its next write to the journal, and may publish until then.
-        tokio::time::sleep(LAPSE).await;
+        tokio::time::sleep(LEASE_DURATION).await;
 
         let mut recovery = Recovery::default();
         let mut queue = self.read_queue().await?;
         let (titles, incomplete) = self.read_log(&mut queue).await?;
         for title in titles {
             if !ledgers.contains_key(&title) {
-                ledgers.insert(title.clone(), seize(&log, &title, &holder).await?);
+                ledgers.insert(title.clone(), take_over(&log, &title, &holder).await?);
             }
         }
         for event in incomplete {
@@ -304,7 +304,7 @@ impl Stores {
                 recovery.removed_commands += 1;
             } else if queued.is_doubtful || is_unaccounted {
                 let consumer = format!("AGG_CMD_{}", queued.aggregate);
-                self.bury(
+                self.dead_letter(
                     &consumer,
                     (&entry).into(),
                     DOUBTFUL,
@@ -321,7 +321,7 @@ impl Stores {
 }
 
 /// Takes the role `title` from whoever holds it.
-async fn seize(log: &Log, title: &str, holder: &str) -> Result<(Ledger, Position), StoreError> {
+async fn take_over(log: &Log, title: &str, holder: &str) -> Result<(Ledger, Position), StoreError> {
     let mut tries = 0;
     loop {
         let (mut ledger, position) =
@@ -330,7 +330,7 @@ async fn seize(log: &Log, title: &str, holder: &str) -> Result<(Ledger, Position
         ledger.is_recovering = true;
         // A busy holder may always write first. Its latest plans are then overwritten, and the log has what came of them.
         let mut write = Write::REPLACE.using_reserve();
-        write.after = (tries < POLITE_TRIES).then_some(position);
+        write.after = (tries < CONDITIONAL_TRIES).then_some(position);
         if let Some(sequence) = log.write(title, to_stored(&ledger), write).await? {
             return Ok((ledger, sequence.into()));
         }

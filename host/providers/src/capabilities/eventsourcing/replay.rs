@@ -10,8 +10,8 @@ use espalier_store::{Entry, StoreError};
 use serde::{Deserialize, Serialize};
 
 use super::cause::{Reaction, Source};
+use super::dead_letters::Undelivered;
 use super::ledger::{Origin, Plan};
-use super::letters::Undelivered;
 use super::messages;
 use super::role::Kind;
 use super::session::Session;
@@ -154,7 +154,7 @@ impl History {
 
 impl Session {
     async fn history(&self) -> Result<&History, StoreError> {
-        self.history.get_or_try_init(|| History::read(&self.post.stores, &self.title)).await
+        self.history.get_or_try_init(|| History::read(&self.context.stores, &self.title)).await
     }
 
     pub(super) fn is_replaying(&self) -> bool {
@@ -207,7 +207,7 @@ impl Session {
                         payload: &message.payload,
                         reaction,
                     };
-                    self.post.stores.bury(&self.title, command, DOUBTFUL, &id).await?;
+                    self.context.stores.dead_letter(&self.title, command, DOUBTFUL, &id).await?;
                 }
             }
         }

@@ -32,9 +32,9 @@ pub struct Sender {
 }
 
 /// Ends a wait, however that comes about.
-struct Expected<'a>(&'a Waiting, String);
+struct PendingOutcome<'a>(&'a Waiting, String);
 
-impl Drop for Expected<'_> {
+impl Drop for PendingOutcome<'_> {
     fn drop(&mut self) {
         self.0.lock().remove(&self.1);
     }
@@ -94,7 +94,7 @@ impl Sender {
         deadline: Instant,
     ) -> Result<Outcome, CallError> {
         let expected =
-            Expected(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
+            PendingOutcome(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
         let ((waiter, outcome), aggregate) = (oneshot::channel(), command.aggregate_stream.clone());
         self.waiting.lock().insert(expected.1.clone(), waiter);
         let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;

@@ -16,8 +16,8 @@ use super::handling::Task;
 use super::journal::Journal;
 use super::ledger::{COMMANDS, EVENTS, Origin, Plan};
 use super::replay::History;
+use super::role_lease::RoleContext;
 use super::states::States;
-use super::tenure::Post;
 use super::watermark::Watermark;
 
 /// The messages of one stream that are in hand: up to 64 MiB, each counted as at least 64 KiB.
@@ -26,7 +26,7 @@ const UNIT: usize = 64 << 10;
 /// No less than the headers of a message take.
 const HEADERS: usize = 2048;
 /// How often the consumer is told that they are still being worked on.
-const HOLD: Duration = Duration::from_secs(1);
+const ACK_PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// One message on its way through a queue.
 pub(super) struct Job {
@@ -45,7 +45,7 @@ pub(super) enum Work {
 }
 
 /// One consumer, and the work on its messages.
-pub(super) struct Side {
+pub(super) struct Input {
     pub consumer: Durable,
     queue: KeyedQueue<Job>,
     /// Every message up to this has been queued.
@@ -58,7 +58,7 @@ pub(super) struct Side {
     receipts: Mutex<HashMap<u64, (Receipt, Instant)>>,
 }
 
-impl Side {
+impl Input {
     /// Returns once the messages for `key` up to `sequence` are done.
     pub async fn settled(&self, key: &str, sequence: u64) {
         self.queued.reached(sequence).await;
@@ -67,14 +67,14 @@ impl Side {
 }
 
 pub(super) struct Session {
-    pub post: Arc<Post>,
+    pub context: Arc<RoleContext>,
     pub title: String,
     pub journal: Journal,
     /// The most that one plan may weigh, so that nothing refuses a part of it.
     pub heaviest: usize,
     pub states: States,
     /// That of events, and then any of commands.
-    pub sides: Vec<Side>,
+    pub sides: Vec<Input>,
     /// The end of the log, and when it was asked for.
     pub log_end: tokio::sync::Mutex<Option<(u64, Instant)>>,
     /// What became of the role's commands. It is read when a replay first needs it.
@@ -88,39 +88,45 @@ impl Session {
     /// Returns when the link closes, when a rebuild begins, or at the first thing that JetStream fails to do.
     /// `largest` is the size of message that every stream takes.
     pub async fn run(
-        post: Arc<Post>,
+        context: Arc<RoleContext>,
         journal: Journal,
         lease: Lease,
         largest: usize,
     ) -> Result<(), StoreError> {
-        let side = |consumer: Durable| Side {
+        let side = |consumer: Durable| Input {
             consumer,
             queue: KeyedQueue::default(),
             queued: Watermark::default(),
-            calls: Semaphore::new(post.stores.jetstream.connection().limits().event_calls.get()),
+            calls: Semaphore::new(context.stores.jetstream.connection().limits().event_calls.get()),
             room: Semaphore::new(journal.room()),
             window: Semaphore::new(WINDOW).into(),
             receipts: Mutex::default(),
         };
         let session = Arc::new(Self {
-            title: post.title(),
+            title: context.title(),
             heaviest: journal.room().min(largest.saturating_sub(HEADERS)),
-            states: States::new(post.stores.states.clone(), post.role.kind, &post.role.name),
-            sides: post.stores.consumers(post.role.kind, &post.role.name).into_iter().map(side).collect(),
+            states: States::new(context.stores.states.clone(), context.role.kind, &context.role.name),
+            sides: context
+                .stores
+                .consumers(context.role.kind, &context.role.name)
+                .into_iter()
+                .map(side)
+                .collect(),
             log_end: None.into(),
             history: OnceCell::new(),
-            stop: post.closing.child_token(),
+            stop: context.closing.child_token(),
             tasks: TaskTracker::new(),
             failure: OnceLock::new(),
             journal,
-            post,
+            context,
         });
         session.spawn(session.clone().work());
         session.tasks.close();
-        let kept = session.journal.keep(lease, &session.stop, || session.post.closing.is_cancelled()).await;
+        let kept =
+            session.journal.keep(lease, &session.stop, || session.context.closing.is_cancelled()).await;
         session.stop.cancel();
         session.tasks.wait().await;
-        session.post.health.send_modify(|health| drop(health.take_if(|health| health.damage.is_none())));
+        session.context.health.send_modify(|health| drop(health.take_if(|health| health.damage.is_none())));
         kept.and(session.failure.get().cloned().map_or(Ok(()), Err))
     }
 
@@ -137,15 +143,15 @@ impl Session {
     }
 
     async fn work(self: Arc<Self>) -> Result<(), StoreError> {
-        self.post.role.key_field.clone_into(&mut self.journal.ledger().key_field);
+        self.context.role.key_field.clone_into(&mut self.journal.ledger().key_field);
         self.begin_rebuild().await?;
         self.audit().await.inspect_err(|_| self.report_stop())?;
         for side in 0..self.sides.len() {
             self.resume(side).await?;
         }
-        self.post.say("at work");
+        self.context.say("at work");
         let feeds = try_join_all((0..self.sides.len()).map(|side| self.follow(side)));
-        tokio::try_join!(feeds, self.hold(), self.obey(), self.report_health()).map(drop)
+        tokio::try_join!(feeds, self.hold(), self.serve_orders(), self.report_health()).map(drop)
     }
 
     /// Takes up the open messages. Those with a plan were at the head of their queues.
@@ -214,7 +220,7 @@ impl Session {
 
     /// Puts an open message in its queue, if it is for this role.
     pub fn admit(self: &Arc<Self>, side: usize, entry: Entry, _place: Option<OwnedSemaphorePermit>) -> bool {
-        let Some((key, task)) = Task::of(&self.post.role, side, &entry) else { return false };
+        let Some((key, task)) = Task::of(&self.context.role, side, &entry) else { return false };
         let (sequence, arrived) = (entry.sequence, Instant::now());
         self.enqueue(side, key, Job { sequence, entry: Some(entry), work: Work::New(task), arrived, _place });
         true
@@ -226,7 +232,7 @@ impl Session {
         self.spawn(async move {
             let mut next = Some(first);
             while let Some(job) = next {
-                session.carry_out(side, &key, job).await?;
+                session.execute(side, &key, job).await?;
                 next = session.sides[side].queue.pop(&key);
             }
             Ok(())
@@ -258,10 +264,10 @@ impl Session {
 
     async fn hold(&self) -> Result<(), StoreError> {
         loop {
-            tokio::time::sleep(HOLD).await;
+            tokio::time::sleep(ACK_PROGRESS_INTERVAL).await;
             for side in &self.sides {
                 let slow = |(receipt, came): &(Receipt, Instant)| {
-                    (came.elapsed() > HOLD / 2).then(|| receipt.clone())
+                    (came.elapsed() > ACK_PROGRESS_INTERVAL / 2).then(|| receipt.clone())
                 };
                 let slow: Vec<Receipt> = side.receipts.lock().values().filter_map(slow).collect();
                 for receipt in slow {

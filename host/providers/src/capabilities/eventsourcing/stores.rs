@@ -7,9 +7,9 @@ use espalier_store::{Durable, Entry, JetStream, Log, StoreError, Stream};
 use futures::future::OptionFuture;
 use serde_json::{Value, json};
 
+use super::dead_letters::DEAD;
 use super::journal;
 use super::ledger::Ledger;
-use super::letters::DEAD;
 use super::messages::{COMMANDS, EVENTS};
 use super::role::Kind;
 

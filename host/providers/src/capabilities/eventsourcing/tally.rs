@@ -12,7 +12,7 @@ use super::states::{PLAN, State, States};
 
 /// Its counts leave out the plans that are open.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct StateCounts {
     /// How many keys have an entry, which may say that they were removed.
     entries: i64,
     /// How many have a value.
@@ -25,7 +25,7 @@ pub(super) struct Tally {
     is_removal: bool,
 }
 
-impl Tally {
+impl StateCounts {
     /// Takes note that `subject` now has `state`.
     pub fn wrote(&mut self, subject: String, state: &State) {
         if state.revision > self.written {
@@ -56,7 +56,7 @@ impl Session {
         let Some(mut tally) = known else {
             let values = count_values(states).await? - made.values;
             self.journal.ledger().tally =
-                Some(Tally { entries, values, written: extent.last, ..Tally::default() });
+                Some(StateCounts { entries, values, written: extent.last, ..StateCounts::default() });
             return Ok(());
         };
 
@@ -94,8 +94,8 @@ impl Session {
 }
 
 /// The counts of those `plans` whose changes are in the bucket already.
-async fn changes_made(states: &States, plans: &[Arc<Plan>]) -> Result<Tally, StoreError> {
-    let mut made = Tally::default();
+async fn changes_made(states: &States, plans: &[Arc<Plan>]) -> Result<StateCounts, StoreError> {
+    let mut made = StateCounts::default();
     for plan in plans {
         if let Some(change) = &plan.change
             && let stored = states.read(&plan.key).await?

@@ -56,7 +56,7 @@ pub(super) async fn accept(
                 let permit = match unclaimed.take(1) {
                     Ok(permit) => permit,
                     Err(shortage) => {
-                        let _ = turn_away(stream, tls.is_some(), &shortage);
+                        let _ = refuse(stream, tls.is_some(), &shortage);
                         continue;
                     }
                 };
@@ -84,7 +84,7 @@ pub(super) async fn accept(
     }
 }
 
-fn turn_away(stream: TcpStream, has_tls: bool, shortage: &Shortage) -> io::Result<()> {
+fn refuse(stream: TcpStream, has_tls: bool, shortage: &Shortage) -> io::Result<()> {
     let mut stream = stream.into_std()?;
     if !has_tls {
         // Closing on an unread request would reset the connection, and the client might lose the reason.

@@ -16,7 +16,7 @@ use super::contract_headers;
 use super::site::Site;
 use super::streamed::Outgoing;
 use crate::pools::{Permit, SMALL_RESPONSE, Share, Shortage};
-use crate::{LinkedActor, Terms};
+use crate::{CallOptions, LinkedActor};
 
 /// How a message is framed is for the server to say. A wrong length would corrupt the connection.
 const FRAMING: [HeaderName; 2] = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
@@ -58,11 +58,11 @@ pub(super) async fn call(
     site: &Site,
 ) -> Result<Response, Refusal> {
     let is_head = request.method() == hyper::Method::HEAD;
-    let terms = Terms { timeout: site.settings.timeout, trace: Trace::of_request(request.headers()) };
+    let options = CallOptions { timeout: site.settings.timeout, trace: Trace::of_request(request.headers()) };
     let mut permit = None;
     let request = encode(&read(request, site, &mut permit).await?);
     let request = request.map_err(|error| Refusal::new(StatusCode::BAD_REQUEST, error.to_string()))?;
-    let reply = actor.call(HANDLE_REQUEST.name(), request.into(), terms).await.map_err(failed)?;
+    let reply = actor.call(HANDLE_REQUEST.name(), request.into(), options).await.map_err(failed)?;
     write(&reply, is_head, &site.responses)
 }
 

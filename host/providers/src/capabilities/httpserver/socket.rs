@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use crate::pools::{Permit, Share, Shortage};
 
 /// How often a waiting request looks whether its client is still there.
-const LOOK: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(super) struct Socket(Arc<Open>);
@@ -42,7 +42,7 @@ impl Socket {
     /// Returns once the client has closed its side. Hyper takes that for a client that only stopped sending.
     pub async fn hung_up(&self) {
         loop {
-            tokio::time::sleep(LOOK).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
             let state = self.0.stream.ready(Interest::READABLE).now_or_never();
             if state.is_some_and(|state| state.map_or(true, |state| state.is_read_closed())) {
                 return;

@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 use super::exchange::{self, Refusal, Response};
 use super::site::Site;
 use super::socket::Socket;
-use crate::{LinkedActor, Terms};
+use crate::{CallOptions, LinkedActor};
 
 /// What a response that flows counts for among the unread ones.
 const FLOWING: usize = 4 * MAX_PART;
@@ -105,7 +105,7 @@ pub(super) async fn call(
     if head.target.starts_with('?') {
         head.target.insert(0, '/');
     }
-    let terms = Terms { timeout, trace: Trace::of_request(&head.headers) };
+    let options = CallOptions { timeout, trace: Trace::of_request(&head.headers) };
     let (mut refused, mut request) = (None, None);
     match body.size_hint().exact() {
         Some(0) => {}
@@ -118,7 +118,7 @@ pub(super) async fn call(
     let (response, mut reader) = stream::channel();
     let mut call = Box::pin(async move {
         let _busy = busy;
-        actor.stream(head, Streams { request, response }, terms).await
+        actor.stream(head, Streams { request, response }, options).await
     });
     let (first, outcome) = tokio::select! {
         biased;

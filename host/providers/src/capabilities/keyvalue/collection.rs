@@ -28,7 +28,7 @@ pub(super) struct Item {
 
 /// A record that is no longer needed.
 #[derive(Clone, Copy)]
-pub(super) struct Spent {
+pub(super) struct Obsolete {
     pub sequence: u64,
     /// The mark of the item that it added or removed.
     pub mark: u64,
@@ -44,9 +44,9 @@ pub(super) struct Collection {
     /// The ids of a set's members.
     members: HashMap<Arc<str>, u64>,
     checksum: u64,
-    dead_items: VecDeque<Spent>,
+    dead_items: VecDeque<Obsolete>,
     /// Each with the time at which this host saw it.
-    removals: VecDeque<(Spent, Instant)>,
+    removals: VecDeque<(Obsolete, Instant)>,
 }
 
 impl Collection {
@@ -67,16 +67,16 @@ impl Collection {
                 if let Some(item) = place.and_then(|place| self.items.remove(place)) {
                     self.members.remove(&item.value);
                     self.checksum ^= item.mark;
-                    self.dead_items.push_back(Spent { sequence: item.sequence, mark });
+                    self.dead_items.push_back(Obsolete { sequence: item.sequence, mark });
                 }
-                self.removals.push_back((Spent { sequence, mark }, Instant::now()));
+                self.removals.push_back((Obsolete { sequence, mark }, Instant::now()));
             }
         }
     }
 
     /// The next record to erase. An item's goes before that of its removal, and the last of all stays.
-    pub fn spent(&self, now: Instant) -> Option<Spent> {
-        let is_due = |(removal, seen): &&(Spent, Instant)| {
+    pub fn spent(&self, now: Instant) -> Option<Obsolete> {
+        let is_due = |(removal, seen): &&(Obsolete, Instant)| {
             removal.sequence < self.sequence && now.duration_since(*seen) > GRACE
         };
         self.dead_items.front().or(self.removals.front().filter(is_due).map(|(removal, _)| removal)).copied()

@@ -13,7 +13,7 @@ use espalier_protocol::CallErrorKind::{TooLarge, Unreachable};
 use espalier_protocol::{Link, hex_sha256};
 use espalier_store::{Entry, Log, Position, StoreError, Write};
 
-use super::collection::{Collection, Copies, Spent};
+use super::collection::{Collection, Copies, Obsolete};
 use super::record::{Content, Kind, Record, Step, Summary};
 use super::{KEY_PAGE, KeyValue, Result, Store, not_a_number, sum, wrong_kind};
 use crate::environment::SharedLog;
@@ -255,7 +255,7 @@ impl Key<'_> {
     async fn erase_spent(&self, copy: &mut Collection) -> Result<()> {
         let log = &self.bucket.log;
         for _ in 0..ERASED_AT_ONCE {
-            let Some(Spent { sequence, mark }) = copy.spent(Instant::now()) else { break };
+            let Some(Obsolete { sequence, mark }) = copy.spent(Instant::now()) else { break };
             // If the server has lost writes, that place may hold another record by now.
             let entry = log
                 .following(&self.subject, sequence - 1)

@@ -14,7 +14,7 @@ use futures::future::join_all;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::task::TaskTracker;
 
-use crate::{LinkedActor, Terms};
+use crate::{CallOptions, LinkedActor};
 
 /// What a waiting message costs besides its bytes.
 const OVERHEAD: usize = 128;
@@ -29,15 +29,15 @@ pub(super) async fn open(
     limits: &Limits,
 ) -> Vec<Listener> {
     let (queue, mut waiting) =
-        mpsc::unbounded_channel::<(Bytes, Terms, Option<TraceState>, OwnedSemaphorePermit)>();
+        mpsc::unbounded_channel::<(Bytes, CallOptions, Option<TraceState>, OwnedSemaphorePermit)>();
     let concurrency = limits.message_calls.get();
     // Calls start in the order of arrival. The host logs those that fail.
     delivery.spawn(async move {
         let actor = &*actor;
-        let deliver = |(body, terms, state, room): (_, _, Option<_>, _)| async move {
+        let deliver = |(body, options, state, room): (_, _, Option<_>, _)| async move {
             let traced = state.and_then(|state| actor.with_trace_state(state));
             let actor = traced.as_deref().unwrap_or(actor);
-            drop((actor.call(HANDLE_MESSAGE.name(), body, terms).await, room))
+            drop((actor.call(HANDLE_MESSAGE.name(), body, options).await, room))
         };
         futures::stream::poll_fn(|context| waiting.poll_recv(context))
             .for_each_concurrent(concurrency, deliver)
@@ -51,7 +51,7 @@ pub(super) async fn open(
         let (queue, room, dropped, pattern) = (queue.clone(), room.clone(), dropped.clone(), subject.clone());
         let backlog = limits.message_backlog.clone();
         Listener::start(connection.clone(), subject, Some(group), move |message| {
-            let terms = Terms { trace: trace_in(message.headers.as_ref()), ..Terms::default() };
+            let options = CallOptions { trace: trace_in(message.headers.as_ref()), ..CallOptions::default() };
             let state = trace_state_in(message.headers.as_ref());
             let reply_to = message.reply.map(|reply| reply.to_string());
             let Ok(body) = encode(&Message {
@@ -62,7 +62,7 @@ pub(super) async fn open(
                 return;
             };
             match room.clone().try_acquire_many_owned((body.len() + OVERHEAD) as u32) {
-                Ok(room) => drop(queue.send((body.into(), terms, state, room))),
+                Ok(room) => drop(queue.send((body.into(), options, state, room))),
                 Err(_) => {
                     let count = dropped.fetch_add(1, Relaxed) + 1;
                     if count.is_power_of_two() {

@@ -23,7 +23,7 @@ use tokio::sync::OnceCell;
 use tokio_util::task::TaskTracker;
 
 use self::settings::Settings;
-use self::subjects::Guard;
+use self::subjects::SubjectPolicy;
 use crate::{Binding, BuiltinProvider, Capability, DevActor, Environment, LinkError, LinkedActor, Provider};
 
 /// The descriptor.
@@ -49,7 +49,7 @@ const PROVIDERS: &[BuiltinProvider] = &[BuiltinProvider {
     .with_values(settings::VALUES),
     new: |environment| {
         Arc::new(Messaging {
-            guard: Guard::new(&environment.subjects, &environment.reserved_subjects),
+            policy: SubjectPolicy::new(&environment.subjects, &environment.reserved_subjects),
             environment,
             lattice: OnceCell::new(),
         })
@@ -72,7 +72,7 @@ const DENIAL_SHOWS: Duration = Duration::from_secs(60);
 
 struct Messaging {
     environment: Environment,
-    guard: Guard,
+    policy: SubjectPolicy,
     /// The one connection of all links that use the lattice's broker.
     lattice: OnceCell<Connection>,
 }
@@ -96,14 +96,15 @@ async fn connect(mut broker: NatsOptions) -> Result<Connection, LinkError> {
 #[async_trait::async_trait]
 impl Provider for Messaging {
     async fn check(&self, link: &Link) -> Result<(), LinkError> {
-        match Settings::read(link, &self.environment, &self.guard).await?.broker {
+        match Settings::read(link, &self.environment, &self.policy).await?.broker {
             Some(broker) => connect(broker).await.map(drop),
             None => Ok(()),
         }
     }
 
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
-        let Settings { subscriptions, broker } = Settings::read(link, &self.environment, &self.guard).await?;
+        let Settings { subscriptions, broker } =
+            Settings::read(link, &self.environment, &self.policy).await?;
         let connection = match broker {
             Some(broker) => connect(broker).await?,
             None => self.lattice.get_or_try_init(|| connect(self.environment.rpc.clone())).await?.clone(),
@@ -123,7 +124,7 @@ impl Provider for Messaging {
         );
         Ok(Arc::new(Broker {
             connection,
-            guard: self.guard.clone(),
+            policy: self.policy.clone(),
             subscribed,
             published: Mutex::default(),
             listeners,
@@ -134,7 +135,7 @@ impl Provider for Messaging {
 
 struct Broker {
     connection: Connection,
-    guard: Guard,
+    policy: SubjectPolicy,
     subscribed: Vec<String>,
     /// The latest subjects that the actor has used, by which the link knows a refusal for its own.
     published: Mutex<VecDeque<String>>,
@@ -148,7 +149,7 @@ impl Broker {
             NotPermitted
                 .because(format!("an actor cannot use the subject {:?}: {why}", excerpt(subject, 100)))
         };
-        self.guard.check_subject(subject).map_err(refuse)
+        self.policy.check_subject(subject).map_err(refuse)
     }
 
     /// The broker does not answer a publication, so its refusal of one can fail only those that follow.

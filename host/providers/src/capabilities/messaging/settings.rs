@@ -5,7 +5,7 @@ use espalier_protocol::Link;
 use espalier_protocol::capability::LinkValue;
 use serde::Deserialize;
 
-use super::subjects::{Guard, check_queue};
+use super::subjects::{SubjectPolicy, check_queue};
 use crate::{Environment, LinkError, values};
 
 pub(super) const VALUES: &[LinkValue] = &[
@@ -31,13 +31,13 @@ pub(super) const VALUES: &[LinkValue] = &[
 ];
 
 /// Each subject, with its queue group if it has one.
-fn subscriptions(items: &[String], guard: &Guard) -> Result<Vec<(String, Option<String>)>, String> {
+fn subscriptions(items: &[String], policy: &SubjectPolicy) -> Result<Vec<(String, Option<String>)>, String> {
     let read = |(item, number): (&String, usize)| {
         let (subject, queue) = match item.split_once('|') {
             Some((subject, queue)) => (subject.trim(), Some(queue.trim())),
             None => (item.trim(), None),
         };
-        let checked = guard.check_subscription(subject).and(queue.map_or(Ok(()), check_queue));
+        let checked = policy.check_subscription(subject).and(queue.map_or(Ok(()), check_queue));
         checked
             .map(|()| (subject.to_owned(), queue.map(str::to_owned)))
             .map_err(|why| format!("item {number}: {why}"))
@@ -46,7 +46,7 @@ fn subscriptions(items: &[String], guard: &Guard) -> Result<Vec<(String, Option<
 }
 
 fn check_subscriptions(text: &str) -> Result<(), String> {
-    subscriptions(&values::list(text), &Guard::of_any_lattice()).map(drop)
+    subscriptions(&values::list(text), &SubjectPolicy::of_any_lattice()).map(drop)
 }
 
 fn servers(uris: &[String]) -> Result<Vec<async_nats::ServerAddr>, String> {
@@ -72,7 +72,11 @@ pub(super) struct Settings {
 }
 
 impl Settings {
-    pub async fn read(link: &Link, environment: &Environment, guard: &Guard) -> Result<Self, LinkError> {
+    pub async fn read(
+        link: &Link,
+        environment: &Environment,
+        policy: &SubjectPolicy,
+    ) -> Result<Self, LinkError> {
         let mut document: Document = values::document(
             link,
             environment.settings().unwrap_or_default(),
@@ -85,7 +89,7 @@ impl Settings {
                 .filter_map(|name| link.value(name))
                 .flat_map(values::list),
         );
-        let subscriptions = subscriptions(&document.subscriptions, guard)
+        let subscriptions = subscriptions(&document.subscriptions, policy)
             .map_err(|rule| LinkError::invalid("SUBSCRIPTION", rule))?;
 
         let uris =

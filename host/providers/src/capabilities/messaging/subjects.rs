@@ -10,9 +10,9 @@ const MAX_LENGTH: usize = 1024;
 
 /// The starts of subjects that belong to the lattice. Those of NATS itself start with `$`.
 #[derive(Clone)]
-pub(super) struct Guard(Vec<String>);
+pub(super) struct SubjectPolicy(Vec<String>);
 
-impl Guard {
+impl SubjectPolicy {
     pub fn of_any_lattice() -> Self {
         Self(["wasmbus", "wadm", "_GR_", PRIVATE_INBOX].map(str::to_owned).into())
     }
@@ -86,14 +86,14 @@ mod tests {
 
     use super::*;
 
-    fn guard() -> Guard {
-        Guard::new(&Subjects::new("default", "my.ctl").unwrap(), &[])
+    fn policy() -> SubjectPolicy {
+        SubjectPolicy::new(&Subjects::new("default", "my.ctl").unwrap(), &[])
     }
 
     #[test]
     fn only_an_applications_own_subjects_pass() {
         for subject in ["chat.in", "wasmbusy.a", "my", "my.other", "a.wasmbus", "_INBOX.abc", "é.$"] {
-            assert_eq!(guard().check_subject(subject), Ok(()), "{subject}");
+            assert_eq!(policy().check_subject(subject), Ok(()), "{subject}");
         }
         let refused = [
             "wasmbus.ctl.other.ping.hosts",
@@ -103,7 +103,7 @@ mod tests {
             "_INBOX.espalier.a.1",
         ];
         for subject in refused.into_iter().chain(["", "a..b", "a b", "a\r\nPUB wasmbus.x 0", "a.*", "a.>"]) {
-            assert!(guard().check_subject(subject).is_err(), "{subject}");
+            assert!(policy().check_subject(subject).is_err(), "{subject}");
         }
     }
 
@@ -125,7 +125,7 @@ mod tests {
             pattern in prop::collection::vec(prop::sample::select(&["my", "ctl", "wasmbus", "_INBOX", "$JS", "x", "*", ">"]), 1..4),
         ) {
             let reserved: [&[&str]; 5] = [&["my", "ctl", "x"], &["wasmbus", "x"], &["wasmbus", "x", "x"], &["_INBOX", "x"], &["$JS", "x"]];
-            let passes = guard().check_subscription(&pattern.join(".")).is_ok();
+            let passes = policy().check_subscription(&pattern.join(".")).is_ok();
             prop_assert!(!passes || !reserved.iter().any(|subject| matches(&pattern, subject)));
             prop_assert!(passes || pattern[0] != "x" || pattern.contains(&">"));
         }

@@ -14,7 +14,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// Serves a streamed call with a module, which takes only whole ones. That happens while an update changes an
 /// actor's kind.
-pub(super) async fn unstream(
+pub(super) async fn buffer(
     guest: &Guest,
     host: Arc<dyn Host>,
     mut call: Call,

@@ -29,7 +29,7 @@ use wasmtime_wasi_http::{Error, WasiBody, WasiHttpView};
 /// How long a guest may go on after its client has gone, so that a quick one finishes its work.
 const GRACE: Duration = Duration::from_millis(250);
 /// How much of a request's body earns more time. A client that sends less cannot hold an instance for ever.
-const HEADWAY: usize = 16 << 10;
+const MIN_PROGRESS: usize = 16 << 10;
 
 type Outcome = Result<Response<WasiBody>, ErrorCode>;
 
@@ -45,7 +45,7 @@ impl Extension for GuestSide {
     }
 
     fn stream_adapter(&self) -> Option<StreamAdapter> {
-        Some(|guest, host, call, head, streams| classic::unstream(guest, host, call, head, streams).boxed())
+        Some(|guest, host, call, head, streams| classic::buffer(guest, host, call, head, streams).boxed())
     }
 }
 
@@ -119,7 +119,7 @@ impl HttpTrigger {
         };
         let (sender, outcome) = oneshot::channel();
         let guest = async {
-            let request = request.map(|body| with_headway(body, context.clone(), patience));
+            let request = request.map(|body| extending_deadline(body, context.clone(), patience));
             let mut instance = invocation.instance();
             match handle(handler, &mut instance, scheme, request, sender).await {
                 Ok(()) => {
@@ -160,7 +160,7 @@ async fn handle(
     Ok(())
 }
 
-fn with_headway(
+fn extending_deadline(
     body: PartBody,
     context: Arc<Context>,
     patience: Duration,
@@ -168,7 +168,7 @@ fn with_headway(
     let mut unrewarded = 0;
     body.map_err(|CutShort| Error::ConnectionTerminated).map_frame(move |frame| {
         unrewarded += frame.data_ref().map_or(0, Bytes::len);
-        if unrewarded >= HEADWAY {
+        if unrewarded >= MIN_PROGRESS {
             unrewarded = 0;
             context.extend(patience);
         }

@@ -101,7 +101,7 @@ impl Server {
             && write_refusal(error).is_some()
         {
             let refusal = Refusal::new(&self.address, error);
-            self.mend(&state, Some(refusal.clone())).await;
+            self.reconnect_if_needed(&state, Some(refusal.clone())).await;
             if refusal.is_replica {
                 let mut connection = self.state.load().connection.clone()?;
                 outcome = command.query_async(&mut connection).await;
@@ -116,7 +116,7 @@ impl Server {
     }
 
     /// Finds out what has become of `seen`, unless somebody else just has. After a `refusal` it tries a write too.
-    async fn mend(&self, seen: &Arc<State>, refusal: Option<Refusal>) {
+    async fn reconnect_if_needed(&self, seen: &Arc<State>, refusal: Option<Refusal>) {
         let _changing = self.changing.lock().await;
         if !Arc::ptr_eq(seen, &self.state.load_full()) {
             return;
@@ -157,7 +157,7 @@ impl Server {
 async fn watch(server: Weak<Server>) {
     while let Some(server) = server.upgrade() {
         let state = server.state.load_full();
-        server.mend(&state, state.refusal.clone()).await;
+        server.reconnect_if_needed(&state, state.refusal.clone()).await;
         let pause = if server.state.load().connection.is_ok() { PING } else { PING / 5 };
         drop((server, state));
         tokio::time::sleep(pause).await;

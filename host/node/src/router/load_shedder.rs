@@ -14,15 +14,15 @@ const BURST: usize = 16;
 const FEW: usize = 3;
 
 #[derive(Debug, Default)]
-pub(super) struct Line {
+pub(super) struct LoadShedder {
     waiting: AtomicUsize,
     served: AtomicU64,
-    pace: Mutex<Option<Pace>>,
+    pace: Mutex<Option<DrainRate>>,
 }
 
 /// What has been seen since the line was last empty. Older sights count for less.
 #[derive(Debug, Clone, Copy)]
-struct Pace {
+struct DrainRate {
     looked: Instant,
     served: u64,
     seconds: f64,
@@ -30,9 +30,9 @@ struct Pace {
 }
 
 /// A place in a line, given up on drop.
-pub(super) struct Place<'a>(&'a Line);
+pub(super) struct QueueSlot<'a>(&'a LoadShedder);
 
-impl Drop for Place<'_> {
+impl Drop for QueueSlot<'_> {
     fn drop(&mut self) {
         if self.0.waiting.fetch_sub(1, Relaxed) == 1 {
             *self.0.pace.lock() = None;
@@ -40,21 +40,21 @@ impl Drop for Place<'_> {
     }
 }
 
-impl Line {
+impl LoadShedder {
     pub fn len(&self) -> usize {
         self.waiting.load(Relaxed)
     }
 
-    pub fn join(&self) -> Place<'_> {
+    pub fn join(&self) -> QueueSlot<'_> {
         self.waiting.fetch_add(1, Relaxed);
-        Place(self)
+        QueueSlot(self)
     }
 
     /// `None` if it already has `most` calls, however many try at once.
-    pub fn join_within(&self, most: usize) -> Option<Place<'_>> {
+    pub fn join_within(&self, most: usize) -> Option<QueueSlot<'_>> {
         let joined =
             self.waiting.fetch_update(Relaxed, Relaxed, |length| (length < most).then_some(length + 1));
-        joined.ok().map(|_| Place(self))
+        joined.ok().map(|_| QueueSlot(self))
     }
 
     /// Says that a call has ended.
@@ -73,10 +73,10 @@ impl Line {
         if ahead == 0 {
             return false;
         }
-        let (patience, mut pace) = (limits.patience().as_secs_f64(), self.pace.lock());
+        let (patience, mut pace) = (limits.max_queue_wait().as_secs_f64(), self.pace.lock());
         let served = self.served();
         // A line has the benefit of the doubt at first, as its earliest calls may be the slowest.
-        let pace = pace.get_or_insert(Pace {
+        let pace = pace.get_or_insert(DrainRate {
             looked: now,
             served,
             seconds: 0.0,
@@ -84,7 +84,7 @@ impl Line {
         });
         let passed = now.saturating_duration_since(pace.looked).as_secs_f64();
         let weight = (-passed / patience).exp();
-        *pace = Pace {
+        *pace = DrainRate {
             looked: now,
             served,
             seconds: pace.seconds * weight + passed,
@@ -106,7 +106,7 @@ mod tests {
     /// Plays a minute in which calls that take `cost` ms, one at a time, arrive `load` times as fast as that.
     /// Gives how many were served, how many refused, and the longest wait in ms of the last half.
     fn play(cost: u64, load: f64) -> (u64, u64, u64) {
-        let (line, start, mut queue) = (Line::default(), Instant::now(), VecDeque::new());
+        let (line, start, mut queue) = (LoadShedder::default(), Instant::now(), VecDeque::new());
         let (mut due, mut refused, mut longest) = (0.0, 0, 0);
         for now in 1..=60_000 {
             due += load / cost as f64;
@@ -145,7 +145,7 @@ mod tests {
 
     #[test]
     fn calls_that_race_cannot_pass_the_limit() {
-        let line = Line::default();
+        let line = LoadShedder::default();
         let race = || (0..20_000).filter_map(|_| line.join_within(1).map(|_place| line.len())).max();
         let longest =
             std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(race)).map(|run| run.join().unwrap()));
@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn a_sudden_crowd_is_let_in() {
-        let (line, now) = (Line::default(), Instant::now());
+        let (line, now) = (LoadShedder::default(), Instant::now());
         let join = |_| (!line.is_too_long(1, &CallLimits::default(), now)).then(|| line.join());
         assert!((0..1000).map(join).collect::<Option<Vec<_>>>().is_some());
     }

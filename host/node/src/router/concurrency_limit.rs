@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::line::Line;
+use super::load_shedder::LoadShedder;
 use crate::CallLimits;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -16,18 +16,18 @@ pub(super) enum Refused {
 }
 
 #[derive(Debug)]
-pub(crate) struct Gate {
+pub(crate) struct ConcurrencyLimit {
     permits: Semaphore,
     limit: AtomicUsize,
     /// Permits that a lower limit has withdrawn, but that running calls still held.
     debt: AtomicUsize,
-    pub(super) line: Line,
+    pub(super) queue: LoadShedder,
 }
 
-impl Gate {
+impl ConcurrencyLimit {
     /// A gate that lets nothing through yet.
     pub fn new() -> Self {
-        Self { permits: Semaphore::new(0), limit: 0.into(), debt: 0.into(), line: Line::default() }
+        Self { permits: Semaphore::new(0), limit: 0.into(), debt: 0.into(), queue: LoadShedder::default() }
     }
 
     /// Calls that are running go on. Only one task may call this.
@@ -70,13 +70,13 @@ impl Gate {
         limits: &CallLimits,
         max_queue: usize,
     ) -> Result<SemaphorePermit<'_>, Refused> {
-        if self.line.len() >= max_queue {
+        if self.queue.len() >= max_queue {
             return Err(Refused::QueueFull);
         }
-        if self.line.is_too_long(self.limit(), limits, Instant::now()) {
+        if self.queue.is_too_long(self.limit(), limits, Instant::now()) {
             return Err(Refused::TooSlow);
         }
-        let _place = self.line.join_within(max_queue).ok_or(Refused::QueueFull)?;
+        let _place = self.queue.join_within(max_queue).ok_or(Refused::QueueFull)?;
         loop {
             if let Some(permit) = self.unless_withdrawn(self.wait(deadline).await?) {
                 return Ok(permit);
@@ -112,31 +112,37 @@ mod tests {
         Instant::now() + Duration::from_secs(600)
     }
 
-    fn fill(gate: &Gate) -> Vec<SemaphorePermit<'_>> {
-        std::iter::from_fn(|| gate.try_enter()).collect()
+    fn fill(concurrency_limit: &ConcurrencyLimit) -> Vec<SemaphorePermit<'_>> {
+        std::iter::from_fn(|| concurrency_limit.try_enter()).collect()
     }
 
     #[tokio::test]
     async fn a_limit_changed_under_load_holds_once_calls_end() {
         for (limits, expected) in [([1, 1], 1), ([1, 3], 3), ([2, 9], 9), ([9, 2], 2), ([u32::MAX, 4], 4)] {
-            let gate = Gate::new();
-            gate.set_limit(5);
-            let running = fill(&gate);
+            let concurrency_limit = ConcurrencyLimit::new();
+            concurrency_limit.set_limit(5);
+            let running = fill(&concurrency_limit);
             assert_eq!(running.len(), 5);
-            limits.into_iter().for_each(|limit| gate.set_limit(limit));
+            limits.into_iter().for_each(|limit| concurrency_limit.set_limit(limit));
             drop(running);
-            assert_eq!(fill(&gate).len(), expected, "{limits:?}");
+            assert_eq!(fill(&concurrency_limit).len(), expected, "{limits:?}");
         }
     }
 
     #[tokio::test]
     async fn a_full_queue_refuses_at_once_and_recovers() {
-        let (gate, limits) =
-            (Gate::new(), CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() });
-        let mut queue: Vec<_> = (0..1024).map(|_| Box::pin(gate.enter(later(), &limits, 1024))).collect();
+        let (concurrency_limit, limits) = (
+            ConcurrencyLimit::new(),
+            CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() },
+        );
+        let mut queue: Vec<_> =
+            (0..1024).map(|_| Box::pin(concurrency_limit.enter(later(), &limits, 1024))).collect();
         assert!(queue.iter_mut().all(|call| call.now_or_never().is_none()));
-        assert_eq!(gate.enter(later(), &limits, 1024).await.unwrap_err(), Refused::QueueFull);
+        assert_eq!(concurrency_limit.enter(later(), &limits, 1024).await.unwrap_err(), Refused::QueueFull);
         drop(queue);
-        assert_eq!(gate.enter(Instant::now(), &limits, 1024).await.unwrap_err(), Refused::Deadline);
+        assert_eq!(
+            concurrency_limit.enter(Instant::now(), &limits, 1024).await.unwrap_err(),
+            Refused::Deadline
+        );
     }
 }

@@ -16,8 +16,8 @@ use serde_json::{Value, json};
 use tokio::sync::{Notify, watch};
 
 use super::events::Events;
+use super::host_history::HostHistory;
 use super::reload::Reloads;
-use super::roll::Roll;
 use super::view;
 use crate::doctor::Severity::{Problem, Warning};
 use crate::doctor::{Finding, Work};
@@ -25,31 +25,31 @@ use crate::observe::Window;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// One silent host may hold a round up for this long.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) struct Lookout {
+pub(super) struct Poller {
     client: Client,
     /// The latest state, with the name that a browser gives to wait for the next, and the time of its making.
     state: watch::Sender<(String, Instant, Bytes)>,
     wanted: Notify,
     news: Notify,
     events: Events,
-    roll: Roll,
+    host_history: HostHistory,
 }
 
-impl Lookout {
+impl Poller {
     pub fn start(client: Client, reloads: Arc<Reloads>) -> Arc<Self> {
-        let lookout = Arc::new(Self {
-            client: client.with_timeouts(|timeouts| timeouts.reply = PATIENCE),
+        let poller = Arc::new(Self {
+            client: client.with_timeouts(|timeouts| timeouts.reply = TIMEOUT),
             state: watch::Sender::new((String::new(), Instant::now(), Bytes::new())),
             wanted: Notify::new(),
             news: Notify::new(),
             events: Events::default(),
-            roll: Roll::default(),
+            host_history: HostHistory::default(),
         });
-        tokio::spawn(lookout.clone().listen());
-        tokio::spawn(lookout.clone().look(reloads));
-        lookout
+        tokio::spawn(poller.clone().listen());
+        tokio::spawn(poller.clone().look(reloads));
+        poller
     }
 
     /// The first fresh state that is not the one called `seen`.
@@ -57,7 +57,7 @@ impl Lookout {
         let mut state = self.state.subscribe();
         self.wanted.notify_one();
         let is_new = |(name, made, _): &(String, Instant, Bytes)| {
-            !name.is_empty() && name != seen && made.elapsed() < PATIENCE
+            !name.is_empty() && name != seen && made.elapsed() < TIMEOUT
         };
         state.wait_for(is_new).await.map(|state| state.2.clone()).unwrap_or_default()
     }
@@ -75,7 +75,7 @@ impl Lookout {
         };
         while let Some(message) = messages.next().await {
             let Ok(event) = serde_json::from_slice::<Event>(&message.payload) else { continue };
-            self.roll.hear(&event);
+            self.host_history.hear(&event);
             if self.events.add(event) {
                 self.hurry();
             }
@@ -98,7 +98,7 @@ impl Lookout {
             (state["events"], state["watches"]) = (self.events.latest().into(), reloads.list());
             self.state.send_replace((name, Instant::now(), state.to_string().into()));
             // A large or slow lattice is asked less often.
-            let took = began.elapsed().min(PATIENCE);
+            let took = began.elapsed().min(TIMEOUT);
             tokio::time::sleep(took / 2).await;
             let _ =
                 tokio::time::timeout(INTERVAL.saturating_sub(took + took / 2), self.news.notified()).await;
@@ -108,7 +108,7 @@ impl Lookout {
     async fn survey(&self, window: &mut Window) -> Result<Value, Error> {
         let (client, asked) = (&self.client, Instant::now());
         // A busy host may be late for a ping.
-        let candidates = self.roll.update(client.hosts().await?, asked);
+        let candidates = self.host_history.update(client.hosts().await?, asked);
         let visits = candidates.iter().map(|host| async move {
             tokio::join!(
                 client.inventory(&host.id),
@@ -136,7 +136,7 @@ impl Lookout {
                 }
                 inventories.push(inventory);
                 hosts.push(host);
-            } else if self.roll.has(&host.id) {
+            } else if self.host_history.has(&host.id) {
                 let what = format!("the host {} has stopped answering", host.friendly_name);
                 findings.push(Problem.found("hosts", what, "see its log, its machine and its way to NATS"));
             }

@@ -6,12 +6,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use espalier_protocol::schedule::{Answer, HostReport, Survey};
+use espalier_protocol::schedule::{HostReport, StatusReply, StatusRequest};
 
 /// The time between surveys.
-pub const BEAT: Duration = Duration::from_millis(500);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// A host that is silent for this many beats gets no new work, if another can take it.
-const SUSPECT: u32 = 2;
+const SUSPECT_AFTER: u32 = 2;
 const DEAD: u32 = 6;
 /// After a gap in its own hearing, the leader gives the others this many beats to find the broker again.
 const SETTLING: u32 = 20;
@@ -47,7 +47,7 @@ impl<'a> Host<'a> {
 
 /// The leader's view of the hosts.
 #[derive(Debug, Default)]
-pub struct Roster {
+pub struct Membership {
     members: BTreeMap<String, Member>,
     round: u64,
     beats: u32,
@@ -56,9 +56,9 @@ pub struct Roster {
     stale_round: u64,
 }
 
-impl Roster {
+impl Membership {
     /// How long a gap in hearing keeps hosts from being taken for dead.
-    pub const SETTLING: Duration = BEAT.saturating_mul(SETTLING);
+    pub const SETTLING: Duration = HEARTBEAT_INTERVAL.saturating_mul(SETTLING);
 
     /// Waits for `host`, which has already been silent for this many beats, to report or to die.
     pub fn expect(&mut self, host: &str, silence: u32) {
@@ -72,7 +72,7 @@ impl Roster {
         let dead = self.members.extract_if(.., |_, member| {
             member.silence = member.silence.saturating_add(1);
             let is_leaving = member.report.as_ref().is_some_and(|report| report.is_leaving);
-            is_settled && member.silence > if is_leaving { SUSPECT } else { DEAD }
+            is_settled && member.silence > if is_leaving { SUSPECT_AFTER } else { DEAD }
         });
         let name = |(id, member): (String, Member)| match member.report {
             Some(report) => (!report.is_leaving).then_some(report.inventory.friendly_name),
@@ -87,10 +87,10 @@ impl Roster {
     }
 
     /// The next survey, which lets the `released` hosts go.
-    pub fn survey(&mut self, released: Vec<String>) -> Survey {
+    pub fn survey(&mut self, released: Vec<String>) -> StatusRequest {
         self.round += 1;
         let missing = self.members.iter().filter(|(_, member)| member.is_missing).map(|(id, _)| id.clone());
-        Survey { round: self.round, missing: missing.collect(), released }
+        StatusRequest { round: self.round, missing: missing.collect(), released }
     }
 
     /// The number of the latest survey.
@@ -99,9 +99,12 @@ impl Roster {
     }
 
     /// Takes an answer, and says whether it holds news.
-    pub fn hear(&mut self, Answer { host_id, round, fingerprint, report, is_too_large }: Answer) -> bool {
+    pub fn hear(
+        &mut self,
+        StatusReply { host_id, round, fingerprint, report, is_too_large }: StatusReply,
+    ) -> bool {
         let member = self.members.entry(host_id).or_default();
-        let was_suspect = std::mem::take(&mut member.silence) > SUSPECT;
+        let was_suspect = std::mem::take(&mut member.silence) > SUSPECT_AFTER;
         if round < member.round.max(1) {
             return was_suspect;
         }
@@ -120,7 +123,7 @@ impl Roster {
 
     /// Whether enough is known to plan: every host has had time to answer, and each that is expected has.
     pub fn is_known(&self) -> bool {
-        let is_fresh = |member: &Member| member.round > self.stale_round || member.silence > SUSPECT;
+        let is_fresh = |member: &Member| member.round > self.stale_round || member.silence > SUSPECT_AFTER;
         self.beats > 1
             && self
                 .members
@@ -132,7 +135,7 @@ impl Roster {
     pub fn has_answered(&self) -> bool {
         self.members
             .values()
-            .all(|member| member.round == self.round || member.is_mute || member.silence > SUSPECT)
+            .all(|member| member.round == self.round || member.is_mute || member.silence > SUSPECT_AFTER)
     }
 
     /// Whether any host has let the time since the last beat go by without a word.
@@ -156,7 +159,7 @@ impl Roster {
                 id,
                 report: member.report.as_ref()?,
                 round: member.round,
-                is_suspect: member.silence > SUSPECT,
+                is_suspect: member.silence > SUSPECT_AFTER,
             })
         })
     }
@@ -164,40 +167,43 @@ impl Roster {
 
 #[test]
 fn silence_counts_only_while_the_leader_can_hear() {
-    let beats_until_dead = |roster: &mut Roster| (1..).find(|_| !roster.beat().is_empty()).unwrap();
-    let mut roster = Roster::default();
-    roster.expect("a", 0);
-    assert_eq!(beats_until_dead(&mut roster), DEAD + 1);
+    let beats_until_dead =
+        |membership: &mut Membership| (1..).find(|_| !membership.beat().is_empty()).unwrap();
+    let mut membership = Membership::default();
+    membership.expect("a", 0);
+    assert_eq!(beats_until_dead(&mut membership), DEAD + 1);
 
-    roster.expect("a", DEAD);
-    assert!(!roster.is_known());
-    roster.gap();
-    assert_eq!(beats_until_dead(&mut roster), SETTLING);
-    assert!(roster.is_known());
+    membership.expect("a", DEAD);
+    assert!(!membership.is_known());
+    membership.gap();
+    assert_eq!(beats_until_dead(&mut membership), SETTLING);
+    assert!(membership.is_known());
 }
 
 #[test]
 fn a_survey_names_only_the_hosts_whose_reports_were_lost() {
-    let answer = |host: &str, round, fingerprint: &str, has_report: bool| Answer {
+    let answer = |host: &str, round, fingerprint: &str, has_report: bool| StatusReply {
         host_id: host.to_owned(),
         round,
         fingerprint: fingerprint.to_owned(),
         report: has_report.then(HostReport::default),
         is_too_large: false,
     };
-    let mut roster = Roster::default();
-    (0..2).for_each(|_| drop((roster.beat(), roster.survey(Vec::new()))));
-    (0..100).for_each(|host| _ = roster.hear(answer(&host.to_string(), 2, "old", true)));
-    assert!(roster.survey(Vec::new()).missing.is_empty() && roster.is_known());
+    let mut membership = Membership::default();
+    (0..2).for_each(|_| drop((membership.beat(), membership.survey(Vec::new()))));
+    (0..100).for_each(|host| _ = membership.hear(answer(&host.to_string(), 2, "old", true)));
+    assert!(membership.survey(Vec::new()).missing.is_empty() && membership.is_known());
 
     assert!(
-        !roster.hear(answer("8", 0, "", false)) && roster.is_known(),
+        !membership.hear(answer("8", 0, "", false)) && membership.is_known(),
         "a host may be too busy to say more"
     );
-    roster.hear(answer("7", 3, "new", false));
-    roster.hear(answer("newcomer", 3, "new", false));
-    assert!(!roster.is_known());
-    assert_eq!(Vec::from_iter(roster.survey(Vec::new()).missing), ["7", "newcomer"]);
-    assert!(roster.hear(answer("7", 4, "new", true)) && roster.hear(answer("newcomer", 4, "new", true)));
-    assert!(roster.survey(Vec::new()).missing.is_empty() && roster.is_known());
+    membership.hear(answer("7", 3, "new", false));
+    membership.hear(answer("newcomer", 3, "new", false));
+    assert!(!membership.is_known());
+    assert_eq!(Vec::from_iter(membership.survey(Vec::new()).missing), ["7", "newcomer"]);
+    assert!(
+        membership.hear(answer("7", 4, "new", true)) && membership.hear(answer("newcomer", 4, "new", true))
+    );
+    assert!(membership.survey(Vec::new()).missing.is_empty() && membership.is_known());
 }

@@ -9,13 +9,19 @@ use serde_json::{Value, json};
 
 use super::loader::{Module, ProviderCode, ProviderKind};
 use super::order::{Amount, Order, Step};
-use crate::events::Notice;
+use crate::events::PendingEvent;
 
 /// The most events per change that tell of a single instance.
 const MAX_SINGULAR: u32 = 100;
 
 /// `total` is the actor's count over all its groups.
-pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step, total: u32) -> Vec<Notice> {
+pub(super) fn scaled(
+    host_id: &str,
+    module: &Module,
+    order: &Order,
+    step: &Step,
+    total: u32,
+) -> Vec<PendingEvent> {
     let Step { annotations, before, group } = step;
     let common = json!({
         "public_key": module.record.subject, "image_ref": group.reference, "annotations": annotations,
@@ -37,7 +43,7 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
         ("actor_stopped", "actors_stopped")
     };
     let instances = (low..high).take(if high == UNBOUNDED { 1 } else { MAX_SINGULAR as usize });
-    let mut notices: Vec<Notice> = instances
+    let mut notices: Vec<PendingEvent> = instances
         .map(|index| {
             let id =
                 if index == 0 { group.instance_id.clone() } else { format!("{}-{index}", group.instance_id) };
@@ -57,7 +63,7 @@ pub(super) fn scaled(host_id: &str, module: &Module, order: &Order, step: &Step,
 }
 
 /// For one group of an actor whose code is now `module`.
-pub(super) fn updated(host_id: &str, module: &Module, step: &Step) -> Notice {
+pub(super) fn updated(host_id: &str, module: &Module, step: &Step) -> PendingEvent {
     let data = json!({
         "public_key": module.record.subject, "revision": module.revision(), "instance_id": step.group.instance_id,
         "image_ref": step.group.reference, "annotations": step.annotations, "host_id": host_id, "claims": claims(module),
@@ -71,7 +77,7 @@ pub(super) fn update_failed(
     order: &Order,
     running: Option<(&Module, &str)>,
     error: &str,
-) -> Notice {
+) -> PendingEvent {
     let (revision, instance_id) =
         running.map_or((0, ""), |(module, instance_id)| (module.revision(), instance_id));
     let data = json!({
@@ -82,7 +88,7 @@ pub(super) fn update_failed(
 }
 
 /// For an order to scale to zero what is not running.
-pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<Notice> {
+pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<PendingEvent> {
     let data = json!({
         "public_key": order.id, "image_ref": order.reference, "actor_ref": order.reference,
         "annotations": order.annotations, "host_id": host_id, "max_instances": 0, "previous": 0, "total": 0,
@@ -91,7 +97,7 @@ pub(super) fn already_stopped(host_id: &str, order: &Order) -> Vec<Notice> {
     vec![("actor_scaled", data)]
 }
 
-pub(super) fn scale_failed(host_id: &str, order: &Order, error: &str) -> Vec<Notice> {
+pub(super) fn scale_failed(host_id: &str, order: &Order, error: &str) -> Vec<PendingEvent> {
     let count = if let Amount::Set(count) | Amount::Add(count) = order.amount { count } else { 0 };
     let data = json!({
         "public_key": if order.id.is_empty() { "N/A" } else { &order.id }, "image_ref": order.reference,
@@ -116,7 +122,11 @@ fn claims(module: &Module) -> Value {
     })
 }
 
-pub(super) fn provider_started(host_id: &str, provider: &ProviderSummary, code: &ProviderCode) -> Notice {
+pub(super) fn provider_started(
+    host_id: &str,
+    provider: &ProviderSummary,
+    code: &ProviderCode,
+) -> PendingEvent {
     let (not_before, expires) = match &code.kind {
         ProviderKind::Native(claims, _) => (claims.not_before_human(), claims.expires_human()),
         ProviderKind::Builtin(_) => ("immediately".to_owned(), "never".to_owned()),
@@ -129,14 +139,14 @@ pub(super) fn provider_started(host_id: &str, provider: &ProviderSummary, code: 
     ("provider_started", data)
 }
 
-pub(super) fn provider_stopped(host_id: &str, provider: &ProviderSummary) -> Notice {
+pub(super) fn provider_stopped(host_id: &str, provider: &ProviderSummary) -> PendingEvent {
     let mut data = provider_data(host_id, provider);
     data["reason"] = "stop".into();
     ("provider_stopped", data)
 }
 
 /// The event, and the error that it holds.
-pub(super) fn provider_start_failed(reference: &str, link_name: &str, why: &str) -> (Notice, String) {
+pub(super) fn provider_start_failed(reference: &str, link_name: &str, why: &str) -> (PendingEvent, String) {
     let error = format!("cannot start {reference}: {why}");
     (
         (
@@ -147,12 +157,12 @@ pub(super) fn provider_start_failed(reference: &str, link_name: &str, why: &str)
     )
 }
 
-pub(super) fn provider_stop_failed(key: &str, link_name: &str, error: &str) -> Notice {
+pub(super) fn provider_stop_failed(key: &str, link_name: &str, error: &str) -> PendingEvent {
     ("provider_stop_failed", json!({ "public_key": key, "link_name": link_name, "error": error }))
 }
 
 /// That `provider` has become healthy or, with a reason, that it no longer is.
-pub(super) fn health(provider: &Entity, trouble: Option<&str>) -> Notice {
+pub(super) fn health(provider: &Entity, trouble: Option<&str>) -> PendingEvent {
     let mut data = json!(provider);
     let Some(reason) = trouble else { return ("health_check_passed", data) };
     data["reason"] = reason.into();

@@ -33,7 +33,7 @@ pub(super) struct Mirror {
     revision: u64,
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct AppStore {
     bucket: Bucket,
     pub(super) copy: watch::Sender<Mirror>,
 }
@@ -49,7 +49,7 @@ impl Entry {
     }
 }
 
-impl Shelf {
+impl AppStore {
     /// Returns once the copy is complete. The task that keeps it so goes into `tasks`.
     pub async fn open(
         jetstream: &JetStream,
@@ -58,15 +58,15 @@ impl Shelf {
     ) -> Result<Arc<Self>, StoreError> {
         let bucket = Bucket::open(jetstream, &subjects.applications_bucket(), Duration::ZERO).await?;
         let (stored, mut watcher) = Watcher::start(bucket.clone()).await?;
-        let shelf = Arc::new(Self { bucket, copy: watch::Sender::default() });
-        shelf.apply(&stored);
-        let shared = shelf.clone();
+        let app_store = Arc::new(Self { bucket, copy: watch::Sender::default() });
+        app_store.apply(&stored);
+        let shared = app_store.clone();
         tasks.spawn(async move {
             loop {
                 shared.apply(&watcher.next().await);
             }
         });
-        Ok(shelf)
+        Ok(app_store)
     }
 
     /// Every application that can be read.

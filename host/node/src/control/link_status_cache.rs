@@ -14,7 +14,7 @@ use crate::router::{Bindings, LocalProvider};
 const FOR_EACH: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
-pub(super) struct LinkCensus {
+pub(super) struct LinkStatusCache {
     /// By the fingerprint of the stored link.
     pub statuses: BTreeMap<String, LinkStatus>,
     pub fingerprint: String,
@@ -23,7 +23,7 @@ pub(super) struct LinkCensus {
     expires: Option<Instant>,
 }
 
-impl LinkCensus {
+impl LinkStatusCache {
     pub fn refresh(&mut self, providers: &[Arc<LocalProvider>]) {
         let sources: Vec<_> =
             providers.iter().map(|provider| (provider.bindings(), provider.outage())).collect();

@@ -13,21 +13,21 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 
 use super::peers::Peer;
-use super::{Room, Verdict};
+use super::{CapacityOffer, Verdict};
 use crate::Connection;
 
 /// A call is signed, and left to NATS, if the last such was this long ago. That is how further hosts are found.
 const PROBE: Duration = Duration::from_millis(50);
 /// How long a host counts as running a target, or a classic host as sharing it, after a sign of that.
-const MEMORY: Duration = Duration::from_secs(5);
+const BACKEND_TTL: Duration = Duration::from_secs(5);
 /// How often a host whose copy of an actor is full asks who has room, and how long it takes answers.
-const ASKING: Duration = Duration::from_millis(250);
+const OFFER_INTERVAL: Duration = Duration::from_millis(250);
 /// Between the times that a waiting call looks for room elsewhere.
-const BACKOFF: Backoff = Backoff::new(20, ASKING.as_millis() as u64);
-const MAX_PLACES: usize = 64;
+const BACKOFF: Backoff = Backoff::new(20, OFFER_INTERVAL.as_millis() as u64);
+const MAX_BACKENDS: usize = 64;
 const MAX_PEERS: usize = 4096;
 
-struct Place {
+struct Backend {
     peer: Arc<Peer>,
     heard: Instant,
     in_flight: Arc<AtomicU32>,
@@ -39,7 +39,7 @@ struct Place {
 
 #[derive(Default)]
 struct Target {
-    places: Vec<Place>,
+    backends: Vec<Backend>,
     probed: Option<Instant>,
     asked: Option<Instant>,
     /// When a classic peer last answered. It would get no share of calls that do not go through NATS's queue.
@@ -47,27 +47,27 @@ struct Target {
 }
 
 #[derive(Default)]
-struct Known {
+struct Targets {
     targets: HashMap<Arc<Entity>, Target>,
     peers: HashMap<String, Arc<Peer>>,
 }
 
-pub(crate) struct Places {
+pub(crate) struct LoadBalancer {
     connection: Connection,
     subjects: Subjects,
     cluster: Arc<Cluster>,
     host_id: Arc<str>,
-    known: Mutex<Known>,
+    known: Mutex<Targets>,
 }
 
 /// One call's claim on a place, until it is dropped.
-pub(crate) struct Turn {
+pub(crate) struct InFlight {
     pub peer: Arc<Peer>,
     pub session: Arc<Sender>,
     in_flight: Arc<AtomicU32>,
 }
 
-impl Drop for Turn {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.in_flight.fetch_sub(1, Relaxed);
     }
@@ -77,16 +77,16 @@ fn is_within(time: Option<Instant>, span: Duration, now: Instant) -> bool {
     time.is_some_and(|time| now < time + span)
 }
 
-impl Known {
+impl Targets {
     fn target(&mut self, entity: &Arc<Entity>, now: Instant) -> &mut Target {
         if self.targets.len() == self.targets.capacity() && !self.targets.contains_key(entity) {
-            self.targets.retain(|_, target| is_within(target.probed.max(target.asked), MEMORY, now));
+            self.targets.retain(|_, target| is_within(target.probed.max(target.asked), BACKEND_TTL, now));
         }
         self.targets.entry(entity.clone()).or_default()
     }
 }
 
-impl Places {
+impl LoadBalancer {
     pub fn new(
         connection: Connection,
         subjects: Subjects,
@@ -97,10 +97,10 @@ impl Places {
     }
 
     /// Where a call to `entity` goes, unless it is to be signed.
-    pub fn pick(&self, entity: &Arc<Entity>) -> Option<Turn> {
+    pub fn pick(&self, entity: &Arc<Entity>) -> Option<InFlight> {
         let (now, mut known) = (Instant::now(), self.known.lock());
         let target = known.target(entity, now);
-        if !is_within(target.probed, PROBE, now) || is_within(target.shared, MEMORY, now) {
+        if !is_within(target.probed, PROBE, now) || is_within(target.shared, BACKEND_TTL, now) {
             target.probed = Some(now);
             return None;
         }
@@ -108,43 +108,57 @@ impl Places {
     }
 
     /// A host that is thought to have room for a call to `actor`, whose copy here has none.
-    pub fn pick_with_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Option<Turn> {
+    pub fn pick_with_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Option<InFlight> {
         self.pick_among(actor, |_| true)
     }
 
     /// The same for a call that would give up its place in a queue, and so needs a host that has just offered room.
-    pub async fn wait_for_room(self: &Arc<Self>, actor: &Arc<Entity>) -> Turn {
+    pub async fn wait_for_room(self: &Arc<Self>, actor: &Arc<Entity>) -> InFlight {
         let mut delays = BACKOFF.delays();
         loop {
             tokio::time::sleep(delays.next().unwrap_or_default()).await;
             let now = Instant::now();
-            if let Some(turn) = self.pick_among(actor, |place| is_within(place.offered, 2 * ASKING, now)) {
+            if let Some(turn) =
+                self.pick_among(actor, |backend| is_within(backend.offered, 2 * OFFER_INTERVAL, now))
+            {
                 return turn;
             }
         }
     }
 
-    fn pick_among(self: &Arc<Self>, actor: &Arc<Entity>, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
+    fn pick_among(
+        self: &Arc<Self>,
+        actor: &Arc<Entity>,
+        is_fit: impl Fn(&Backend) -> bool,
+    ) -> Option<InFlight> {
         let (now, mut known) = (Instant::now(), self.known.lock());
         let target = known.target(actor, now);
-        if !is_within(target.asked, ASKING, now) {
+        if !is_within(target.asked, OFFER_INTERVAL, now) {
             target.asked = Some(now);
-            tokio::spawn(tokio::time::timeout(ASKING, self.clone().ask_for_room(actor.clone())));
+            tokio::spawn(tokio::time::timeout(OFFER_INTERVAL, self.clone().ask_for_room(actor.clone())));
         }
-        self.least_busy(target, now, |place| is_fit(place) && place.in_flight.load(Relaxed) < place.room)
+        self.least_busy(target, now, |backend| {
+            is_fit(backend) && backend.in_flight.load(Relaxed) < backend.room
+        })
     }
 
-    fn least_busy(&self, target: &mut Target, now: Instant, is_fit: impl Fn(&Place) -> bool) -> Option<Turn> {
-        target.places.retain(|place| now < place.heard + MEMORY);
+    fn least_busy(
+        &self,
+        target: &mut Target,
+        now: Instant,
+        is_fit: impl Fn(&Backend) -> bool,
+    ) -> Option<InFlight> {
+        target.backends.retain(|backend| now < backend.heard + BACKEND_TTL);
         // Hosts that are equally busy take turns.
-        let first = 1.min(target.places.len());
-        target.places.rotate_left(first);
-        let fit = target.places.iter().filter(|place| is_fit(place));
-        let ready =
-            fit.filter_map(|place| Some((place, place.peer.session(&self.connection, &self.cluster, now)?)));
-        let (place, session) = ready.min_by_key(|(place, _)| place.in_flight.load(Relaxed))?;
-        place.in_flight.fetch_add(1, Relaxed);
-        Some(Turn { peer: place.peer.clone(), session, in_flight: place.in_flight.clone() })
+        let first = 1.min(target.backends.len());
+        target.backends.rotate_left(first);
+        let fit = target.backends.iter().filter(|backend| is_fit(backend));
+        let ready = fit.filter_map(|backend| {
+            Some((backend, backend.peer.session(&self.connection, &self.cluster, now)?))
+        });
+        let (backend, session) = ready.min_by_key(|(backend, _)| backend.in_flight.load(Relaxed))?;
+        backend.in_flight.fetch_add(1, Relaxed);
+        Some(InFlight { peer: backend.peer.clone(), session, in_flight: backend.in_flight.clone() })
     }
 
     async fn ask_for_room(self: Arc<Self>, actor: Arc<Entity>) -> Option<()> {
@@ -155,7 +169,8 @@ impl Places {
             .await
             .ok()?;
         loop {
-            let Room { host_id, free } = serde_json::from_slice(&answers.next().await?.payload).ok()?;
+            let CapacityOffer { host_id, free } =
+                serde_json::from_slice(&answers.next().await?.payload).ok()?;
             self.learn(&actor, Some(&host_id), Some(free));
         }
     }
@@ -177,31 +192,31 @@ impl Places {
             .entry(host.to_owned())
             .or_insert_with(|| Peer::new(host, self.subjects.direct(host)))
             .clone();
-        let places = &mut known.target(entity, now).places;
-        if places.len() < MAX_PLACES && places.iter().all(|place| place.peer.id != host) {
-            places.push(Place { peer, heard: now, in_flight: Arc::default(), room: 0, offered: None });
+        let backends = &mut known.target(entity, now).backends;
+        if backends.len() < MAX_BACKENDS && backends.iter().all(|backend| backend.peer.id != host) {
+            backends.push(Backend { peer, heard: now, in_flight: Arc::default(), room: 0, offered: None });
         }
-        if let Some(place) = places.iter_mut().find(|place| place.peer.id == host) {
-            place.heard = now;
+        if let Some(backend) = backends.iter_mut().find(|backend| backend.peer.id == host) {
+            backend.heard = now;
             if let Some(free) = free {
-                place.room = free.saturating_add(place.in_flight.load(Relaxed));
-                place.offered = Some(now);
+                backend.room = free.saturating_add(backend.in_flight.load(Relaxed));
+                backend.offered = Some(now);
             }
         }
     }
 
     /// Takes note that the call of `turn` to `entity` has not run there, or without a `verdict` has not been answered.
-    pub fn missed(&self, entity: &Arc<Entity>, turn: &Turn, verdict: Option<Verdict>) {
+    pub fn missed(&self, entity: &Arc<Entity>, turn: &InFlight, verdict: Option<Verdict>) {
         let mut known = self.known.lock();
-        let places = &mut known.target(entity, Instant::now()).places;
-        let is_it = |place: &Place| Arc::ptr_eq(&place.in_flight, &turn.in_flight);
+        let backends = &mut known.target(entity, Instant::now()).backends;
+        let is_it = |backend: &Backend| Arc::ptr_eq(&backend.in_flight, &turn.in_flight);
         match verdict {
             Some(Verdict::Stranger) => turn.peer.forget(&turn.session),
-            Some(Verdict::Busy) => places.iter_mut().filter(|place| is_it(place)).for_each(|place| {
-                place.room = place.room.saturating_sub(1).max(1);
-                place.offered = None;
+            Some(Verdict::Busy) => backends.iter_mut().filter(|backend| is_it(backend)).for_each(|backend| {
+                backend.room = backend.room.saturating_sub(1).max(1);
+                backend.offered = None;
             }),
-            _ => places.retain(|place| !is_it(place)),
+            _ => backends.retain(|backend| !is_it(backend)),
         }
     }
 }

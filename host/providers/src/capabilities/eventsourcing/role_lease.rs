@@ -20,7 +20,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 const DAMAGE_PAUSE: Duration = Duration::from_secs(1);
 
 /// What lasts from one session to the next.
-pub(super) struct Post {
+pub(super) struct RoleContext {
     pub stores: Stores,
     pub role: Role,
     pub actor: Arc<dyn LinkedActor>,
@@ -32,13 +32,13 @@ pub(super) struct Post {
     pub closing: CancellationToken,
 }
 
-pub(super) struct Tenure {
-    post: Arc<Post>,
+pub(super) struct RoleLease {
+    context: Arc<RoleContext>,
     task: TaskTracker,
     _closing: DropGuard,
 }
 
-impl Tenure {
+impl RoleLease {
     /// The role's consumers exist when this returns.
     pub async fn start(stores: Stores, role: Role, actor: Arc<dyn LinkedActor>) -> Result<Self, StoreError> {
         for consumer in stores.consumers(role.kind, &role.name) {
@@ -46,7 +46,7 @@ impl Tenure {
         }
         let (status, closing, task) =
             (watch::Sender::new(Ok(String::new())), CancellationToken::new(), TaskTracker::new());
-        let post = Arc::new(Post {
+        let context = Arc::new(RoleContext {
             stores,
             role,
             actor,
@@ -55,22 +55,22 @@ impl Tenure {
             rebuild: watch::Sender::new(None),
             closing: closing.clone(),
         });
-        post.say("stands by");
-        task.spawn(post.clone().attend());
+        context.say("stands by");
+        task.spawn(context.clone().run());
         task.close();
-        Ok(Self { post, task, _closing: closing.drop_guard() })
+        Ok(Self { context, task, _closing: closing.drop_guard() })
     }
 
     pub fn status(&self) -> Result<String, String> {
-        self.post.status.borrow().clone()
+        self.context.status.borrow().clone()
     }
 
     pub fn health(&self) -> Option<Health> {
-        self.post.health.borrow().clone()
+        self.context.health.borrow().clone()
     }
 
     pub fn end(&self) {
-        self.post.closing.cancel();
+        self.context.closing.cancel();
     }
 
     pub async fn ended(&self) {
@@ -78,7 +78,7 @@ impl Tenure {
     }
 }
 
-impl Post {
+impl RoleContext {
     /// The name of the role's ledger, and what it signs its messages with.
     pub fn title(&self) -> String {
         self.role.kind.consumer(&self.role.name)
@@ -88,7 +88,7 @@ impl Post {
         self.status.send_modify(|status| *status = Ok(format!("{}: {doing}", self.title())));
     }
 
-    async fn attend(self: Arc<Self>) {
+    async fn run(self: Arc<Self>) {
         let (holder, mut told) = (uuid::Uuid::new_v4().simple().to_string(), String::new());
         while !self.closing.is_cancelled() {
             let Err(error) = self.serve(&holder).await else { continue };

@@ -12,7 +12,7 @@ use std::time::Instant;
 use tokio::runtime::{Handle, RuntimeMetrics};
 use tokio::sync::Semaphore;
 
-use super::line::Line;
+use super::load_shedder::LoadShedder;
 use super::local::Task;
 use crate::CallLimits;
 
@@ -23,30 +23,36 @@ const BACKLOG: usize = 10_000;
 /// No stretch counts for more, because the system may have taken the thread away.
 const LONGEST: u32 = 2000;
 
-pub(super) struct Cores {
+pub(super) struct FairScheduler {
     turns: Semaphore,
     width: usize,
-    line: Line,
+    queue: LoadShedder,
     /// The mean of the latest stretches.
     stretch: AtomicU32,
     runtime: RuntimeMetrics,
 }
 
-impl Cores {
+impl FairScheduler {
     pub fn new() -> Self {
         let runtime = Handle::current().metrics();
         // One call for each thread, and one to follow it.
         let width = 2 * runtime.num_workers();
-        Self { turns: Semaphore::new(width), width, line: Line::default(), stretch: 0.into(), runtime }
+        Self {
+            turns: Semaphore::new(width),
+            width,
+            queue: LoadShedder::default(),
+            stretch: 0.into(),
+            runtime,
+        }
     }
 
     pub fn is_overloaded(&self, limits: &CallLimits) -> bool {
-        self.line.len() > 0 && self.line.is_too_long(self.width, limits, Instant::now())
+        self.queue.len() > 0 && self.queue.is_too_long(self.width, limits, Instant::now())
     }
 
     fn must_take_turns(&self) -> bool {
         let stretch = self.stretch.load(Relaxed);
-        stretch > HEAVY || (self.line.len() + self.runtime.global_queue_depth()) * stretch as usize > BACKLOG
+        stretch > HEAVY || (self.queue.len() + self.runtime.global_queue_depth()) * stretch as usize > BACKLOG
     }
 
     /// Runs `call`, which holds a turn only while it has a thread, and never while it waits.
@@ -64,7 +70,7 @@ impl Cores {
             self.stretch.store((self.stretch.load(Relaxed) * 15 + stretch + 8) / 16, Relaxed);
             drop(turn);
             if let Poll::Ready(result) = outcome {
-                self.line.advance();
+                self.queue.advance();
                 return result;
             }
             futures::pending!();
@@ -72,7 +78,7 @@ impl Cores {
     }
 
     async fn turn(&self) -> impl Sized + Send + use<'_> {
-        let place = self.line.join();
+        let place = self.queue.join();
         let turn = self.turns.acquire().await;
         drop(place);
         // Whatever else is ready, or waits in a socket, goes first. If it is a call of this actor, it joins the line.

@@ -13,14 +13,14 @@ use espalier_protocol::stream::{INCOMING, RequestHead, Streams};
 use espalier_protocol::{
     Call, CallError, CallResult, DEFAULT_CONTROL_PREFIX, Entity, Link, StringMap, Subjects,
 };
-use espalier_providers::{Binding, Environment, LinkedActor, Terms};
+use espalier_providers::{Binding, CallOptions, Environment, LinkedActor};
 use espalier_runtime::{Guest, Host, HostCall};
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
 use crate::output::note;
 
-pub struct Solo {
+pub struct Standalone {
     pub actor: Arc<Entity>,
     variables: Vec<(String, String)>,
     config: StringMap,
@@ -30,7 +30,7 @@ pub struct Solo {
     http: OnceCell<Arc<dyn Binding>>,
 }
 
-impl Solo {
+impl Standalone {
     pub fn new(
         actor: Entity,
         variables: Vec<(String, String)>,
@@ -99,7 +99,7 @@ impl Solo {
 }
 
 #[async_trait::async_trait]
-impl Host for Solo {
+impl Host for Standalone {
     async fn call(&self, during: &Call, request: HostCall) -> CallResult {
         let target = Entity::provider("", &request.namespace, "").into();
         let mut call =
@@ -122,33 +122,34 @@ impl Host for Solo {
 }
 
 /// The guest as a provider sees it. Only the HTTP server calls it.
-struct Served(Option<(Arc<Guest>, Arc<Solo>)>);
+struct Served(Option<(Arc<Guest>, Arc<Standalone>)>);
 
 impl Served {
     async fn send(&self, operation: &'static str, body: Bytes, streams: Option<Streams>) -> CallResult {
-        let (guest, solo) =
+        let (guest, standalone) =
             self.0.clone().ok_or_else(|| NoLink.because("only HTTP requests reach a guest of `wash run`"))?;
         let mut call = Call::new(
-            solo.actor.clone(),
-            solo.actor.clone(),
+            standalone.actor.clone(),
+            standalone.actor.clone(),
             operation,
             body,
-            Instant::now() + solo.timeout(),
+            Instant::now() + standalone.timeout(),
         );
         call.streams = streams;
-        let work =
-            async move { guest.call(call, solo).await.inspect_err(|error| note(format!("error: {error}"))) };
+        let work = async move {
+            guest.call(call, standalone).await.inspect_err(|error| note(format!("error: {error}")))
+        };
         tokio::spawn(work).await.map_err(|error| Failed.because(error.to_string()))?
     }
 }
 
 #[async_trait::async_trait]
 impl LinkedActor for Served {
-    async fn call(&self, operation: &'static str, body: Bytes, _: Terms) -> CallResult {
+    async fn call(&self, operation: &'static str, body: Bytes, _: CallOptions) -> CallResult {
         self.send(operation, body, None).await
     }
 
-    async fn stream(&self, head: Box<RequestHead>, streams: Streams, _: Terms) -> CallResult {
+    async fn stream(&self, head: Box<RequestHead>, streams: Streams, _: CallOptions) -> CallResult {
         self.send(INCOMING, head.encode(), Some(streams)).await
     }
 

@@ -15,17 +15,17 @@ use tokio::task::JoinSet;
 use super::replays::LIFETIME;
 
 /// How long a call waits for JetStream.
-const PATIENCE: Duration = Duration::from_millis(500);
+const WRITE_TIMEOUT: Duration = Duration::from_millis(500);
 /// The time between attempts to reach it again.
 const RETRY: Duration = Duration::from_secs(1);
 
 /// It holds nothing from a failure until the bucket answers again, so that only one call in an outage waits.
-pub(crate) struct Ledger {
+pub(crate) struct ReplayCache {
     usable: watch::Sender<Option<Arc<Bucket>>>,
     jetstream: JetStream,
 }
 
-impl Ledger {
+impl ReplayCache {
     pub async fn open(
         jetstream: &JetStream,
         subjects: &Subjects,
@@ -33,7 +33,7 @@ impl Ledger {
     ) -> Result<Self, StoreError> {
         let bucket = Bucket::open(jetstream, &subjects.calls_bucket(), LIFETIME).await?;
         let (usable, mut changes) = watch::channel(Some(Arc::new(bucket.clone())));
-        let ledger = Self { usable: usable.clone(), jetstream: jetstream.clone() };
+        let replay_cache = Self { usable: usable.clone(), jetstream: jetstream.clone() };
         tasks.spawn(async move {
             while changes.wait_for(Option::is_none).await.is_ok() {
                 tokio::time::sleep(RETRY).await;
@@ -45,7 +45,7 @@ impl Ledger {
                 }
             }
         });
-        Ok(ledger)
+        Ok(replay_cache)
     }
 
     /// Whether no host is known to have accepted the call with this id. From now on one is.
@@ -55,10 +55,10 @@ impl Ledger {
             return true;
         };
         let key = hex_sha256(&[id.as_bytes()]);
-        let why = match tokio::time::timeout(PATIENCE, bucket.swap(&key[..32], Bytes::new(), 0)).await {
+        let why = match tokio::time::timeout(WRITE_TIMEOUT, bucket.swap(&key[..32], Bytes::new(), 0)).await {
             Ok(Ok(written)) => return written.is_some(),
             Ok(Err(error)) => error.to_string(),
-            Err(_) => format!("JetStream did not answer within {PATIENCE:?}"),
+            Err(_) => format!("JetStream did not answer within {WRITE_TIMEOUT:?}"),
         };
         if self.usable.send_replace(None).is_some() {
             tracing::warn!("for now, only a replay of this host's own calls is refused: {why}");

@@ -7,18 +7,18 @@ use espalier_protocol::{Event, HostSummary, is_key};
 use parking_lot::{Mutex, MutexGuard};
 
 /// How long a host that left without a word is mentioned.
-const MOURNING: Duration = Duration::from_secs(300);
+const LOST_HOST_TTL: Duration = Duration::from_secs(300);
 
 /// Each host, or `None` if it has stopped, and when that was heard.
 type Hosts = BTreeMap<String, (Option<HostSummary>, Instant)>;
 
 #[derive(Default)]
-pub(super) struct Roll(Mutex<Hosts>);
+pub(super) struct HostHistory(Mutex<Hosts>);
 
-impl Roll {
+impl HostHistory {
     fn lock(&self) -> MutexGuard<'_, Hosts> {
         let mut hosts = self.0.lock();
-        hosts.retain(|_, (_, heard)| heard.elapsed() < MOURNING);
+        hosts.retain(|_, (_, heard)| heard.elapsed() < LOST_HOST_TTL);
         hosts
     }
 
@@ -57,10 +57,10 @@ impl Roll {
 
 #[test]
 fn a_goodbye_outranks_an_earlier_answer_and_a_heartbeat_needs_no_ping() {
-    let (roll, id, asked) = (Roll::default(), "N".repeat(56), Instant::now());
-    roll.hear(&Event::new(&id, "host_heartbeat", serde_json::json!({ "friendly_name": "pear" })));
-    let answered = roll.update(Vec::new(), asked);
+    let (host_history, id, asked) = (HostHistory::default(), "N".repeat(56), Instant::now());
+    host_history.hear(&Event::new(&id, "host_heartbeat", serde_json::json!({ "friendly_name": "pear" })));
+    let answered = host_history.update(Vec::new(), asked);
     assert_eq!(answered[0].friendly_name, "pear");
-    roll.hear(&Event::new(&id, "host_stopped", serde_json::Value::Null));
-    assert!(roll.update(answered, asked).is_empty() && !roll.has(&id));
+    host_history.hear(&Event::new(&id, "host_stopped", serde_json::Value::Null));
+    assert!(host_history.update(answered, asked).is_empty() && !host_history.has(&id));
 }

@@ -21,7 +21,7 @@ const ROOM: usize = 8 << 10;
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Letter {
+pub struct DeadLetter {
     /// Its place among the dead letters.
     #[serde(skip)]
     pub number: u64,
@@ -66,7 +66,7 @@ impl<'a> From<&'a Entry> for Undelivered<'a> {
     }
 }
 
-impl Letter {
+impl DeadLetter {
     pub(super) fn reaction(&self) -> Option<Reaction<'_>> {
         Reaction::parse(self.reaction.as_deref()?)
     }
@@ -105,7 +105,7 @@ impl Letter {
 
 impl Stores {
     /// Gives the letter's number. `id` is the same if this is done again.
-    pub(super) async fn bury(
+    pub(super) async fn dead_letter(
         &self,
         consumer: &str,
         entry: Undelivered<'_>,
@@ -113,7 +113,7 @@ impl Stores {
         id: &str,
     ) -> Result<u64, StoreError> {
         let room = self.connection().max_payload().saturating_sub(ROOM);
-        let about = Letter {
+        let about = DeadLetter {
             format: FORMAT,
             consumer: consumer.to_owned(),
             subject: entry.subject.to_owned(),
@@ -122,7 +122,7 @@ impl Stores {
             reason: reason.to_owned(),
             time: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
             is_cut: entry.payload.len() > room,
-            ..Letter::default()
+            ..DeadLetter::default()
         };
         let mut headers = HeaderMap::new();
         headers.insert(ABOUT, serde_json::json!(about).to_string());
@@ -132,8 +132,8 @@ impl Stores {
     }
 
     /// The first dead letter after the number `after`.
-    pub async fn letter_after(&self, after: u64) -> Result<Option<Letter>, StoreError> {
-        Ok(self.letters.following(&format!("{DEAD}.*"), after).await?.map(Letter::read))
+    pub async fn letter_after(&self, after: u64) -> Result<Option<DeadLetter>, StoreError> {
+        Ok(self.letters.following(&format!("{DEAD}.*"), after).await?.map(DeadLetter::read))
     }
 
     /// How many there are, and the number of the latest.

@@ -14,16 +14,16 @@ use tokio::sync::Notify;
 use super::{Local, LocalActor, Router};
 
 #[derive(Default)]
-pub(super) struct Waits {
+pub(super) struct WaitGraph {
     /// Each actor that is being called, and by how many calls.
     callees: Mutex<Vec<(Arc<Entity>, usize)>>,
     grown: Notify,
 }
 
 /// One call's wait, which ends on drop.
-pub(super) struct Wait<'a>(&'a Waits, Arc<Entity>);
+pub(super) struct Wait<'a>(&'a WaitGraph, Arc<Entity>);
 
-impl Waits {
+impl WaitGraph {
     pub fn begin(&self, callee: &Arc<Entity>) -> Wait<'_> {
         let mut callees = self.callees.lock();
         match callees.iter_mut().find(|(known, _)| known == callee) {
@@ -76,11 +76,13 @@ impl Router {
         // No host sees the whole of a ring across hosts. It shows only in that nothing moves.
         let suspected = async {
             loop {
-                let served = target.gate.line.served();
-                tokio::time::sleep(self.limits.patience().min(self.limits.timeout / 10)).await;
-                if target.gate.line.served() == served && self.obstacle(target, callers) != Obstacle::Work {
+                let served = target.concurrency_limit.queue.served();
+                tokio::time::sleep(self.limits.max_queue_wait().min(self.limits.timeout / 10)).await;
+                if target.concurrency_limit.queue.served() == served
+                    && self.obstacle(target, callers) != Obstacle::Work
+                {
                     // One call is enough to break it.
-                    return target.gate.line.advance();
+                    return target.concurrency_limit.queue.advance();
                 }
             }
         };
@@ -101,9 +103,9 @@ impl Router {
         // A caller that nobody queues for holds nobody up.
         let holds_up = |entity: &Arc<Entity>| {
             callers.contains(entity)
-                && !matches!(locals.get(&**entity), Some(Local::Actor(actor)) if actor.gate.line.len() == 0)
+                && !matches!(locals.get(&**entity), Some(Local::Actor(actor)) if actor.concurrency_limit.queue.len() == 0)
         };
-        if target.waits().count(holds_up) >= target.gate.limit().max(1) {
+        if target.waits().count(holds_up) >= target.concurrency_limit.limit().max(1) {
             return Obstacle::Ring;
         }
         let (mut met, mut is_unseen) = (HashSet::new(), false);
@@ -112,7 +114,9 @@ impl Router {
                 continue;
             }
             match locals.get(&*entity) {
-                Some(Local::Actor(actor)) if actor.waits().count(|_| true) >= actor.gate.limit().max(1) => {
+                Some(Local::Actor(actor))
+                    if actor.waits().count(|_| true) >= actor.concurrency_limit.limit().max(1) =>
+                {
                     ahead.extend(actor.waits().callees.lock().iter().map(|(callee, _)| callee.clone()));
                 }
                 Some(_) => return Obstacle::Work,

@@ -7,8 +7,8 @@ use espalier_manifest::{Kind, Scaling, Spread};
 
 use crate::attempts::Cause;
 use crate::goal::Goal;
+use crate::membership::Host;
 use crate::pass::Pass;
-use crate::roster::Host;
 use crate::unit::{Slot, Unit};
 use crate::{Offer, place};
 
@@ -17,11 +17,11 @@ const STANDBYS: usize = 2;
 
 /// The units of each workload by host id, under its application, release and name. A start takes a while to show
 /// in a report, so it is these that a change moves as little as it can.
-pub(crate) type Seats = BTreeMap<Cause, BTreeMap<String, u32>>;
+pub(crate) type Assignments = BTreeMap<Cause, BTreeMap<String, u32>>;
 
 /// What a pass has given to one host.
 #[derive(Default)]
-pub(crate) struct Seated {
+pub(crate) struct HostAssignments {
     apps: BTreeSet<String>,
     slots: BTreeSet<Slot>,
     units: usize,
@@ -29,7 +29,7 @@ pub(crate) struct Seated {
 
 impl<'a> Pass<'a> {
     /// Fills in where each unit goes. A unit that is new takes the seats that its name has in the release `former`.
-    pub fn seat(&mut self, goal: &mut Goal, former: &str) {
+    pub fn assign(&mut self, goal: &mut Goal, former: &str) {
         for unit in &mut goal.units {
             let name = |release: &str| Cause {
                 app: goal.app.clone(),
@@ -37,17 +37,17 @@ impl<'a> Pass<'a> {
                 workload: unit.workload.name.clone(),
             };
             let (own, inherited) = (name(&goal.release), name(former));
-            let seats = self.former_seats.get(&own).or(self.seats.get(&inherited)).cloned();
-            let seats = self.seat_unit(&own, unit, seats);
-            self.seats.insert(own, seats);
+            let assignments = self.former_seats.get(&own).or(self.assignments.get(&inherited)).cloned();
+            let assignments = self.assign_unit(&own, unit, assignments);
+            self.assignments.insert(own, assignments);
         }
     }
 
-    fn seat_unit(
+    fn assign_unit(
         &mut self,
         cause: &Cause,
         unit: &mut Unit,
-        seats: Option<BTreeMap<String, u32>>,
+        assignments: Option<BTreeMap<String, u32>>,
     ) -> BTreeMap<String, u32> {
         let (app, scaling, mut refusals) =
             (cause.app.as_str(), &unit.workload.scaling, self.attempts.refusals(cause, self.now));
@@ -60,19 +60,19 @@ impl<'a> Pass<'a> {
         }
         // An application's parts go together, because a call within a host is the cheapest.
         hosts.sort_by_cached_key(|host| {
-            let (seated, contents) = (self.seated.get(host.id), &self.contents[host.id]);
+            let (assigned, contents) = (self.assigned.get(host.id), &self.contents[host.id]);
             let has_it = contents.contains_key(&unit.slot)
-                || seated.is_some_and(|seated| seated.slots.contains(&unit.slot));
-            let has_app = seated.is_some_and(|seated| seated.apps.contains(app));
+                || assigned.is_some_and(|assigned| assigned.slots.contains(&unit.slot));
+            let has_app = assigned.is_some_and(|assigned| assigned.apps.contains(app));
             (
                 host.is_suspect,
                 Reverse(has_it),
                 Reverse(has_app),
-                contents.len().max(seated.map_or(0, |seated| seated.units)),
+                contents.len().max(assigned.map_or(0, |assigned| assigned.units)),
             )
         });
-        let running = |host: &Host<'_>| match &seats {
-            Some(seats) => seats.get(host.id).copied().unwrap_or_default(),
+        let running = |host: &Host<'_>| match &assignments {
+            Some(assignments) => assignments.get(host.id).copied().unwrap_or_default(),
             None => {
                 self.found(host.id, &unit.slot).map_or(0, |found| found.count.div_ceil(scaling.each.max(1)))
             }
@@ -85,9 +85,11 @@ impl<'a> Pass<'a> {
         let placement = place(scaling, &offers, if unit.workload.kind == Kind::Actor { u32::MAX } else { 1 });
 
         let placed = || hosts.iter().map(|host| host.id.to_owned()).zip(placement.counts.iter().copied());
-        let seats: BTreeMap<String, u32> = placed().filter(|(_, units)| *units > 0).collect();
-        unit.counts =
-            seats.iter().map(|(host, units)| (host.clone(), units.saturating_mul(each(unit)))).collect();
+        let assignments: BTreeMap<String, u32> = placed().filter(|(_, units)| *units > 0).collect();
+        unit.counts = assignments
+            .iter()
+            .map(|(host, units)| (host.clone(), units.saturating_mul(each(unit))))
+            .collect();
         unit.standbys = placed()
             .filter(|(_, units)| *units == 0 && scaling.count > 0)
             .map(|(host, _)| host)
@@ -98,13 +100,13 @@ impl<'a> Pass<'a> {
             let spread = scaling.spreads.get(index).unwrap_or(&anywhere);
             self.explain(spread, placement.missing[index], &refusals)
         });
-        for host in seats.keys() {
-            let seated = self.seated.entry(host.clone()).or_default();
-            seated.apps.insert(app.to_owned());
-            seated.slots.insert(unit.slot.clone());
-            seated.units += 1;
+        for host in assignments.keys() {
+            let assigned = self.assigned.entry(host.clone()).or_default();
+            assigned.apps.insert(app.to_owned());
+            assigned.slots.insert(unit.slot.clone());
+            assigned.units += 1;
         }
-        seats
+        assignments
     }
 
     /// The hosts that are staying, and meet any of the spreads.

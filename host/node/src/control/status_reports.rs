@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use espalier_protocol::Inventory;
-use espalier_protocol::schedule::{Answer, HostReport, Survey, application, fingerprint};
-use espalier_scheduler::BEAT;
+use espalier_protocol::schedule::{HostReport, StatusReply, StatusRequest, application, fingerprint};
+use espalier_scheduler::HEARTBEAT_INTERVAL;
 use tokio::sync::{Mutex, watch};
 
-use super::link_census::LinkCensus;
+use super::link_status_cache::LinkStatusCache;
 use super::{Control, Reply, json};
 
 /// How long a host that is stopping waits for its work to run elsewhere.
 const HANDOVER: Duration = Duration::from_secs(15);
 /// Without a survey for this long, no host leads, and none is about to.
-const UNLED: Duration = Duration::from_millis(3500);
+const LEADERLESS_AFTER: Duration = Duration::from_millis(3500);
 
 /// After a report, a host rests for this many times as long as it took, but never for a whole beat.
 const REST: u32 = 4;
@@ -34,18 +34,18 @@ static MACHINE: LazyLock<String> = LazyLock::new(|| {
 
 /// The latest report.
 #[derive(Default)]
-struct Told {
+struct LastReport {
     /// That of the leader whom it was for.
     inbox: String,
     fingerprint: String,
     is_too_large: bool,
     rests_until: Option<Instant>,
-    links: LinkCensus,
+    links: LinkStatusCache,
 }
 
 #[derive(Default)]
-pub(crate) struct Attendance {
-    told: Arc<Mutex<Told>>,
+pub(crate) struct StatusReporter {
+    told: Arc<Mutex<LastReport>>,
     /// When the latest report was begun.
     began: ArcSwapOption<Instant>,
     is_leaving: AtomicBool,
@@ -54,34 +54,45 @@ pub(crate) struct Attendance {
 }
 
 impl Control {
-    pub(super) async fn answer(self: Arc<Self>, survey: Survey, inbox: String) -> Reply {
+    pub(super) async fn answer(self: Arc<Self>, survey: StatusRequest, inbox: String) -> Reply {
         let host_id = self.identity.id().to_owned();
-        self.attendance.is_released.send_replace(survey.released.contains(&host_id));
+        self.status_reporter.is_released.send_replace(survey.released.contains(&host_id));
         // Surveys may come faster than a host with thousands of links can report, and must not crowd out its calls.
-        let (began, told) = (Instant::now(), self.attendance.told.clone().try_lock_owned());
+        let (began, told) = (Instant::now(), self.status_reporter.told.clone().try_lock_owned());
         let Some(mut told) = told.ok().filter(|told| told.rests_until.is_none_or(|end| began >= end)) else {
-            let is_stuck = self.attendance.began.load().as_ref().is_some_and(|began| began.elapsed() > STUCK);
-            return if is_stuck { Ok(None) } else { json(&Answer { host_id, ..Answer::default() }) };
+            let is_stuck =
+                self.status_reporter.began.load().as_ref().is_some_and(|began| began.elapsed() > STUCK);
+            return if is_stuck {
+                Ok(None)
+            } else {
+                json(&StatusReply { host_id, ..StatusReply::default() })
+            };
         };
-        self.attendance.began.store(Some(began.into()));
+        self.status_reporter.began.store(Some(began.into()));
         let inventory = self.supervisor.inventory().await?;
         let report = move || {
             let reply = self.report(&survey, inbox, inventory, &mut told);
-            told.rests_until = Some(Instant::now() + (began.elapsed() * REST).min(BEAT / 2));
+            told.rests_until = Some(Instant::now() + (began.elapsed() * REST).min(HEARTBEAT_INTERVAL / 2));
             reply
         };
         tokio::task::spawn_blocking(report).await.map_err(|error| error.to_string())?
     }
 
-    fn report(&self, survey: &Survey, inbox: String, inventory: Inventory, told: &mut Told) -> Reply {
+    fn report(
+        &self,
+        survey: &StatusRequest,
+        inbox: String,
+        inventory: Inventory,
+        told: &mut LastReport,
+    ) -> Reply {
         told.links.refresh(&self.router.providers());
         let mut report = HostReport {
             inventory: Inventory { uptime_seconds: 0, uptime_human: String::new(), ..inventory },
             links: BTreeMap::new(),
             machine: MACHINE.clone(),
-            is_leaving: self.attendance.is_leaving.load(Relaxed),
+            is_leaving: self.status_reporter.is_leaving.load(Relaxed),
         };
-        let mut answer = Answer {
+        let mut answer = StatusReply {
             host_id: self.identity.id().to_owned(),
             round: survey.round,
             fingerprint: fingerprint(&(&report, &told.links.fingerprint)),
@@ -106,14 +117,14 @@ impl Control {
             (inbox, answer.fingerprint.clone(), whole.is_none());
         // The host is alive, and must not look dead because it has much to say.
         whole.map_or_else(
-            || json(&Answer { report: None, is_too_large: true, ..answer }),
+            || json(&StatusReply { report: None, is_too_large: true, ..answer }),
             |body| Ok(Some(body)),
         )
     }
 
     /// Returns once what the scheduler runs here runs elsewhere too, or cannot.
     pub async fn hand_over(&self) {
-        self.attendance.is_leaving.store(true, Relaxed);
+        self.status_reporter.is_leaving.store(true, Relaxed);
         let Ok(Inventory { actors, providers, programs, .. }) = self.supervisor.inventory().await else {
             return;
         };
@@ -125,10 +136,10 @@ impl Control {
             return;
         }
         tracing::info!("handing this host's applications over");
-        let mut is_released = self.attendance.is_released.subscribe();
+        let mut is_released = self.status_reporter.is_released.subscribe();
         let released = async {
             while !*is_released.borrow_and_update() {
-                tokio::time::timeout(UNLED, is_released.changed()).await.ok()?.ok()?;
+                tokio::time::timeout(LEADERLESS_AFTER, is_released.changed()).await.ok()?.ok()?;
             }
             Some(())
         };

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Lattice, Snapshot};
 
-pub(super) struct Followed {
+pub(super) struct MirroredBucket {
     pub bucket: Bucket,
     /// How far a snapshot has applied it.
     applied: fn(&Snapshot) -> u64,
@@ -15,7 +15,7 @@ pub(super) struct Followed {
     overdue: Mutex<HashMap<String, u64>>,
 }
 
-impl Followed {
+impl MirroredBucket {
     pub fn new(bucket: Bucket, applied: fn(&Snapshot) -> u64) -> Self {
         Self { bucket, applied, overdue: Mutex::default() }
     }
@@ -28,7 +28,7 @@ impl Followed {
 
 impl Lattice {
     /// Waits a little for the snapshot to have the write to `key` that got `revision`, and gives that back.
-    pub(super) async fn echo(&self, followed: &Followed, key: &str, revision: u64) -> u64 {
+    pub(super) async fn echo(&self, followed: &MirroredBucket, key: &str, revision: u64) -> u64 {
         self.seen(|snapshot| (followed.applied)(snapshot) >= revision).await;
         let (mut overdue, applied) = (followed.overdue.lock(), (followed.applied)(&self.snapshot()));
         overdue.insert(key.to_owned(), revision);
@@ -37,7 +37,7 @@ impl Lattice {
     }
 
     /// Waits a little for the snapshot to have every write so far, from any host, and fails if it has not.
-    pub(super) async fn catch_up(&self, followed: &Followed) -> Result<(), StoreError> {
+    pub(super) async fn catch_up(&self, followed: &MirroredBucket) -> Result<(), StoreError> {
         let revision = followed.bucket.revision().await?;
         let has_all = |snapshot: &Snapshot| (followed.applied)(snapshot) >= revision;
         self.seen(has_all).await;

@@ -1,7 +1,7 @@
 //! What each component imports and exports, and whether the links between actors fit that.
 
 use espalier_protocol::Link;
-use espalier_protocol::shape::{Name, Shape};
+use espalier_protocol::shape::{InterfaceTypes, Name};
 use espalier_store::StoreError;
 
 use super::{Lattice, Snapshot, json};
@@ -11,7 +11,7 @@ pub(super) const SHAPE_PREFIX: &str = "SHAPE_";
 
 impl Lattice {
     /// Records that `actor` is now a component of this shape or, without one, a module.
-    pub async fn put_shape(&self, actor: &str, shape: Option<&Shape>) -> Result<(), StoreError> {
+    pub async fn put_shape(&self, actor: &str, shape: Option<&InterfaceTypes>) -> Result<(), StoreError> {
         let (entry, snapshot) = (format!("{SHAPE_PREFIX}{actor}"), self.snapshot.load_full());
         match shape {
             _ if snapshot.shape(actor) == shape && self.owners.is_current(&snapshot, &entry) => Ok(()),
@@ -25,21 +25,21 @@ impl Snapshot {
     /// Why `link`, if it joins two actors, cannot work.
     pub fn check_link(&self, link: &Link) -> Result<(), String> {
         let (caller, callee) = (self.shape(&link.actor_id), self.shape(&link.provider_id));
-        Shape::check_link(&link.contract_id, caller, callee)
+        InterfaceTypes::check_link(&link.contract_id, caller, callee)
             .map_err(|why| format!("cannot link the actors: {why}"))
     }
 
     /// Why `actor` cannot run with this `shape`.
     ///
     /// Only its imports count, so that two actors can change their interface: first the one that exports it.
-    pub fn check_shape(&self, actor: &str, shape: &Shape) -> Result<(), String> {
+    pub fn check_shape(&self, actor: &str, shape: &InterfaceTypes) -> Result<(), String> {
         for import in shape.imports.keys() {
             let path = Name::new(import).path;
             match self.link_for_import(actor, path) {
                 Some(route) => {
                     let target = &route.link.provider_id;
                     let callee = if target == actor { Some(shape) } else { self.shape(target) };
-                    Shape::check_link(path, Some(shape), callee)
+                    InterfaceTypes::check_link(path, Some(shape), callee)
                         .map_err(|why| format!("its link to {target} cannot serve it: {why}"))?;
                 }
                 None if self.shapes.values().any(|other| other.export(import).is_some()) => {}
