@@ -46,9 +46,10 @@ async fn work_goes_past_a_host_that_refuses_it() {
 #[tokio::test]
 async fn it_stops_only_what_it_started_and_no_other_application_uses() {
     let lattice = Lattice::start().await;
-    let (host, ports) = (lattice.host("").await, [free_port(), free_port()]);
-    let (shared, other) =
-        (lattice.run(&host, "probe", "shared", "-q").await, lattice.sign("hello", "other", "-q").await);
+    let host = lattice.host("").await;
+    let ports = [free_port(), free_port()];
+    let shared = lattice.run(&host, "probe", "shared", "-q").await;
+    let other = lattice.sign("hello", "other", "-q").await;
     lattice.provide(&host, "keyvalue", &shared, "").await;
     lattice
         .deploy(oam("one", &shared.reference(), json!({ "instances": 5 }), json!({ "PORT": ports[0] })))
@@ -83,7 +84,8 @@ async fn it_stops_only_what_it_started_and_no_other_application_uses() {
 #[tokio::test]
 async fn what_is_stopped_by_hand_comes_back_unless_the_application_was_let_go() {
     let lattice = Lattice::start().await;
-    let (hosts, port) = ([lattice.host("").await], free_port());
+    let hosts = [lattice.host("").await];
+    let port = free_port();
     lattice
         .deploy(oam(
             "one",
@@ -159,7 +161,8 @@ async fn versions_are_stored_compared_printed_and_deleted_with_their_files() {
 #[tokio::test]
 async fn the_subjects_of_wadm_answer_in_its_shapes() {
     let lattice = Lattice::start().await;
-    let (_quiet, _host) = (lattice.host("--disable-wadm").await, lattice.host("").await);
+    let _quiet = lattice.host("--disable-wadm").await;
+    let _host = lattice.host("").await;
     let ask = async |tail: &str, body: String| -> Value {
         let reply = lattice
             .connection

@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn an_archive_is_made_added_to_pushed_and_inspected() {
-    let (user, registry) = (User::new(), Registry::open().await);
+    let user = User::new();
+    let registry = Registry::open().await;
     user.write("schema.json", "\u{feff}{\"type\":\"object\"}\r\n");
     let archive = user
         .pack_script("store", "true", "--compress -r 3 --version 1.2 -j schema.json -a x86_64-linux")
@@ -45,7 +46,8 @@ async fn an_archive_is_made_added_to_pushed_and_inspected() {
         );
     }
 
-    let (before, stranger) = (std::fs::read(&archive.file).unwrap(), User::new());
+    let before = std::fs::read(&archive.file).unwrap();
+    let stranger = User::new();
     let insert = format!("par insert {} -b {}", archive.file.display(), user.path("other-name").display());
     assert_has(stranger.fails(&insert).await, &["which is not yours", "--issuer"]);
     assert_has(user.fails(format!("{insert} -a ../../x")).await, &["is not a target"]);
@@ -61,8 +63,8 @@ async fn an_archive_that_cannot_be_trusted_is_never_run() {
     let lattice = Lattice::start().await;
     let script = format!("touch {}", lattice.path("ran").display());
     let sound = lattice.pack_script("sound", &script, "").await;
-    let (host, open_host) =
-        (lattice.host(&format!("--trusted-issuers {}", sound.account)).await, lattice.host("").await);
+    let host = lattice.host(&format!("--trusted-issuers {}", sound.account)).await;
+    let open_host = lattice.host("").await;
 
     let bytes = std::fs::read(&sound.file).unwrap();
     let place = bytes.windows(5).position(|window| window == b"touch").unwrap();
@@ -126,7 +128,8 @@ async fn a_stop_follows_the_start_before_it_even_while_the_provider_hangs() {
     let lattice = Lattice::start().await;
     let archive = lattice.pack_script("hangs", "exec sleep 600", "").await;
     let flags = format!("--trusted-issuers {} --provider-start-timeout-ms 600000", archive.account);
-    let (host, mut events) = (lattice.host(&flags).await, Events::of(&lattice).await);
+    let host = lattice.host(&flags).await;
+    let mut events = Events::of(&lattice).await;
     let start = json!({ "provider_ref": format!("file://{}", archive.file.display()) });
     for (verb, body) in [("lp", &start), ("sp", &json!({ "provider_ref": archive.key })), ("lp", &start)] {
         lattice

@@ -161,9 +161,11 @@ async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
     }
 
     // A sender that hears nothing sends again, so a transfer may be ordered twice. Each order has an id of its own.
-    let (orders, queued) = (AtomicUsize::new(0), std::sync::Mutex::new(Vec::new()));
+    let orders = AtomicUsize::new(0);
+    let queued = std::sync::Mutex::new(Vec::new());
     let transfer = async |number: usize| {
-        let (from, to) = (number % ACCOUNTS, number * 7 / 3 % (ACCOUNTS + 2));
+        let from = number % ACCOUNTS;
+        let to = number * 7 / 3 % (ACCOUNTS + 2);
         let queue = async || {
             let id = format!("t{}", orders.fetch_add(1, Relaxed));
             let data = json!({ "transfer": id, "to": format!("a{to}"), "amount": if number % 10 == 9 { 900 } else { number % 7 + 1 } });
@@ -216,7 +218,8 @@ async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
 
     let jetstream = async_nats::jetstream::with_domain(lattice.connection.nats().clone(), "hub");
     let log = async || {
-        let (stream, mut log) = (jetstream.get_stream("CC_EVENTS").await.ok()?, Vec::new());
+        let stream = jetstream.get_stream("CC_EVENTS").await.ok()?;
+        let mut log = Vec::new();
         for sequence in 1..=stream.cached_info().state.last_sequence {
             log.push(
                 serde_json::from_slice::<Value>(&stream.get_raw_message(sequence).await.ok()?.payload)
@@ -231,10 +234,12 @@ async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
         is_idle(&lattice).await?;
         log().await
     });
-    let (log, mut balances, mut steps) =
-        (log.await, BTreeMap::<String, u64>::new(), HashMap::<String, Vec<String>>::new());
+    let log = log.await;
+    let mut balances = BTreeMap::<String, u64>::new();
+    let mut steps = HashMap::<String, Vec<String>>::new();
     for event in &log {
-        let (kind, data) = (text(&event["type"]), &event["data"]);
+        let kind = text(&event["type"]);
+        let data = &event["data"];
         if let Some(amount) = data["amount"].as_u64() {
             let balance = balances.entry(text(&data["account"])).or_default();
             *balance = if kind == "transfer_started" {
@@ -263,7 +268,8 @@ async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
     queued.sort_by_key(|(_, sequence, ..)| *sequence);
     for account in 0..ACCOUNTS {
         let orders: Vec<_> = queued.iter().filter(|(.., from)| *from == account).collect();
-        let (mut latest, name) = (0, format!("a{account}"));
+        let mut latest = 0;
+        let name = format!("a{account}");
         for (turn, (id, _, amount, _)) in orders.iter().enumerate() {
             if let Some(place) = places.get(id.as_str()) {
                 assert!(std::mem::replace(&mut latest, *place) < *place, "{id} ran out of order");

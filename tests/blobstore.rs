@@ -15,7 +15,8 @@ struct Stores {
 }
 
 async fn stores() -> Stores {
-    let (nats, directory) = (Nats::with_jetstream().await, tempfile::tempdir().unwrap());
+    let nats = Nats::with_jetstream().await;
+    let directory = tempfile::tempdir().unwrap();
     let root = directory.path().join("root");
     let both = [
         Bound::new("blobstore", nats.port, &[("BUCKET", "b")]).await,
@@ -274,8 +275,8 @@ async fn in_both_any_name_is_only_a_name() {
 #[tokio::test]
 async fn no_symbolic_link_leads_out_of_an_actors_directory() {
     let Stores { directory, both: [_, store], .. } = &stores().await;
-    let (own, outside) =
-        (directory.path().join("root").join(&store.link.actor_id), directory.path().join("root/outside"));
+    let own = directory.path().join("root").join(&store.link.actor_id);
+    let outside = directory.path().join("root/outside");
     std::fs::create_dir(&outside).unwrap();
     std::fs::write(outside.join("secret"), "secret").unwrap();
     for (target, link) in [(outside.clone(), "door"), ("../../outside/secret".into(), "c/window")] {

@@ -12,7 +12,8 @@ const JETSTREAM: &str = "jetstream { store_dir: data }";
 
 #[tokio::test]
 async fn a_host_and_wash_log_in_by_password_token_or_certificate_and_may_begin_with_tls() {
-    let (server, client) = (Certificate::new("localhost"), Certificate::new("client"));
+    let server = Certificate::new("localhost");
+    let client = Certificate::new("client");
     let tls = |more: String| {
         format!("tls {{ cert_file: {:?}, key_file: {:?}, {more} }}", server.file, server.key_file)
     };
@@ -61,7 +62,8 @@ async fn a_host_takes_the_first_server_that_answers_and_leaves_one_that_is_shutt
     eventually("the host", is_there).await;
 
     let mut options = espalier_client::NatsOptions::default();
-    let (old, mut new) = (Nats::start("").await, Nats::start("").await);
+    let old = Nats::start("").await;
+    let mut new = Nats::start("").await;
     options.servers = [old.port, new.port].map(|port| format!("127.0.0.1:{port}").parse().unwrap()).into();
     new.process.kill();
     let connection = espalier_client::Connection::open(&options, "test").await.unwrap();

@@ -53,7 +53,8 @@ async fn http_servers_on_two_hosts_reach_an_actor_on_a_third() {
 #[tokio::test]
 async fn link_actor_and_provider_may_arrive_in_any_order() {
     let lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let front = lattice.host("").await;
+    let back = lattice.host("").await;
     let hello = lattice.sign("hello", "hello", "-q").await;
     let port = free_port();
     let steps = [
@@ -147,7 +148,8 @@ async fn what_is_missing_is_named_with_its_fix() {
 #[tokio::test]
 async fn an_actor_reaches_a_provider_over_its_link_from_any_host() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     let probe = lattice.run(&near, "probe", "probe", "-q").await;
     lattice.serve(&near, &probe.key).await;
     // The HTTP server has no operations, and it alone can say so.
@@ -163,7 +165,8 @@ async fn an_actor_reaches_a_provider_over_its_link_from_any_host() {
 #[tokio::test]
 async fn a_count_is_a_limit_on_concurrent_calls() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
+    let host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     let url = lattice.serve(&host, &probe.key).await;
     let held = tokio::spawn(get(format!("{url}/call/{}", mock.key)));
@@ -179,7 +182,8 @@ async fn a_count_is_a_limit_on_concurrent_calls() {
 #[tokio::test]
 async fn two_actors_that_call_each_other_at_once_do_not_deadlock() {
     let lattice = Lattice::start().await;
-    let (hosts, mut mock) = ([lattice.host("").await, lattice.host("").await], MockActor::on(&lattice).await);
+    let hosts = [lattice.host("").await, lattice.host("").await];
+    let mut mock = MockActor::on(&lattice).await;
     lattice.run(&hosts[0], "probe", "ping", "-a ping").await;
     lattice.run(&hosts[1], "probe", "pong", "-a pong").await;
     let calls = [("ping", "pong"), ("pong", "ping")].map(|(from, to)| {

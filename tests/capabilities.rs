@@ -8,8 +8,10 @@ use crate::support::*;
 
 #[tokio::test]
 async fn actors_on_the_published_interface_crates_work_with_each_provider() {
-    let (lattice, redis) = (Lattice::start().await, Redis::start().await);
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let lattice = Lattice::start().await;
+    let redis = Redis::start().await;
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     let actor = lattice.sign("classic_capabilities", "classic", "-q -k -g -f --http_client").await;
     lattice.scale(&near, &actor, 2).await;
     let url = lattice.serve(&near, &actor.key).await;
@@ -26,7 +28,8 @@ async fn actors_on_the_published_interface_crates_work_with_each_provider() {
     assert_eq!(get(format!("{url}/httpclient?{url}/echo")).await.1, r#"200 ["9"] POST sent"#);
 
     let cbor = lattice.run(&near, "classic_cbor", "cbor", "-q -f").await;
-    let (guests, mut downloads) = ([(&actor, url), (&cbor, lattice.link(&cbor.key).await)], 0);
+    let guests = [(&actor, url), (&cbor, lattice.link(&cbor.key).await)];
+    let mut downloads = 0;
     for (provider, values) in
         [("blobstore", String::new()), ("blobstore-fs", format!("ROOT={}", lattice.path("blobs").display()))]
     {
@@ -48,14 +51,15 @@ async fn actors_on_the_published_interface_crates_work_with_each_provider() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_thousand_racing_increments_from_two_hosts_are_all_distinct() {
     let lattice = Lattice::start().await;
-    let (hosts, probe) =
-        ([lattice.host("").await, lattice.host("").await], lattice.sign("probe", "probe", "-q -k").await);
+    let hosts = [lattice.host("").await, lattice.host("").await];
+    let probe = lattice.sign("probe", "probe", "-q -k").await;
     for host in &hosts {
         lattice.scale(host, &probe, 16).await;
         lattice.provide(host, "keyvalue", &probe, "").await;
         lattice.provide(host, "httpserver", &probe, "PORT=0").await;
     }
-    let (urls, http) = (lattice.urls(&probe.key, 2).await, http_client());
+    let urls = lattice.urls(&probe.key, 2).await;
+    let http = http_client();
     let increment = async |n: usize| {
         http.get(format!("{}/increment/n", urls[n % 2])).send().await.unwrap().text().await.unwrap()
     };
@@ -91,12 +95,11 @@ async fn a_blob_of_200_megabytes_goes_in_and_out_in_little_memory() {
 
 #[tokio::test]
 async fn a_bad_link_fails_by_name_and_the_others_carry_on() {
-    let (lattice, port) = (Lattice::start().await, free_port());
+    let lattice = Lattice::start().await;
+    let port = free_port();
     let host = lattice.host("").await;
-    let (good, bad) = (
-        lattice.run(&host, "probe", "good", "-q -k").await,
-        lattice.run(&host, "probe", "bad", "-q -k -f -g --http_client").await,
-    );
+    let good = lattice.run(&host, "probe", "good", "-q -k").await;
+    let bad = lattice.run(&host, "probe", "bad", "-q -k -f -g --http_client").await;
     lattice.provide(&host, "keyvalue", &good, "").await;
     let links = [
         ("blobstore-fs", "blobstore", "ROOT is missing"),
@@ -120,11 +123,13 @@ async fn a_bad_link_fails_by_name_and_the_others_carry_on() {
 
 #[tokio::test]
 async fn a_classic_image_starts_the_built_in_provider_unless_that_is_turned_off() {
-    let (lattice, redis) = (Lattice::start().await, Redis::start().await);
+    let lattice = Lattice::start().await;
+    let redis = Redis::start().await;
     // This one fetches the image, and a proxy that is not there keeps that on loopback.
     let mut strict = lattice.wash("host --no-builtin-standins");
     strict.env("HTTPS_PROXY", format!("http://127.0.0.1:{}", free_port()));
-    let (host, strict) = (lattice.host("").await, Host::start(strict).await);
+    let host = lattice.host("").await;
+    let strict = Host::start(strict).await;
     let start = |image: &str, host: &Host| format!("start provider {image} --host-id {}", host.id);
     let image = "wasmcloud.azurecr.io/httpserver:0.19.1";
     assert_has(

@@ -29,7 +29,8 @@ async fn each_channels_messages_reach_the_history_and_the_other_channel() {
     );
 
     for malformed in ["", "{", "[]", r#"{"user_name": "Ada"}"#] {
-        let (over_http, over_nats) = (chat.post(malformed).await, chat.request(malformed).await);
+        let over_http = chat.post(malformed).await;
+        let over_nats = chat.request(malformed).await;
         assert_eq!(
             (over_http.0, &over_http.1["accepted"], &over_nats["accepted"]),
             (400, &json!(false), &json!(false))
@@ -45,7 +46,8 @@ async fn each_channels_messages_reach_the_history_and_the_other_channel() {
 
 #[tokio::test]
 async fn the_running_chat_moves_to_redis_and_back_without_a_restart() {
-    let (chat, redis) = (Chat::start("").await, Redis::start().await);
+    let chat = Chat::start("").await;
+    let redis = Redis::start().await;
     chat.post(said("Ada", "in JetStream")).await;
     let actors = chat.lattice.inventory(&chat.back).await["actors"].take();
 

@@ -7,8 +7,8 @@ use crate::support::*;
 async fn drives_a_host(version: &str) {
     let lattice = Lattice::start().await;
     let mut host = lattice.host("--label zone=north").await;
-    let (first, next) =
-        (lattice.sign("hello", "app", "-q").await, lattice.sign("probe", "app", "-q -d next.wasm").await);
+    let first = lattice.sign("hello", "app", "-q").await;
+    let next = lattice.sign("probe", "app", "-q -d next.wasm").await;
     let mut client = Command::new(program("classic-client"));
     client.args([version, &lattice.nats.port.to_string(), &first.key, &first.reference(), &next.reference()]);
     let output = User::output(client).await;

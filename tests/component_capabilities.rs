@@ -90,7 +90,8 @@ async fn a_guest_that_runs_alone_has_keys_and_blobs_too() {
 }
 
 async fn check_blobs(url: &str) {
-    let (url, large) = (format!("{url}/blobs"), noise(3_000_000));
+    let url = format!("{url}/blobs");
+    let large = noise(3_000_000);
     for (way, name, content) in [
         ("put", "a", &large[..]),
         ("put-late", "b", &large),
@@ -217,7 +218,8 @@ async fn an_import_is_served_in_any_version_that_fits_and_else_refused_by_name()
         (export "log" (func (param "level" $level) (param "context" string) (param "message" string)))"#;
     let config = r#"(type $e (variant (case "upstream" string) (case "io" string))) (export "config-error" (type $error (eq $e)))
         (export "get" (func (param "key" string) (result (result (option string) (error $error)))))"#;
-    let (now, other) = (r#"(export "now" (func (result u64)))"#, r#"(export "log" (func))"#);
+    let now = r#"(export "now" (func (result u64)))"#;
+    let other = r#"(export "log" (func))"#;
     let cases = [
         ("wasi:logging/logging", log, true),
         ("wasi:config/runtime@0.2.0-draft", config, true),

@@ -41,8 +41,10 @@ impl Example {
     /// It may still be compiling, here and there.
     async fn start(name: &str, flags: &str) -> Self {
         let lattice = Lattice::start().await;
-        let (host, actor) = (lattice.host("").await, lattice.sign(name, name, flags).await);
-        let (mut wasmtime, oracle) = (Command::new(tool("wasmtime")), format!("127.0.0.1:{}", free_port()));
+        let host = lattice.host("").await;
+        let actor = lattice.sign(name, name, flags).await;
+        let mut wasmtime = Command::new(tool("wasmtime"));
+        let oracle = format!("127.0.0.1:{}", free_port());
         wasmtime.args(["serve", "-Scli,keyvalue", "-Ccache=n", "--addr", &oracle]).arg(&actor.file);
         let url = lattice.serve(&host, &actor.key).await;
         lattice.ok(format!("start actor {name}_s.wasm --skip-wait")).await;
@@ -106,7 +108,8 @@ async fn python_answers_as_under_wasmtime_and_holds_up_nobody_while_it_compiles(
 #[tokio::test]
 async fn a_fetch_event_is_served_fresh_with_a_warning_and_its_exception_leads_the_log() {
     let lattice = Lattice::start().await;
-    let (host, actor) = (lattice.host("").await, lattice.sign("fetch-event", "fetch-event", "-q").await);
+    let host = lattice.host("").await;
+    let actor = lattice.sign("fetch-event", "fetch-event", "-q").await;
     let url = lattice.serve(&host, &actor.key).await;
     lattice.ok("start actor fetch-event_s.wasm --warm --skip-wait").await;
     compiled(&url).await;
@@ -178,7 +181,8 @@ async fn the_image_service_changes_a_picture_from_its_page() {
 #[tokio::test]
 async fn a_component_travels_in_either_layout() {
     let (lattice, registry) = tokio::join!(Lattice::start(), Registry::open());
-    let (address, actor) = (&registry.address, lattice.sign("hello-rust", "hello", "-q").await);
+    let address = &registry.address;
+    let actor = lattice.sign("hello-rust", "hello", "-q").await;
     let host = lattice.host(&format!("--allowed-insecure {address}")).await;
     let read = async |path: String| {
         let request = http_client().get(format!("http://{address}/v2/hello/{path}"));

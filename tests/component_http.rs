@@ -88,7 +88,8 @@ async fn a_large_response_crosses_hosts_in_little_memory() {
     assert_eq!(get(&site.urls[1]).await, (200, "hello".into()));
     let before = site.hosts.each_ref().map(|host| host.process.peak_memory());
     let block: Vec<u8> = (0..1_000_000u32).map(|place| (place % 251) as u8).collect();
-    let (twice, mut size) = (block.repeat(2), 0);
+    let twice = block.repeat(2);
+    let mut size = 0;
     let mut response = http_client().get(format!("{}/megabytes/200", site.urls[1])).send().await.unwrap();
     while let Some(chunk) = response.chunk().await.unwrap() {
         assert!(chunk == twice[size % block.len()..][..chunk.len()]);

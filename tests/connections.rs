@@ -57,7 +57,8 @@ async fn ten_thousand_slow_clients_leave_room_for_a_quick_one() {
 async fn slow_and_oversized_requests_are_ended() {
     let lattice = Lattice::start().await;
     let (_host, url) = site(&lattice, "", "--max-idle-ms 1000 --max-slow-client-ms 1000").await;
-    let (long, many) = (format!("a: {}\r\n", "x".repeat(70_000)), "a: b\r\n".repeat(101));
+    let long = format!("a: {}\r\n", "x".repeat(70_000));
+    let many = "a: b\r\n".repeat(101);
     let cases = [
         (String::new(), &[][..]),
         ("GET / HTTP/1.1\r\n".to_owned(), &[]),

@@ -18,7 +18,8 @@ fn counts(inventory: &Value) -> Vec<u64> {
 #[tokio::test]
 async fn a_scale_request_starts_resizes_and_stops_an_actor() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let mut typed = lattice.subscribe("wasmbus.evt.default.actor_scaled").await;
     let greeter = lattice.sign("greeter", "greeter", "-a greeter -r 7").await;
     let scale = async |count: u32| {
@@ -54,7 +55,8 @@ async fn a_scale_request_starts_resizes_and_stops_an_actor() {
 #[tokio::test]
 async fn commands_take_effect_in_the_order_sent_even_while_the_module_loads() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let reference = lattice.sign("greeter", "greeter", "").await.reference();
     let sent = [5, 0, 2, 4, 0, 3];
     for count in sent {
@@ -71,9 +73,10 @@ async fn commands_take_effect_in_the_order_sent_even_while_the_module_loads() {
 #[tokio::test]
 async fn a_stop_by_key_does_not_overtake_a_start_by_reference() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
-    let (greeter, subject) =
-        (lattice.sign("greeter", "greeter", "").await, format!("wasmbus.ctl.default.cmd.{}.scale", host.id));
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
+    let greeter = lattice.sign("greeter", "greeter", "").await;
+    let subject = format!("wasmbus.ctl.default.cmd.{}.scale", host.id);
     for request in [
         json!({ "actor_ref": greeter.reference(), "count": 1 }),
         json!({ "actor_id": greeter.key, "count": 0 }),
@@ -88,9 +91,10 @@ async fn a_stop_by_key_does_not_overtake_a_start_by_reference() {
 #[tokio::test]
 async fn a_password_in_a_reference_is_repeated_nowhere() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("--log-level debug").await, Events::of(&lattice).await);
-    let (key, reference) =
-        (lattice.sign("greeter", "greeter", "").await.key, "https://me:hunter2@127.0.0.1:1/a:1");
+    let host = lattice.host("--log-level debug").await;
+    let mut events = Events::of(&lattice).await;
+    let key = lattice.sign("greeter", "greeter", "").await.key;
+    let reference = "https://me:hunter2@127.0.0.1:1/a:1";
     let mut said = String::new();
     for (verb, count) in [("lp", 1), ("scale", 1), ("scale", 0)] {
         let request =
@@ -105,7 +109,8 @@ async fn a_password_in_a_reference_is_repeated_nowhere() {
 #[tokio::test]
 async fn la_adds_and_sa_stops_only_the_groups_that_match() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let greeter = lattice.sign("greeter", "greeter", "").await;
     for app in ["a", "a", "b"] {
         let request = json!({ "actor_ref": greeter.reference(), "count": 2, "annotations": { "app": app } });
@@ -187,7 +192,8 @@ async fn a_malformed_request_gets_a_negative_ack_with_the_reason() {
 #[tokio::test]
 async fn a_start_that_fails_after_its_ack_is_an_event() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let missing = format!("file://{}", lattice.path("missing.wasm").display());
     let ack =
         lattice.request(&format!("cmd.{}.scale", host.id), json!({ "actor_ref": missing, "count": 1 })).await;
@@ -209,7 +215,8 @@ async fn only_hosts_that_qualify_bid() {
     let lattice = Lattice::start().await;
     let mut from_variable = lattice.wash("host --allow-file-load");
     from_variable.env("WASMCLOUD_LABEL_zone", "south");
-    let (north, south) = (lattice.host("--label zone=north").await, Host::start(from_variable).await);
+    let north = lattice.host("--label zone=north").await;
+    let south = Host::start(from_variable).await;
     let bids = async |kind: &str, request: Value| {
         let subject = format!("wasmbus.ctl.default.auction.{kind}");
         let replies = lattice
@@ -280,7 +287,8 @@ async fn a_host_announces_its_start_its_heartbeats_and_its_end() {
 #[tokio::test]
 async fn both_spellings_of_each_command_work_with_names() {
     let lattice = Lattice::start().await;
-    let (one, two) = (lattice.host("").await, lattice.host("").await);
+    let one = lattice.host("").await;
+    let two = lattice.host("").await;
     let name = text(&lattice.inventory(&one).await["friendly_name"]);
     let hello = lattice.sign("hello", "hello", "-q").await;
 

@@ -41,7 +41,8 @@ async fn a_browser_builds_the_chat_sees_its_traffic_and_sees_a_host_go() {
     browser.shows(".empty", "No host is on this lattice").await;
     // These hosts may load no file by its path.
     let host = || Host::start(lattice.wash("host --call-timeout-ms 60000"));
-    let (front, mut back) = (host().await, host().await);
+    let front = host().await;
+    let mut back = host().await;
     let [front_name, back_name] = [
         text(&lattice.inventory(&front).await["friendly_name"]),
         text(&lattice.inventory(&back).await["friendly_name"]),
@@ -99,9 +100,11 @@ async fn a_browser_builds_the_chat_sees_its_traffic_and_sees_a_host_go() {
 #[tokio::test]
 async fn actions_show_their_outcome_and_users_text_stays_text() {
     let mut lattice = Lattice::start().await;
-    let (_host, (_server, url)) = (lattice.host("--label zone=<img/src=x>").await, serve(&lattice, "").await);
+    let _host = lattice.host("--label zone=<img/src=x>").await;
+    let (_server, url) = serve(&lattice, "").await;
     let browser = Browser::open(&url).await;
-    let (file, site) = (lattice.path("v1.wasm"), free_port());
+    let file = lattice.path("v1.wasm");
+    let site = free_port();
     version(&lattice, 1, "-n <img/src=x>").await;
 
     browser.click("Start actor").await;

@@ -7,7 +7,8 @@ use crate::support::*;
 #[tokio::test]
 async fn hosts_on_separate_leaves_share_everything_and_outlive_a_hub_node() {
     let (mut hubs, mut leaves) = cluster().await;
-    let (lattice, mut hosts) = (Lattice::on(leaves.remove(0)).await, Vec::new());
+    let lattice = Lattice::on(leaves.remove(0)).await;
+    let mut hosts = Vec::new();
     for port in [lattice.nats.port, leaves[0].port] {
         hosts.push(
             Host::start(lattice.wash(&format!("host --js-domain hub --js-replicas 3 --nats-port {port}")))
@@ -15,7 +16,8 @@ async fn hosts_on_separate_leaves_share_everything_and_outlive_a_hub_node() {
         );
     }
 
-    let (port, far) = (free_port(), format!("-p {}", leaves[0].port));
+    let port = free_port();
+    let far = format!("-p {}", leaves[0].port);
     lattice.ok("secrets put database URL=hunter2").await;
     lattice
         .deploy(oam(

@@ -48,7 +48,8 @@ async fn two_commands_lead_to_a_reply_and_a_save_reloads_it() {
     user.ok("new visits --template counter").await;
     edit(&user.path("visits/Cargo.toml"), "name = \"visits\"", "name = \"visit-counter\"");
     let mut dev = Process::spawn(&mut with_rust(&user, "dev visits --address 127.0.0.1:0"));
-    let (url, source) = (prints(&dev, "It runs: ").await, user.path("visits/src/lib.rs"));
+    let url = prints(&dev, "It runs: ").await;
+    let source = user.path("visits/src/lib.rs");
     assert_eq!(get(&url).await, (200, "Visits to /: 1\n".into()));
     assert_has(user.sees("get inventory").await, &["visits", "keyvalue"]);
     // The manifests of wash 1.x name the file after the one that Cargo makes.
@@ -222,7 +223,8 @@ async fn a_bad_project_is_refused_with_its_cause() {
 
 #[tokio::test]
 async fn wit_comes_from_the_binary_a_path_or_a_registry() {
-    let (user, registry) = (User::new(), Registry::open().await);
+    let user = User::new();
+    let registry = Registry::open().await;
     let mut resolve = wit_parser::Resolve::default();
     let package = resolve.push_str("a.wit", "package acme:far@1.0.0; interface i { f: func(); }").unwrap();
     user.write("far.wasm", wit_component::encode(&resolve, package).unwrap());

@@ -24,7 +24,8 @@ async fn direct_call(lattice: &Lattice, url: &str, host: &Host) -> async_nats::M
 #[tokio::test]
 async fn a_forged_or_replayed_mac_is_refused_and_errors_and_large_bodies_cross() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     let caller = lattice.run(&near, "probe", "caller", "-q").await;
     lattice.scale(&near, &caller, 8).await;
     lattice.run(&far, "probe", "callee", "-a callee").await;
@@ -59,12 +60,10 @@ async fn a_forged_or_replayed_mac_is_refused_and_errors_and_large_bodies_cross()
 #[tokio::test]
 async fn no_call_fails_as_its_target_leaves_one_host_after_another() {
     let lattice = Lattice::start().await;
-    let (near, mut far) =
-        (lattice.host("").await, [lattice.host("").await, lattice.host("").await, lattice.host("").await]);
-    let (caller, callee) = (
-        lattice.run(&near, "probe", "caller", "-q").await,
-        lattice.sign("probe", "callee", "-a callee").await,
-    );
+    let near = lattice.host("").await;
+    let mut far = [lattice.host("").await, lattice.host("").await, lattice.host("").await];
+    let caller = lattice.run(&near, "probe", "caller", "-q").await;
+    let callee = lattice.sign("probe", "callee", "-a callee").await;
     lattice.scale(&near, &caller, 4).await;
     for host in &far {
         lattice.scale(host, &callee, 2).await;
@@ -93,17 +92,17 @@ async fn no_call_fails_as_its_target_leaves_one_host_after_another() {
 #[tokio::test]
 async fn a_classic_peer_among_the_copies_gets_signed_calls_and_its_share() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
-    let (caller, callee) = (
-        lattice.run(&near, "probe", "caller", "-q").await,
-        lattice.run(&far, "probe", "callee", "-a callee").await,
-    );
-    let (url, subject) =
-        (lattice.serve(&near, &caller.key).await, format!("wasmbus.rpc.default.{}", callee.key));
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
+    let caller = lattice.run(&near, "probe", "caller", "-q").await;
+    let callee = lattice.run(&far, "probe", "callee", "-a callee").await;
+    let url = lattice.serve(&near, &caller.key).await;
+    let subject = format!("wasmbus.rpc.default.{}", callee.key);
     direct_call(&lattice, &url, &far).await;
 
     let nats = lattice.connection.nats();
-    let (mut calls, mut answered) = (nats.queue_subscribe(subject.clone(), subject).await.unwrap(), 0);
+    let mut calls = nats.queue_subscribe(subject.clone(), subject).await.unwrap();
+    let mut answered = 0;
     let classic = async {
         while let Some(call) = calls.next().await {
             let id = espalier_protocol::Invocation::decode(&call.payload).unwrap().id;
@@ -132,7 +131,8 @@ async fn a_classic_peer_among_the_copies_gets_signed_calls_and_its_share() {
 #[tokio::test]
 async fn a_call_to_a_full_actor_goes_to_a_host_with_room() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     lattice.ok(format!("start provider builtin://httpserver --host-id {}", near.id)).await;
     for (kind, stuck, said) in [("probe", "spin", "spinning"), ("component", "sleep", "asleep")] {
         let actor = lattice.run(&near, kind, kind, "-q").await;
@@ -153,7 +153,8 @@ async fn a_call_to_a_full_actor_goes_to_a_host_with_room() {
 #[tokio::test]
 async fn an_upload_that_another_host_turns_down_arrives_whole() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     let actor = lattice.run(&near, "component", "component", "-q").await;
     lattice.scale(&far, &actor, 1).await;
     lattice.serve(&near, &actor.key).await;

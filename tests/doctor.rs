@@ -8,8 +8,8 @@ use crate::support::*;
 async fn a_sound_lattice_has_no_finding_and_each_fault_has_its_fix() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
-    let (hello, idle) =
-        (lattice.run(&host, "hello", "hello", "-q").await, lattice.sign("probe", "idle", "-q").await);
+    let hello = lattice.run(&host, "hello", "hello", "-q").await;
+    let idle = lattice.sign("probe", "idle", "-q").await;
     lattice.serve(&host, &hello.key).await;
     assert_eq!(lattice.doctor().await, (true, String::new()));
     assert_has(lattice.sees("doctor").await, &["ok       jetstream", "ok       clocks"]);

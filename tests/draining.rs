@@ -12,7 +12,8 @@ use crate::support::*;
 #[tokio::test]
 async fn scaling_to_zero_waits_for_calls_in_flight() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
+    let host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q -a probe").await;
     let url = lattice.serve(&host, &probe.key).await;
     let held = tokio::spawn(get(format!("{url}/then/{}/call/probe/say/itself", mock.key)));
@@ -33,7 +34,8 @@ async fn scaling_to_zero_waits_for_calls_in_flight() {
 #[tokio::test]
 async fn sigterm_lets_local_and_remote_calls_finish() {
     let lattice = Lattice::start().await;
-    let (mut host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
+    let mut host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     lattice.scale(&host, &probe, 2).await;
     let url = lattice.serve(&host, &probe.key).await;
@@ -55,8 +57,8 @@ async fn sigterm_lets_local_and_remote_calls_finish() {
 #[tokio::test]
 async fn a_stop_command_abandons_calls_after_its_timeout() {
     let lattice = Lattice::start().await;
-    let (mut host, mut mock) =
-        (lattice.host("--call-timeout-ms 600000").await, MockActor::on(&lattice).await);
+    let mut host = lattice.host("--call-timeout-ms 600000").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     let held = tokio::spawn(
         http_client().get(format!("{}/call/{}", lattice.serve(&host, &probe.key).await, mock.key)).send(),
@@ -70,7 +72,8 @@ async fn a_stop_command_abandons_calls_after_its_timeout() {
 #[tokio::test]
 async fn a_client_that_hangs_up_does_not_stop_the_actor_half_way() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
+    let host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q -a probe").await;
     let url = lattice.serve(&host, &probe.key).await;
     let mut client = tokio::net::TcpStream::connect(url.trim_start_matches("http://")).await.unwrap();
@@ -89,12 +92,15 @@ async fn a_client_that_hangs_up_does_not_stop_the_actor_half_way() {
 #[tokio::test(flavor = "multi_thread")]
 async fn no_call_is_lost_while_an_actor_moves_between_hosts() {
     let lattice = Lattice::start().await;
-    let (front, backs) = (lattice.host("").await, [lattice.host("").await, lattice.host("").await]);
+    let front = lattice.host("").await;
+    let backs = [lattice.host("").await, lattice.host("").await];
     let probe = lattice.run(&backs[0], "probe", "probe", "-q").await;
     let url = lattice.serve(&front, &probe.key).await;
     let moving = Arc::new(AtomicBool::new(true));
     let clients = [(); 16].map(|()| {
-        let (url, moving, http) = (format!("{url}/say/here"), moving.clone(), http_client());
+        let url = format!("{url}/say/here");
+        let moving = moving.clone();
+        let http = http_client();
         tokio::spawn(async move {
             while moving.load(Ordering::Relaxed) {
                 assert_eq!(http.get(&url).send().await.unwrap().text().await.unwrap(), "here");

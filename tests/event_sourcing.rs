@@ -58,7 +58,8 @@ async fn count(jetstream: &jetstream::Context, stream: &str) -> u64 {
 
 /// A stream that forgets messages' ids at once, and is full after one message.
 fn narrow(name: &str, subject: &str, retention: stream::RetentionPolicy) -> stream::Config {
-    let (subjects, duplicate_window) = (vec![subject.to_owned()], Duration::from_millis(100));
+    let subjects = vec![subject.to_owned()];
+    let duplicate_window = Duration::from_millis(100);
     stream::Config {
         name: name.into(),
         subjects,
@@ -72,7 +73,8 @@ fn narrow(name: &str, subject: &str, retention: stream::RetentionPolicy) -> stre
 
 /// Waits until `subject` takes a message with an id that it has had, so that it is known to have forgotten earlier ids.
 async fn forgets(lattice: &Lattice, subject: &str) {
-    let (mut headers, mut stored) = (async_nats::HeaderMap::new(), 0);
+    let mut headers = async_nats::HeaderMap::new();
+    let mut stored = 0;
     headers.insert("Nats-Msg-Id", "probe");
     let probe = async || {
         let ack = lattice.connection.exchange(
@@ -369,7 +371,8 @@ fn pack(key: &str) -> Reaction {
 #[tokio::test]
 async fn a_recovery_runs_a_queued_command_once_and_none_again_at_whose_event_the_replay_fails() {
     let (lattice, jetstream) = start().await;
-    let (cart, checkout) = (bind(&lattice, AGGREGATE).await, bind(&lattice, CHECKOUT).await);
+    let cart = bind(&lattice, AGGREGATE).await;
+    let checkout = bind(&lattice, CHECKOUT).await;
     let pay = async |key: &str| {
         let event =
             json!({ "id": key, "type": "paid", "data": { "id": key }, "x-concordance-stream": "till" });

@@ -14,8 +14,8 @@ async fn a_host_that_starts_before_nats_waits_for_it() {
     let mut nats = Nats::with_jetstream().await;
     nats.process.kill();
     let user = User::of(nats.port);
-    let (patient, mut stopped) =
-        (Process::spawn(&mut user.wash("host")), Process::spawn(&mut user.wash("host")));
+    let patient = Process::spawn(&mut user.wash("host"));
+    let mut stopped = Process::spawn(&mut user.wash("host"));
     patient.prints("waiting to start: cannot reach a NATS server").await;
     stopped.prints("waiting to start").await;
     stopped.signal(Signal::TERM);
@@ -29,7 +29,8 @@ async fn a_host_that_starts_before_nats_waits_for_it() {
 #[tokio::test]
 async fn local_calls_outlive_a_frozen_broker() {
     let lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let front = lattice.host("").await;
+    let back = lattice.host("").await;
     lattice.run(&front, "probe", "near", "-a near").await;
     lattice.run(&back, "probe", "far", "-a far").await;
     let url = lattice.serve(&front, &lattice.run(&front, "probe", "front", "-q").await.key).await;
@@ -78,7 +79,8 @@ async fn racing_commands_end_in_one_state_on_every_host() {
 
     let link = |number: usize| json!({ "actor_id": key, "provider_id": HTTPSERVER, "contract_id": "a:b", "link_name": "raced", "values": { "n": number.to_string() } });
     let race = async |number: usize| {
-        let (side, to) = (&sides[number % 2], format!("cmd.{}", hosts[0].id));
+        let side = &sides[number % 2];
+        let to = format!("cmd.{}", hosts[0].id);
         let image = &images[number / 2 % 2];
         match number % 5 {
             0 => side.request("linkdefs.del", link(number)).await,

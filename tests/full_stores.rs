@@ -89,7 +89,8 @@ async fn a_lattice_whose_guests_have_filled_jetstream_heals_and_takes_commands()
         "jetstream { store_dir: data }\naccounts { A { jetstream { max_file: 12MB }, users: [{ user: a, password: a }] } }\nno_auth_user: a",
     ] {
         let lattice = Lattice::on(Nats::start(settings).await).await;
-        let (mut first, port) = (lattice.host("").await, free_port());
+        let mut first = lattice.host("").await;
+        let port = free_port();
         lattice
             .deploy(oam(
                 "one",
@@ -247,7 +248,8 @@ async fn long_calls_start_wherever_there_is_room_also_in_the_first_burst() {
 #[tokio::test]
 async fn one_actor_cannot_take_all_of_the_memory_for_large_calls() {
     let lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("--max-held-bodies 16MiB").await);
+    let front = lattice.host("").await;
+    let back = lattice.host("--max-held-bodies 16MiB").await;
     let mut mock = MockActor::on(&lattice).await;
     let caller = lattice.run(&front, "probe", "caller", "-q").await;
     let greedy = lattice.sign("probe", "greedy", "-q").await;

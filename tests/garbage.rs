@@ -99,8 +99,8 @@ async fn calls_and_ports_refuse_with_a_reason() {
     let ports = host.process.ports();
     assert_eq!(ports.len(), 2, "the HTTP server and the provider's NATS");
     for (port, body) in ports.into_iter().flat_map(|port| garbage().map(|body| (port, body))) {
-        let (mut stream, mut reply) =
-            (tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap(), Vec::new());
+        let mut stream = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        let mut reply = Vec::new();
         let is_short = body.len() < 1000;
         let _ = stream.write_all(&[&body[..], b"\r\n\r\n"].concat()).await;
         // With bytes left unread, the connection may be reset before the reason arrives.

@@ -11,7 +11,8 @@ async fn replies_and_reports_that_no_message_can_hold_reach_wash_and_the_schedul
     const LINKS: usize = 200;
     let lattice = Lattice::on(Nats::start("jetstream { store_dir: data }\nmax_payload: 16384").await).await;
     let host = lattice.host("").await;
-    let (port, actor) = (free_port(), lattice.run(&host, "probe", "probe", "-q").await);
+    let port = free_port();
+    let actor = lattice.run(&host, "probe", "probe", "-q").await;
     lattice.ok("start provider builtin://httpserver").await;
     for number in 0..LINKS {
         let key = match number {
@@ -30,7 +31,8 @@ async fn replies_and_reports_that_no_message_can_hold_reach_wash_and_the_schedul
     assert_eq!(get(format!("http://127.0.0.1:{port}/say/hi")).await.1, "hi");
     assert!(text(&lattice.request("get.links", "").await["error"]).contains("raise its max_payload"));
 
-    let (image, site) = (version(&lattice, 3, "").await, json!({ "PORT": port }));
+    let image = version(&lattice, 3, "").await;
+    let site = json!({ "PORT": port });
     let manifest = oam("late", &image, json!({ "instances": 1 }), site).to_string();
     let ask = async |operation: &str, body: String| {
         let subject = format!("wadm.api.default.model.{operation}");
@@ -58,7 +60,8 @@ async fn actors_with_the_same_code_share_one_compiled_copy_that_outlives_its_fil
 #[tokio::test]
 async fn a_host_without_the_address_space_for_a_pool_says_so_and_serves() {
     let lattice = Lattice::start().await;
-    let (wash, mut limited) = (lattice.wash("host --allow-file-load"), Command::new("sh"));
+    let wash = lattice.wash("host --allow-file-load");
+    let mut limited = Command::new("sh");
     limited
         .args(["-c", r#"ulimit -v 16000000 && exec "$@""#, "sh"])
         .arg(wash.get_program())

@@ -37,7 +37,8 @@ fn runs_on(status: &Value, host: &Value) -> bool {
 async fn the_chat_outlives_each_of_its_hosts_and_the_leader_with_its_history() {
     let lattice = Lattice::start().await;
     let mut hosts = vec![lattice.host("").await, lattice.host("").await, lattice.host("").await];
-    let (url, mut said) = (deploy_chat(&lattice).await, Vec::new());
+    let url = deploy_chat(&lattice).await;
+    let mut said = Vec::new();
     for victim in ["leader", "server", "leader", "server"] {
         said.push(format!("before the {victim} dies"));
         say(&url, said.last().unwrap()).await;
@@ -99,7 +100,8 @@ async fn a_broker_outage_starts_and_stops_nothing() {
 #[tokio::test]
 async fn a_broker_that_has_lost_its_data_gets_the_application_back() {
     let mut lattice = Lattice::start().await;
-    let (host, port) = (lattice.host("").await, free_port());
+    let host = lattice.host("").await;
+    let port = free_port();
     lattice
         .deploy(oam(
             "one",
@@ -122,7 +124,8 @@ async fn a_host_that_stops_hands_over_before_it_goes() {
     let lattice = Lattice::start().await;
     let mut first = lattice.host("").await;
     lattice.deploy(oam("one", &version(&lattice, 1, "").await, json!({ "instances": 4 }), Value::Null)).await;
-    let (mut second, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let mut second = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     first.process.signal(Signal::TERM);
     events.next("host_stopped").await;
     assert!(events.seen.iter().any(|event| event.source() == second.id
@@ -176,7 +179,8 @@ async fn a_crash_loop_backs_off_and_says_why() {
 #[tokio::test]
 async fn applications_that_share_a_provider_still_share_one_after_their_host_dies() {
     let lattice = Lattice::start().await;
-    let (mut first, port) = (lattice.host("").await, free_port());
+    let mut first = lattice.host("").await;
+    let port = free_port();
     for name in ["one", "two"] {
         let image = lattice.sign("hello", name, "-q").await.reference();
         lattice
@@ -188,7 +192,8 @@ async fn applications_that_share_a_provider_still_share_one_after_their_host_die
             ))
             .await;
     }
-    let (others, dead) = ([lattice.host("").await, lattice.host("").await], lattice.inventory(&first).await);
+    let others = [lattice.host("").await, lattice.host("").await];
+    let dead = lattice.inventory(&first).await;
     first.process.kill();
     for name in ["one", "two"] {
         lattice.app_is(name, "deployed", |status| !runs_on(status, &dead)).await;

@@ -56,10 +56,11 @@ async fn depth_is_counted_across_hosts() {
 async fn another_actor_answers_while_sixteen_calls_spin() {
     let lattice = Lattice::start().await;
     let host = lattice.host("--call-timeout-ms 600000").await;
-    let (probe, hello) =
-        (lattice.sign("probe", "probe", "-q").await, lattice.run(&host, "hello", "hello", "-q").await);
+    let probe = lattice.sign("probe", "probe", "-q").await;
+    let hello = lattice.run(&host, "hello", "hello", "-q").await;
     lattice.scale(&host, &probe, 16).await;
-    let (spinner, bystander) = (lattice.serve(&host, &probe.key).await, lattice.link(&hello.key).await);
+    let spinner = lattice.serve(&host, &probe.key).await;
+    let bystander = lattice.link(&hello.key).await;
     let spinning = [(); 16].map(|()| tokio::spawn(http_client().get(format!("{spinner}/spin")).send()));
     eventually("all to spin", async || (host.process.log().matches("spinning").count() == 16).then_some(()))
         .await;

@@ -9,7 +9,8 @@ async fn a_request_and_its_response_arrive_whole() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
-    let (url, body) = (lattice.serve(&host, &probe.key).await, (0..=255).collect::<Vec<u8>>());
+    let url = lattice.serve(&host, &probe.key).await;
+    let body = (0..=255).collect::<Vec<u8>>();
     let request = http_client()
         .put(format!("{url}/mirror?a=1&b=%20"))
         .header("X-Twice", "one")
@@ -27,8 +28,8 @@ async fn a_body_over_the_limit_is_refused_before_it_is_read() {
     let host = lattice.host("").await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     let url = lattice.serve(&host, &probe.key).await;
-    let (mut client, mut response) =
-        (tokio::net::TcpStream::connect(&url[7..]).await.unwrap(), String::new());
+    let mut client = tokio::net::TcpStream::connect(&url[7..]).await.unwrap();
+    let mut response = String::new();
     client
         .write_all(b"POST /mirror HTTP/1.1\r\nhost: a\r\ncontent-length: 99999999999\r\n\r\n")
         .await
@@ -76,7 +77,8 @@ async fn the_listener_follows_its_link() {
 
 #[tokio::test]
 async fn a_guarded_path_stays_shut_while_its_link_is_not_served() {
-    let (lattice, port) = (Lattice::start().await, free_port());
+    let lattice = Lattice::start().await;
+    let port = free_port();
     let host = lattice.host("").await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     lattice.provide(&host, "httpserver", &probe, &format!("PORT={port}")).await;
@@ -94,7 +96,8 @@ async fn a_guarded_path_stays_shut_while_its_link_is_not_served() {
 #[tokio::test]
 async fn a_provider_cannot_call_an_actor_that_lacks_the_claim() {
     let lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let front = lattice.host("").await;
+    let back = lattice.host("").await;
     let hello = lattice.run(&back, "hello", "hello", "").await;
     let url = lattice.serve(&front, &hello.key).await;
     let refusal =

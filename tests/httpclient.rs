@@ -51,7 +51,8 @@ async fn a_request_and_its_response_arrive_whole_over_tls() {
 
 #[tokio::test]
 async fn allowed_hosts_hold_through_redirects() {
-    let ((listed, listed_url), (unlisted, unlisted_url)) = (server(&[]).await, server(&[]).await);
+    let (listed, listed_url) = server(&[]).await;
+    let (unlisted, unlisted_url) = server(&[]).await;
     let client = Bound::new("httpclient", 0, &[("ALLOWED_HOSTS", &listed_url["http://".len()..])]).await;
     assert_has(
         client.fails(REQUEST, Request::new("GET", &unlisted_url)).await,
@@ -103,10 +104,8 @@ async fn each_failure_is_named_without_the_rest_of_the_url() {
 #[tokio::test]
 async fn requests_in_a_row_share_a_connection() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (client, request) = (
-        Bound::new("httpclient", 0, &[]).await,
-        Request::new("GET", &format!("http://{}", listener.local_addr().unwrap())),
-    );
+    let client = Bound::new("httpclient", 0, &[]).await;
+    let request = Request::new("GET", &format!("http://{}", listener.local_addr().unwrap()));
     let serve_one_connection = async {
         let mut connection = listener.accept().await.unwrap().0;
         while connection.read(&mut [0; 4096]).await.unwrap() > 0 {

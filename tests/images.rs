@@ -15,11 +15,13 @@ async fn push(user: &User, registry: &Registry, name: &str, actor: &Actor, flags
 
 #[tokio::test]
 async fn signed_images_run_on_two_hosts_and_call_each_other() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
     let flags = format!("--allowed-insecure {}", registry.address);
-    let (front, back) = (lattice.host(&flags).await, lattice.host(&flags).await);
-    let (hello, greeter) =
-        (lattice.sign("hello", "hello", "-q").await, lattice.sign("greeter", "greeter", "-a greeter").await);
+    let front = lattice.host(&flags).await;
+    let back = lattice.host(&flags).await;
+    let hello = lattice.sign("hello", "hello", "-q").await;
+    let greeter = lattice.sign("greeter", "greeter", "-a greeter").await;
     let placed = [
         (&front, &hello, push(&lattice, &registry, "hello:0.1", &hello, "").await),
         (
@@ -42,7 +44,9 @@ async fn signed_images_run_on_two_hosts_and_call_each_other() {
 
 #[tokio::test]
 async fn what_is_pushed_is_pulled_and_inspected_by_tag_or_digest() {
-    let (user, other, registry) = (User::new(), User::new(), Registry::open().await);
+    let user = User::new();
+    let other = User::new();
+    let registry = Registry::open().await;
     let hello = user.sign("hello", "hello", "-q").await;
     let image = format!("{}/hello", registry.address);
     let digest =
@@ -68,7 +72,8 @@ async fn what_is_pushed_is_pulled_and_inspected_by_tag_or_digest() {
 
 #[tokio::test]
 async fn a_tag_pushed_again_gives_the_new_code_and_the_cache_outlives_the_registry() {
-    let (lattice, mut registry) = (Lattice::start().await, Registry::open().await);
+    let lattice = Lattice::start().await;
+    let mut registry = Registry::open().await;
     let host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
     let image = push(&lattice, &registry, "app:1", &lattice.sign("greeter", "app", "").await, "").await;
     lattice.ok(format!("start actor {image}")).await;
@@ -92,10 +97,11 @@ async fn a_tag_pushed_again_gives_the_new_code_and_the_cache_outlives_the_regist
 
 #[tokio::test]
 async fn damaged_content_is_never_used() {
-    let (user, mut registry) = (User::new(), Registry::open().await);
+    let user = User::new();
+    let mut registry = Registry::open().await;
     let hello = user.sign("hello", "hello", "").await;
-    let (image, content) =
-        (push(&user, &registry, "hello:1", &hello, "").await, std::fs::read(&hello.file).unwrap());
+    let image = push(&user, &registry, "hello:1", &hello, "").await;
+    let content = std::fs::read(&hello.file).unwrap();
     let pull = format!("pull {image} --insecure --destination pulled.wasm");
     let cached = format!(".wash/cache/oci/blobs/{}", espalier_registry::digest(&content).replace(':', "-"));
     let damaged = [&content[1..], b"!"].concat();
@@ -115,8 +121,10 @@ async fn damaged_content_is_never_used() {
 
 #[tokio::test]
 async fn credentials_come_from_flags_the_docker_config_or_registries_put() {
-    let (lattice, registry) = (Lattice::start().await, Registry::with_login().await);
-    let (address, hello) = (&registry.address, lattice.sign("hello", "hello", "").await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::with_login().await;
+    let address = &registry.address;
+    let hello = lattice.sign("hello", "hello", "").await;
     let image = push(&lattice, &registry, "hello:1", &hello, "-u ada -p correct-horse").await;
     for command in [format!("pull {image}"), format!("push {image} hello_s.wasm")] {
         assert_has(
@@ -165,8 +173,10 @@ async fn credentials_come_from_flags_the_docker_config_or_registries_put() {
 
 #[tokio::test]
 async fn a_reference_that_cannot_be_used_says_why() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
-    let (address, hello) = (&registry.address, lattice.sign("hello", "hello", "").await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
+    let address = &registry.address;
+    let hello = lattice.sign("hello", "hello", "").await;
     let latest = push(&lattice, &registry, "hello:latest", &hello, "--allow-latest").await;
     let strict = Host::start(lattice.wash("host")).await;
     let lenient = lattice.host(&format!("--allowed-insecure {address} --allow-latest")).await;

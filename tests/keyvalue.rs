@@ -22,7 +22,8 @@ struct Stores {
 }
 
 async fn stores() -> Stores {
-    let (nats, redis) = (Nats::with_jetstream().await, Redis::start().await);
+    let nats = Nats::with_jetstream().await;
+    let redis = Redis::start().await;
     let pair = async |name, values: &[(&str, &str)]| {
         [Bound::new(name, nats.port, values).await, Bound::new(name, nats.port, values).await]
     };
@@ -152,7 +153,8 @@ fn any_operation() -> impl Strategy<Value = (&'static str, Value)> {
         let name = operation.name();
         argument.prop_map(move |argument| (name, serde_json::json!(argument))).boxed()
     }
-    let (key, word) = ("[abc]", "[w-z]");
+    let key = "[abc]";
+    let word = "[w-z]";
     let number = prop::sample::select(&[
         "",
         "0",
@@ -189,9 +191,11 @@ fn any_operation() -> impl Strategy<Value = (&'static str, Value)> {
 
 #[tokio::test]
 async fn jetstream_redis_and_the_sdks_store_agree_on_seeded_operations() {
-    let (Stores { pairs: [jetstream, redis], .. }, _in_memory) = (&stores().await, InMemory::new());
+    let Stores { pairs: [jetstream, redis], .. } = &stores().await;
+    let _in_memory = InMemory::new();
     // One copy of each store does most of the work, so that the other has much to catch up on.
-    let (steps, mut seeded) = ((any_operation(), prop::bool::weighted(0.15)), TestRunner::deterministic());
+    let steps = (any_operation(), prop::bool::weighted(0.15));
+    let mut seeded = TestRunner::deterministic();
     for step in 0..4000 {
         let ((operation, argument), other) = steps.new_tree(&mut seeded).unwrap().current();
         let body = encode(&argument).unwrap();
@@ -345,7 +349,8 @@ async fn redis_that_goes_away_gives_errors_and_then_works_again() {
 
 #[tokio::test]
 async fn redis_is_reached_over_tls_with_a_password_that_is_never_shown() {
-    let (certificate, port) = (Certificate::new("127.0.0.1"), free_port().to_string());
+    let certificate = Certificate::new("127.0.0.1");
+    let port = free_port().to_string();
     let tls = [
         "--tls-port",
         &port,

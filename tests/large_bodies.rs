@@ -21,8 +21,8 @@ async fn store_is_empty(lattice: &Lattice) {
 /// A signed call to the probe, with its body apart from its envelope.
 fn envelope(lattice: &Lattice, probe: &Actor, instruction: &str) -> (Invocation, bytes::Bytes) {
     let key = KeyKind::Cluster.load(lattice.path(".wash/keys/default_cluster.nk").to_str().unwrap()).unwrap();
-    let (target, body) =
-        (std::sync::Arc::new(Entity::actor(&probe.key)), espalier_contracts::encode(instruction).unwrap());
+    let target = std::sync::Arc::new(Entity::actor(&probe.key));
+    let body = espalier_contracts::encode(instruction).unwrap();
     let call = Call::new(target.clone(), target, "Probe.Do", body.into(), Instant::now() + PATIENCE);
     let mut invocation = Cluster::new(key, &[]).sign(&call, "any host").unwrap();
     let body = std::mem::take(&mut invocation.msg);
@@ -34,7 +34,8 @@ async fn large_bodies_cross_hosts_both_ways_and_leave_nothing_behind() {
     let (hub, [west, east]) = Nats::hub_and_leaves().await;
     let lattice = Lattice::on(hub).await;
     let flags = |leaf: &Nats| format!("--nats-port {} --js-domain hub", leaf.port);
-    let (front, back) = (lattice.host(&flags(&west)).await, lattice.host(&flags(&east)).await);
+    let front = lattice.host(&flags(&west)).await;
+    let back = lattice.host(&flags(&east)).await;
     let probe = lattice.run(&back, "probe", "probe", "-q").await;
     let url = lattice.serve(&front, &probe.key).await;
     get_when_ready(format!("{url}/say/ready")).await;
@@ -59,8 +60,8 @@ async fn large_bodies_cross_hosts_both_ways_and_leave_nothing_behind() {
 #[tokio::test]
 async fn a_body_is_removed_when_its_receiver_is_gone_or_silent() {
     let lattice = Lattice::start().await;
-    let (host, silent) =
-        (lattice.host("--rpc-timeout-ms 1 --call-timeout-ms 3000").await, MockActor::on(&lattice).await);
+    let host = lattice.host("--rpc-timeout-ms 1 --call-timeout-ms 3000").await;
+    let silent = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "").await;
     let absent = KeyKind::Module.generate().unwrap().public_key();
     for (target, reason) in [(&absent, "no host runs"), (&silent.key, "timed out")] {
@@ -90,8 +91,8 @@ async fn a_reply_that_nobody_collects_is_removed() {
 #[tokio::test]
 async fn a_classic_peers_reply_that_comes_too_late_is_removed() {
     let lattice = Lattice::start().await;
-    let (host, slow) =
-        (lattice.host("--rpc-timeout-ms 1").await, KeyKind::Module.generate().unwrap().public_key());
+    let host = lattice.host("--rpc-timeout-ms 1").await;
+    let slow = KeyKind::Module.generate().unwrap().public_key();
     let mut calls = lattice.subscribe(&format!("wasmbus.rpc.default.{slow}")).await;
     lattice.run(&host, "probe", "probe", "").await;
     assert_has(lattice.fails(format!(r#"call probe Probe.Do "call/{slow}""#)).await, &["timed out"]);
@@ -152,7 +153,8 @@ async fn a_stored_body_is_verified_like_any_other() {
 #[tokio::test]
 async fn a_server_with_a_small_limit_on_messages_carries_large_bodies_too() {
     let lattice = Lattice::on(Nats::start("jetstream { store_dir: data }\nmax_payload: 65536").await).await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     lattice.run(&near, "probe", "near", "").await;
     lattice.run(&far, "probe", "far", "-a far").await;
     assert_eq!(lattice.ok(r#"call near Probe.Do "send/far/200000" -t 60000"#).await["response"], "true");

@@ -24,14 +24,17 @@ fn with_nats(line: &str) -> String {
 #[tokio::test]
 async fn up_starts_nats_and_a_host_whose_links_outlive_down() {
     let user = User::new();
-    let (_tidy, nats) = (Tidy(&user), format!("127.0.0.1:{}", user.nats_port));
-    let (hello, port) = (user.sign("hello", "hello", "-q").await, free_port());
+    let _tidy = Tidy(&user);
+    let nats = format!("127.0.0.1:{}", user.nats_port);
+    let hello = user.sign("hello", "hello", "-q").await;
+    let port = free_port();
     assert_eq!(user.ok(with_nats("up -d")).await["nats_started"], true);
     user.ok(format!("link put {} httpserver wasmcloud:httpserver PORT={port}", hello.key)).await;
     assert_eq!(user.ok("down").await["nats_stopped"], true);
     assert!(!is_listening(&nats).await);
 
-    let (first, second) = (user.ok(with_nats("up -d")).await, user.ok(with_nats("up -d")).await);
+    let first = user.ok(with_nats("up -d")).await;
+    let second = user.ok(with_nats("up -d")).await;
     assert_eq!(user.ok(format!("down --host-id {}", text(&first["host_id"]))).await["nats_stopped"], false);
     user.ok("start actor hello_s.wasm").await;
     user.ok("start provider httpserver").await;
@@ -170,7 +173,8 @@ async fn nats_server_is_installed_once_and_only_if_its_digest_matches() {
         up.env("PATH", "").env("WASH_NATS_MIRROR", format!("http://{}", mirror.local_addr().unwrap()));
         let serve = async {
             loop {
-                let (mut client, mut request) = (mirror.accept().await.unwrap().0, [0; 4096]);
+                let mut client = mirror.accept().await.unwrap().0;
+                let mut request = [0; 4096];
                 let length = client.read(&mut request).await.unwrap();
                 let wants_sums = String::from_utf8_lossy(&request[..length]).contains("/v2.15.1/SHA256SUMS");
                 let body = if wants_sums { sums.as_bytes() } else { &archive };

@@ -75,14 +75,17 @@ async fn a_host_refuses_past_its_flags_and_goes_on() {
             .confined("--as=1073741824", &format!("host --allow-file-load --call-timeout-ms 60000 {flags}")),
     )
     .await;
-    let (probe, mut mock) = (lattice.run(&host, "probe", "probe", "-q").await, MockActor::on(&lattice).await);
-    let (url, long) = (lattice.serve(&host, &probe.key).await, "x".repeat(2000));
+    let probe = lattice.run(&host, "probe", "probe", "-q").await;
+    let mut mock = MockActor::on(&lattice).await;
+    let url = lattice.serve(&host, &probe.key).await;
+    let long = "x".repeat(2000);
     assert_has(get(format!("{url}/repeat/70000")).await.1, &["64 KiB (--max-body)"]);
     assert_has(get(format!("{url}/repeat/40000")).await.1, &["32 KiB (--max-held-bodies)"]);
     assert_has(post(format!("{url}/mirror"), noise(40_000)).await.1, &["32 KiB (--max-held-bodies)"]);
 
     let held = tokio::spawn(get(format!("{url}/call/{}/say", mock.key)));
-    let (release, both) = (mock.hold().await, [(); 2].map(|()| tokio::spawn(get(format!("{url}/say/x")))));
+    let release = mock.hold().await;
+    let both = [(); 2].map(|()| tokio::spawn(get(format!("{url}/say/x"))));
     let (first, _, mut second) = futures::future::select_all(both).await;
     assert_has(first.unwrap().1, &["1 (--max-queue)"]);
     release.await;

@@ -21,8 +21,10 @@ fn token(issuer: &KeyPair, subject: &KeyPair, mut nats: Value) -> String {
 
 /// A server in operator mode that speaks only TLS, and the credentials file of a user of it.
 pub async fn secured(certificate: &Certificate) -> (Nats, String) {
-    let (operator, system, account, user) =
-        (KeyPair::new_operator(), KeyPair::new_account(), KeyPair::new_account(), KeyPair::new_user());
+    let operator = KeyPair::new_operator();
+    let system = KeyPair::new_account();
+    let account = KeyPair::new_account();
+    let user = KeyPair::new_user();
     let limits = json!({ "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true, "disk_storage": -1, "mem_storage": -1, "streams": -1, "consumer": -1 });
     let accounts = [(&system, json!({})), (&account, limits)].map(|(key, limits)| {
         format!(
@@ -51,10 +53,12 @@ pub async fn secured(certificate: &Certificate) -> (Nats, String) {
 #[tokio::test]
 async fn hosts_commands_and_native_providers_work_behind_tls_and_a_credentials_file() {
     let certificate = Certificate::new("localhost");
-    let ((nats, credentials), user) = (secured(&certificate).await, User::new());
+    let (nats, credentials) = secured(&certificate).await;
+    let user = User::new();
     user.write("user.creds", format!("\u{feff}{}", credentials.replace('\n', "\r\n")));
     let archive = user.pack("classic", &program("classic-provider"), "").await;
-    let (port, authority) = (nats.port, &certificate.file);
+    let port = nats.port;
+    let authority = &certificate.file;
     let flags = format!(
         "--nats-host localhost --nats-port {port} --nats-credsfile user.creds --nats-tls --tls-ca-file {authority} --js-domain core"
     );
@@ -100,7 +104,8 @@ async fn tls_can_be_demanded() {
 
 #[tokio::test]
 async fn the_contexts_of_classic_wash_are_used_and_flags_override_them() {
-    let (lattice, user) = (Lattice::start().await, User::new());
+    let lattice = Lattice::start().await;
+    let user = User::new();
     let host = lattice.host("-x prod").await;
     let classic = |name: &str, lattice: &str, port: u16| {
         let context = json!({

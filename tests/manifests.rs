@@ -9,7 +9,8 @@ use crate::support::*;
 #[tokio::test]
 async fn an_application_of_wadm_1_deploys() {
     let lattice = Lattice::start().await;
-    let (_host, port) = (lattice.host("--allow-file-load=false").await, free_port());
+    let _host = lattice.host("--allow-file-load=false").await;
+    let port = free_port();
     lattice.sign("counter", "counter", "-q -k").await;
     assert_eq!(lattice.deploy(example_manifest("counter", port)).await["version"], "v1.0");
     assert_eq!(get(format!("http://127.0.0.1:{port}/a")).await, (200, "Visits to /a: 1\n".to_owned()));
@@ -18,7 +19,8 @@ async fn an_application_of_wadm_1_deploys() {
 #[tokio::test]
 async fn a_workload_deployment_joins_its_components() {
     let lattice = Lattice::start().await;
-    let (_hosts, port) = ([lattice.host("").await, lattice.host("").await], free_port());
+    let _hosts = [lattice.host("").await, lattice.host("").await];
+    let port = free_port();
     lattice.sign("shop", "shop", "-q").await;
     lattice.sign("pricing", "pricing", "").await;
     lattice.deploy(example_manifest("shop", port)).await;
@@ -63,7 +65,8 @@ async fn a_pod_runs_as_a_service_or_once_as_a_job() {
 #[tokio::test]
 async fn host_manifests_apply_at_a_start_or_later() {
     let lattice = Lattice::start().await;
-    let (hello, ports) = (lattice.sign("hello", "hello", "-q").await, [free_port(), free_port()]);
+    let hello = lattice.sign("hello", "hello", "-q").await;
+    let ports = [free_port(), free_port()];
     lattice.write("host.yaml", example_manifest("host", ports[0]));
     let host = lattice.host("--manifest host.yaml").await;
     assert_eq!(get(format!("http://127.0.0.1:{}/", ports[0])).await.0, 200);
@@ -87,7 +90,8 @@ async fn host_manifests_apply_at_a_start_or_later() {
 
 #[tokio::test]
 async fn validate_needs_no_lattice_and_reads_files_as_editors_save_them() {
-    let (user, clean) = (User::new(), example_manifest("counter", 80).replace("v1.0", "1.10"));
+    let user = User::new();
+    let clean = example_manifest("counter", 80).replace("v1.0", "1.10");
     let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
     for bytes in [
         clean.clone().into_bytes(),

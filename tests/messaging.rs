@@ -50,7 +50,8 @@ async fn a_message_reaches_each_link_once_however_many_hosts_run_the_provider() 
 #[tokio::test]
 async fn a_message_in_hand_is_answered_before_the_host_stops() {
     let lattice = Lattice::start().await;
-    let (mut host, mut mock) = (lattice.host("").await, MockActor::on(&lattice).await);
+    let mut host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-g").await;
     lattice.provide(&host, "messaging", &probe, "SUBSCRIPTION=jobs").await;
     let asked = lattice.connection.request(
@@ -71,10 +72,8 @@ async fn a_message_in_hand_is_answered_before_the_host_stops() {
 #[tokio::test]
 async fn a_request_gets_its_reply_or_the_reason_that_there_is_none() {
     let lattice = Lattice::start().await;
-    let (asker, answerer) = (
-        Bound::new("messaging", lattice.nats.port, &[]).await,
-        Bound::new("messaging", lattice.nats.port, &[("SUBSCRIPTION", "ask")]).await,
-    );
+    let asker = Bound::new("messaging", lattice.nats.port, &[]).await;
+    let answerer = Bound::new("messaging", lattice.nats.port, &[("SUBSCRIPTION", "ask")]).await;
     let (reply, ()) = tokio::join!(asker.ok(REQUEST, request("ask", 0)), async {
         let asked = answerer.inbox.take(HANDLE_MESSAGE, ()).await;
         assert_eq!((asked.subject.as_str(), &asked.body[..]), ("ask", &b"ping"[..]));
@@ -92,7 +91,8 @@ async fn a_request_gets_its_reply_or_the_reason_that_there_is_none() {
 #[tokio::test]
 async fn an_actor_cannot_reach_the_lattices_subjects_or_jetstreams() {
     let lattice = Lattice::start().await;
-    let (port, everything) = (lattice.nats.port, lattice.subscribe(">").await);
+    let port = lattice.nats.port;
+    let everything = lattice.subscribe(">").await;
     let uri = format!("127.0.0.1:{port}");
     for values in [&[][..], &[("URI", uri.as_str())]] {
         let actor = Bound::new("messaging", port, values).await;

@@ -29,10 +29,8 @@ fn promtool(arguments: &str, input: &Path) {
 #[tokio::test]
 async fn prometheus_counts_the_calls_that_were_made() {
     let lattice = Lattice::start().await;
-    let (front, back) = (
-        lattice.host("--metrics-address 127.0.0.1:0").await,
-        lattice.host("--metrics-address 127.0.0.1:0").await,
-    );
+    let front = lattice.host("--metrics-address 127.0.0.1:0").await;
+    let back = lattice.host("--metrics-address 127.0.0.1:0").await;
     let near = lattice.run(&front, "probe", "near", r#"-q -k -n a"}\b"#).await;
     let far = lattice.run(&back, "probe", "far", "-a far").await;
     lattice.provide(&front, "keyvalue", &near, "").await;
@@ -72,7 +70,8 @@ async fn prometheus_counts_the_calls_that_were_made() {
         answer["data"]["result"][0]["value"][1].as_str().map(|value| value.parse::<f64>().unwrap())
     };
     eventually("both scrapes", async || ask("sum(up)").await.filter(|up| *up == 2.0)).await;
-    let (near, far) = (&near.key, &far.key);
+    let near = &near.key;
+    let far = &far.key;
     let expected = [
         (format!(r#"espalier_actor_calls_total{{actor="{near}", name="a\"}}\\b", place="local"}}"#), 19),
         (format!(r#"espalier_actor_call_duration_seconds_count{{actor="{near}"}}"#), 19),
@@ -122,8 +121,8 @@ async fn prometheus_counts_the_calls_that_were_made() {
 async fn waiting_calls_and_running_instances_show_and_labels_are_bounded() {
     let lattice = Lattice::start().await;
     let host = lattice.host("--metrics-address 127.0.0.1:0 --max-edges 1 --max-listed-actors 2").await;
-    let (page, probe) =
-        (metrics_url(&host.process).await + "/metrics", lattice.run(&host, "probe", "probe", "-q").await);
+    let page = metrics_url(&host.process).await + "/metrics";
+    let probe = lattice.run(&host, "probe", "probe", "-q").await;
     let other = lattice.run(&host, "probe", "other", "-a other").await;
     let url = lattice.serve(&host, &probe.key).await;
     get(format!("{url}/call/other/say/hi")).await;

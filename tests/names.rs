@@ -15,8 +15,8 @@ fn is_harmless(text: &str) -> bool {
 #[tokio::test]
 async fn it_changes_no_subject_path_log_line_or_terminal() {
     let lattice = Lattice::start().await;
-    let (mut host, everything) =
-        (lattice.host("--log-level trace").await, lattice.subscribe("wasmbus.ctl.>").await);
+    let mut host = lattice.host("--log-level trace").await;
+    let everything = lattice.subscribe("wasmbus.ctl.>").await;
     lattice.write("probe.wasm", guest("probe"));
     lattice.write("app.yaml", oam(NAME, NAME, json!({ "instances": 1 }), json!({ NAME: NAME })).to_string());
     let works = [

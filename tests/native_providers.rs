@@ -110,8 +110,8 @@ async fn a_provider_gets_its_configuration_but_no_key_or_variable_of_the_host() 
 #[tokio::test]
 async fn changed_link_values_reach_a_running_provider() {
     let scene = Scene::new("").await;
-    let (lattice, put) =
-        (&scene.lattice, format!("link put {} {} {CONTRACT}", scene.probe.key, scene.archive.key));
+    let lattice = &scene.lattice;
+    let put = format!("link put {} {} {CONTRACT}", scene.probe.key, scene.archive.key);
     for value in ["second", "third"] {
         lattice.ok(format!("{put} GREETING={value}")).await;
         assert_eq!(scene.tell("value/GREETING").await, value);
@@ -149,7 +149,8 @@ async fn a_link_that_goes_while_the_provider_is_taking_it_does_not_stay_there() 
 #[tokio::test]
 async fn a_call_in_flight_finishes_when_its_provider_is_stopped_even_if_it_calls_back() {
     let scene = Scene::new("").await;
-    let (mut mock, mut events) = (MockActor::on(&scene.lattice).await, Events::of(&scene.lattice).await);
+    let mut mock = MockActor::on(&scene.lattice).await;
+    let mut events = Events::of(&scene.lattice).await;
     let in_flight = tokio::spawn(get(format!("{}/call/{CONTRACT}/twice/call/{}", scene.url, mock.key)));
     let release = mock.hold().await;
     scene.lattice.ok("stop provider classic --skip-wait").await;
@@ -228,7 +229,8 @@ async fn each_copy_answers_for_its_own_health_and_the_others_take_its_calls() {
 async fn no_provider_outlives_its_host() {
     for signal in [Signal::KILL, Signal::TERM] {
         let mut scene = Scene::new("").await;
-        let (provider, child) = (scene.tell("pid").await, scene.tell("child").await);
+        let provider = scene.tell("pid").await;
+        let child = scene.tell("child").await;
         let group = rustix::process::getpgid(Pid::from_raw(provider.parse().unwrap()))
             .unwrap()
             .as_raw_pid()
@@ -277,28 +279,26 @@ async fn large_bodies_reach_a_classic_provider_and_come_back_through_a_jetstream
 
 #[tokio::test]
 async fn the_example_provider_runs_from_a_registry() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
-    let (archive, image) = (
-        lattice.pack("clock", &program("examples/clock"), "").await,
-        format!("{}/clock:1", registry.address),
-    );
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
+    let archive = lattice.pack("clock", &program("examples/clock"), "").await;
+    let image = format!("{}/clock:1", registry.address);
     lattice.ok(format!("push {image} clock.par --insecure")).await;
     let seed = lattice.new_seed("cluster").await;
     let flags = format!(
         "--trusted-issuers {} --allowed-insecure {} --cluster-seed {seed}",
         archive.account, registry.address
     );
-    let (host, mut actor) = (lattice.host(&flags).await, MockActor::on(&lattice).await);
+    let host = lattice.host(&flags).await;
+    let mut actor = MockActor::on(&lattice).await;
     assert_eq!(lattice.ok(format!("start provider {image}")).await["provider_id"], archive.key);
     let put = format!("link put {} clock {CONTRACT}", actor.key);
     lattice.ok(format!("{put} INTERVAL_MS=10")).await;
     actor.hold().await.await;
     host.process.prints("ticking for").await;
 
-    let (origin, target) = (
-        espalier_protocol::Entity::actor(&actor.key),
-        espalier_protocol::Entity::provider(&archive.key, CONTRACT, "default"),
-    );
+    let origin = espalier_protocol::Entity::actor(&actor.key);
+    let target = espalier_protocol::Entity::provider(&archive.key, CONTRACT, "default");
     let deadline = std::time::Instant::now() + PATIENCE;
     let call =
         espalier_protocol::Call::new(origin.into(), target.into(), "Clock.Now", Default::default(), deadline);

@@ -11,9 +11,11 @@ use crate::support::*;
 #[tokio::test]
 async fn a_line_that_stands_still_turns_calls_away_and_serves_those_that_it_took() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) = (lattice.host("--max-queue-wait-ms 200").await, MockActor::on(&lattice).await);
+    let host = lattice.host("--max-queue-wait-ms 200").await;
+    let mut mock = MockActor::on(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
-    let (url, mut calls) = (lattice.serve(&host, &probe.key).await, JoinSet::new());
+    let url = lattice.serve(&host, &probe.key).await;
+    let mut calls = JoinSet::new();
     calls.spawn(get(format!("{url}/then/{}/say/x", mock.key)));
     let release = mock.hold().await;
     let (status, reason) = eventually("a refusal", async || {
@@ -35,15 +37,19 @@ async fn a_line_that_stands_still_turns_calls_away_and_serves_those_that_it_took
 async fn an_actor_that_floods_the_cores_is_refused_while_others_and_commands_are_served() {
     let lattice = Lattice::start().await;
     let host = lattice.host("--max-queue-wait-ms 200").await;
-    let (probe, hello) =
-        (lattice.sign("probe", "probe", "-q").await, lattice.run(&host, "hello", "hello", "-q").await);
+    let probe = lattice.sign("probe", "probe", "-q").await;
+    let hello = lattice.run(&host, "hello", "hello", "-q").await;
     lattice.scale(&host, &probe, 100_000).await;
-    let (flooded, bystander) = (lattice.serve(&host, &probe.key).await, lattice.link(&hello.key).await);
-    let (refused, is_over, client) =
-        (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicBool::new(false)), http_client());
+    let flooded = lattice.serve(&host, &probe.key).await;
+    let bystander = lattice.link(&hello.key).await;
+    let refused = Arc::new(AtomicUsize::new(0));
+    let is_over = Arc::new(AtomicBool::new(false));
+    let client = http_client();
     let flood = |_| {
-        let (refused, is_over, client, url) =
-            (refused.clone(), is_over.clone(), client.clone(), format!("{flooded}/work/10000"));
+        let refused = refused.clone();
+        let is_over = is_over.clone();
+        let client = client.clone();
+        let url = format!("{flooded}/work/10000");
         async move {
             while !is_over.load(Relaxed) {
                 let response = client.get(&url).send().await.unwrap();
@@ -74,12 +80,15 @@ async fn an_actor_that_floods_the_cores_is_refused_while_others_and_commands_are
 #[tokio::test]
 async fn one_actor_cannot_take_the_last_instances() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) = (lattice.host("--max-instances 32").await, MockActor::on(&lattice).await);
-    let (hog, other) =
-        (lattice.sign("probe", "hog", "-q").await, lattice.run(&host, "probe", "other", "-q").await);
+    let host = lattice.host("--max-instances 32").await;
+    let mut mock = MockActor::on(&lattice).await;
+    let hog = lattice.sign("probe", "hog", "-q").await;
+    let other = lattice.run(&host, "probe", "other", "-q").await;
     lattice.scale(&host, &hog, 100).await;
-    let (url, bystander) = (lattice.serve(&host, &hog.key).await, lattice.link(&other.key).await);
-    let (mut calls, mut releases) = (JoinSet::new(), Vec::new());
+    let url = lattice.serve(&host, &hog.key).await;
+    let bystander = lattice.link(&other.key).await;
+    let mut calls = JoinSet::new();
+    let mut releases = Vec::new();
     for _ in 0..29 {
         calls.spawn(get(format!("{url}/call/{}/say", mock.key)));
         releases.push(mock.hold().await);
@@ -93,17 +102,16 @@ async fn one_actor_cannot_take_the_last_instances() {
 #[tokio::test]
 async fn a_count_holds_while_its_actor_waits_for_one_that_has_room() {
     let lattice = Lattice::start().await;
-    let (host, mut mock) =
-        (lattice.host("--max-queue 1 --call-timeout-ms 6000000").await, MockActor::on(&lattice).await);
-    let (narrow, wide) = (
-        lattice.run(&host, "probe", "narrow", "-q -a narrow").await,
-        lattice.sign("probe", "wide", "-q -a wide").await,
-    );
+    let host = lattice.host("--max-queue 1 --call-timeout-ms 6000000").await;
+    let mut mock = MockActor::on(&lattice).await;
+    let narrow = lattice.run(&host, "probe", "narrow", "-q -a narrow").await;
+    let wide = lattice.sign("probe", "wide", "-q -a wide").await;
     lattice.scale(&host, &wide, 100).await;
-    let (narrow, wide) = (lattice.serve(&host, &narrow.key).await, lattice.link(&wide.key).await);
+    let narrow = lattice.serve(&host, &narrow.key).await;
+    let wide = lattice.link(&wide.key).await;
     let held = tokio::spawn(get(format!("{narrow}/call/wide/call/{}/say", mock.key)));
-    let (release, both) =
-        (mock.hold().await, [(); 2].map(|()| tokio::spawn(get(format!("{wide}/call/narrow/say/x")))));
+    let release = mock.hold().await;
+    let both = [(); 2].map(|()| tokio::spawn(get(format!("{wide}/call/narrow/say/x"))));
     let (first, _, mut second) = futures::future::select_all(both).await;
     assert_has(first.unwrap().1, &["--max-queue"]);
     release.await;
@@ -112,12 +120,14 @@ async fn a_count_holds_while_its_actor_waits_for_one_that_has_room() {
 
 /// Three actors with a count of one each take a call, and then each calls the next.
 async fn ring(lattice: &Lattice, hosts: [&Host; 3]) {
-    let (mut mock, names) = (MockActor::on(lattice).await, ["one", "two", "three"]);
+    let mut mock = MockActor::on(lattice).await;
+    let names = ["one", "two", "three"];
     for (name, host) in names.into_iter().zip(hosts) {
         lattice.run(host, "probe", name, &format!("-a {name}")).await;
     }
     let call = |place: usize| {
-        let (name, next) = (names[place], names[(place + 1) % 3]);
+        let name = names[place];
+        let next = names[(place + 1) % 3];
         lattice.ok(format!(r#"call {name} Probe.Do "then/{}/call/{next}/say/free" -t 600000"#, mock.key))
     };
     let calls = join_all([0, 1, 2].map(call));

@@ -10,7 +10,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn each_role_can_do_its_work_and_a_viewer_no_more() {
-    let (certificate, port) = (Certificate::new("localhost"), free_port());
+    let certificate = Certificate::new("localhost");
+    let port = free_port();
     let keys = [(); 3].map(|()| KeyKind::User.generate().unwrap());
     let variables: Vec<_> = ["HOST_KEY", "OPERATOR_KEY", "VIEWER_KEY"]
         .into_iter()
@@ -22,11 +23,10 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         certificate.key_file,
         include_str!("../deploy/permissions.conf")
     );
-    let (nats, user) = (Nats::configured(&settings, port, &variables).await, User::of(port));
-    let ([host, operator, viewer], server) = (
-        keys.map(|key| key.seed().unwrap()),
-        format!("--nats-host localhost --tls-ca-file {}", certificate.file),
-    );
+    let nats = Nats::configured(&settings, port, &variables).await;
+    let user = User::of(port);
+    let [host, operator, viewer] = keys.map(|key| key.seed().unwrap());
+    let server = format!("--nats-host localhost --tls-ca-file {}", certificate.file);
     let flags = format!(
         "{server} --nats-seed {host} --host-seed {} --call-timeout-ms 60000",
         user.new_seed("server").await
@@ -90,10 +90,11 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
     });
 
     let mut options = NatsOptions::new("localhost", port);
-    (options.seed, options.tls_ca_file, options.inbox) =
-        (Some(viewer), Some(certificate.file.clone().into()), Some("viewer".into()));
-    let (connection, ping) =
-        (Connection::open(&options, "viewer").await.unwrap(), "wasmbus.ctl.default.ping.hosts");
+    options.seed = Some(viewer);
+    options.tls_ca_file = Some(certificate.file.clone().into());
+    options.inbox = Some("viewer".into());
+    let connection = Connection::open(&options, "viewer").await.unwrap();
+    let ping = "wasmbus.ctl.default.ping.hosts";
     let _eavesdropper = connection.nats().subscribe("_INBOX.espalier.>").await.unwrap();
     nats.process.prints(r#"Subscription Violation"#).await;
     // A host may publish to these, so it must not send its replies there.

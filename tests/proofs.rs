@@ -30,8 +30,8 @@ async fn send(lattice: &Lattice, receiver: &Actor, message: bytes::Bytes) -> Cal
 async fn an_altered_redirected_or_replayed_call_is_refused() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
-    let (probe, other) =
-        (lattice.run(&host, "probe", "probe", "").await, lattice.run(&host, "greeter", "other", "").await);
+    let probe = lattice.run(&host, "probe", "probe", "").await;
+    let other = lattice.run(&host, "greeter", "other", "").await;
     let honest = signed(&lattice, Entity::actor(&other.key), &probe);
     let forged_body = espalier_contracts::encode("say/forged").unwrap().into();
     let cases = [
@@ -98,7 +98,8 @@ async fn a_provider_must_be_linked_to_the_actor_that_it_calls() {
 #[tokio::test]
 async fn a_foreign_cluster_is_refused_unless_it_is_listed() {
     let lattice = Lattice::start().await;
-    let (friend, stranger) = (lattice.ok("keys gen cluster").await, lattice.ok("keys gen cluster").await);
+    let friend = lattice.ok("keys gen cluster").await;
+    let stranger = lattice.ok("keys gen cluster").await;
     let host = lattice.host(&format!("--cluster-issuers {}", text(&friend["public_key"]))).await;
     lattice.run(&host, "probe", "probe", "").await;
     let call = |key: &serde_json::Value| {

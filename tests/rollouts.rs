@@ -30,10 +30,12 @@ async fn under_load(url: &str, work: impl Future<Output = ()>) -> Vec<String> {
 #[tokio::test]
 async fn updates_and_a_rollback_under_load_fail_no_request() {
     let lattice = Lattice::start().await;
-    let (hosts, port) = ([lattice.host("").await, lattice.host("").await], free_port());
+    let hosts = [lattice.host("").await, lattice.host("").await];
+    let port = free_port();
     let manifest =
         |image: &str, count: u32, site: Value| oam("one", image, json!({ "instances": count }), site);
-    let (plain, cached) = (json!({ "PORT": port }), json!({ "PORT": port, "CACHE_CONTROL": "no-store" }));
+    let plain = json!({ "PORT": port });
+    let cached = json!({ "PORT": port, "CACHE_CONTROL": "no-store" });
     lattice.deploy(manifest(&version(&lattice, 1, "-a app").await, 4, plain.clone())).await;
 
     let url = format!("http://127.0.0.1:{port}/call/app/version");
@@ -58,10 +60,12 @@ async fn updates_and_a_rollback_under_load_fail_no_request() {
 #[tokio::test]
 async fn a_broken_version_leaves_the_old_one_serving() {
     let lattice = Lattice::start().await;
-    let (hosts, port) = ([lattice.host("").await, lattice.host("").await], free_port());
+    let hosts = [lattice.host("").await, lattice.host("").await];
+    let port = free_port();
     let manifest = |image: &str, site: Value| oam("one", image, json!({ "instances": 4 }), site);
-    let (good, site, url) =
-        (version(&lattice, 1, "").await, json!({ "PORT": port }), format!("http://127.0.0.1:{port}/version"));
+    let good = version(&lattice, 1, "").await;
+    let site = json!({ "PORT": port });
+    let url = format!("http://127.0.0.1:{port}/version");
     lattice.deploy(manifest(&good, site.clone())).await;
     lattice.sign("probe", "unclaimed", "").await;
     let mut events = Events::of(&lattice).await;
@@ -106,9 +110,10 @@ async fn a_broken_version_leaves_the_old_one_serving() {
 
 #[tokio::test]
 async fn a_tag_that_moves_changes_nothing_that_is_deployed() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
-    let (flags, image) =
-        (format!("--allowed-insecure {}", registry.address), format!("{}/app:dev", registry.address));
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
+    let flags = format!("--allowed-insecure {}", registry.address);
+    let image = format!("{}/app:dev", registry.address);
     let first = lattice.host(&flags).await;
     for number in [1, 2] {
         version(&lattice, number, "").await;
@@ -132,7 +137,8 @@ async fn a_tag_that_moves_changes_nothing_that_is_deployed() {
 #[tokio::test]
 async fn a_link_or_a_set_that_would_not_work_never_replaces_one_that_does() {
     let lattice = Lattice::start().await;
-    let (_hosts, ports) = ([lattice.host("").await, lattice.host("").await], [free_port(), free_port()]);
+    let _hosts = [lattice.host("").await, lattice.host("").await];
+    let ports = [free_port(), free_port()];
     lattice.sign("counter", "counter", "-q -k").await;
     let manifest = |port: u16| {
         let text = example_manifest("counter", 0)
@@ -179,7 +185,8 @@ async fn each_message_is_handled_once_while_its_subscriber_changes_its_key() {
         manifest.to_string().replace("httpserver", "messaging")
     };
     lattice.deploy(manifest(version(&lattice, 1, "-g").await)).await;
-    let (mut replies, is_done) = (lattice.subscribe("done").await, AtomicBool::new(false));
+    let mut replies = lattice.subscribe("done").await;
+    let is_done = AtomicBool::new(false);
     let send = async |number: u32| {
         lattice
             .connection

@@ -93,7 +93,8 @@ async fn an_export_is_invoked_as_under_wasmtime() {
 
 #[tokio::test]
 async fn a_classic_actor_is_served_from_a_registry() {
-    let (user, registry) = (User::new(), Registry::open().await);
+    let user = User::new();
+    let registry = Registry::open().await;
     user.sign("probe", "probe", "").await;
     user.ok(format!("push {}/probe:1 probe_s.wasm --insecure", registry.address)).await;
     let mut process = Process::spawn(

@@ -6,8 +6,10 @@ use crate::support::*;
 
 #[tokio::test]
 async fn no_value_is_in_a_log_an_event_an_error_or_default_output() {
-    let (lattice, closed) = (Lattice::start().await, free_port());
-    let (seed, events) = (lattice.new_seed("cluster").await, lattice.subscribe("wasmbus.evt.>").await);
+    let lattice = Lattice::start().await;
+    let closed = free_port();
+    let seed = lattice.new_seed("cluster").await;
+    let events = lattice.subscribe("wasmbus.evt.>").await;
     let archive = lattice.pack("classic", &program("classic-provider"), "").await;
     let traced = |line: &str| {
         let mut command = lattice.wash(line);

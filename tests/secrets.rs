@@ -34,7 +34,9 @@ spec:
 #[tokio::test]
 async fn a_guest_gets_its_variables_in_order_and_as_they_change_and_nats_sees_no_secret() {
     let lattice = Lattice::start().await;
-    let (host, port, everything) = (lattice.host("").await, free_port(), lattice.subscribe(">").await);
+    let host = lattice.host("").await;
+    let port = free_port();
+    let everything = lattice.subscribe(">").await;
     lattice.sign("component", "component", "-q").await;
     assert_has(
         lattice.fails_to_deploy(workload(port)).await,
@@ -86,7 +88,8 @@ async fn a_guest_gets_its_variables_in_order_and_as_they_change_and_nats_sees_no
 #[tokio::test]
 async fn a_link_follows_its_secret_and_a_host_without_the_key_serves_nothing() {
     let lattice = Lattice::start().await;
-    let (seed, ports) = (lattice.new_seed("cluster").await, [free_port(), free_port()]);
+    let seed = lattice.new_seed("cluster").await;
+    let ports = [free_port(), free_port()];
     let host = lattice.host(&format!("--secrets-seed {seed}")).await;
     let probe = lattice.run(&host, "probe", "probe", "-q").await;
     lattice.ok("start provider builtin://httpserver").await;

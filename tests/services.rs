@@ -14,11 +14,9 @@ async fn service(
     subject: &str,
     answer: impl Fn(&Value) -> Option<Value> + Send + 'static,
 ) -> Arc<Mutex<Vec<Value>>> {
-    let (mut requests, nats, heard) = (
-        lattice.subscribe(subject).await,
-        lattice.connection.nats().clone(),
-        Arc::<Mutex<Vec<Value>>>::default(),
-    );
+    let mut requests = lattice.subscribe(subject).await;
+    let nats = lattice.connection.nats().clone();
+    let heard = Arc::<Mutex<Vec<Value>>>::default();
     let log = heard.clone();
     tokio::spawn(async move {
         while let Some(message) = requests.next().await {
@@ -42,11 +40,12 @@ const POLICY: &str = "--policy-topic policy --policy-changes-topic policy.change
 #[tokio::test]
 async fn a_policy_service_decides_every_start_and_every_call_to_an_actor() {
     let lattice = Lattice::start().await;
-    let (banned, secret) =
-        (lattice.sign("probe", "banned", "").await, lattice.sign("probe", "secret", "-a secret").await);
+    let banned = lattice.sign("probe", "banned", "").await;
+    let secret = lattice.sign("probe", "secret", "-a secret").await;
     let keys = (banned.key.clone(), secret.key.clone());
     let asked = service(&lattice, "policy", move |request| {
-        let (action, target) = (&request["action"], &request["target"]);
+        let action = &request["action"];
+        let target = &request["target"];
         let is_denied = target["publicKey"] == keys.0
             || target["linkName"] == "banned"
             || action == "perform_invocation" && target["publicKey"] == keys.1;
@@ -94,10 +93,8 @@ async fn a_policy_service_decides_every_start_and_every_call_to_an_actor() {
 #[tokio::test]
 async fn no_answer_means_no_and_is_not_remembered() {
     let lattice = Lattice::start().await;
-    let (_host, _) = (
-        lattice.host("--policy-topic policy --policy-timeout-ms 1500").await,
-        lattice.sign("probe", "probe", "").await,
-    );
+    let _host = lattice.host("--policy-topic policy --policy-timeout-ms 1500").await;
+    let _ = lattice.sign("probe", "probe", "").await;
     assert_has(lattice.fails("start actor probe_s.wasm").await, &["gave no answer (nobody listens)"]);
     let answers =
         Mutex::new(vec![Some(json!({ "permitted": true })), Some(json!({ "permitted": "yes" })), None]);
@@ -146,8 +143,8 @@ async fn an_answer_can_be_revoked_and_given_back() {
 async fn a_stop_does_not_overtake_a_scale_that_waits_for_its_permission() {
     let lattice = Lattice::start().await;
     service(&lattice, "policy", |request| Some(verdict(request, true))).await;
-    let (host, mut events) =
-        (lattice.host(&format!("{POLICY} --policy-cache-ms 0")).await, Events::of(&lattice).await);
+    let host = lattice.host(&format!("{POLICY} --policy-cache-ms 0")).await;
+    let mut events = Events::of(&lattice).await;
     let probe = lattice.run(&host, "probe", "probe", "").await;
     for (verb, body) in [
         ("scale", json!({ "actor_ref": probe.reference(), "count": 5 })),
@@ -202,8 +199,10 @@ async fn answers_last_through_an_outage_and_are_asked_again_after_it() {
 
 #[tokio::test]
 async fn a_configuration_service_gives_credentials_and_things_to_start_even_if_it_is_late() {
-    let (lattice, registry) = (Lattice::start().await, Registry::with_login().await);
-    let (image, probe) = (format!("{}/probe:1", registry.address), lattice.sign("probe", "probe", "").await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::with_login().await;
+    let image = format!("{}/probe:1", registry.address);
+    let probe = lattice.sign("probe", "probe", "").await;
     lattice.ok(format!("push {image} probe_s.wasm --insecure -u ada -p correct-horse")).await;
     let flags =
         format!("--config-service-enabled --allowed-insecure {} --label zone=north", registry.address);

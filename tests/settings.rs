@@ -10,7 +10,8 @@ use crate::support::*;
 #[tokio::test]
 async fn a_label_that_is_set_at_run_time_decides_auctions() {
     let lattice = Lattice::start().await;
-    let (_other, host) = (lattice.host("").await, lattice.host("").await);
+    let _other = lattice.host("").await;
+    let host = lattice.host("").await;
     lattice.sign("probe", "probe", "").await;
     assert_eq!(lattice.ok(format!("label {} zone=north a=b=c", host.id)).await["labels"]["a"], "b=c");
     assert_eq!(lattice.ok("start actor probe_s.wasm -c zone=north").await["host_id"], host.id);
@@ -34,7 +35,8 @@ async fn a_label_that_is_set_at_run_time_decides_auctions() {
 #[tokio::test]
 async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
     let lattice = Lattice::start().await;
-    let (mut first, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let mut first = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let probe = lattice.run(&first, "probe", "probe", "").await;
     lattice.ok("config put -e probe db.main_url=correct-horse colour=red").await;
     lattice.ok("config put -e httpserver colour=blue").await;
@@ -73,7 +75,8 @@ async fn configuration_is_shared_and_stored_as_classic_hosts_store_it() {
 #[tokio::test]
 async fn writes_that_do_not_wait_for_their_acks_are_made_in_order() {
     let lattice = Lattice::start().await;
-    let (_host, actor) = (lattice.host("").await, MockActor::on(&lattice).await.key);
+    let _host = lattice.host("").await;
+    let actor = MockActor::on(&lattice).await.key;
     let link = |port: u32| json!({ "actor_id": actor, "provider_id": HTTPSERVER, "contract_id": "a:b", "values": { "N": port.to_string() } });
     for number in 0..50 {
         let send = |subject: String, body: String| {

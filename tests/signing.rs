@@ -33,7 +33,8 @@ async fn every_flag_of_sign_reaches_the_claims() {
 #[tokio::test]
 async fn keys_are_made_once_kept_private_and_used_again() {
     let user = User::new();
-    let (first, again) = (user.sign("hello", "hello", "").await, user.sign("greeter", "hello", "").await);
+    let first = user.sign("hello", "hello", "").await;
+    let again = user.sign("greeter", "hello", "").await;
     assert_eq!((&first.key, &first.account), (&again.key, &again.account));
     assert_eq!(user.ok("keys list").await["keys"], json!(["hello_module", "tester_account"]));
     let mode = |path: &str| user.path(path).metadata().unwrap().permissions().mode() & 0o777;

@@ -27,7 +27,8 @@ async fn refused(request: RequestBuilder) -> (u16, String) {
 
 #[tokio::test]
 async fn links_share_a_port_by_host_and_path() {
-    let (port, http) = (free_port(), http_client());
+    let port = free_port();
+    let http = http_client();
     let sites = [
         site(port, &[("PATH", "/api")]).await,
         site(port, &[("PATH", "/api/v2/")]).await,
@@ -47,8 +48,8 @@ async fn links_share_a_port_by_host_and_path() {
     }
     assert_eq!(refused(get("x", "/apiary")).await.0, 404);
     for path in ["/api/x/../v2", "/api/%76%32", "/api//v2", "/api/v2/.."] {
-        let (mut client, mut response) =
-            (tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap(), String::new());
+        let mut client = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        let mut response = String::new();
         client
             .write_all(format!("GET {path} HTTP/1.1\r\nhost: x\r\nconnection: close\r\n\r\n").as_bytes())
             .await
@@ -72,8 +73,8 @@ async fn links_share_a_port_by_host_and_path() {
 
 #[tokio::test]
 async fn tls_offers_http2_chooses_by_name_and_follows_a_renewal() {
-    let (port, [one, two, renewed]) =
-        (free_port(), ["one.test", "two.test", "two.test"].map(Certificate::new));
+    let port = free_port();
+    let [one, two, renewed] = ["one.test", "two.test", "two.test"].map(Certificate::new);
     let files = json!({ "tls": { "cert_file": one.file, "priv_key_file": one.key_file } }).to_string();
     let sites = [
         site(port, &[("config_json", &files)]).await,
@@ -127,7 +128,8 @@ async fn tls_offers_http2_chooses_by_name_and_follows_a_renewal() {
 
 #[tokio::test]
 async fn a_settings_file_sets_limits_caching_and_read_only_mode() {
-    let (user, port) = (User::new(), free_port());
+    let user = User::new();
+    let port = free_port();
     let empty = user.write("empty.toml", "\n");
     let refusal = Bound::try_new("httpserver", 0, &[("config_file", empty.to_str().unwrap()), ("PORT", "0")])
         .await
@@ -139,7 +141,8 @@ async fn a_settings_file_sets_limits_caching_and_read_only_mode() {
         site(port, &[("config_file", file.to_str().unwrap())]).await,
         site(port, &[("PATH", "/fixed"), ("readonly_mode", "True")]).await,
     ];
-    let (url, http) = (format!("http://127.0.0.1:{port}"), http2_client());
+    let url = format!("http://127.0.0.1:{port}");
+    let http = http2_client();
     assert_eq!(through(&sites[0], http.get(&url)).await.1.headers()["cache-control"], "max-age=5");
     assert!(
         !through(&sites[0], http.post(&url).body([0; 1024].to_vec()))
@@ -155,7 +158,8 @@ async fn a_settings_file_sets_limits_caching_and_read_only_mode() {
 
 #[tokio::test]
 async fn cors_answers_preflights_and_marks_only_allowed_origins() {
-    let (port, http) = (free_port(), http_client());
+    let port = free_port();
+    let http = http_client();
     let cors = json!({ "cors": {
         "allowed_origins": ["https://app.test"], "allowed_methods": ["put"], "allowed_headers": ["X-Mine"],
         "exposed_headers": ["x-count"], "max_age_secs": 9,
@@ -200,7 +204,10 @@ async fn cors_answers_preflights_and_marks_only_allowed_origins() {
 
 #[tokio::test]
 async fn a_link_that_demands_a_token_lets_only_a_good_one_through() {
-    let (port, http, secret, now) = (free_port(), http_client(), "s".repeat(32), espalier_claims::unix_now());
+    let port = free_port();
+    let http = http_client();
+    let secret = "s".repeat(32);
+    let now = espalier_claims::unix_now();
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
     let by_secret =
         site(port, &[("JWT_SECRET", &secret), ("JWT_ISSUER", "us"), ("JWT_AUDIENCE", "api")]).await;

@@ -9,12 +9,12 @@ use crate::support::*;
 #[tokio::test]
 async fn a_spy_sees_local_and_remote_calls_and_ends_with_its_watcher() {
     let lattice = Lattice::start().await;
-    let (front, back) =
-        (lattice.host("--metrics-address 127.0.0.1:0 --max-spies 2").await, lattice.host("").await);
+    let front = lattice.host("--metrics-address 127.0.0.1:0 --max-spies 2").await;
+    let back = lattice.host("").await;
     let near = lattice.run(&front, "probe", "near", "-q").await;
     lattice.run(&back, "probe", "far", "-a far").await;
-    let (url, metrics) =
-        (lattice.serve(&front, &near.key).await, front.process.prints("serving metrics at ").await);
+    let url = lattice.serve(&front, &near.key).await;
+    let metrics = front.process.prints("serving metrics at ").await;
     get(format!("{url}/say/before")).await;
 
     let mut spies = ["spy near -n 3 -o json", "spy near --show-secrets"]
@@ -68,8 +68,8 @@ async fn top_shows_calls_on_a_terminal_and_gives_it_back() {
         json!([3, { "trapped": 1 }, 0])
     );
 
-    let (screen, line) =
-        (lattice.path("screen"), format!("{} top -p {}", env!("CARGO_BIN_EXE_wash"), lattice.nats.port));
+    let screen = lattice.path("screen");
+    let line = format!("{} top -p {}", env!("CARGO_BIN_EXE_wash"), lattice.nats.port);
     let mut terminal = Command::new("script");
     terminal
         .args(["--quiet", "--flush", "--return", "--command", &line])

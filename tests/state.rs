@@ -11,7 +11,8 @@ fn link(values: Value) -> (String, Value) {
     let actor_id = KeyKind::Module.generate().unwrap().public_key();
     let key = LinkKey { actor_id, contract_id: "wasmcloud:httpserver".into(), link_name: "default".into() };
     let mut link = json!(key);
-    (link["provider_id"], link["values"]) = (json!(HTTPSERVER), values);
+    link["provider_id"] = json!(HTTPSERVER);
+    link["values"] = values;
     (format!("LINKDEF_{}", key.id()), link)
 }
 
@@ -48,7 +49,8 @@ async fn links_and_claims_are_stored_as_classic_peers_expect() {
 async fn a_change_in_the_bucket_is_announced_once_and_without_its_values() {
     let lattice = Lattice::start().await;
     let mut hosts = [lattice.host("").await, lattice.host("").await, lattice.host("").await];
-    let (bucket, mut events) = (lattice.bucket("LATTICEDATA").await, Events::of(&lattice).await);
+    let bucket = lattice.bucket("LATTICEDATA").await;
+    let mut events = Events::of(&lattice).await;
     let (key, link) = link(json!({ "PASSWORD": "hunter2" }));
     for is_purged in [false, true] {
         bucket.put(&key, link.to_string().into()).await.unwrap();
@@ -82,7 +84,8 @@ async fn a_new_host_answers_from_the_whole_bucket_and_passes_over_bad_entries() 
     for index in 0..8 {
         bucket.put(format!("REFMAP_{index}"), vec![b' '; 900_000].into()).await.unwrap();
     }
-    let ((key, _), (_, other_link)) = (link(json!({})), link(json!({})));
+    let (key, _) = link(json!({}));
+    let (_, other_link) = link(json!({}));
     bucket.put(key, other_link.to_string().into()).await.unwrap();
     bucket.put("LINKDEF_1", "{".into()).await.unwrap();
     bucket.put("CLAIMS_1", "[]".into()).await.unwrap();
@@ -94,7 +97,8 @@ async fn a_new_host_answers_from_the_whole_bucket_and_passes_over_bad_entries() 
 #[tokio::test]
 async fn hosts_carry_on_when_the_broker_is_killed_and_comes_back() {
     let mut lattice = Lattice::start().await;
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let front = lattice.host("").await;
+    let back = lattice.host("").await;
     lattice.run(&back, "greeter", "greeter", "-a greeter").await;
     let hello = lattice.run(&front, "hello", "hello", "-q").await;
     let url = lattice.serve(&front, &hello.key).await;

@@ -20,11 +20,13 @@ const STATE: &str = "one=1,two=2";
 
 /// An HTTP server, and the requests that it has had.
 async fn listener() -> (String, Arc<Mutex<Vec<hyper::Request<bytes::Bytes>>>>) {
-    let (listener, heard) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::<Mutex<Vec<_>>>::default());
-    let (url, requests) = (format!("http://{}", listener.local_addr().unwrap()), heard.clone());
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let heard = Arc::<Mutex<Vec<_>>>::default();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let requests = heard.clone();
     let take = move |request: hyper::Request<hyper::body::Incoming>| {
-        let (requests, (head, body)) = (requests.clone(), request.into_parts());
+        let requests = requests.clone();
+        let (head, body) = request.into_parts();
         async move {
             let body = body.collect().await.unwrap().to_bytes();
             requests.lock().unwrap().push(hyper::Request::from_parts(head, body));
@@ -162,7 +164,8 @@ async fn one_trace_follows_a_chat_message_across_two_hosts() {
 
 #[tokio::test]
 async fn json_logs_carry_the_trace_and_a_silent_collector_holds_up_no_call() {
-    let (lattice, silent) = (Lattice::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let lattice = Lattice::start().await;
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut command =
         lattice.wash("host --allow-file-load --enable-structured-logging --call-timeout-ms 60000");
     command
@@ -198,7 +201,8 @@ async fn a_host_that_exports_nothing_still_passes_a_trace_on() {
     let host = lattice.host("").await;
     let probe = lattice.run(&host, "probe", "probe", "-g").await;
     lattice.provide(&host, "messaging", &probe, "SUBSCRIPTION=in").await;
-    let (mut headers, header) = (async_nats::HeaderMap::new(), format!("00-{TRACE}-{PARENT}-01"));
+    let mut headers = async_nats::HeaderMap::new();
+    let header = format!("00-{TRACE}-{PARENT}-01");
     headers.insert("Traceparent", header.as_str());
     headers.insert("Tracestate", STATE);
     let reply = lattice.connection.exchange(
@@ -216,8 +220,10 @@ async fn a_host_that_exports_nothing_still_passes_a_trace_on() {
 
 #[tokio::test]
 async fn a_traces_state_follows_signed_and_direct_calls_to_an_outgoing_request() {
-    let (lattice, (server, requests)) = (Lattice::start().await, listener().await);
-    let (front, back) = (lattice.host("").await, lattice.host("").await);
+    let lattice = Lattice::start().await;
+    let (server, requests) = listener().await;
+    let front = lattice.host("").await;
+    let back = lattice.host("").await;
     let component = lattice.run(&back, "component", "component", "-q -c wasmcloud:httpclient").await;
     lattice.provide(&front, "httpclient", &component, "").await;
     let url = format!("{}/fetch/{}/", lattice.serve(&front, &component.key).await, &server[7..]);

@@ -17,7 +17,8 @@ fn signed(wasm: &[u8], change: impl FnOnce(&mut Claims<ActorClaims>)) -> Vec<u8>
 async fn a_module_that_cannot_be_trusted_or_run_is_refused_by_cause() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
-    let (hello, greeter) = (guest("hello"), guest("greeter"));
+    let hello = guest("hello");
+    let greeter = guest("greeter");
     let mut altered = signed(&hello, |_| {});
     let at = altered.windows(8).position(|window| window == b"Espalier").unwrap();
     altered[at] = b'e';
@@ -50,7 +51,8 @@ async fn a_module_that_cannot_be_trusted_or_run_is_refused_by_cause() {
 #[tokio::test]
 async fn the_first_account_owns_a_key_and_an_alias_until_they_are_forgotten() {
     let lattice = Lattice::start().await;
-    let (one, two) = (lattice.host("").await, lattice.host("").await);
+    let one = lattice.host("").await;
+    let two = lattice.host("").await;
     let owner = lattice.run(&one, "greeter", "greeter", "-a greeter").await;
     let rival = lattice.new_seed("account").await;
     lattice.sign("probe", "same_key", &format!("-i {rival} -s .wash/keys/greeter_module.nk")).await;
@@ -103,8 +105,8 @@ async fn an_account_can_move_its_alias_to_a_new_actor() {
 async fn only_trusted_issuers_run_and_no_other_can_keep_them_out() {
     let lattice = Lattice::start().await;
     let trusted = lattice.sign("greeter", "trusted", "-a greeter").await;
-    let (open, strict) =
-        (lattice.host("").await, lattice.host(&format!("--trusted-issuers {}", trusted.account)).await);
+    let open = lattice.host("").await;
+    let strict = lattice.host(&format!("--trusted-issuers {}", trusted.account)).await;
     let squatter = lattice
         .run(&open, "probe", "squatter", &format!("-i {} -a greeter", lattice.new_seed("account").await))
         .await;

@@ -9,21 +9,26 @@ use crate::support::*;
 #[tokio::test]
 async fn twenty_updates_under_load_fail_no_request() {
     let lattice = Lattice::start().await;
-    let (near, far) = (lattice.host("").await, lattice.host("").await);
+    let near = lattice.host("").await;
+    let far = lattice.host("").await;
     let app = lattice.run(&near, "probe", "app", "-q").await;
     lattice.scale(&near, &app, 2).await;
     lattice.serve(&near, &app.key).await;
     lattice.ok(format!("start provider httpserver --host-id {}", far.id)).await;
-    let (urls, is_done) = (lattice.urls(&app.key, 2).await, AtomicBool::new(false));
+    let urls = lattice.urls(&app.key, 2).await;
+    let is_done = AtomicBool::new(false);
 
     let load = futures::future::join_all(urls.iter().cycle().take(6).map(async |url| {
-        let (client, mut latest, mut count) = (http_client(), String::new(), 0);
+        let client = http_client();
+        let mut latest = String::new();
+        let mut count = 0;
         while !is_done.load(Relaxed) {
             let response =
                 client.get(format!("{url}/version")).send().await.unwrap().error_for_status().unwrap();
             let version = response.text().await.unwrap();
             assert!(version >= latest, "{version} came after {latest}");
-            (latest, count) = (version, count + 1);
+            latest = version;
+            count += 1;
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         }
         count
@@ -47,8 +52,9 @@ async fn twenty_updates_under_load_fail_no_request() {
 #[tokio::test]
 async fn a_call_in_flight_finishes_in_the_old_code() {
     let lattice = Lattice::start().await;
-    let (host, mut mock, mut events) =
-        (lattice.host("").await, MockActor::on(&lattice).await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut mock = MockActor::on(&lattice).await;
+    let mut events = Events::of(&lattice).await;
     let app = lattice.run(&host, "probe", "app", "-q").await;
     lattice.scale(&host, &app, 2).await;
     let url = lattice.serve(&host, &app.key).await;
@@ -65,10 +71,11 @@ async fn a_call_in_flight_finishes_in_the_old_code() {
 #[tokio::test]
 async fn a_failed_update_leaves_the_old_code_serving() {
     let lattice = Lattice::start().await;
-    let (host, mut events) = (lattice.host("").await, Events::of(&lattice).await);
+    let host = lattice.host("").await;
+    let mut events = Events::of(&lattice).await;
     let app = lattice.run(&host, "probe", "app", "-q").await;
-    let (url, before) =
-        (lattice.serve(&host, &app.key).await, lattice.inventory(&host).await["actors"].clone());
+    let url = lattice.serve(&host, &app.key).await;
+    let before = lattice.inventory(&host).await["actors"].clone();
     let claims = lattice.ok("get claims").await;
 
     let other = lattice.sign("hello", "other", "-q").await;
@@ -107,11 +114,10 @@ async fn a_failed_update_leaves_the_old_code_serving() {
 
 #[tokio::test]
 async fn an_update_looks_its_tag_up_again_and_never_takes_a_cached_copy_for_it() {
-    let (lattice, mut registry) = (Lattice::start().await, Registry::open().await);
-    let (host, image) = (
-        lattice.host(&format!("--allowed-insecure {}", registry.address)).await,
-        format!("{}/app:dev", registry.address),
-    );
+    let lattice = Lattice::start().await;
+    let mut registry = Registry::open().await;
+    let host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
+    let image = format!("{}/app:dev", registry.address);
     for number in [1, 2] {
         version(&lattice, number, "").await;
         lattice.ok(format!("push {image} v{number}.wasm --insecure")).await;

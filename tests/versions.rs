@@ -15,7 +15,9 @@ async fn push(lattice: &Lattice, image: &str, number: u32) {
 
 #[tokio::test]
 async fn a_moved_tag_is_a_change_and_a_version_keeps_its_digest() {
-    let (lattice, mut registry, port) = (Lattice::start().await, Registry::open().await, free_port());
+    let lattice = Lattice::start().await;
+    let mut registry = Registry::open().await;
+    let port = free_port();
     let _host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
     let image = format!("{}/app:dev", registry.address);
     let mut manifest = oam("one", &image, json!({ "instances": 1 }), json!({ "PORT": port }));
@@ -48,7 +50,9 @@ async fn a_moved_tag_is_a_change_and_a_version_keeps_its_digest() {
 
 #[tokio::test]
 async fn a_version_that_was_stored_without_its_digest_keeps_the_one_that_it_first_ran() {
-    let (lattice, registry, port) = (Lattice::start().await, Registry::open().await, free_port());
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
+    let port = free_port();
     let _host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
     let image = format!("{}/app:dev", registry.address);
     let manifest = oam("one", &image, json!({ "instances": 1 }), json!({ "PORT": port }));
@@ -65,7 +69,8 @@ async fn a_version_that_was_stored_without_its_digest_keeps_the_one_that_it_firs
 
 #[tokio::test]
 async fn a_file_replaces_undeploys_and_deletes_its_own_version() {
-    let (lattice, port) = (Lattice::start().await, free_port());
+    let lattice = Lattice::start().await;
+    let port = free_port();
     let _host = lattice.host("").await;
     for number in 1..=3 {
         let mut manifest = oam(
@@ -109,7 +114,8 @@ fn counter(image: &str, port: u16, values: Value) -> Value {
 
 #[tokio::test]
 async fn diff_and_deploy_say_that_a_new_key_leaves_data_behind_and_how_to_keep_it() {
-    let (lattice, port) = (Lattice::start().await, free_port());
+    let lattice = Lattice::start().await;
+    let port = free_port();
     let _host = lattice.host("").await;
     let increment = async || get_when_ready(format!("http://127.0.0.1:{port}/increment/a")).await;
     let status = lattice.deploy(counter(&version(&lattice, 1, "-k").await, port, json!({}))).await;
@@ -137,8 +143,8 @@ async fn diff_and_deploy_say_that_a_new_key_leaves_data_behind_and_how_to_keep_i
 async fn a_running_actor_is_not_scaled_with_the_module_of_another() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;
-    let (running, other) =
-        (lattice.run(&host, "probe", "probe", "").await, lattice.sign("hello", "hello", "").await);
+    let running = lattice.run(&host, "probe", "probe", "").await;
+    let other = lattice.sign("hello", "hello", "").await;
     let scale = |reference: &str| format!("scale actor {} {} {reference} --count 5", host.id, running.key);
     assert_has(
         lattice.fails(scale(&other.reference())).await,

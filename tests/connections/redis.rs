@@ -34,7 +34,8 @@ async fn a_write_after_a_failover_reaches_the_new_primary_once() {
     let first = Redis::on(free_port(), &["--repl-diskless-sync-delay", "0"]).await;
     let second = Redis::on(free_port(), &["--replicaof", "127.0.0.1", &first.port.to_string()]).await;
     let target = Arc::new(AtomicU16::new(first.port));
-    let (following, fixed) = (link(&endpoint(target.clone()).await).await, link(&first.url).await);
+    let following = link(&endpoint(target.clone()).await).await;
+    let fixed = link(&first.url).await;
     assert_eq!(following.ok(INCREMENT, add_one()).await, 1);
     first.reports("state=online").await;
     assert_eq!(first.command("FAILOVER").await, "+OK\r\n");

@@ -105,7 +105,8 @@ async fn the_outgoing_connections_of_one_link_leave_room_for_another() {
     lattice.provide(&host, "httpclient", &actor, "").await;
     let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("{url}/fetch/{}/", silent.local_addr().unwrap());
-    let (client, mut requests) = (http2_client(), JoinSet::new());
+    let client = http2_client();
+    let mut requests = JoinSet::new();
     let mut held = Vec::new();
     let refusal = loop {
         requests.spawn(client.get(&url).send());

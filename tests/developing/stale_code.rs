@@ -47,8 +47,10 @@ async fn build_writes_the_file_of_wash_1_too_and_keeps_its_key() {
 
 #[tokio::test]
 async fn a_manifest_deploys_what_dev_last_ran() {
-    let (user, lattice) = (User::new(), Lattice::start().await);
-    let (_host, port) = (lattice.host("").await, free_port());
+    let user = User::new();
+    let lattice = Lattice::start().await;
+    let _host = lattice.host("").await;
+    let port = free_port();
     for name in ["probe", "hello"] {
         user.write(&format!("{name}.wasm"), guest(name));
     }

@@ -14,7 +14,8 @@ use espalier_protocol::{Call, Entity, InvocationResponse};
 use serde_json::json;
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let (account, actor) = (KeyKind::Account.generate()?, KeyKind::Module.generate()?.public_key());
+    let account = KeyKind::Account.generate()?;
+    let actor = KeyKind::Module.generate()?.public_key();
     let provider = KeyKind::Service.generate()?.public_key();
     let claims = || Claims::new(&account, actor.clone(), ActorClaims::default());
     let packed = |compress: bool| {

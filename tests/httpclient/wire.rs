@@ -92,7 +92,8 @@ fn head(method: &str, server: &Server, target: &str) -> RequestHead {
 
 #[tokio::test]
 async fn a_classic_request_goes_out_as_it_was_written() {
-    let (client, server) = (Bound::new("httpclient", 0, &[]).await, Server::start().await);
+    let client = Bound::new("httpclient", 0, &[]).await;
+    let server = Server::start().await;
     for case @ (method, target, _) in CASES {
         let request = Request::new(method, &format!("http://{}{target}#fragment", server.address));
         let request = HOP_BY_HOP.iter().fold(request, |request, (name, value)| request.header(name, value));
@@ -103,7 +104,8 @@ async fn a_classic_request_goes_out_as_it_was_written() {
 
 #[tokio::test]
 async fn a_components_request_goes_out_as_it_was_written() {
-    let (client, server) = (Bound::new("httpclient", 0, &[]).await, Server::start().await);
+    let client = Bound::new("httpclient", 0, &[]).await;
+    let server = Server::start().await;
     for case @ (method, target, _) in CASES {
         let sent = send_streamed(&client, head(method, &server, target), vec![Part::end()]);
         let (Part::Head(200, headers), ()) = tokio::join!(sent, server.expect(case)) else { panic!() };
@@ -121,7 +123,8 @@ async fn a_components_request_goes_out_as_it_was_written() {
 
 #[tokio::test]
 async fn a_real_component_passes_a_path_on_unchanged() {
-    let (user, server) = (User::new(), Server::start().await);
+    let user = User::new();
+    let server = Server::start().await;
     user.write("component.wasm", guest("component"));
     let process = Process::spawn(&mut user.wash("run --address 127.0.0.1:0 component.wasm"));
     let url = process.prints("Serving ").await;
@@ -133,8 +136,9 @@ async fn a_real_component_passes_a_path_on_unchanged() {
 
 #[tokio::test]
 async fn a_redirect_keeps_a_body_only_if_it_says_so_and_credentials_only_on_their_origin() {
-    let (client, first, second) =
-        (Bound::new("httpclient", 0, &[]).await, Server::start().await, Server::start().await);
+    let client = Bound::new("httpclient", 0, &[]).await;
+    let first = Server::start().await;
+    let second = Server::start().await;
     let redirect =
         |status: u16, to: &str| format!("HTTP/1.1 {status} \r\nlocation: {to}\r\nconnection: close\r\n\r\n");
     let request = Request::new("POST", &format!("http://ada:a%20b@{}/a/b", first.address))

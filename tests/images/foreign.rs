@@ -13,7 +13,8 @@ const INDEX: &str = "application/vnd.oci.image.index.v1+json";
 
 /// Stores `document` under `tag` of the repository `app`, and gives the entry that an index would have for it.
 async fn put(registry: &Registry, tag: &str, document: Value) -> Value {
-    let (kind, body) = (text(&document["mediaType"]), document.to_string());
+    let kind = text(&document["mediaType"]);
+    let body = document.to_string();
     let request = http_client().put(format!("http://{}/v2/app/manifests/{tag}", registry.address));
     request
         .header("content-type", &kind)
@@ -38,7 +39,8 @@ fn manifest(module: &[u8], kind: &str) -> Value {
 
 #[tokio::test]
 async fn an_index_leads_to_its_wasm_image_and_is_known_by_its_own_digest() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
     let hello = lattice.sign("hello", "hello", "").await;
     push(&lattice, &registry, "app:classic", &hello, "").await;
     let module = std::fs::read(&hello.file).unwrap();
@@ -77,7 +79,8 @@ async fn an_index_leads_to_its_wasm_image_and_is_known_by_its_own_digest() {
 
 #[tokio::test]
 async fn a_registry_without_a_dot_or_a_port_is_not_taken_for_docker_hub() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
     lattice.sign("hello", "hello", "").await;
     // As every command's proxy, the registry answers for any name, and nothing can leave this machine.
     let proxied = |line: &str| {
@@ -105,7 +108,8 @@ async fn a_registry_without_a_dot_or_a_port_is_not_taken_for_docker_hub() {
 
 #[tokio::test]
 async fn a_credential_helper_is_asked_and_one_that_hangs_is_ended() {
-    let (user, registry) = (User::new(), Registry::with_login().await);
+    let user = User::new();
+    let registry = Registry::with_login().await;
     let image =
         push(&user, &registry, "app:1", &user.sign("hello", "hello", "").await, "-u ada -p correct-horse")
             .await;

@@ -80,7 +80,8 @@ impl Gateway {
 
 #[tokio::test]
 async fn each_step_of_a_push_and_a_pull_is_tried_again_after_a_429_or_503() {
-    let (user, gateway) = (User::new(), Gateway::start().await);
+    let user = User::new();
+    let gateway = Gateway::start().await;
     let hello = user.sign("hello", "hello", "").await;
     let image = format!("{}/app:1", gateway.address);
     for command in [format!("push {image} hello_s.wasm"), format!("pull {image}")] {
@@ -95,7 +96,8 @@ async fn each_step_of_a_push_and_a_pull_is_tried_again_after_a_429_or_503() {
 
 #[tokio::test]
 async fn the_cache_stands_in_for_a_token_service_that_is_overloaded_but_not_for_one_that_refuses() {
-    let (lattice, gateway) = (Lattice::start().await, Gateway::start().await);
+    let lattice = Lattice::start().await;
+    let gateway = Gateway::start().await;
     let host = lattice.host(&format!("--allowed-insecure {}", gateway.address)).await;
     lattice.sign("hello", "hello", "").await;
     let image = format!("{}/app:1", gateway.address);

@@ -12,7 +12,8 @@ async fn warnings(user: &User, manifest: &Value) -> String {
 #[tokio::test]
 async fn a_secret_may_be_named_by_a_path_and_a_provider_as_wasmcloud_builds_it_in() {
     let lattice = Lattice::start().await;
-    let (_host, port) = (lattice.host("").await, free_port());
+    let _host = lattice.host("").await;
+    let port = free_port();
     let component = lattice.sign("component", "component", "-q").await;
     let mut manifest = oam(
         "forms",
@@ -54,7 +55,8 @@ async fn an_import_that_only_wasmcloud_1_serves_names_what_to_use() {
 #[tokio::test]
 async fn outgoing_requests_are_denied_with_a_warning_until_hosts_are_allowed() {
     let lattice = Lattice::start().await;
-    let (_host, port) = (lattice.host("").await, free_port());
+    let _host = lattice.host("").await;
+    let port = free_port();
     let component = lattice.sign("component", "component", "-q --http_client").await;
     let http = json!({
         "namespace": "wasi", "package": "http", "interfaces": ["incoming-handler", "outgoing-handler"],

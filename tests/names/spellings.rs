@@ -4,9 +4,11 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_component_is_started_scaled_updated_and_stopped() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
     let host = lattice.host(&format!("--allowed-insecure {}", registry.address)).await;
-    let (hello, image) = (lattice.sign("hello", "hello", "-q").await, format!("{}/h:1", registry.address));
+    let hello = lattice.sign("hello", "hello", "-q").await;
+    let image = format!("{}/h:1", registry.address);
     lattice.ok(format!("oci push {image} hello_s.wasm --insecure")).await;
     assert_has(lattice.fails(format!("oci pull {image} out.wasm --insecure")).await, &["--destination"]);
     lattice.ok(format!("oci pull {image} --destination out.wasm --insecure")).await;

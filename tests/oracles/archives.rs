@@ -7,7 +7,8 @@ use provider_archive::ProviderArchive;
 #[tokio::test]
 async fn each_reads_what_the_other_writes() {
     for compress in [false, true] {
-        let (account, schema) = (KeyPair::new_account(), serde_json::json!({ "type": "object" }));
+        let account = KeyPair::new_account();
+        let schema = serde_json::json!({ "type": "object" });
         let details = ProviderClaims {
             capid: "a:b".into(),
             config_schema: Some(schema.clone()),
@@ -24,7 +25,8 @@ async fn each_reads_what_the_other_writes() {
         );
 
         use wascap_0_12::prelude::KeyPair as TheirKey;
-        let (directory, subject) = (tempfile::tempdir().unwrap(), TheirKey::new_service());
+        let directory = tempfile::tempdir().unwrap();
+        let subject = TheirKey::new_service();
         let file = directory.path().join("theirs.gz");
         theirs.add_library("aarch64-macos", b"theirs").unwrap();
         theirs.write(&file, &TheirKey::new_account(), &subject, compress).await.unwrap();

@@ -27,7 +27,8 @@ fn sign(wasm: &[u8]) -> Vec<u8> {
 macro_rules! signed_by {
     ($wascap:ident, $wasm:expr) => {{
         use $wascap::prelude::KeyPair;
-        let (account, actor) = (KeyPair::new_account(), KeyPair::new_module());
+        let account = KeyPair::new_account();
+        let actor = KeyPair::new_module();
         let caps = Some(vec!["wasmcloud:keyvalue".to_owned()]);
         let alias = Some(" My-Actor.é/x ".to_owned());
         let claims = $wascap::jwt::Claims::<$wascap::jwt::Actor>::new(

@@ -41,8 +41,10 @@ async fn a_host_starts_with_every_variable_empty() {
 
 #[tokio::test]
 async fn line_ends_quotes_spaces_and_service_links_change_nothing() {
-    let (lattice, registry) = (Lattice::start().await, Registry::open().await);
-    let (probe, seed) = (lattice.sign("probe", "probe", "").await, lattice.new_seed("cluster").await);
+    let lattice = Lattice::start().await;
+    let registry = Registry::open().await;
+    let probe = lattice.sign("probe", "probe", "").await;
+    let seed = lattice.new_seed("cluster").await;
     lattice
         .ok(format!("push {}/probe:latest probe_s.wasm --insecure --allow-latest", registry.address))
         .await;

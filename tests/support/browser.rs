@@ -18,7 +18,8 @@ pub struct Browser {
 
 impl Browser {
     pub async fn open(url: &str) -> Self {
-        let (port, profile) = (free_port(), tempfile::tempdir().unwrap());
+        let port = free_port();
+        let profile = tempfile::tempdir().unwrap();
         let driver = Process::spawn(
             Command::new("chromedriver")
                 .arg(format!("--port={port}"))
@@ -76,7 +77,8 @@ impl Browser {
 
     /// Waits until `expression` is true.
     pub async fn until(&self, expression: &str) {
-        let (began, test) = (Instant::now(), format!("Boolean({expression})"));
+        let began = Instant::now();
+        let test = format!("Boolean({expression})");
         while self.evaluate(&test).await != true {
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
             let page = self.evaluate("document.body.innerText").await;
@@ -86,7 +88,8 @@ impl Browser {
 
     /// Waits until some element that `selector` matches has `words` in its text.
     pub async fn shows(&self, selector: &str, words: &str) {
-        let (selector, words) = (json!(selector), json!(words));
+        let selector = json!(selector);
+        let words = json!(words);
         self.until(&format!(
             "[...document.querySelectorAll({selector})].some(one => one.textContent.includes({words}))"
         ))
@@ -113,8 +116,8 @@ impl Browser {
             .send()
             .await
             .unwrap();
-        let (status, mut reply) =
-            (response.status(), serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap());
+        let status = response.status();
+        let mut reply = serde_json::from_slice::<Value>(&response.bytes().await.unwrap()).unwrap();
         if status.is_success() { Ok(reply["value"].take()) } else { Err(reply["value"].take()) }
     }
 }

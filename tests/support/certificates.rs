@@ -10,8 +10,8 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn new(name: &str) -> Self {
-        let (made, directory) =
-            (rcgen::generate_simple_self_signed([name.to_owned()]).unwrap(), tempfile::tempdir().unwrap());
+        let made = rcgen::generate_simple_self_signed([name.to_owned()]).unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let write = |name: &str, pem: String| {
             let path = directory.path().join(name);
             std::fs::write(&path, pem).unwrap();

@@ -22,7 +22,8 @@ impl Chat {
         let host = async |leaf: &Nats| {
             lattice.host(&format!("--nats-port {} --js-domain hub {flags}", leaf.port)).await
         };
-        let (front, back) = (host(&leaves[0]).await, host(&leaves[1]).await);
+        let front = host(&leaves[0]).await;
+        let back = host(&leaves[1]).await;
         let run = async |name: &str, claim: &str| {
             lattice.run(&back, &format!("chat_{name}"), name, &format!("-a mcchat/{name} {claim}")).await
         };

@@ -13,7 +13,9 @@ pub async fn cluster() -> (Vec<Nats>, Vec<Nats>) {
     let urls = |login: &str, which: usize, first: usize| {
         format!("{:?}", [0, 1, 2].map(|hub| format!("{login}@127.0.0.1:{}", ports[(hub + first) % 3][which])))
     };
-    let (mut hubs, mut leaves, local) = (Vec::new(), Vec::new(), |port: u16| format!("127.0.0.1:{port}"));
+    let mut hubs = Vec::new();
+    let mut leaves = Vec::new();
+    let local = |port: u16| format!("127.0.0.1:{port}");
     for (index, [clients, cluster, leaves]) in ports.into_iter().enumerate() {
         let variables = [
             ("HUB_NAME", format!("hub-{index}")),

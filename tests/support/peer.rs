@@ -56,7 +56,8 @@ impl MockActor {
 
     /// Waits for a call. It is answered with "released" when the result is awaited.
     pub async fn hold(&mut self) -> impl Future<Output = ()> + use<> {
-        let (call, nats) = (in_time(self.calls.next()).await.unwrap(), self.nats.clone());
+        let call = in_time(self.calls.next()).await.unwrap();
+        let nats = self.nats.clone();
         async move {
             let id = Invocation::decode(&call.payload).unwrap().id;
             let response =

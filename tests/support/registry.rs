@@ -26,7 +26,8 @@ impl Registry {
     }
 
     async fn start(more: &str) -> Self {
-        let (directory, address) = (tempfile::tempdir().unwrap(), format!("127.0.0.1:{}", free_port()));
+        let directory = tempfile::tempdir().unwrap();
+        let address = format!("127.0.0.1:{}", free_port());
         let storage = format!("storage: {{ filesystem: {{ rootdirectory: {:?} }} }}", directory.path());
         let settings = format!("version: 0.1\n{storage}\nhttp: {{ addr: '{address}' }}\n{more}\n");
         std::fs::write(directory.path().join("config.yml"), settings).unwrap();

@@ -62,7 +62,8 @@ impl User {
 
     /// The same under limits of the system's, such as `--nofile=100`.
     pub fn confined(&self, limits: &str, line: &str) -> Command {
-        let (wash, mut confined) = (self.wash(line), Command::new("/usr/bin/prlimit"));
+        let wash = self.wash(line);
+        let mut confined = Command::new("/usr/bin/prlimit");
         confined
             .env_clear()
             .envs(wash.get_envs().filter_map(|(name, value)| Some((name, value?))))

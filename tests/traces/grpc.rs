@@ -92,7 +92,8 @@ async fn traced_host(lattice: &Lattice, variables: &[(&str, &str)]) -> Host {
 #[tokio::test]
 async fn spans_reach_a_grpc_collector_that_was_unavailable_at_first() {
     let collector = Arc::new(Collector { refusals: vec![14].into(), ..Collector::default() });
-    let (lattice, address) = (Lattice::start().await, collector.clone().listen(None).await);
+    let lattice = Lattice::start().await;
+    let address = collector.clone().listen(None).await;
     let variables = [
         ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc"),
         ("OTEL_EXPORTER_OTLP_ENDPOINT", &address),
@@ -127,8 +128,8 @@ async fn grpc_is_compressed_and_spoken_over_mutual_tls() {
         .unwrap();
     tls.alpn_protocols = vec![b"h2".to_vec()];
     let collector = Arc::<Collector>::default();
-    let (lattice, address) =
-        (Lattice::start().await, collector.clone().listen(Some(Arc::new(tls).into())).await);
+    let lattice = Lattice::start().await;
+    let address = collector.clone().listen(Some(Arc::new(tls).into())).await;
     let variables = [
         ("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "grpc"),
         ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", &address),

@@ -48,7 +48,8 @@ impl Cache {
 
 impl Drain {
     pub fn run(self) -> Result<Report> {
-        let (directory, mut drained) = (home::path("cache")?, Vec::new());
+        let directory = home::path("cache")?;
+        let mut drained = Vec::new();
         let entries = match fs::read_dir(&directory) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             entries => Some(entries.with_context(|| format!("cannot read {}", directory.display()))?),

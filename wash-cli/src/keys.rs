@@ -81,7 +81,8 @@ impl Command {
         match self {
             Self::Gen { kind } => {
                 let key = KeyKind::from(kind).generate()?;
-                let (public_key, seed) = (key.public_key(), key.seed()?);
+                let public_key = key.public_key();
+                let seed = key.seed()?;
                 let rows = table([
                     ["Public Key:".to_owned(), public_key.clone()],
                     ["Seed:".to_owned(), seed.clone()],

@@ -61,10 +61,8 @@ fn plain(guests: Level) {
 }
 
 pub fn for_host(level: Level, structured: bool) {
-    let (log, lines) = (
-        filtered(level, level),
-        tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(io::stderr),
-    );
+    let log = filtered(level, level);
+    let lines = tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(io::stderr);
     match structured {
         true => log.with(lines.json().with_span_list(false)).init(),
         false => {

@@ -67,10 +67,12 @@ impl Access {
     fn registries(&self, image: Option<&Image>) -> Result<Registries> {
         let registry = image.map(Image::registry).unwrap_or_default();
         let mut options = Options::default();
-        (options.allow_latest, options.allow_file_load) = (self.allow_latest, true);
+        options.allow_latest = self.allow_latest;
+        options.allow_file_load = true;
         options.insecure.extend(self.insecure.then(|| registry.to_owned()));
         let registries = Registries::new(options, home::path("cache/oci")?);
-        let (username, password) = (self.user.clone(), self.password.clone());
+        let username = self.user.clone();
+        let password = self.password.clone();
         registries.put_credential(registry, RegistryCredential { username, password, token: None });
         Ok(registries)
     }
@@ -109,7 +111,8 @@ enum LayoutName {
 
 impl Push {
     pub async fn run(self) -> Result<Report> {
-        let (image, path): (Image, _) = (self.reference.parse()?, self.module.display());
+        let image: Image = self.reference.parse()?;
+        let path = self.module.display();
         let bytes = read_file(&self.module)?;
         match module::verify(&bytes) {
             Ok(Some(_)) => {}
@@ -124,8 +127,8 @@ impl Push {
             }
             Err(error) => note(format!("warning: hosts will refuse {path}: {error}")),
         }
-        let (annotations, registries) =
-            (args::pairs("annotation", &self.annotations)?, self.access.registries(Some(&image))?);
+        let annotations = args::pairs("annotation", &self.annotations)?;
+        let registries = self.access.registries(Some(&image))?;
         let layout = match (self.layout, Interfaces::of(&bytes)) {
             (Some(LayoutName::Classic), _) | (None, None) => Layout::Classic,
             (_, Some(Interfaces { imports, exports })) => Layout::Component { imports, exports },

@@ -76,7 +76,9 @@ async fn request(nats: async_nats::Client, callers: usize, seconds: u64) -> Resu
 
 /// The time of each call in microseconds, and how many failed.
 async fn repeat(mut call: impl AsyncFnMut() -> bool, seconds: u64) -> (Vec<u128>, u32) {
-    let (end, mut times, mut errors) = (Instant::now() + Duration::from_secs(seconds), Vec::new(), 0);
+    let end = Instant::now() + Duration::from_secs(seconds);
+    let mut times = Vec::new();
+    let mut errors = 0;
     while let Some(start) = Some(Instant::now()).filter(|now| *now < end) {
         errors += u32::from(!call().await);
         times.push(start.elapsed().as_micros());
@@ -88,10 +90,11 @@ async fn repeat(mut call: impl AsyncFnMut() -> bool, seconds: u64) -> (Vec<u128>
 async fn measure(callers: impl Iterator<Item = JoinHandle<(Vec<u128>, u32)>>, seconds: u64) -> Result<()> {
     let outcomes = futures::future::try_join_all(callers).await?;
     let (times, errors): (Vec<Vec<u128>>, Vec<u32>) = outcomes.into_iter().unzip();
-    let (mut times, errors) = (times.concat(), errors.iter().sum::<u32>());
+    let mut times = times.concat();
+    let errors = errors.iter().sum::<u32>();
     times.sort();
-    let (rate, [p50, p99]) =
-        (times.len() as u64 / seconds, [50, 99].map(|percent| times[times.len() * percent / 100]));
+    let rate = times.len() as u64 / seconds;
+    let [p50, p99] = [50, 99].map(|percent| times[times.len() * percent / 100]);
     println!(r#"{{"rate": {rate}, "p50": {p50}, "p99": {p99}, "errors": {errors}}}"#);
     Ok(())
 }

@@ -25,7 +25,8 @@ async fn main() -> Result<()> {
     let connection = Connection::open(&NatsOptions::new("127.0.0.1", nats_port.parse()?), "crowd").await?;
     let client = Client::new(connection, Subjects::new("default", DEFAULT_CONTROL_PREFIX)?)
         .with_timeouts(|timeouts| timeouts.reply = PATIENCE);
-    let (count, account): (usize, _) = (count.parse()?, KeyKind::Account.generate()?);
+    let count: usize = count.parse()?;
+    let account = KeyKind::Account.generate()?;
     let add = async |number: usize| match what.as_str() {
         "actors" => start(&client, place, actor(&account, number)?).await,
         "links" => link(&client, place, number).await,
@@ -50,7 +51,8 @@ fn actor(account: &KeyPair, number: usize) -> Result<String> {
         1 + alias.len()
     );
     let file = std::path::absolute(format!("{alias}.wasm"))?;
-    let (name, caps) = (Some(alias.clone()), Some(vec![CONTRACT.to_owned()]));
+    let name = Some(alias.clone());
+    let caps = Some(vec![CONTRACT.to_owned()]);
     let details = ActorClaims { name, caps, call_alias: Some(alias), ..ActorClaims::default() };
     let claims = Claims::new(account, KeyKind::Module.generate()?.public_key(), details);
     std::fs::write(&file, module::sign(&wat::parse_str(text)?, claims, account)?)?;
@@ -76,7 +78,8 @@ async fn link(client: &Client, port: &str, number: usize) -> Result<()> {
 }
 
 async fn deploy(client: &Client, port: &str, number: usize, image: String) -> Result<()> {
-    let (name, values) = (format!("app{number}"), json!({ "PORT": port, "PATH": format!("/app{number}") }));
+    let name = format!("app{number}");
+    let values = json!({ "PORT": port, "PATH": format!("/app{number}") });
     let link = json!({ "type": "linkdef", "properties": { "target": "web", "values": values } });
     let components = json!([
         { "name": "actor", "type": "actor", "properties": { "image": image }, "traits": [link] },

@@ -13,7 +13,8 @@ pub const QUEUE: &str = "queue";
 const KEYS: usize = 10;
 
 fn command(kind: &str, caller: usize, turn: usize) -> String {
-    let (key, reply_to) = (format!("k{caller}-{}", turn % KEYS), format!("cc.outcomes.c{caller}"));
+    let key = format!("k{caller}-{}", turn % KEYS);
+    let reply_to = format!("cc.outcomes.c{caller}");
     serde_json::json!({ "command_type": kind, "key": key, "data": { "amount": 1 }, "reply_to": reply_to })
         .to_string()
 }
@@ -23,7 +24,8 @@ pub async fn publish(nats: async_nats::Client, callers: usize, seconds: u64) -> 
     let stream = jetstream::new(nats.clone()).get_or_create_stream("stored").await?;
     stream.purge().await?;
     let caller = |number: usize| {
-        let (nats, message) = (nats.clone(), command("deposit", number, 0));
+        let nats = nats.clone();
+        let message = command("deposit", number, 0);
         async move || nats.request("stored", message.clone().into()).await.is_ok()
     };
     measure((0..callers).map(|number| tokio::spawn(repeat(caller(number), seconds))), seconds).await
@@ -39,7 +41,8 @@ pub async fn commands(
     let caller = |number: usize| {
         let nats = nats.clone();
         async move {
-            let (mut outcomes, mut turn) = (nats.subscribe(format!("cc.outcomes.c{number}")).await?, 0);
+            let mut outcomes = nats.subscribe(format!("cc.outcomes.c{number}")).await?;
+            let mut turn = 0;
             let mut send = async move |kind: &'static str| {
                 turn += 1;
                 let is_queued = nats.request(subject, command(kind, number, turn).into()).await.is_ok();
@@ -80,7 +83,8 @@ pub async fn relay(nats: async_nats::Client) -> Result<()> {
         let consumer = stream
             .create_consumer(pull::Config { durable_name: Some(name.into()), ..Default::default() })
             .await?;
-        let (messages, nats) = (consumer.messages().await?, nats.clone());
+        let messages = consumer.messages().await?;
+        let nats = nats.clone();
         tokio::spawn(messages.for_each_concurrent(None, move |message| {
             let nats = nats.clone();
             async move {

@@ -8,13 +8,15 @@ use anyhow::Result;
 use crate::shell::{command, release_wash, root, run, sha256};
 
 pub fn make() -> Result<()> {
-    let (wash, name) = (release_wash()?, format!("espalier-{}-{ARCH}-{OS}", env!("CARGO_PKG_VERSION")));
+    let wash = release_wash()?;
+    let name = format!("espalier-{}-{ARCH}-{OS}", env!("CARGO_PKG_VERSION"));
     let scratch = tempfile::tempdir()?;
     let content = scratch.path().join(&name);
     fs::create_dir(&content)?;
     run(command("cp").arg("-R").arg(wash).args(["README.md", "LICENSE", "docs"]).arg(&content))?;
 
-    let (directory, file) = (root().join("dist"), format!("{name}.tar.gz"));
+    let directory = root().join("dist");
+    let file = format!("{name}.tar.gz");
     let archive = directory.join(&file);
     fs::create_dir_all(&directory)?;
     run(command("tar").arg("-czf").arg(&archive).arg("-C").arg(scratch.path()).arg(&name))?;

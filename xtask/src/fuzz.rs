@@ -20,7 +20,8 @@ pub struct Fuzz {
 
 impl Fuzz {
     pub fn run(self) -> Result<()> {
-        let (directory, tools) = (target().join("fuzz"), target().join("tools/cargo-fuzz"));
+        let directory = target().join("fuzz");
+        let tools = target().join("tools/cargo-fuzz");
         if !tools.exists() {
             run(cargo().args(["install", "--locked", "--debug", "cargo-fuzz@0.13.2", "--root"]).arg(&tools))?;
         }

@@ -57,7 +57,8 @@ pub fn check(manifest: &str) -> Result<()> {
 }
 
 fn objection(Package { name, license, source }: &Package) -> Option<String> {
-    let (source, license) = (source.as_deref()?, license.as_deref().unwrap_or_default());
+    let source = source.as_deref()?;
+    let license = license.as_deref().unwrap_or_default();
     if source != CRATES_IO {
         return Some(format!("{name} is from {source}, and not from crates.io"));
     }

@@ -175,7 +175,8 @@ fn provide(name: &str, obtain: impl FnOnce(&Path) -> Result<PathBuf>) -> Result<
     if !tool.exists() {
         eprintln!("Getting {name}");
         fs::create_dir_all(&directory)?;
-        let (scratch, partial) = (tempfile::tempdir()?, tool.with_extension("partial"));
+        let scratch = tempfile::tempdir()?;
+        let partial = tool.with_extension("partial");
         fs::copy(obtain(scratch.path()).with_context(|| format!("cannot get {name}"))?, &partial)?;
         fs::set_permissions(&partial, Permissions::from_mode(0o755))?;
         fs::rename(partial, &tool)?;

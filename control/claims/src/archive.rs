@@ -167,7 +167,8 @@ fn unpack(
     limits: &Limits,
 ) -> Result<Contents, ArchiveError> {
     let damaged = |error: io::Error| ArchiveError::Damaged(excerpt(&error.to_string(), 100));
-    let (mut tar, mut contents) = (tar::Archive::new(source), Contents::default());
+    let mut tar = tar::Archive::new(source);
+    let mut contents = Contents::default();
     // Raw, because the reader would hold a long name or an extended header in memory, whatever its size.
     for (index, entry) in tar.entries().map_err(damaged)?.raw(true).enumerate() {
         let mut entry = entry.map_err(damaged)?;
@@ -191,7 +192,8 @@ fn unpack(
             copy(&mut entry, &mut token, limits.token.get() + 1).map_err(damaged)?;
             contents.token = Some(String::from_utf8_lossy(&token).trim().to_owned());
         } else {
-            let (mut executable, is_kept) = (Vec::new(), keep(&stem));
+            let mut executable = Vec::new();
+            let is_kept = keep(&stem);
             let hash =
                 copy(&mut entry, &mut executable, if is_kept { usize::MAX } else { 0 }).map_err(damaged)?;
             contents.executables.extend(is_kept.then(|| (stem.clone(), executable)));
@@ -206,7 +208,9 @@ fn unpack(
 /// Keeps the first `most` bytes of `entry`, and gives the hash of all of it.
 fn copy(entry: &mut tar::Entry<'_, impl Read>, kept: &mut Vec<u8>, most: usize) -> io::Result<String> {
     use sha2::Digest;
-    let (mut hasher, mut buffer, mut left) = (sha2::Sha256::new(), vec![0; 64 << 10], entry.size());
+    let mut hasher = sha2::Sha256::new();
+    let mut buffer = vec![0; 64 << 10];
+    let mut left = entry.size();
     while left > 0 {
         let count = entry.read(&mut buffer)?;
         if count == 0 {

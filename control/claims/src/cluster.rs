@@ -239,7 +239,8 @@ mod tests {
 
     fn signed() -> (Cluster, Invocation) {
         let cluster = Cluster::new(KeyPair::new_cluster(), &[]);
-        let (origin, target) = (Arc::new(Entity::actor("MA")), Arc::new(Entity::actor("MB")));
+        let origin = Arc::new(Entity::actor("MA"));
+        let target = Arc::new(Entity::actor("MB"));
         let deadline = Instant::now() + Duration::from_secs(5);
         let mut call = Call::new(origin.clone(), target, "Op", "body".into(), deadline);
         call.callers.push(origin);

@@ -23,10 +23,8 @@ impl Sealer {
     pub fn new(lattice: &str, current: &KeyPair, former: &[KeyPair]) -> Result<Self, String> {
         let derive = |pair: &KeyPair| {
             let seed = pair.seed().map_err(|error| error.to_string())?;
-            let (root, info) = (
-                Salt::new(HKDF_SHA256, b"espalier secrets 1").extract(seed.as_bytes()),
-                [lattice.as_bytes()],
-            );
+            let root = Salt::new(HKDF_SHA256, b"espalier secrets 1").extract(seed.as_bytes());
+            let info = [lattice.as_bytes()];
             let key = root.expand(&info, &AES_256_GCM_SIV).map_err(|error| error.to_string())?;
             Ok((pair.public_key(), LessSafeKey::new(UnboundKey::from(key))))
         };

@@ -68,7 +68,8 @@ pub struct Hello {
 /// A new key, and a greeting that vouches for it after `context`. The text is what was signed.
 fn greet(cluster: &Cluster, context: &str) -> Option<Hello> {
     let secret = EphemeralPrivateKey::generate(&X25519, &SystemRandom::new()).ok()?;
-    let (key, time) = (BASE64URL_NOPAD.encode(secret.compute_public_key().ok()?.as_ref()), unix_now());
+    let key = BASE64URL_NOPAD.encode(secret.compute_public_key().ok()?.as_ref());
+    let time = unix_now();
     let statement = format!("{context} {time} {key}");
     Some(Hello {
         secret,
@@ -91,8 +92,8 @@ impl Greeting {
 fn derive(secret: EphemeralPrivateKey, other: &Greeting, transcript: &str) -> Option<([u8; 16], hmac::Key)> {
     let public = UnparsedPublicKey::new(&X25519, BASE64URL_NOPAD.decode(other.key.as_bytes()).ok()?);
     let key = agree_ephemeral(secret, public, (), |shared| {
-        let (root, info) =
-            (Salt::new(HKDF_SHA256, b"espalier session 1").extract(shared), [transcript.as_bytes()]);
+        let root = Salt::new(HKDF_SHA256, b"espalier session 1").extract(shared);
+        let info = [transcript.as_bytes()];
         root.expand(&info, hmac::HMAC_SHA256).map(hmac::Key::from).map_err(drop)
     });
     Some((*Sha256::digest(transcript).first_chunk()?, key.ok()?))
@@ -234,7 +235,8 @@ mod tests {
 
     #[test]
     fn only_members_agree_on_a_key_and_only_with_the_host_and_greeting_that_they_mean() {
-        let (ours, receiver) = (cluster(), Receiver::default());
+        let ours = cluster();
+        let receiver = Receiver::default();
         let stranger = Cluster::new(crate::KeyKind::Cluster.generate().unwrap(), ours.issuers());
         let hello = || Hello::new(&ours, "a").unwrap();
         assert!(receiver.answer(&ours, "a", &Hello::new(&stranger, "a").unwrap().greeting).is_none());
@@ -252,7 +254,9 @@ mod tests {
 
     #[test]
     fn a_message_is_taken_once_whole_and_in_time() {
-        let (cluster, receiver, now) = (cluster(), Receiver::default(), Instant::now());
+        let cluster = cluster();
+        let receiver = Receiver::default();
+        let now = Instant::now();
         let hello = Hello::new(&cluster, "a").unwrap();
         let answer = receiver.answer(&cluster, "a", &hello.greeting).unwrap();
         assert!(receiver.answer(&cluster, "a", &hello.greeting).is_none());
@@ -278,7 +282,8 @@ mod tests {
 
         #[test]
         fn a_number_is_new_unless_it_has_come_or_is_far_behind(numbers in proptest::collection::vec((0..6u64, 0..4u64), 0..40)) {
-            let (mut seen, mut all) = (ReplayWindow { end: 0, bits: [0; _] }, std::collections::BTreeSet::new());
+            let mut seen = ReplayWindow { end: 0, bits: [0; _] };
+            let mut all = std::collections::BTreeSet::new();
             for number in numbers.into_iter().map(|(half, offset)| half * WINDOW / 2 + offset) {
                 let is_recent = all.last().is_none_or(|highest| number + WINDOW > *highest);
                 prop_assert_eq!(seen.is_first(number), all.insert(number) && is_recent);

@@ -49,7 +49,8 @@ fn only_the_wanted_executable_is_kept() {
 
 #[test]
 fn an_executable_cannot_be_added_replaced_or_dropped() {
-    let (token, signed) = (read(&made(&executables(), false).unwrap()).unwrap().token, executables());
+    let token = read(&made(&executables(), false).unwrap()).unwrap().token;
+    let signed = executables();
     let whole = [
         ("claims.jwt", token.as_bytes()),
         ("aarch64-macos.bin", &signed["aarch64-macos"]),

@@ -7,8 +7,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 fn signed() -> Vec<u8> {
-    let (account, wasm) =
-        (KeyPair::new_account(), wat::parse_str(r#"(module (memory 1) (data (i32.const 0) "one") (func))"#));
+    let account = KeyPair::new_account();
+    let wasm = wat::parse_str(r#"(module (memory 1) (data (i32.const 0) "one") (func))"#);
     let claims = Claims::new(&account, KeyPair::new_module().public_key(), ActorClaims::default());
     module::sign(&wasm.unwrap(), claims, &account).unwrap()
 }
@@ -24,7 +24,8 @@ fn a_token_must_be_signed_by_the_issuer_that_it_names() {
 #[test]
 fn time_limits_are_checked_and_any_time_prints() {
     let mut claims = Claims::new(&KeyPair::new_account(), String::new(), ());
-    (claims.not_before, claims.expires) = (Some(10), Some(20));
+    claims.not_before = Some(10);
+    claims.expires = Some(20);
     assert!(matches!(claims.check_time(9), Err(TokenError::NotYetValid(10))));
     assert!(claims.check_time(10).is_ok() && claims.check_time(20).is_ok());
     assert!(matches!(claims.check_time(21), Err(TokenError::Expired(20))));

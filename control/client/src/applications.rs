@@ -55,7 +55,8 @@ impl Client {
         name: &str,
         body: Bytes,
     ) -> Result<T, Error> {
-        let (lattice, deadline) = (self.subjects.lattice(), Instant::now() + self.timeouts.reply);
+        let lattice = self.subjects.lattice();
+        let deadline = Instant::now() + self.timeouts.reply;
         let reply = self.connection.request(operation.subject(lattice, name), body, deadline).await;
         let reply = reply.map_err(|error| match error {
             RequestError::NoResponders => Error::NoScheduler(lattice.to_owned()),

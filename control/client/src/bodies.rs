@@ -132,7 +132,8 @@ impl Bodies {
                 .await
                 .map_err(|why| Overloaded.because(format!("a large body cannot travel: {why}")))?;
         }
-        let (bodies, size) = (self.clone(), body.len());
+        let bodies = self.clone();
+        let size = body.len();
         let chunk_size = Some(CHUNK.min(self.connection.max_payload()));
         let object = ObjectMetadata { name: name.clone(), chunk_size, ..ObjectMetadata::default() };
         let mut stored = self.stored(name);
@@ -269,8 +270,9 @@ fn late(size: u64) -> CallError {
 impl Drop for Stored {
     fn drop(&mut self) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (bodies, name, upload) =
-            (self.bodies.clone(), std::mem::take(&mut self.name), self.upload.take());
+        let bodies = self.bodies.clone();
+        let name = std::mem::take(&mut self.name);
+        let upload = self.upload.take();
         let removal = async move {
             futures::future::OptionFuture::from(upload).await;
             // Usually the other end has been first.

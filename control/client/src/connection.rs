@@ -80,7 +80,8 @@ impl Connection {
 
     /// Connects once, and from then on reconnects for ever. The server shows `name` to operators.
     pub async fn open(options: &NatsOptions, name: &str) -> Result<Self, ConnectError> {
-        let (address, mut servers) = (options.address(), options.servers.clone());
+        let address = options.address();
+        let mut servers = options.servers.clone();
         if servers.is_empty() {
             let is_address = options.host.parse::<std::net::IpAddr>().is_ok();
             let is_plain =
@@ -124,7 +125,8 @@ impl Connection {
                 });
         let has_several = servers.len() > 1;
         let nats = settings.connect(servers).await.map_err(|error| {
-            let (address, cause) = (address.clone(), with_causes(&error));
+            let address = address.clone();
+            let cause = with_causes(&error);
             match error.kind() {
                 ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
                     ConnectError::Refused(address)

@@ -57,7 +57,8 @@ impl Envelopes {
 
     /// `call`, signed and with its whole body, under an `id` that no other call has.
     pub async fn seal(&self, id: String, call: Call) -> Result<Invocation, CallError> {
-        let (cluster, host_id) = (self.cluster.clone(), self.host_id.clone());
+        let cluster = self.cluster.clone();
+        let host_id = self.host_id.clone();
         hashing(call.body.len(), move || cluster.sign_as(id, &call, &host_id, None)).await?.map_err(unsigned)
     }
 
@@ -98,8 +99,9 @@ impl Envelopes {
         let result = result.map_err(|error| error.kind.because(excerpt(&error.message, MAX_ERROR)));
         let mut response = InvocationResponse::new(id, result);
         if self.bodies.must_store(&response.msg) {
-            let (id, body, end) =
-                (&response.invocation_id, std::mem::take(&mut response.msg), deadline + TRANSFER);
+            let id = &response.invocation_id;
+            let body = std::mem::take(&mut response.msg);
+            let end = deadline + TRANSFER;
             match Box::pin(self.bodies.put(Bodies::reply_name(id), body, end)).await {
                 Ok(stored) => drop(tokio::spawn(async move {
                     tokio::time::sleep_until(end.into()).await;

@@ -34,7 +34,8 @@ impl Listener {
         queue: Option<String>,
         mut handle: impl FnMut(Message) + Send + 'static,
     ) -> (Self, impl Future<Output = ()> + Send + 'static) {
-        let (stop, (confirm, confirmed)) = (CancellationToken::new(), oneshot::channel());
+        let stop = CancellationToken::new();
+        let (confirm, confirmed) = oneshot::channel();
         let stopped = stop.clone();
         let task = tokio::spawn(async move {
             let nats = connection.nats();

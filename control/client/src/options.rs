@@ -70,7 +70,8 @@ impl NatsOptions {
         if self.jwt.is_none() && self.seed.is_none() && self.credentials_file.is_none() {
             // Classic tools leave a variable empty to say that it is not set.
             let given = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
-            (self.jwt, self.seed) = (given(jwt), given(seed));
+            self.jwt = given(jwt);
+            self.seed = given(seed);
             self.credentials_file = credentials_file.clone().filter(|path| !path.as_os_str().is_empty());
         }
     }

@@ -47,7 +47,8 @@ impl Connection {
 }
 
 fn split(body: &Bytes, size: usize) -> impl Iterator<Item = (String, Bytes)> {
-    let (id, count) = (uuid::Uuid::new_v4().simple(), body.len().div_ceil(size));
+    let id = uuid::Uuid::new_v4().simple();
+    let count = body.len().div_ceil(size);
     body.chunks(size)
         .enumerate()
         .map(move |(index, part)| (format!("{id} {index} {count}"), body.slice_ref(part)))
@@ -90,7 +91,8 @@ impl Assembly {
     fn add(&mut self, label: &str, part: &[u8]) -> Option<Bytes> {
         let (id, numbers) = label.split_once(' ')?;
         let (index, count) = numbers.split_once(' ')?;
-        let (index, count): (usize, usize) = (index.parse().ok()?, count.parse().ok()?);
+        let index: usize = index.parse().ok()?;
+        let count: usize = count.parse().ok()?;
         self.unfinished.retain(|_, reply| reply.began.elapsed() < ASSEMBLY_TIMEOUT);
         let mut reply = self.unfinished.remove(id).unwrap_or(Unfinished {
             began: Instant::now(),
@@ -132,7 +134,8 @@ mod tests {
 
     #[test]
     fn parts_cannot_fill_memory() {
-        let (mut assembly, part) = (Assembly::default(), vec![0; Limits::default().reply.get() / 2]);
+        let mut assembly = Assembly::default();
+        let part = vec![0; Limits::default().reply.get() / 2];
         assert!((0..20).all(|id| assembly.add(&format!("{id} 0 9"), &part).is_none()));
         assert!(
             assembly.unfinished.values().map(|reply| reply.body.len()).sum::<usize>()

@@ -100,11 +100,13 @@ impl Replies {
         denials: Arc<Denials>,
         mut assembly: Assembly,
     ) -> Result<Arc<Self>, SubscribeError> {
-        let (inbox, waiting) = (nats.new_inbox(), Waiting::default());
+        let inbox = nats.new_inbox();
+        let waiting = Waiting::default();
         tokio::spawn(end_denied(denials.subscribe(), waiting.clone(), format!("{inbox}.*")));
         let mut replies = nats.subscribe(format!("{inbox}.*")).await?;
         let late = Arc::<Mutex<Option<mpsc::Sender<Bytes>>>>::default();
-        let (shared, collector) = (waiting.clone(), late.clone());
+        let shared = waiting.clone();
+        let collector = late.clone();
         let listener = tokio::spawn(async move {
             while let Some(message) = replies.next().await {
                 let Some(reply) = assembly.take(message) else { continue };
@@ -249,8 +251,9 @@ impl Connection {
             self.nats.subscribe(inbox.clone()).await.map_err(|_| RequestError::Disconnected)?;
         let started = tokio::time::Instant::now();
         self.publish(subject, Some(inbox), body).await?;
-        let (mut replies, mut end, mut assembly) =
-            (Vec::new(), started + timeout, Assembly::new(self.limits()));
+        let mut replies = Vec::new();
+        let mut end = started + timeout;
+        let mut assembly = Assembly::new(self.limits());
         while !matches!(until, Until::Replies(enough) if replies.len() >= enough) {
             let reply = tokio::select! {
                 reply = tokio::time::timeout_at(end, subscription.next()) => reply.ok().flatten(),

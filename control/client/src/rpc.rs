@@ -96,7 +96,8 @@ impl Caller {
         turn: InFlight,
         is_spilt: bool,
     ) -> Option<CallResult> {
-        let (subject, deadline) = (turn.peer.subject.clone(), call.deadline);
+        let subject = turn.peer.subject.clone();
+        let deadline = call.deadline;
         let mut streams = call.streams.take();
         let reply = match &mut streams {
             Some(streams) => {
@@ -165,8 +166,9 @@ impl Caller {
     }
 
     async fn signed(&self, mut call: Call) -> CallResult {
-        let (id, bodies, deadline) =
-            (uuid::Uuid::new_v4().to_string(), &self.envelopes.bodies, call.deadline);
+        let id = uuid::Uuid::new_v4().to_string();
+        let bodies = &self.envelopes.bodies;
+        let deadline = call.deadline;
         let stored = match bodies.must_store(&call.body) {
             true => Some(bodies.put(id.clone(), call.body.clone(), deadline).await?),
             false => None,
@@ -175,7 +177,8 @@ impl Caller {
             let transfer = if stored.is_some() { TRANSFER } else { Duration::ZERO };
             call.deadline = deadline.min(Instant::now() + timeout + transfer);
         }
-        let (target, reply_deadline) = (call.target.clone(), call.deadline);
+        let target = call.target.clone();
+        let reply_deadline = call.deadline;
         let mut invocation = self.envelopes.seal(id, call).await?;
         if stored.is_some() {
             invocation.msg = Bytes::new();
@@ -194,8 +197,9 @@ impl Caller {
     }
 
     async fn stream(&self, call: Call, mut streams: Streams) -> CallResult {
-        let (target, Envelopes { cluster, host_id, .. }, mut sent) =
-            (&call.target, &self.envelopes, Invocation::default());
+        let target = &call.target;
+        let Envelopes { cluster, host_id, .. } = &self.envelopes;
+        let mut sent = Invocation::default();
         let seal = |offer| {
             sent = cluster
                 .sign_as(uuid::Uuid::new_v4().to_string(), &call, host_id, Some(offer))

@@ -29,7 +29,8 @@ impl Expander<'_> {
     }
 
     fn expand_within(&mut self, text: &str, depth: usize) -> String {
-        let (mut expanded, mut rest) = (String::new(), text);
+        let mut expanded = String::new();
+        let mut rest = text;
         while depth < MAX_DEPTH
             && expanded.len() <= self.max_size
             && let Some((before, after)) = rest.split_once("${")
@@ -54,7 +55,8 @@ impl Expander<'_> {
             true => up_to_colon,
             false => up_to_colon.split(['-', '?', '+']).next().unwrap_or_default(),
         };
-        let (value, rest) = (self.variables.get(name), &inside[name.len()..]);
+        let value = self.variables.get(name);
+        let rest = &inside[name.len()..];
         let Some(operator) = OPERATORS.into_iter().find(|operator| rest.starts_with(operator)) else {
             return value.cloned();
         };

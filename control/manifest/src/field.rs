@@ -41,8 +41,8 @@ impl Problem {
     /// One line, in the form that editors can follow.
     pub fn describe(&self, file: &str) -> String {
         let Self { line, field, message, is_error } = self;
-        let (severity, colon) =
-            (if *is_error { "error" } else { "warning" }, if field.is_empty() { "" } else { ": " });
+        let severity = if *is_error { "error" } else { "warning" };
+        let colon = if field.is_empty() { "" } else { ": " };
         printable(&format!("{file}:{line}: {severity}: {field}{colon}{message}")).into_owned()
     }
 }

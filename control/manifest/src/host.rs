@@ -147,8 +147,9 @@ fn link(field: &Field<'_>, application: &Application) -> Option<LinkSpec> {
         }
     };
     let named = field.get("capability").or_else(|| field.need("contract_id", "wasmcloud:httpserver"))?;
-    let (given, link_name, mut values) =
-        (named.text()?, link_name(field, ["link_name", "binding"]), field.strings("values"));
+    let given = named.text()?;
+    let link_name = link_name(field, ["link_name", "binding"]);
+    let mut values = field.strings("values");
     if matches!(given, "wascc:logging" | "wascc:extras") {
         return None;
     }
@@ -187,7 +188,8 @@ fn link(field: &Field<'_>, application: &Application) -> Option<LinkSpec> {
 /// There, `HOST` is the address to listen on, and by default every one.
 fn listen_as_wascc(values: &mut StringMap) {
     if !values.contains_key("ADDRESS") {
-        let (host, port) = (values.remove("HOST"), values.remove("PORT"));
+        let host = values.remove("HOST");
+        let port = values.remove("PORT");
         values.insert(
             "ADDRESS".to_owned(),
             format!("{}:{}", host.as_deref().unwrap_or("0.0.0.0"), port.as_deref().unwrap_or("8080")),

@@ -151,7 +151,8 @@ pub fn read(text: &str, context: &dyn ReadContext) -> ParsedFile {
         Ok(documents) => documents,
         Err(problem) => return ParsedFile { problems: vec![problem], ..ParsedFile::default() },
     };
-    let (reader, mut reading) = (Reader::new(context), ParsedFile::default());
+    let reader = Reader::new(context);
+    let mut reading = ParsedFile::default();
     for document in documents.iter().filter(|document| !document.is_null()) {
         add(&reader.root(document), &mut reading);
     }

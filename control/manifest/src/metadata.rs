@@ -14,7 +14,8 @@ pub(crate) fn read<'a>(root: &Field<'a>, api_version: &str) -> (Manifest, Option
     {
         given.warn(format!("it is read as {api_version}"));
     }
-    let (mut manifest, spec) = (Manifest::default(), root.need("spec", "…"));
+    let mut manifest = Manifest::default();
+    let spec = root.need("spec", "…");
     let Some(name) = name(root) else { return (manifest, spec) };
     let checked = name.text().and_then(|text| name.check(app::check_name(text).map(|()| text)));
     manifest.application.name = checked.unwrap_or_default().to_owned();

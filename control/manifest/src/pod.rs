@@ -37,7 +37,8 @@ pub(crate) fn read(root: &Field<'_>) -> Manifest {
     if containers.is_empty() && spec.get("containers").is_some_and(|list| list.is_list()) {
         spec.error("it has no containers; add one");
     }
-    let (application, mut names) = (&mut manifest.application, std::collections::BTreeSet::new());
+    let application = &mut manifest.application;
+    let mut names = std::collections::BTreeSet::new();
     for field in &containers {
         let unhonoured = [
             ("command", "a program has one entry point; give its arguments as args"),
@@ -121,7 +122,8 @@ fn variable(item: &Field<'_>, root: &Field<'_>) -> Option<Source> {
 
 /// The value of `metadata.name`, or of a path such as `metadata.labels['app']`.
 fn own_field(root: &Field<'_>, path: &str) -> Option<String> {
-    let (metadata, path) = (root.get("metadata")?, path.strip_prefix("metadata.")?);
+    let metadata = root.get("metadata")?;
+    let path = path.strip_prefix("metadata.")?;
     match path.split_once("['") {
         Some((map, key)) => metadata.strings(map).remove(key.strip_suffix("']")?),
         None if path == "namespace" => metadata.string(path).or(Some("default".to_owned())),

@@ -65,8 +65,10 @@ pub(crate) fn parse(
     if text.len() > max_size.get() {
         return Err(too_large(1, "it has"));
     }
-    let (mut documents, mut open) = (Vec::new(), Vec::<Open>::new());
-    let (mut anchors, mut size) = (HashMap::<usize, Node>::new(), 0);
+    let mut documents = Vec::new();
+    let mut open = Vec::<Open>::new();
+    let mut anchors = HashMap::<usize, Node>::new();
+    let mut size = 0;
     for (id, event) in Parser::new_from_str(text).enumerate() {
         let (event, span) = event.map_err(|error| {
             // The parser looks ahead, and has a greater limit of its own.
@@ -146,7 +148,9 @@ pub(crate) fn parse(
 
 /// Pairs `items` up, and takes in what `<<` merges.
 fn map(items: Vec<Node>) -> Result<Content, Problem> {
-    let (mut items, mut entries, mut merged) = (items.into_iter(), Vec::new(), Vec::new());
+    let mut items = items.into_iter();
+    let mut entries = Vec::new();
+    let mut merged = Vec::new();
     let mut keys = HashSet::new();
     while let (Some(key), Some(value)) = (items.next(), items.next()) {
         let Content::Text { text, is_quoted } = key.shape else {

@@ -48,7 +48,8 @@ fn read_template(spec: &Field<'_>, count: u32, application: &mut Application) {
     }
     let scaling =
         Scaling { count, spreads: metadata::selected("hostSelector", requirements), ..Scaling::default() };
-    let (mut guests, mut names) = (Vec::new(), std::collections::BTreeSet::new());
+    let mut guests = Vec::new();
+    let mut names = std::collections::BTreeSet::new();
     for field in spec.list("components") {
         let unhonoured = [
             ("imagePullSecret", PULL_SECRET),
@@ -83,8 +84,8 @@ fn read_template(spec: &Field<'_>, count: u32, application: &mut Application) {
     if guests.is_empty() && spec.need("components", "[{name: api, image: …}]").is_some() {
         spec.error("it has neither components nor a service; add one");
     }
-    (application.workloads, application.joins_imports) =
-        (guests.iter().map(|(workload, _)| workload.clone()).collect(), true);
+    application.workloads = guests.iter().map(|(workload, _)| workload.clone()).collect();
+    application.joins_imports = true;
     let mut builder = Builder {
         application,
         guests: &guests,
@@ -161,7 +162,8 @@ impl Builder<'_> {
             return;
         };
         let interfaces: Vec<&str> = field.list("interfaces").iter().filter_map(Field::text).collect();
-        let (mut values, mut sources) = (field.strings("config"), sets::layers(field));
+        let mut values = field.strings("config");
+        let mut sources = sets::layers(field);
         let backend = values.remove("backend");
         for item in field.list("interfaces").iter().filter(|_| (namespace, package) == ("wasi", "http")) {
             let known = ["incoming-handler", "outgoing-handler", "types"];
@@ -260,7 +262,8 @@ pub(crate) fn link_builtin(
         format!("({provider}/{link_name})")
     };
     let contract = field.context().provider(&image).map_or("", |builtin| builtin.contract.id).to_owned();
-    let (actor, target) = (End::Workload(guest.to_owned()), End::Workload(name.clone()));
+    let actor = End::Workload(guest.to_owned());
+    let target = End::Workload(name.clone());
     let joint = LinkSpec { actor, target, contract, link_name: link_name.to_owned(), sources, if_used: true };
     let is_same = |other: &&LinkSpec| {
         (&other.actor, &other.link_name) == (&joint.actor, &joint.link_name)

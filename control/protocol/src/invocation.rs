@@ -79,7 +79,8 @@ impl Invocation {
 
     /// The digest that the token holds. It covers both ends, the operation and the body.
     pub fn hash(&self) -> String {
-        let (origin, target) = (self.origin.url(), self.target_url());
+        let origin = self.origin.url();
+        let target = self.target_url();
         hex_sha256(&[origin.as_bytes(), target.as_bytes(), self.operation.as_bytes(), &self.msg])
     }
 

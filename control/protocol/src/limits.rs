@@ -84,7 +84,8 @@ impl Limit {
     pub fn set(&self, value: u64) -> Result<(), String> {
         let [least, most] = self.bounds;
         let Some(value) = usize::try_from(value).ok().filter(|value| (least..=most).contains(value)) else {
-            let (least, most) = (self.unit.show(least), self.unit.show(most));
+            let least = self.unit.show(least);
+            let most = self.unit.show(most);
             return Err(format!("--{} must be from {least} to {most}", self.flag));
         };
         self.value.store(value, Relaxed);

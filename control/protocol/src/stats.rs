@@ -160,7 +160,8 @@ pub fn quantile(latency: &[u64], share: f64) -> Option<f64> {
         if count > 0.0 && rank <= count {
             return Some(low + (high - low) * rank / count);
         }
-        (rank, low) = (rank - count, high);
+        rank -= count;
+        low = high;
     }
     None
 }

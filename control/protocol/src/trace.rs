@@ -23,8 +23,10 @@ impl Trace {
     /// `None` unless `header` is valid. The standard has such a header ignored, not refused.
     pub fn parse(header: impl AsRef<[u8]>) -> Option<Self> {
         let mut fields = header.as_ref().trim_ascii().splitn(5, |byte| *byte == b'-');
-        let ([version], id, parent, [flags]) =
-            (hex(fields.next()?)?, hex(fields.next()?)?, hex(fields.next()?)?, hex(fields.next()?)?);
+        let [version] = hex(fields.next()?)?;
+        let id = hex(fields.next()?)?;
+        let parent = hex(fields.next()?)?;
+        let [flags] = hex(fields.next()?)?;
         // A later version may add fields.
         let is_known = version != 0xff && (version > 0 || fields.next().is_none());
         (is_known && id != [0; 16] && parent != [0; 8]).then_some(Self {

@@ -48,12 +48,12 @@ impl Host {
         let mut nats = NatsOptions::default();
         nats.servers.push(data.lattice_rpc_url.parse().map_err(|_| Error::NoHost)?);
         if !data.lattice_rpc_user_seed.is_empty() {
-            (nats.jwt, nats.seed) =
-                (Some(data.lattice_rpc_user_jwt.clone()), Some(data.lattice_rpc_user_seed.clone()));
+            nats.jwt = Some(data.lattice_rpc_user_jwt.clone());
+            nats.seed = Some(data.lattice_rpc_user_seed.clone());
         }
         let connection = Connection::open(&nats, &data.provider_key).await?;
-        let (cluster, bodies) =
-            (Cluster::new(key, &data.cluster_issuers), Bodies::new(connection.clone(), &subjects, None));
+        let cluster = Cluster::new(key, &data.cluster_issuers);
+        let bodies = Bodies::new(connection.clone(), &subjects, None);
         let envelopes = Envelopes::new(Arc::new(cluster), &data.host_id, bodies);
         let caller = Caller::new(connection.clone(), subjects.clone(), envelopes.clone());
         Ok(Self { data: Arc::new(data), subjects, connection, envelopes, caller })
@@ -66,7 +66,8 @@ impl Host {
 
     /// Calls the actor of `link`.
     pub async fn call(&self, link: &Link, operation: &str, body: Bytes) -> Result<Bytes, CallError> {
-        let (origin, target) = (Arc::new(link.provider()), Arc::new(Entity::actor(&link.actor_id)));
+        let origin = Arc::new(link.provider());
+        let target = Arc::new(Entity::actor(&link.actor_id));
         self.caller.call(Call::new(origin, target, operation.to_owned(), body, self.deadline())).await
     }
 

@@ -27,10 +27,12 @@ impl Host {
     /// Serves `provider` until the host asks it to exit.
     pub async fn serve(self, provider: impl Provider) -> Result<(), Error> {
         let me = Entity::provider(&self.data.provider_key, "", &self.data.link_name);
-        let (own, nats) = (self.subjects.rpc(&me), self.connection.nats().clone());
+        let own = self.subjects.rpc(&me);
+        let nats = self.connection.nats().clone();
         let listen = |suffix: &str| nats.subscribe(format!("{own}.{suffix}"));
-        let (puts, deletes, shutdowns) =
-            (listen(PUT_LINK).await?, listen(DELETE_LINK).await?, listen(SHUTDOWN).await?);
+        let puts = listen(PUT_LINK).await?;
+        let deletes = listen(DELETE_LINK).await?;
+        let shutdowns = listen(SHUTDOWN).await?;
         let server = Arc::new(Server { host: self, provider, links: Mutex::default() });
         for link in &server.host.data.link_definitions {
             server.put_link(link).await;
@@ -80,8 +82,9 @@ impl<P: Provider> Server<P> {
 
     async fn answer_call(self: Arc<Self>, message: Message) {
         let Ok(invocation) = Invocation::decode(&message.payload) else { return };
-        let (id, actor, deadline) =
-            (invocation.id.clone(), invocation.origin.public_key.clone(), self.host.deadline());
+        let id = invocation.id.clone();
+        let actor = invocation.origin.public_key.clone();
+        let deadline = self.host.deadline();
         let result = async {
             let me = self
                 .links

@@ -46,7 +46,8 @@ impl Cache {
     }
 
     pub async fn blob(&self, wanted: &str, limit: u64) -> Option<Bytes> {
-        let (path, wanted) = (self.blob_path(wanted)?, wanted.to_owned());
+        let path = self.blob_path(wanted)?;
+        let wanted = wanted.to_owned();
         off_thread(move || crate::file::read_up_to(&path, limit).ok().filter(|bytes| digest(bytes) == wanted))
             .await
     }

@@ -104,7 +104,8 @@ impl Registries {
         let mut session = self.session(image, "pull").await?;
         let (manifest, digest) = session.manifest().await?;
         let total = check_layers(&manifest.layers, self.max_size())?;
-        let (mut layers, mut done) = (Vec::new(), 0);
+        let mut layers = Vec::new();
+        let mut done = 0;
         for layer in &manifest.layers {
             let bytes = match self.cache.blob(&layer.digest, self.max_size()).await {
                 Some(bytes) => bytes,

@@ -53,8 +53,8 @@ impl Layout {
             Self::Classic => return (PROVIDER_LAYER, PROVIDER_CONFIG, b"{}".into()),
             Self::Module => {}
             Self::Component { imports, exports } => {
-                (config["os"], config["component"]) =
-                    (json!("wasip2"), json!({ "imports": imports, "exports": exports }));
+                config["os"] = json!("wasip2");
+                config["component"] = json!({ "imports": imports, "exports": exports });
             }
         }
         (WASM_LAYER, WASM_CONFIG, config.to_string().into())
@@ -113,11 +113,13 @@ async fn upload(
     let config = describe(config_type, &settings);
     let size = module.len();
     let settings = &settings;
-    let (config_digest, layer_digest) = (&config.digest, &layer.digest);
+    let config_digest = &config.digest;
+    let layer_digest = &layer.digest;
     let push_config =
         |client: Client| async move { client.push_blob(reference, settings.clone(), config_digest).await };
     let push_layer = |client: Client| {
-        let (module, report) = (module.clone(), report.clone());
+        let module = module.clone();
+        let report = report.clone();
         let chunks = futures::stream::iter((0..size).step_by(CHUNK).map(move |start| {
             let end = size.min(start + CHUNK);
             report(end as u64, size as u64);

@@ -36,7 +36,8 @@ impl<'a> Pass<'a> {
                 release: release.to_owned(),
                 workload: unit.workload.name.clone(),
             };
-            let (own, inherited) = (name(&goal.release), name(former));
+            let own = name(&goal.release);
+            let inherited = name(former);
             let assignments = self.former_seats.get(&own).or(self.assignments.get(&inherited)).cloned();
             let assignments = self.assign_unit(&own, unit, assignments);
             self.assignments.insert(own, assignments);
@@ -49,8 +50,9 @@ impl<'a> Pass<'a> {
         unit: &mut Unit,
         assignments: Option<BTreeMap<String, u32>>,
     ) -> BTreeMap<String, u32> {
-        let (app, scaling, mut refusals) =
-            (cause.app.as_str(), &unit.workload.scaling, self.attempts.refusals(cause, self.now));
+        let app = cause.app.as_str();
+        let scaling = &unit.workload.scaling;
+        let mut refusals = self.attempts.refusals(cause, self.now);
         refusals.retain(|host, _| {
             self.found(host, &unit.slot).is_none_or(|found| found.fingerprint != unit.fingerprint)
         });
@@ -60,7 +62,8 @@ impl<'a> Pass<'a> {
         }
         // An application's parts go together, because a call within a host is the cheapest.
         hosts.sort_by_cached_key(|host| {
-            let (assigned, contents) = (self.assigned.get(host.id), &self.contents[host.id]);
+            let assigned = self.assigned.get(host.id);
+            let contents = &self.contents[host.id];
             let has_it = contents.contains_key(&unit.slot)
                 || assigned.is_some_and(|assigned| assigned.slots.contains(&unit.slot));
             let has_app = assigned.is_some_and(|assigned| assigned.apps.contains(app));
@@ -121,10 +124,8 @@ impl<'a> Pass<'a> {
         let matching: Vec<Host<'_>> = self.staying().filter(|host| offer(host).meets(spread)).collect();
         let labels: Vec<String> =
             spread.requirements.iter().map(|(name, value)| format!("{name}={value}")).collect();
-        let (labels, of) = (
-            labels.join(" "),
-            if spread.name.is_empty() { String::new() } else { format!(" of {:?}", spread.name) },
-        );
+        let labels = labels.join(" ");
+        let of = if spread.name.is_empty() { String::new() } else { format!(" of {:?}", spread.name) };
         let why = match matching.iter().find_map(|host| Some((host.name(), refusals.get(host.id)?))) {
             Some((host, why)) => format!("on {host}: {why}"),
             None if matching.is_empty() && !labels.is_empty() => {

@@ -83,8 +83,8 @@ impl Attempts {
                     || attempt.progress.prepared.is_some()
                     || now < attempt.needed + ATTEMPT_TTL)
         });
-        (self.in_flight, self.is_waiting) =
-            (self.all.values().filter(|attempt| attempt.is_in_flight).count(), false);
+        self.in_flight = self.all.values().filter(|attempt| attempt.is_in_flight).count();
+        self.is_waiting = false;
     }
 
     /// A deploy tries everything afresh, and looks its tags up again.
@@ -112,7 +112,8 @@ impl Attempts {
                 && round > attempt.after.1
                 && self.in_flight < if attempt.is_prepare { MAX_IN_FLIGHT / 2 } else { MAX_IN_FLIGHT }
             {
-                (attempt.is_in_flight, self.in_flight) = (true, self.in_flight + 1);
+                attempt.is_in_flight = true;
+                self.in_flight += 1;
                 self.due.push(Task { id, action });
             }
         }
@@ -133,7 +134,8 @@ impl Attempts {
         let (prepared, failure) =
             outcome.map_or_else(|why| (None, Some(excerpt(&why, 600))), |found| (found, None));
         attempt.progress = Progress { failure, tries: attempt.progress.tries.saturating_add(1), prepared };
-        (attempt.is_in_flight, attempt.after) = (false, (now + pause, round));
+        attempt.is_in_flight = false;
+        attempt.after = (now + pause, round);
     }
 
     /// The hosts on which something for `cause` has failed and is not due to be tried again, each with the reason.

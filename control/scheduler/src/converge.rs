@@ -65,7 +65,8 @@ struct Topic {
 
 impl Reconciler<'_, '_> {
     pub fn run(mut self) -> Findings {
-        let (goal, is_trial) = (self.goal, self.former.is_some());
+        let goal = self.goal;
+        let is_trial = self.former.is_some();
         let is_early = |link: &&Link| {
             link.contract_id != HTTP_SERVER
                 && self.pass.facts.links.get(&link.key()).is_none_or(|stored| is_same(stored, link))
@@ -175,7 +176,8 @@ impl Reconciler<'_, '_> {
     }
 
     fn unit(&mut self, unit: &Unit, may_start: bool, may_replace: bool) {
-        let (app, topic) = (&self.goal.app, self.topic(unit));
+        let app = &self.goal.app;
+        let topic = self.topic(unit);
         let ended = self.pass.hosts.iter().filter_map(|host| self.pass.found(host.id, &unit.slot));
         if let Some(status) =
             ended.filter(|found| found.fingerprint == unit.fingerprint).find_map(|found| found.exit_status)
@@ -211,7 +213,8 @@ impl Reconciler<'_, '_> {
         };
         let mut may_replace = may_replace && (!unit.is_provider() || unit.counts.keys().all(is_up));
         for (host, &count) in &unit.counts {
-            let (start, name) = (unit.start(app, host, count), self.pass.name(host));
+            let start = unit.start(app, host, count);
+            let name = self.pass.name(host);
             match self.pass.found(host, &unit.slot).cloned() {
                 None => self.act(&topic, start, "starting", may_start),
                 Some(found)
@@ -248,7 +251,8 @@ impl Reconciler<'_, '_> {
             self.note(&topic, Phase::Failed, why.clone());
         }
         let has_link = |contract: &str| {
-            let (actor_id, contract_id) = (unit.identity.key.clone(), contract.to_owned());
+            let actor_id = unit.identity.key.clone();
+            let contract_id = contract.to_owned();
             let next = self
                 .pass
                 .facts
@@ -287,7 +291,8 @@ impl Reconciler<'_, '_> {
     }
 
     fn link(&mut self, link: &Link, may: bool) {
-        let (goal, link_health) = (self.goal, self.pass.link_health(link));
+        let goal = self.goal;
+        let link_health = self.pass.link_health(link);
         let actor = goal.units.iter().find(|unit| unit.identity.key == link.actor_id);
         let name = actor.map_or(&link.actor_id, |unit| &unit.workload.name).clone();
         let topic = Topic { name, is_new: self.former.is_some_and(|former| goal.renews_link(former, link)) };
@@ -316,7 +321,8 @@ impl Reconciler<'_, '_> {
     }
 
     fn alias(&mut self, unit: &Unit, may: bool) {
-        let (alias, topic) = (&unit.identity.alias, self.topic(unit));
+        let alias = &unit.identity.alias;
+        let topic = self.topic(unit);
         let holder = self.pass.facts.aliases.get(alias).filter(|holder| **holder != unit.identity.key);
         let Some(holder) = holder.filter(|_| unit.workload.kind == Kind::Actor && self.pass.runs(&unit.slot))
         else {
@@ -342,7 +348,8 @@ impl Pass<'_> {
     pub fn components(&self, goal: &Goal, findings: &Findings) -> Vec<ComponentStatus> {
         let status = |unit: &Unit| {
             let mut status = ComponentStatus::default();
-            (status.name, status.id) = (unit.workload.name.clone(), unit.identity.key.clone());
+            status.name = unit.workload.name.clone();
+            status.id = unit.identity.key.clone();
             status.kind = match unit.slot {
                 Slot::Actor { .. } => "actor",
                 Slot::Provider { .. } => "capability",

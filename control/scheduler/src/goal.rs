@@ -86,7 +86,8 @@ impl Goal {
                 .map(|unit| (unit.identity.key.clone(), Some(unit)))
                 .ok_or(format!("a link names {name:?}, which the application does not have")),
         };
-        let ((actor_id, actor), (provider_id, target)) = (end(&joint.actor)?, end(&joint.target)?);
+        let (actor_id, actor) = end(&joint.actor)?;
+        let (provider_id, target) = end(&joint.target)?;
         let served = target
             .filter(|unit| unit.is_provider())
             .and_then(|unit| unit.identity.contracts.as_ref()?.first());

@@ -84,11 +84,9 @@ impl Pass<'_> {
         let Some(stored) = self.facts.links.get(&link.key()).filter(|stored| is_same(stored, link)) else {
             return LinkHealth::default();
         };
-        let (mut link_health, fingerprint, slot) = (
-            LinkHealth { is_stored: true, ..LinkHealth::default() },
-            fingerprint(stored),
-            Slot::of_provider(link),
-        );
+        let mut link_health = LinkHealth { is_stored: true, ..LinkHealth::default() };
+        let fingerprint = fingerprint(stored);
+        let slot = Slot::of_provider(link);
         let copies = || self.staying().filter(|host| self.found(host.id, &slot).is_some());
         let serves = |host: &Host<'_>| host.report.links.get(&fingerprint).is_some_and(|status| status.ready);
         for host in copies() {

@@ -67,7 +67,8 @@ impl Membership {
 
     /// The leader has just shown that it can hear. Gives the name of each host that this leaves dead.
     pub fn beat(&mut self) -> Vec<String> {
-        (self.beats, self.settling) = (self.beats.saturating_add(1), self.settling.saturating_sub(1));
+        self.beats = self.beats.saturating_add(1);
+        self.settling = self.settling.saturating_sub(1);
         let is_settled = self.settling == 0;
         let dead = self.members.extract_if(.., |_, member| {
             member.silence = member.silence.saturating_add(1);
@@ -83,7 +84,8 @@ impl Membership {
 
     /// The leader could not hear.
     pub fn gap(&mut self) {
-        (self.settling, self.stale_round) = (SETTLING, self.round);
+        self.settling = SETTLING;
+        self.stale_round = self.round;
     }
 
     /// The next survey, which lets the `released` hosts go.
@@ -110,11 +112,13 @@ impl Membership {
         }
         let is_news = report.is_some() && member.fingerprint != fingerprint;
         if report.is_some() {
-            (member.report, member.fingerprint) = (report, fingerprint.clone());
+            member.report = report;
+            member.fingerprint = fingerprint.clone();
         }
         // Without its report, an answer vouches only for the one that is here.
         let is_current = member.fingerprint == fingerprint;
-        (member.is_mute, member.is_missing) = (!is_current && is_too_large, !is_current && !is_too_large);
+        member.is_mute = !is_current && is_too_large;
+        member.is_missing = !is_current && !is_too_large;
         if is_current {
             member.round = round;
         }

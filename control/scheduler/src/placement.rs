@@ -86,7 +86,8 @@ fn quotas(count: u32, spreads: &[Spread]) -> Vec<u32> {
     let has_weights = spreads.iter().any(|spread| spread.weight > 0);
     let weights: Vec<u64> =
         spreads.iter().map(|spread| if has_weights { spread.weight.into() } else { 1 }).collect();
-    let (total, share) = (weights.iter().sum::<u64>(), |spread: usize| u64::from(count) * weights[spread]);
+    let total = weights.iter().sum::<u64>();
+    let share = |spread: usize| u64::from(count) * weights[spread];
     let mut quotas: Vec<u32> = (0..spreads.len()).map(|spread| (share(spread) / total) as u32).collect();
     let mut order: Vec<usize> = (0..spreads.len()).collect();
     order.sort_by_key(|spread| Reverse(share(*spread) % total));
@@ -138,7 +139,8 @@ impl<'a> Flow<'a> {
 
     /// For each host, the shortest way in which a further unit of `start` could end up raising it.
     fn ways(&self, start: usize) -> Vec<Option<AugmentingStep>> {
-        let (mut ways, mut is_queued) = (vec![None; self.totals.len()], vec![false; self.matches.len()]);
+        let mut ways = vec![None; self.totals.len()];
+        let mut is_queued = vec![false; self.matches.len()];
         let mut queue = VecDeque::from([(start, None)]);
         is_queued[start] = true;
         while let Some(way @ (spread, _)) = queue.pop_front() {

@@ -56,7 +56,9 @@ impl Record {
 
     /// Asks for `wanted` to run, or for nothing to, and gives the generation that says so.
     pub fn order(&mut self, wanted: Option<Release>) -> u64 {
-        (self.wanted, self.is_abandoned, self.generation) = (wanted, false, self.generation + 1);
+        self.wanted = wanted;
+        self.is_abandoned = false;
+        self.generation += 1;
         self.generation
     }
 }
@@ -150,7 +152,9 @@ impl State {
         if self.status.generation == record.generation {
             return false;
         }
-        (self.format, self.status.generation, self.failure) = (FORMAT, record.generation, None);
+        self.format = FORMAT;
+        self.status.generation = record.generation;
+        self.failure = None;
         self.is_on_trial = false;
         let Some(wanted) = &record.wanted else {
             *self = Self { format: FORMAT, status: self.status.clone(), ..Self::default() };
@@ -160,7 +164,8 @@ impl State {
         let identities = self.previous.iter().find(is_wanted).map(|previous| previous.identities.clone());
         self.candidate = Some(Release { identities: identities.unwrap_or_default(), ..wanted.clone() });
         if let Some(serving) = self.serving.as_mut().filter(|serving| serving.id == wanted.id) {
-            (serving.version, self.candidate) = (wanted.version.clone(), None);
+            serving.version = wanted.version.clone();
+            self.candidate = None;
             self.written.0.clear();
         }
         true
@@ -173,6 +178,8 @@ impl State {
     }
 
     pub(crate) fn give_up(&mut self, why: String) {
-        (self.candidate, self.is_on_trial, self.failure) = (None, false, Some(why));
+        self.candidate = None;
+        self.is_on_trial = false;
+        self.failure = Some(why);
     }
 }

@@ -57,7 +57,8 @@ impl Pass<'_> {
     /// Takes the next step for `app`, and says what is left to do, if anything. What is not wanted anywhere goes
     /// only if the application `is_settled`.
     pub fn retire(&mut self, app: &str, is_settled: bool) -> Option<Result<&'static str, String>> {
-        let (mut surplus, mut stages) = (Vec::new(), BTreeMap::<Stage, Vec<Action>>::new());
+        let mut surplus = Vec::new();
+        let mut stages = BTreeMap::<Stage, Vec<Action>>::new();
         let links = self.holdings.links.get(app).into_iter().flatten().copied();
         for link in links.filter(|link| !self.links.contains(&link.key())) {
             let stage = if link.contract_id == HTTP_SERVER { Stage::Entrances } else { Stage::Links };
@@ -77,8 +78,8 @@ impl Pass<'_> {
             stages.entry(Stage::Entrances).or_default();
         }
         for (host, slot) in self.holdings.slots.get(app).into_iter().flatten() {
-            let (found, wants) =
-                (&self.contents[host][slot], self.wants.get(&(slot.clone(), (*host).to_owned())));
+            let found = &self.contents[host][slot];
+            let wants = self.wants.get(&(slot.clone(), (*host).to_owned()));
             let wanted = wants.into_iter().flatten().map(|want| want.count).max().unwrap_or_default();
             if found.count <= wanted || found.exit_status.is_some() && self.slots.contains(slot) {
                 continue;

@@ -45,7 +45,8 @@ impl Pass<'_> {
         apps: &mut BTreeMap<String, App>,
         trials: &mut BTreeMap<String, Verification>,
     ) -> Vec<Target> {
-        let (mut claims, mut courses) = (Claims::default(), Vec::new());
+        let mut claims = Claims::default();
+        let mut courses = Vec::new();
         for (name, App { state, .. }) in apps.iter() {
             let mut course = Target::default();
             match state.serving.as_ref().map(|release| Goal::of(name, release, self.facts)) {
@@ -107,8 +108,8 @@ impl Pass<'_> {
             }
             let cause =
                 Cause { app: app.to_owned(), release: release.id.clone(), workload: workload.name.clone() };
-            let (allowed, refusals) =
-                (self.allowed(&workload.scaling), self.attempts.refusals(&cause, self.now));
+            let allowed = self.allowed(&workload.scaling);
+            let refusals = self.attempts.refusals(&cause, self.now);
             let hosts = if allowed.is_empty() { self.staying().collect() } else { allowed };
             let host = hosts.iter().min_by_key(|host| (host.is_suspect, refusals.contains_key(host.id)));
             let Some(host) = host else {

@@ -66,7 +66,8 @@ pub(crate) struct Found {
 
 /// All on `host` that the scheduler started, and every provider.
 pub(crate) fn contents(host: &Host<'_>) -> BTreeMap<Slot, Found> {
-    let (inventory, mut contents) = (&host.report.inventory, BTreeMap::new());
+    let inventory = &host.report.inventory;
+    let mut contents = BTreeMap::new();
     let found = |annotations: &StringMap| Found {
         owner: schedule::application(annotations).map(str::to_owned),
         count: 1,
@@ -148,8 +149,9 @@ pub(crate) struct Unit {
 
 impl Unit {
     pub fn new(app: &str, workload: &Workload, identity: &Prepared, facts: &Facts) -> Self {
-        let (app, key, assignment) =
-            (app.to_owned(), identity.key.clone(), assignment(workload, &identity.digest));
+        let app = app.to_owned();
+        let key = identity.key.clone();
+        let assignment = assignment(workload, &identity.digest);
         let (slot, fingerprint) = match &workload.kind {
             Kind::Actor => (Slot::Actor { app, key }, fingerprint(&assignment)),
             Kind::Provider { link_name, configuration } => (
@@ -171,7 +173,8 @@ impl Unit {
                 )
             }
         };
-        let (workload, identity) = (workload.clone(), identity.clone());
+        let workload = workload.clone();
+        let identity = identity.clone();
         Self {
             workload,
             identity,
@@ -193,20 +196,19 @@ impl Unit {
         } else {
             None
         };
-        let (reference, role, assignment) = (
-            self.workload.image.clone(),
-            self.workload.role(),
-            assignment(&self.workload, &self.identity.digest),
-        );
+        let reference = self.workload.image.clone();
+        let role = self.workload.role();
+        let assignment = assignment(&self.workload, &self.identity.digest);
         Prepare { reference, role, assignment, configuration, ..Prepare::default() }
     }
 
     /// Starts it for `app`. For an actor that runs, this sets its count, code and values.
     pub fn start(&self, app: &str, host: &str, count: u32) -> Action {
-        let (host_id, reference, digest) =
-            (host.to_owned(), self.workload.image.clone(), self.identity.digest.clone());
-        let (assignment, mut annotations) =
-            (Some(assignment(&self.workload, &digest)), schedule::annotations(app));
+        let host_id = host.to_owned();
+        let reference = self.workload.image.clone();
+        let digest = self.identity.digest.clone();
+        let assignment = Some(assignment(&self.workload, &digest));
+        let mut annotations = schedule::annotations(app);
         if self.workload.kind != Kind::Actor {
             annotations.insert(FINGERPRINT.to_owned(), self.fingerprint.clone());
         }

@@ -68,7 +68,8 @@ proptest! {
     fn spreads_follow_their_weights_whatever_runs(count in 0..100_000u32, zones in vec((1..1000u32, vec(0..50_000u32, 1..4)), 1..6)) {
         let spreads: Vec<(u8, u32)> = zones.iter().enumerate().map(|(zone, (weight, _))| (1 << zone, *weight)).collect();
         let hosts: Vec<(u8, u32)> = zones.iter().enumerate().flat_map(|(zone, (_, hosts))| hosts.iter().map(move |running| (1 << zone, *running))).collect();
-        let (counts, total) = (run(count, false, &spreads, &hosts, u32::MAX).counts, spreads.iter().map(|spread| spread.1).sum::<u32>());
+        let counts = run(count, false, &spreads, &hosts, u32::MAX).counts;
+        let total = spreads.iter().map(|spread| spread.1).sum::<u32>();
         for (zone, weight) in spreads {
             let got: u32 = hosts.iter().zip(&counts).filter(|(host, _)| host.0 == zone).map(|(_, count)| count).sum();
             prop_assert!((f64::from(got) - f64::from(count) * f64::from(weight) / f64::from(total)).abs() < 1.0);

@@ -141,7 +141,8 @@ impl Bucket {
     pub async fn swap(&self, key: &str, value: Bytes, revision: u64) -> Result<Option<u64>, StoreError> {
         self.check_connection()?;
         // What is changed by compare-and-set is read from the leader first.
-        let (size, limit) = (value.len(), self.jetstream.max_entry());
+        let size = value.len();
+        let limit = self.jetstream.max_entry();
         if size > limit && self.replicas() > 1 && revision > 0 {
             let cause = format!(
                 "an entry of {size} bytes is over the limit of {limit}; raise max_payload on the NATS servers"

@@ -52,7 +52,8 @@ impl Progress {
 impl Durable {
     /// If it has to be made, it gets `settings`, and explicit acks.
     pub fn new(stream: Stream, name: String, filter: String, mut settings: Value) -> Self {
-        (settings["durable_name"], settings["ack_policy"]) = (name.clone().into(), "explicit".into());
+        settings["durable_name"] = name.clone().into();
+        settings["ack_policy"] = "explicit".into();
         Self { stream, name, filter, settings }
     }
 
@@ -84,7 +85,8 @@ impl Durable {
 
     /// Every durable consumer of `stream`, by name.
     pub async fn list(stream: &Stream) -> Result<Vec<(String, Progress)>, StoreError> {
-        let (mut all, mut offset) = (Vec::new(), 0);
+        let mut all = Vec::new();
+        let mut offset = 0;
         loop {
             let page = stream.succeeded(stream.ask("CONSUMER.LIST", json!({ "offset": offset })).await?)?;
             let consumers = page["consumers"].as_array().map_or(&[][..], Vec::as_slice);

@@ -51,7 +51,8 @@ impl Feed {
     /// It starts after the sequence `through`.
     pub async fn open(durable: Durable, through: u64) -> Result<Self, StoreError> {
         let nats = durable.stream.jetstream.connection.nats();
-        let (inbox, now) = (nats.new_inbox(), Instant::now());
+        let inbox = nats.new_inbox();
+        let now = Instant::now();
         let deliveries =
             nats.subscribe(inbox.clone()).await.map_err(|error| durable.stream.failed(error.to_string()))?;
         Ok(Self {
@@ -108,7 +109,8 @@ impl Feed {
     fn take(&mut self, message: Message) -> Option<Item> {
         let receipt = Receipt(message.reply.filter(|_| message.status.is_none())?);
         let [count, sequence, number, _] = receipt.numbers()?;
-        (self.since_pull, self.next_check) = (self.since_pull + 1, Instant::now() + IDLE_CHECK);
+        self.since_pull += 1;
+        self.next_check = Instant::now() + IDLE_CHECK;
         let follows_on = self.unbroken.is_some_and(|unbroken| unbroken + 1 == number);
         // First deliveries are in order, so one that is given closes every gap before it.
         if follows_on || count == 1 && sequence > self.through {
@@ -120,7 +122,9 @@ impl Feed {
         if !follows_on || count > 1 {
             self.owed = sequence - 1;
         }
-        let (subject, payload, headers) = (message.subject.to_string(), message.payload, message.headers);
+        let subject = message.subject.to_string();
+        let payload = message.payload;
+        let headers = message.headers;
         self.held = Some((
             Entry {
                 subject,
@@ -145,7 +149,8 @@ impl Feed {
     }
 
     async fn check(&mut self) -> Result<(), StoreError> {
-        let (end, progress) = (self.find_end(self.through).await?, self.durable.ensure().await?);
+        let end = self.find_end(self.through).await?;
+        let progress = self.durable.ensure().await?;
         self.owed = if progress.waiting == 0 { end } else { progress.delivered.min(end) };
         self.next_check = Instant::now() + IDLE_CHECK;
         Ok(())
@@ -157,7 +162,8 @@ impl Feed {
         let request = json!({ "batch": BATCH, "expires": (PULL + PULL / 9).as_nanos() as u64 }).to_string();
         let sent =
             stream.jetstream.connection.publish(subject, Some(self.inbox.clone()), request.into()).await;
-        (self.next_pull, self.since_pull) = (Instant::now() + PULL, 0);
+        self.next_pull = Instant::now() + PULL;
+        self.since_pull = 0;
         sent.map_err(|error| stream.failed(error.to_string()))
     }
 }

@@ -125,10 +125,8 @@ impl Log {
         let Some(after) = write.after.filter(|_| self.has_replicas.load(Relaxed)) else {
             return self.publish(subject, headers, payload).await;
         };
-        let (id, replaced) = (
-            rand::random_range(1..=u64::MAX),
-            if write.replaces { after.lineage } else { Lineage::default() },
-        );
+        let id = rand::random_range(1..=u64::MAX);
+        let replaced = if write.replaces { after.lineage } else { Lineage::default() };
         headers.insert(lineage::HEADER, replaced.followed_by(id));
         for pause in BACKOFF.delays().take(MAX_SENDS) {
             if let Some(sequence) = self.publish(subject, headers.clone(), payload.clone()).await? {

@@ -90,7 +90,8 @@ impl Scan {
         self.caught_up = info.pending == 0;
         let is_removal = matches!(header(&message, "KV-Operation"), Some("DEL" | "PURGE"))
             || header(&message, "Nats-Marker-Reason").is_some();
-        let (subject, payload) = (message.subject.to_string(), message.payload.clone());
+        let subject = message.subject.to_string();
+        let payload = message.payload.clone();
         Ok(Some(Entry {
             subject,
             sequence: info.stream_sequence,

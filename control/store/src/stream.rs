@@ -48,7 +48,8 @@ impl Stream {
     pub async fn ensure(&self, mut settings: Value) -> Result<Value, StoreError> {
         let mut info = self.ask("STREAM.INFO", json!({})).await?;
         if info["error"]["err_code"] == NO_STREAM {
-            (settings["name"], settings["storage"]) = (self.name.into(), "file".into());
+            settings["name"] = self.name.into();
+            settings["storage"] = "file".into();
             settings["num_replicas"] = self.jetstream.replicas.into();
             settings["max_bytes"] = self.jetstream.max_bytes().into();
             info = self.ask("STREAM.CREATE", settings).await?;

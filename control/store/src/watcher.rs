@@ -111,9 +111,10 @@ impl Watcher {
 
     /// If it `restores`, keys that have gone without a mark are written back, and the listing fails so as to be made again.
     async fn list(&mut self, bucket: Bucket, restores: bool) -> Result<Batch, StoreError> {
-        let (stream, keys) = (&bucket.store.stream_name, format!("{}>", bucket.store.prefix));
-        let (mut feed, mut listing) =
-            (Scan::open(&bucket.jetstream, stream, keys, DeliverPolicy::LastPerSubject).await?, Vec::new());
+        let stream = &bucket.store.stream_name;
+        let keys = format!("{}>", bucket.store.prefix);
+        let mut feed = Scan::open(&bucket.jetstream, stream, keys, DeliverPolicy::LastPerSubject).await?;
+        let mut listing = Vec::new();
         while let Some(entry) = feed.next().await? {
             listing.push(Change::new(&bucket, entry));
         }
@@ -146,7 +147,8 @@ impl Watcher {
             }
         }
         changes.sort_by_key(|change| change.revision);
-        (self.bucket, self.feed) = (bucket, Some(feed));
+        self.bucket = bucket;
+        self.feed = Some(feed);
         Ok(self.remember(revision, changes))
     }
 
@@ -170,7 +172,8 @@ impl Watcher {
                 None => self.known.remove(key),
             };
         }
-        (self.revision, self.heard) = (revision, Instant::now());
+        self.revision = revision;
+        self.heard = Instant::now();
         Batch { changes, revision }
     }
 }

@@ -35,8 +35,8 @@ pub(crate) async fn load(control: &Arc<Control>, tasks: &mut JoinSet<()>) {
 }
 
 async fn ask(control: &Control) -> Result<(), String> {
-    let (subject, labels) =
-        (control.subjects.config_service(), json!({ "labels": control.identity.labels() }));
+    let subject = control.subjects.config_service();
+    let labels = json!({ "labels": control.identity.labels() });
     let reply =
         control.connection.request(subject, labels.to_string().into(), Instant::now() + TIMEOUT).await;
     let settings: HostSettings = parse(&reply.map_err(|error| error.to_string())?)?;

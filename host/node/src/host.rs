@@ -139,7 +139,8 @@ impl Host {
             tracing::info!("serving metrics at http://{}/metrics", endpoint.address);
             metrics = Some(endpoint);
         }
-        let (began, mut warned) = (Instant::now(), None::<Instant>);
+        let began = Instant::now();
+        let mut warned = None::<Instant>;
         loop {
             match Box::pin(Self::assemble(config.clone(), topics.clone())).await {
                 Err(error) if error.may_pass() && began.elapsed() < config.start_timeout => {
@@ -193,7 +194,8 @@ impl Host {
         let jetstream = JetStream::new(connection.clone(), config.js_domain.as_deref())
             .with_replicas(config.js_replicas)
             .with_max_bytes(config.js_max_bytes);
-        let (address, domain) = (connection.address().to_owned(), config.js_domain.clone());
+        let address = connection.address().to_owned();
+        let domain = config.js_domain.clone();
         let no_jetstream = |error: StoreError| match error.is_refusal() {
             true => StartError::Store(error),
             false => StartError::JetStream {
@@ -238,8 +240,10 @@ impl Host {
             config.policy.map(|service| Policy::start(service, connection.clone(), identity.clone()));
         let (policy, policy_changes) = OptionFuture::from(policy).await.unzip();
         let mut environment = Environment::new(subjects.clone(), config.control);
-        (environment.rpc, environment.js_domain) = (config.rpc, config.js_domain.clone());
-        (environment.reserved_subjects, environment.js_replicas) = (topics, config.js_replicas);
+        environment.rpc = config.rpc;
+        environment.js_domain = config.js_domain.clone();
+        environment.reserved_subjects = topics;
+        environment.js_replicas = config.js_replicas;
         environment.js_max_bytes = config.js_max_bytes;
         // Native providers export only over HTTP.
         environment.traces_url =
@@ -290,7 +294,8 @@ impl Host {
         let supervisor = Supervisor::start(identity.clone(), loader.clone(), starter);
         tasks.spawn(beat(config.heartbeat, supervisor.clone(), events.clone(), connection.clone()));
 
-        let (stop, requests) = (watch::Sender::new(None), TaskTracker::new());
+        let stop = watch::Sender::new(None);
+        let requests = TaskTracker::new();
         let control = Arc::new(Control {
             connection,
             jetstream,
@@ -313,7 +318,8 @@ impl Host {
         if config.config_service {
             config_service::load(&control, &mut tasks).await;
         }
-        let (direct, listeners) = (control.router.listen_directly().await, control.listen().await);
+        let direct = control.router.listen_directly().await;
+        let listeners = control.listen().await;
         let scheduler = OptionFuture::from(lease.map(|lease| Scheduler::start(control.clone(), lease))).await;
         let HostSummary { friendly_name, labels, version, .. } = control.identity.summary();
         let data = json!({ "friendly_name": friendly_name, "labels": labels, "uptime_seconds": 0, "version": version });

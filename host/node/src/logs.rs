@@ -46,7 +46,8 @@ impl Logs {
     pub fn write(&self, guest: &str, channel: Channel, text: &str) {
         let time_ms =
             SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
-        let (line, written) = (Line { time_ms, channel, text: text.to_owned() }, Instant::now());
+        let line = Line { time_ms, channel, text: text.to_owned() };
+        let written = Instant::now();
         let mut rings = self.rings.lock();
         let Rings { by_guest, bytes } = &mut *rings;
         let ring = by_guest.entry(guest.to_owned()).or_insert(Ring {
@@ -56,12 +57,14 @@ impl Logs {
             written,
         });
         *bytes -= ring.bytes;
-        (ring.bytes, ring.written) = (ring.bytes + size(&line), written);
+        ring.bytes += size(&line);
+        ring.written = written;
         ring.lines.push_back(line);
         while ring.bytes > self.limits.guest_log.get()
             && let Some(oldest) = ring.lines.pop_front()
         {
-            (ring.bytes, ring.first) = (ring.bytes - size(&oldest), ring.first + 1);
+            ring.bytes -= size(&oldest);
+            ring.first += 1;
         }
         *bytes += ring.bytes;
         if *bytes > self.limits.guest_logs.get() {
@@ -107,7 +110,8 @@ impl Ring {
         let tail = query.tail.map_or(0, |tail| end.saturating_sub(tail as u64)).max(self.first);
         // A place beyond the end is from before this guest was forgotten.
         let wanted = query.from.map_or(tail, |from| if from > end { 0 } else { from });
-        let (start, mut bytes) = (wanted.max(self.first), 0);
+        let start = wanted.max(self.first);
+        let mut bytes = 0;
         let fits = |line: &&Line| {
             bytes += size(line);
             bytes <= MAX_PAGE_BYTES
@@ -121,7 +125,8 @@ impl Ring {
 
 #[tokio::test]
 async fn a_flood_is_bounded_and_a_reader_learns_what_it_missed() {
-    let (logs, line) = (Logs::default(), "x".repeat(960));
+    let logs = Logs::default();
+    let line = "x".repeat(960);
     for guest in 0..40 {
         (0..2000).for_each(|_| logs.write(&guest.to_string(), Channel::Stdout, &line));
     }

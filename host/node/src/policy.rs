@@ -161,7 +161,8 @@ impl Policy {
     }
 
     async fn ask(&self, request_id: String, question: Question) -> Result<Answer, String> {
-        let (summary, topic) = (self.identity.summary(), &self.service.topic);
+        let summary = self.identity.summary();
+        let topic = &self.service.topic;
         let host = Host {
             public_key: summary.id,
             lattice_id: summary.lattice,
@@ -194,7 +195,8 @@ impl Policy {
             }
         };
         if let Some(reply) = message.reply {
-            let (connection, body) = (self.connection.clone(), outcome.to_string());
+            let connection = self.connection.clone();
+            let body = outcome.to_string();
             tokio::spawn(async move { connection.publish(reply.to_string(), None, body.into()).await });
         }
     }
@@ -241,7 +243,8 @@ fn a_flood_of_questions_pushes_out_old_answers_but_no_revocation() {
         Question { action: Action::StartActor, source: Source::default(), target }
     };
     let mut answers = Answers::default();
-    let (revoked, old) = (answers.get(&question(0), |_| false), answers.get(&question(1), |_| false));
+    let revoked = answers.get(&question(0), |_| false);
+    let old = answers.get(&question(1), |_| false);
     *revoked.changed.lock() = Some(Answer { request_id: String::new(), permitted: false, message: None });
     for number in 2..3 * MAX_ANSWERS {
         answers.get(&question(number), |_| false);

@@ -49,7 +49,8 @@ pub struct Context {
 
 impl Context {
     pub(crate) fn new(call: Call, host: Arc<dyn Host>, settings: Arc<Settings>) -> Arc<Self> {
-        let (deadline, failure) = (Mutex::new(call.deadline), Mutex::default());
+        let deadline = Mutex::new(call.deadline);
+        let failure = Mutex::default();
         Arc::new(Self {
             call,
             host,

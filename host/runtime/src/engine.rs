@@ -145,8 +145,8 @@ impl Runtime {
                 })
                 .ok()
         });
-        let (modules, components) =
-            (module::linker(&engine).map_err(failed)?, component::linker(&engine).map_err(failed)?);
+        let modules = module::linker(&engine).map_err(failed)?;
+        let components = component::linker(&engine).map_err(failed)?;
         let ticker = Ticker::start(engine).map_err(|error| LoadError::Engine(error.to_string()))?;
         let budget = Budget::new(instances, limits.table_elements.clone());
         let settings = Arc::new(Settings { limits, extensions });

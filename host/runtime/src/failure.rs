@@ -18,7 +18,8 @@ pub(crate) fn operation(call: &Call) -> String {
 }
 
 pub(crate) fn timed_out(call: &Call) -> CallError {
-    let (actor, operation) = (&call.target, operation(call));
+    let actor = &call.target;
+    let operation = operation(call);
     TimedOut
         .because(format!("{actor} timed out in {operation}; --call-timeout-ms sets how long a call may take"))
 }
@@ -34,7 +35,8 @@ pub(crate) fn log_exception(error: &CallError, context: &Context) {
 impl InstanceData {
     /// The error for a guest that said it failed, with the words `error`.
     pub fn reported(&self, error: &str) -> CallError {
-        let (said, actor) = (excerpt(error, MAX_DETAIL), &self.context.call.target);
+        let said = excerpt(error, MAX_DETAIL);
+        let actor = &self.context.call.target;
         match (self.context.last_failure(), &self.share.refusal) {
             // A guest that passes on a refusal keeps its kind, so the first caller learns the cause.
             (Some(cause), _) if cause.kind != Failed && error.contains(&cause.message) => {
@@ -78,8 +80,8 @@ impl InstanceData {
     }
 
     fn failure(&self, cause: &CallError, details: impl IntoIterator<Item = String>) -> CallError {
-        let (call, verb) =
-            (&self.context.call, if cause.kind == Trapped { "trapped" } else { "was stopped" });
+        let call = &self.context.call;
+        let verb = if cause.kind == Trapped { "trapped" } else { "was stopped" };
         let mut message = match cause.kind {
             // Its words are another guest's, which the first line never holds.
             Failed => {

@@ -131,8 +131,8 @@ impl Guest {
         host: Arc<dyn Host>,
         work: impl FnOnce(InstanceData) -> F,
     ) -> Result<T, CallError> {
-        let (share, context) =
-            (self.shared.budget.share(host.usage())?, Context::new(call, host, self.shared.settings.clone()));
+        let share = self.shared.budget.share(host.usage())?;
+        let context = Context::new(call, host, self.shared.settings.clone());
         let mut work = pin!(work(InstanceData { context: context.clone(), share }));
         // A guest that is waiting lets the ticker sleep.
         let work = std::future::poll_fn(|task| {

@@ -58,7 +58,8 @@ pub(crate) fn sandbox(context: &Arc<Context>) -> WasiCtxBuilder {
 
 /// Hands the call to a command as its argument and input. The pipe gets what it prints.
 pub(crate) fn for_call(context: &Arc<Context>) -> (WasiCtxBuilder, MemoryOutputPipe) {
-    let (mut wasi, output) = (sandbox(context), MemoryOutputPipe::new(context.limits().body.get()));
+    let mut wasi = sandbox(context);
+    let output = MemoryOutputPipe::new(context.limits().body.get());
     wasi.args(&["actor", &context.call.operation]);
     wasi.stdin(MemoryInputPipe::new(context.call.body.clone())).stdout(output.clone());
     (wasi, output)

@@ -243,7 +243,8 @@ pub(crate) fn system_refusal(error: &wasmtime::Error) -> Option<CallError> {
 }
 
 pub(crate) fn over_memory_limit(wanted: u64, limit: usize) -> String {
-    let (wanted, limit) = (ByteSize(wanted), ByteSize(limit as u64));
+    let wanted = ByteSize(wanted);
+    let limit = ByteSize(limit as u64);
     format!(
         "it asked for {wanted} of memory, and an instance may have {limit}; raise --max-memory to allow more"
     )

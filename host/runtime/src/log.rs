@@ -82,7 +82,8 @@ impl GuestLog {
     pub fn say(&self, channel: Channel, text: &[u8]) {
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_LINE)]);
         self.host.hear(channel, &text);
-        let (actor, text) = (self.actor.public_key.as_str(), text.trim_end());
+        let actor = self.actor.public_key.as_str();
+        let text = text.trim_end();
         // A classic actor has no standard error, and logs its panic.
         if channel == Channel::Stderr || text.starts_with("panicked at ") {
             self.look_for_exception(text);

@@ -59,7 +59,8 @@ impl Ticker {
 }
 
 fn tick(engine: &Engine, flags: &Flags) {
-    let (mut idle, mut quick) = (0, 0);
+    let mut idle = 0;
+    let mut quick = 0;
     while !flags.stopped.load(SeqCst) {
         if flags.is_hurried.swap(false, Relaxed) {
             quick = QUICK_TICKS;

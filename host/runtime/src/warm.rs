@@ -152,7 +152,8 @@ impl<T: Reusable, I: Send + 'static> Checkout<T, I> {
         let InstanceData { context, share } = self.store.data_mut().as_mut();
         let Some((warm, _)) = context.host.warm().filter(|(warm, _)| !warm.is_given_up()) else { return };
         let idle = warm.idle.clone();
-        let (context, budget) = (context.clone(), share.budget.clone());
+        let context = context.clone();
+        let budget = share.budget.clone();
         if self.calls >= MAX_CALLS
             || share.refusal.is_some()
             || !budget.has_plenty()

@@ -86,7 +86,8 @@ async fn load(runtime: &Runtime, wasm: Vec<u8>) -> Arc<Guest> {
 }
 
 async fn call(guest: &Guest, operation: &'static str, body: &[u8], timeout: Duration) -> CallResult {
-    let (origin, target) = (Entity::actor("MCALLER").into(), Entity::actor("MGUEST").into());
+    let origin = Entity::actor("MCALLER").into();
+    let target = Entity::actor("MGUEST").into();
     guest
         .call(
             Call::new(origin, target, operation, body.to_vec().into(), Instant::now() + timeout),
@@ -193,7 +194,8 @@ async fn every_pointer_is_checked() {
             "(drop (call $call (i32.const 0) (i32.const 0) {namespace} (i32.const 0) (i32.const 1) {body}))"
         )
     };
-    let (good, bad) = ("(i32.const 0) (i32.const 1)", "(i32.const 65535) (i32.const -1)");
+    let good = "(i32.const 0) (i32.const 1)";
+    let bad = "(i32.const 65535) (i32.const -1)";
     let cases = [
         format!("(call $respond {bad})"),
         format!("(call $fail {bad})"),
@@ -246,7 +248,8 @@ async fn wasi_does_not_let_a_guest_keep_its_thread() {
     let write = "(drop (memory.grow (i32.const 1000))) (i32.store (i32.const 4) (i32.const 20000000))
         (drop (call $write (i32.const 1) (i32.const 0) (i32.const 1) (i32.const 8)))";
     let guest = load(&runtime(|_| {}), actor("wasmbus", imports, write)).await;
-    let (mut writing, mut turns) = (std::pin::pin!(call(&guest, "Op", b"", LONG)), 0);
+    let mut writing = std::pin::pin!(call(&guest, "Op", b"", LONG));
+    let mut turns = 0;
     std::future::poll_fn(|context| {
         turns += 1;
         writing.as_mut().poll(context)
@@ -290,8 +293,8 @@ async fn memory_is_limited_per_instance_and_per_host() {
 #[tokio::test]
 async fn a_full_pool_refuses_at_once_and_recovers() {
     let runtime = runtime(|limits| limits.instances = 2);
-    let (waiter, quick) =
-        (load(&runtime, relay("wasmbus", "slow")).await, load(&runtime, actor("wasmbus", "", "")).await);
+    let waiter = load(&runtime, relay("wasmbus", "slow")).await;
+    let quick = load(&runtime, actor("wasmbus", "", "")).await;
     let mut waiting = [(); 2].map(|()| Box::pin(call(&waiter, "Op", b"", LONG)));
     for call in &mut waiting {
         assert!(tokio::time::timeout(Duration::ZERO, call).await.is_err());
@@ -346,8 +349,8 @@ async fn an_instance_never_sees_an_earlier_callers_memory() {
 fn instances_start_clean_on_a_kernel_that_cannot_scan_pages_or_make_memory_files() {
     use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
     let missing = [libc::SYS_ioctl, libc::SYS_memfd_create].map(|call| (call, Vec::new())).into();
-    let (refusal, machine) =
-        (SeccompAction::Errno(libc::ENOSYS as u32), std::env::consts::ARCH.try_into().unwrap());
+    let refusal = SeccompAction::Errno(libc::ENOSYS as u32);
+    let machine = std::env::consts::ARCH.try_into().unwrap();
     let filter: BpfProgram =
         SeccompFilter::new(missing, SeccompAction::Allow, refusal, machine).unwrap().try_into().unwrap();
     // The filter holds for one thread, and those that it starts.
@@ -402,7 +405,8 @@ async fn a_module_that_could_never_run_is_refused_when_it_loads() {
 
 #[tokio::test]
 async fn one_digest_is_compiled_once_and_damaged_or_exposed_code_is_not_used() {
-    let (directory, wasm) = (tempfile::tempdir().unwrap(), relay("wasmbus", "other"));
+    let directory = tempfile::tempdir().unwrap();
+    let wasm = relay("wasmbus", "other");
     let cache = directory.path().join("code");
     let start = async || {
         let runtime = Runtime::start(config(Some(&cache))).unwrap();

@@ -72,7 +72,8 @@ mod wasm {
             let text = panic.to_string();
             __console_log(text.as_ptr(), text.len());
         }));
-        let (mut operation, mut body) = (vec![0; operation_length], vec![0; body_length]);
+        let mut operation = vec![0; operation_length];
+        let mut body = vec![0; body_length];
         // SAFETY: the caller promises that these are the lengths that the host will write.
         unsafe { __guest_request(operation.as_mut_ptr(), body.as_mut_ptr()) };
         match dispatch(&String::from_utf8_lossy(&operation), &body) {

@@ -88,7 +88,8 @@ impl Blobstore<'_> {
 
     /// Starts an object that is too large to hold, or that arrives over several calls.
     pub fn upload(self, container: &str, object: &str, content_type: Option<&str>) -> Result<Upload> {
-        let (name, content_type) = (ObjectName::new(container, object), content_type.map(str::to_owned));
+        let name = ObjectName::new(container, object);
+        let content_type = content_type.map(str::to_owned);
         let request =
             PutObjectRequest { chunk: chunk(&name, 0, &[], false), content_type, content_encoding: None };
         let stream_id = self.call(PUT_OBJECT, &request)?.stream_id;
@@ -103,7 +104,8 @@ impl Blobstore<'_> {
     /// As much of `range` as `object` has. It fails if the object is replaced meanwhile.
     pub fn get_range(self, container: &str, object: &str, range: Range<u64>) -> Result<Vec<u8>> {
         let before = self.object_info(container, object)?;
-        let (mut content, end) = (Vec::new(), range.end.min(before.content_length));
+        let mut content = Vec::new();
+        let end = range.end.min(before.content_length);
         for start in (range.start..end).step_by(CHUNK_SIZE) {
             let last = end.min(start + CHUNK_SIZE as u64) - 1;
             content.append(&mut self.first_chunk(container, object, Some(start), Some(last))?.bytes);

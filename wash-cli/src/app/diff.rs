@@ -39,7 +39,8 @@ impl Diff {
         let file = is_file(&self.what).then(|| {
             ManifestFile::read(Path::new(&self.what), self.reading.expand_env, Files::Sent)?.sound()
         });
-        let (file, client) = (file.transpose()?, self.lattice.connect().await?);
+        let file = file.transpose()?;
+        let client = self.lattice.connect().await?;
         let later: Vec<(String, Vec<Value>)> = match &file {
             Some(file) => {
                 ensure!(
@@ -51,7 +52,9 @@ impl Diff {
             }
             None => vec![(self.what.clone(), stored(&client, &self.what, self.to.clone()).await?)],
         };
-        let (known, mut lines, mut changes) = (client.applications().await?, Vec::new(), Vec::new());
+        let known = client.applications().await?;
+        let mut lines = Vec::new();
+        let mut changes = Vec::new();
         let mut warnings = Vec::new();
         for (index, (name, documents)) in later.into_iter().enumerate() {
             let present = known.iter().find(|summary| summary.name == name);
@@ -74,7 +77,9 @@ impl Diff {
                     ));
                 }
             }
-            let (mut before, mut after, first) = (fields(&earlier), fields(&documents), lines.len());
+            let mut before = fields(&earlier);
+            let mut after = fields(&documents);
+            let first = lines.len();
             let application = file.as_ref().map(|file| (file, &file.reading.manifests[index].application));
             let moved = match (&from, application) {
                 (Some(from), Some((_, application))) => images::moved_since(&client, application, from).await,
@@ -100,14 +105,16 @@ impl Diff {
                 }
             });
             for path in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
-                let (old, new) = (before.get(path), after.get(path));
+                let old = before.get(path);
+                let new = after.get(path);
                 if old == new {
                     continue;
                 }
                 let shown = |value: &Value| {
                     if path.starts_with("Secret[") { "(secret)".into() } else { value.clone() }
                 };
-                let (old, new) = (old.map(shown), new.map(shown));
+                let old = old.map(shown);
+                let new = new.map(shown);
                 lines.extend(
                     [('-', &old), ('+', &new)]
                         .into_iter()

@@ -50,7 +50,8 @@ async fn store(
     domain: Option<&str>,
     replaces: bool,
 ) -> Result<Vec<Reply>> {
-    let (applications, mut replies) = (file.documents(sealer)?, Vec::new());
+    let applications = file.documents(sealer)?;
+    let mut replies = Vec::new();
     file.upload(client, domain).await?;
     for documents in applications {
         let text = text_of(&documents);
@@ -123,7 +124,8 @@ pub(super) async fn deploy(
         "a file says its own version; give a version only after an application's name"
     );
     let file = ManifestFile::read(Path::new(what), reading.expand_env, Files::Sent)?.sound()?;
-    let (client, lattice) = (command.connect().await?, &command.lattice);
+    let client = command.connect().await?;
+    let lattice = &command.lattice;
     check_names(&file, &client).await?;
     let stored =
         store(&file, &client, || reading.seal.sealer(lattice), lattice.js_domain.as_deref(), replaces)
@@ -170,7 +172,8 @@ pub async fn run(
     timeout: Option<Duration>,
     format: Format,
 ) -> Result<Report> {
-    let (mut replies, mut reports) = (Vec::new(), Vec::new());
+    let mut replies = Vec::new();
+    let mut reports = Vec::new();
     for (name, version) in versions {
         let request = Request { version, ..Request::default() };
         images::left_behind_by_version(client, &name, &request).await.iter().for_each(note);

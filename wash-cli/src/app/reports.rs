@@ -87,7 +87,8 @@ pub(super) fn validate(path: &Path, expands: bool) -> Result<Report> {
         .map(|path| format!("{}: warning: {path} is not a file; build it before you deploy", file.name))
         .collect();
     absent.iter().for_each(note);
-    let (mut lines, mut applications) = (vec![format!("{} is valid", file.name)], Vec::new());
+    let mut lines = vec![format!("{} is valid", file.name)];
+    let mut applications = Vec::new();
     for manifest in &file.reading.manifests {
         let application = &manifest.application;
         let names: Vec<&str> = application.workloads.iter().map(|workload| workload.name.as_str()).collect();

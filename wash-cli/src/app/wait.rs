@@ -34,7 +34,10 @@ impl Waiter<'_> {
 
     async fn until(&self, goal: Phase) -> Result<Option<Status>> {
         let Some(timeout) = self.timeout else { return Ok(None) };
-        let (name, started, mut told, mut failing_since) = (self.name, Instant::now(), String::new(), None);
+        let name = self.name;
+        let started = Instant::now();
+        let mut told = String::new();
+        let mut failing_since = None;
         loop {
             let Condition { phase, message } =
                 match self.client.application(Operation::Status, name, &Request::default()).await {

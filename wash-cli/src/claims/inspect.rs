@@ -73,7 +73,8 @@ impl Inspect {
         if let Some(module::Interfaces { imports, exports }) = module::Interfaces::of(wasm) {
             rows.extend(exports.iter().map(|name| ("Exports", name.clone())));
             rows.extend(imports.iter().map(|name| ("Imports", name.clone())));
-            (json["imports"], json["exports"]) = (json!(imports), json!(exports));
+            json["imports"] = json!(imports);
+            json["exports"] = json!(exports);
         }
         Ok(with_validity(&claims, rows, json))
     }
@@ -83,7 +84,8 @@ impl Inspect {
         if self.jwt_only {
             return Ok(Report::new(&token, json!({ "token": token })));
         }
-        let (record, details) = (claims.record(), &claims.details);
+        let record = claims.record();
+        let details = &claims.details;
         let rows = [
             ("Name", record.name.clone()),
             ("Provider", record.subject.clone()),
@@ -111,10 +113,12 @@ fn with_validity<T>(
     rows: impl IntoIterator<Item = (&'static str, String)>,
     mut json: Value,
 ) -> Report {
-    let (from, until, problem) =
-        (claims.not_before_human(), claims.expires_human(), claims.check_time(unix_now()).err());
-    (json["can_be_used"], json["expires"], json["valid"]) =
-        (json!(from), json!(until), json!(problem.is_none()));
+    let from = claims.not_before_human();
+    let until = claims.expires_human();
+    let problem = claims.check_time(unix_now()).err();
+    json["can_be_used"] = json!(from);
+    json["expires"] = json!(until);
+    json["valid"] = json!(problem.is_none());
     let now = problem.map_or("yes".to_owned(), |problem| format!("no: {problem}"));
     let rows = rows.into_iter().chain([("Valid from", from), ("Expires", until), ("Valid now", now)]);
     Report::new(

@@ -121,7 +121,8 @@ impl Create {
             .is_ok_and(|file| content.binary.canonicalize().is_ok_and(|binary| binary == file));
         ensure!(!is_source, "the archive would replace its own executable; give another --destination");
 
-        let (signer, issuer) = (&content.signer, content.signer.issuer(KeyKind::Account)?);
+        let signer = &content.signer;
+        let issuer = content.signer.issuer(KeyKind::Account)?;
         let details = ProviderClaims {
             name: Some(name),
             capid,
@@ -148,7 +149,9 @@ pub struct Insert {
 
 impl Insert {
     fn run(self) -> Result<Report> {
-        let (bytes, signer, path) = (read_file(&self.archive)?, &self.content.signer, self.archive.display());
+        let bytes = read_file(&self.archive)?;
+        let signer = &self.content.signer;
+        let path = self.archive.display();
         let Archive { claims: before, mut executables, .. } =
             Archive::read(&bytes, |_| true).with_context(|| format!("cannot add to {path}"))?;
         executables.insert(self.content.arch.clone(), self.content.executable()?);
@@ -165,8 +168,8 @@ impl Insert {
             note(format!("warning: its account changes from {} to {}", before.issuer, issuer.public_key()));
         }
         let mut claims = signer.claims(&issuer, subject, before.details)?;
-        (claims.expires, claims.not_before) =
-            (claims.expires.or(before.expires), claims.not_before.or(before.not_before));
+        claims.expires = claims.expires.or(before.expires);
+        claims.not_before = claims.not_before.or(before.not_before);
         save(
             "Updated",
             &self.archive,

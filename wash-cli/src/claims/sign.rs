@@ -98,7 +98,9 @@ impl ActorArgs {
             bail!("{item:?} has a comma, which the lattice cannot store; repeat the flag for each item");
         }
         let call_alias = self.call_alias.as_deref().map(stored_alias).transpose()?;
-        let (name, tags, ver) = (Some(name.to_owned()), Some(self.tags.clone()), self.ver.clone());
+        let name = Some(name.to_owned());
+        let tags = Some(self.tags.clone());
+        let ver = self.ver.clone();
         Ok(ActorClaims {
             name,
             tags,

@@ -51,7 +51,8 @@ impl Signer {
     /// The name that a project's module key is stored under. wash 1.x used that of the compiled file, in which
     /// Cargo turns each `-` into `_`, so such a key is used if it is the only one.
     pub fn project_key_owner(&self, name: &str) -> Result<String> {
-        let (keys, compiled) = (home::keys(self.directory.as_deref())?, name.replace('-', "_"));
+        let keys = home::keys(self.directory.as_deref())?;
+        let compiled = name.replace('-', "_");
         let has =
             |owner: &str| keys.path(&format!("{owner}_{}", KeyKind::Module)).is_ok_and(|path| path.exists());
         Ok(if !has(name) && has(&compiled) { compiled } else { name.to_owned() })
@@ -87,8 +88,8 @@ impl Signer {
         }
         let mut claims = Claims::new(issuer, subject, details);
         let after = |days: u32| claims.issued_at + u64::from(days) * DAY;
-        (claims.expires, claims.not_before) =
-            (self.expires_in_days.map(after), self.not_before_days.map(after));
+        claims.expires = self.expires_in_days.map(after);
+        claims.not_before = self.not_before_days.map(after);
         Ok(claims)
     }
 
@@ -96,7 +97,8 @@ impl Signer {
         if let Some(given) = given {
             return Ok(kind.load(given)?);
         }
-        let (keys, owner) = (home::keys(self.directory.as_deref())?, owner.replace('/', "_"));
+        let keys = home::keys(self.directory.as_deref())?;
+        let owner = owner.replace('/', "_");
         let path = keys.path(&format!("{owner}_{kind}"))?;
         anyhow::ensure!(
             path.exists() || !self.disable_keygen,

@@ -95,7 +95,8 @@ impl Command {
                 token(&signer, &signer.issuer(KeyKind::Account)?, subject, details)
             }
             Self::Account(account) => {
-                let (signer, details) = (&account.signer, account.details(KeyKind::Account)?);
+                let signer = &account.signer;
+                let details = account.details(KeyKind::Account)?;
                 token(
                     signer,
                     &signer.issuer(KeyKind::Operator)?,
@@ -104,8 +105,8 @@ impl Command {
                 )
             }
             Self::Operator(operator) => {
-                let (details, key) =
-                    (operator.details(KeyKind::Operator)?, operator.signer.issuer(KeyKind::Operator)?);
+                let details = operator.details(KeyKind::Operator)?;
+                let key = operator.signer.issuer(KeyKind::Operator)?;
                 token(&operator.signer, &key, key.public_key(), details)
             }
         }

@@ -79,7 +79,9 @@ impl HostManifest {
         for (name, value) in self.manifest.host_labels.iter().flatten() {
             client.put_label(host, name, value).await?;
         }
-        let (application, mut keys, mut lines) = (&self.manifest.application, BTreeMap::new(), Vec::new());
+        let application = &self.manifest.application;
+        let mut keys = BTreeMap::new();
+        let mut lines = Vec::new();
         let link = |joint: &LinkSpec, keys: &BTreeMap<&str, String>| {
             let key = |end: &End| match end {
                 End::Key(key) => Some(key.clone()),
@@ -88,11 +90,9 @@ impl HostManifest {
             let literal = |source: &Source| {
                 if let Source::Literal(values) = source { values.0.clone() } else { Default::default() }
             };
-            let (link_name, contract_id, values) = (
-                joint.link_name.clone(),
-                joint.contract.clone(),
-                joint.sources.iter().flat_map(literal).collect(),
-            );
+            let link_name = joint.link_name.clone();
+            let contract_id = joint.contract.clone();
+            let values = joint.sources.iter().flat_map(literal).collect();
             Some(Link {
                 actor_id: key(&joint.actor)?,
                 provider_id: key(&joint.target)?,
@@ -132,7 +132,8 @@ impl HostManifest {
 
 /// Gives the key of what now runs.
 async fn start(client: &Client, host: &str, workload: &Workload) -> Result<String> {
-    let (host_id, reference) = (host.to_owned(), workload.image.clone());
+    let host_id = host.to_owned();
+    let reference = workload.image.clone();
     let event = match &workload.kind {
         Kind::Provider { link_name, .. } => {
             let builtin = crate::app::builtin(&reference).map(|builtin| builtin.key);

@@ -115,7 +115,9 @@ impl CallCommand {
         nats.log_in(&self.rpc_jwt, &self.rpc_seed, &self.rpc_credsfile);
         nats.log_in(&context.rpc_jwt, &context.rpc_seed, &context.rpc_credsfile);
         nats.log_in(&control.jwt, &control.seed, &control.credentials_file);
-        (nats.tls, nats.tls_ca_file, nats.inbox) = (control.tls, control.tls_ca_file, control.inbox);
+        nats.tls = control.tls;
+        nats.tls_ca_file = control.tls_ca_file;
+        nats.inbox = control.inbox;
         Ok(nats)
     }
 }

@@ -71,7 +71,8 @@ impl Command {
             Self::Put { target, .. } | Self::Get { target, .. } | Self::Del { target, .. } => target,
         };
         args::check_not_a_pair(&target.name)?;
-        let (client, set) = (target.lattice.connect().await?, SetName::new(Kind::Config, &target.name));
+        let client = target.lattice.connect().await?;
+        let set = SetName::new(Kind::Config, &target.name);
         if target.entity || check_entity("", &target.name).is_ok() {
             let id = Names::new(&client).entity(&target.name).await?;
             return self.for_entity(&client, id).await;

@@ -67,7 +67,8 @@ impl Request {
         timeout: Duration,
     ) -> Result<Bytes> {
         let domain = js_domain(control, domain).await?;
-        let (cluster, subjects) = (Arc::new(Cluster::new(cluster_key, &[])), control.subjects().clone());
+        let cluster = Arc::new(Cluster::new(cluster_key, &[]));
+        let subjects = control.subjects().clone();
         let bodies = Bodies::new(connection.clone(), &subjects, domain.as_deref());
         let envelopes = Envelopes::new(cluster, &KeyKind::Server.generate()?.public_key(), bodies.clone());
         // The actor is its own origin, because a classic host refuses one that it has no claims for.

@@ -81,7 +81,9 @@ impl Command {
                     .iter()
                     .flat_map(|(kind, names)| names.iter().map(|name| Source::named(*kind, name)))
                     .collect();
-                let (actor_id, provider_id, contract_id) = (actor, provider, contract);
+                let actor_id = actor;
+                let provider_id = provider;
+                let contract_id = contract;
                 let link = Link {
                     actor_id,
                     provider_id,
@@ -103,7 +105,8 @@ impl Command {
 
 /// Puts `link`, whose ends and contract are as a user has typed them.
 pub async fn put_by_name(client: &Client, mut link: Link) -> Result<Report> {
-    let (names, contract) = (Names::new(client), stored_contract(&link.contract_id, ""));
+    let names = Names::new(client);
+    let contract = stored_contract(&link.contract_id, "");
     let is_builtin = capabilities()
         .providers()
         .any(|builtin| builtin.contract.id == contract || builtin.contract.covers(&contract));
@@ -118,8 +121,10 @@ pub async fn put_by_name(client: &Client, mut link: Link) -> Result<Report> {
 
 pub async fn delete(client: &Client, actor: &str, contract: &str, link_name: String) -> Result<Report> {
     let names = Names::new(client);
-    let (actor_id, contract_id) = (names.actor(actor).await?, stored_contract(contract, ""));
-    let (mut key, links) = (LinkKey { actor_id, contract_id, link_name }, client.links().await?);
+    let actor_id = names.actor(actor).await?;
+    let contract_id = stored_contract(contract, "");
+    let mut key = LinkKey { actor_id, contract_id, link_name };
+    let links = client.links().await?;
     let is_meant = |link: &&Link| {
         (&link.actor_id, &link.link_name) == (&key.actor_id, &key.link_name)
             && [&key.contract_id, &stored_contract(contract, &link.provider_id)].contains(&&link.contract_id)
@@ -236,7 +241,8 @@ impl Query {
         } else {
             "no provider is running"
         };
-        let (mut rows, mut entries) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut entries = Vec::new();
         for link in links {
             let states = states(&reports, &link.key());
             let mut details: Vec<String> = (states.iter())

@@ -153,8 +153,8 @@ impl Logs {
 
 impl Source {
     async fn read(&self, client: &Client, tail: Option<usize>) -> Result<Vec<Line>> {
-        let (mut query, mut lines) =
-            (LogQuery { guest: self.guest.clone(), tail, ..LogQuery::default() }, Vec::new());
+        let mut query = LogQuery { guest: self.guest.clone(), tail, ..LogQuery::default() };
+        let mut lines = Vec::new();
         // A guest that prints faster than this reads would never let it end.
         for _ in 0..16 {
             let page = client.logs(&self.host, &query).await?;
@@ -175,7 +175,9 @@ impl Source {
         mut hear: impl FnMut(Line) -> bool,
     ) -> Result<Option<ProgramSummary>, Error> {
         let mut query = LogQuery { guest: self.guest.clone(), tail, ..LogQuery::default() };
-        let (mut program, mut has_ended, mut heard) = (None, false, Instant::now());
+        let mut program = None;
+        let mut has_ended = false;
+        let mut heard = Instant::now();
         loop {
             let page = match client.logs(&self.host, &query).await {
                 // The connection comes back by itself, and the host keeps the lines meanwhile.
@@ -199,7 +201,8 @@ impl Source {
                 has_ended = program.as_ref().is_none_or(|program| program.state == ProgramState::Exited);
             }
             // After some lines, a program is likely to have ended, so the next look is at once.
-            (query.from, query.wait) = (Some(page.next), !has_ended && (is_quiet || !self.is_program));
+            query.from = Some(page.next);
+            query.wait = !has_ended && (is_quiet || !self.is_program);
         }
     }
 }

@@ -34,9 +34,10 @@ pub struct ProgramArgs {
 impl ProgramArgs {
     /// With a format to `wait` in, it shows the program's output until that ends.
     pub async fn start(self, restart: Restart, wait: Option<Format>) -> Result<Report> {
-        let (reference, env) = (args::reference(&self.reference)?, args::variables(&self.env)?);
-        let (client, name) =
-            (self.command.connect().await?, self.name.unwrap_or_else(|| name_in(&reference)));
+        let reference = args::reference(&self.reference)?;
+        let env = args::variables(&self.env)?;
+        let client = self.command.connect().await?;
+        let name = self.name.unwrap_or_else(|| name_in(&reference));
         let auction = Auction { actor_ref: Some(reference.clone()), ..Auction::default() };
         let host_id = self.placement.choose(&client, auction).await?;
         let command = StartProgram {
@@ -77,7 +78,8 @@ impl ProgramArgs {
         let status = ended
             .and_then(|ended| ended.exit_status)
             .with_context(|| format!("{name} was stopped before it ended"))?;
-        (json["exit_status"], json["lines"]) = (json!(status), json!(lines));
+        json["exit_status"] = json!(status);
+        json["lines"] = json!(lines);
         Ok(if format == Format::Json { Report::new("", json) } else { Report::default() }.with_status(status))
     }
 }

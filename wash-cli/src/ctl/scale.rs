@@ -62,7 +62,8 @@ impl Command {
             }
             None => {
                 // Classic hosts go by the reference alone.
-                let (key, inventory) = (names.actor(&actor).await?, client.inventory(&host_id).await?);
+                let key = names.actor(&actor).await?;
+                let inventory = client.inventory(&host_id).await?;
                 let running = inventory.actors.into_iter().find(|running| running.id == key);
                 (key, running.map(|running| running.image_ref).unwrap_or_default())
             }

@@ -102,8 +102,8 @@ impl SealArgs {
 
     pub fn sealer(&self, lattice: &LatticeArgs) -> Result<Sealer> {
         let context = lattice.context()?;
-        let (name, mut keys) =
-            (lattice.subjects(&context)?.lattice().to_owned(), Self::load(&self.secrets_seed)?);
+        let name = lattice.subjects(&context)?.lattice().to_owned();
+        let mut keys = Self::load(&self.secrets_seed)?;
         if keys.is_empty() {
             let stored = home::keys(None)?.path(&format!("{name}_cluster"))?;
             let stored = stored.exists().then(|| stored.to_string_lossy().into_owned());
@@ -122,7 +122,8 @@ impl Command {
         match self {
             Self::Put { name, given, seal, lattice } => {
                 args::check_not_a_pair(&name)?;
-                let (values, client) = (given.read()?, lattice.connect().await?);
+                let values = given.read()?;
+                let client = lattice.connect().await?;
                 sets::put(&client, set(&name), seal.sealer(&lattice)?.seal(&name, &values)).await
             }
             Self::Get { name, key, show, seal, lattice } => {

@@ -166,8 +166,9 @@ impl Command {
             }
         };
         let result = lines.join("\n");
-        (json["result"], json["host_id"], json["host_ids"]) =
-            (json!(result), json!(hosts.first()), json!(hosts));
+        json["result"] = json!(result);
+        json["host_id"] = json!(hosts.first());
+        json["host_ids"] = json!(hosts);
         Ok(Report::new(result, json))
     }
 }

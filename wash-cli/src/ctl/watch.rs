@@ -35,7 +35,8 @@ impl Watch {
             return ask().await;
         };
         let mut events = client.connection().nats().subscribe(client.subjects().events()).await?;
-        let (is_screen, mut shown) = (format == Format::Text && std::io::stdout().is_terminal(), None);
+        let is_screen = format == Format::Text && std::io::stdout().is_terminal();
+        let mut shown = None;
         let watch = async {
             loop {
                 // An outage is shown like any other change, and watched through.

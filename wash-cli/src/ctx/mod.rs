@@ -93,8 +93,8 @@ impl Ctx {
         match self.command {
             Command::List => list(&contexts),
             Command::New { name, settings, interactive } => {
-                let (name, mut settings) =
-                    (name.map_or_else(|| ask("name"), Ok)?, args::pairs("setting", &settings)?);
+                let name = name.map_or_else(|| ask("name"), Ok)?;
+                let mut settings = args::pairs("setting", &settings)?;
                 for setting in
                     ["ctl_host", "ctl_port", "ctl_credsfile", "lattice", "js_domain", "cluster_seed"]
                 {
@@ -136,7 +136,8 @@ impl Ctx {
 }
 
 fn list(contexts: &Contexts) -> Result<Report> {
-    let (names, default) = (contexts.names()?, contexts.default_name()?);
+    let names = contexts.names()?;
+    let default = contexts.default_name()?;
     let line = |name: &String| {
         if Some(name) == default.as_ref() { format!("{name} (default)") } else { name.clone() }
     };
@@ -150,8 +151,8 @@ fn list(contexts: &Contexts) -> Result<Report> {
 }
 
 fn create(contexts: &Contexts, name: &str, settings: StringMap) -> Result<PathBuf> {
-    let (path, mut fields) =
-        (contexts.path(name)?, json!(Context { name: Some(name.to_owned()), ..Context::default() }));
+    let path = contexts.path(name)?;
+    let mut fields = json!(Context { name: Some(name.to_owned()), ..Context::default() });
     for (setting, value) in settings.into_iter().filter(|(_, value)| !value.is_empty()) {
         ensure!(
             fields.get(&setting).is_some_and(Value::is_null),

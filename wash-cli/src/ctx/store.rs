@@ -160,7 +160,8 @@ impl Contexts {
 
     /// Older versions of classic `wash` keep it in `index.json`.
     pub fn default_name(&self) -> Result<Option<String>> {
-        let (current, old) = (self.0.join("default"), self.0.join("index.json"));
+        let current = self.0.join("default");
+        let old = self.0.join("index.json");
         let name = match () {
             () if current.exists() => Some(args::text_file(&current)?.trim().to_owned()),
             () if old.exists() => Context::read(&old)?.name,
@@ -171,7 +172,8 @@ impl Contexts {
 
     /// With no name, there is no default.
     pub fn set_default(&self, name: Option<&str>) -> Result<()> {
-        let (current, old) = (self.0.join("default"), self.0.join("index.json"));
+        let current = self.0.join("default");
+        let old = self.0.join("index.json");
         match name.or(self.path(AUTOMATIC)?.exists().then_some(AUTOMATIC)) {
             Some(name) => home::write(&current, name.as_bytes(), 0o644),
             None => [current, old].iter().filter(|file| file.exists()).try_for_each(|file| {
@@ -188,8 +190,10 @@ impl Contexts {
             && context.has_one_server()
             && (context.ctl_host.as_deref(), context.ctl_port) == (Some("127.0.0.1"), Some(4222))
         {
-            (context.ctl_host, context.ctl_port, context.rpc_host, context.rpc_port) =
-                (None, None, None, None);
+            context.ctl_host = None;
+            context.ctl_port = None;
+            context.rpc_host = None;
+            context.rpc_port = None;
         }
         Ok(context)
     }

@@ -28,14 +28,15 @@ pub struct Chat {
 }
 
 pub async fn deploy(lattice: &Lattice, directory: &Path) -> Result<Chat> {
-    let (client, account) = (&lattice.client, KeyKind::Account.generate()?);
-    let (mut links, mut references) = (HashMap::new(), HashMap::new());
+    let client = &lattice.client;
+    let account = KeyKind::Account.generate()?;
+    let mut links = HashMap::new();
+    let mut references = HashMap::new();
     for (alias, wasm, host, provider) in ACTORS {
-        let (host_id, provider) = (lattice.hosts[host].0.id.clone(), provider.and_then(crate::app::builtin));
-        let (actor_id, caps) = (
-            KeyKind::Module.generate()?.public_key(),
-            provider.map(|provider| vec![provider.contract.id.to_owned()]),
-        );
+        let host_id = lattice.hosts[host].0.id.clone();
+        let provider = provider.and_then(crate::app::builtin);
+        let actor_id = KeyKind::Module.generate()?.public_key();
+        let caps = provider.map(|provider| vec![provider.contract.id.to_owned()]);
         let details = ActorClaims {
             name: Some(alias.into()),
             call_alias: Some(alias.into()),
@@ -61,7 +62,8 @@ pub async fn deploy(lattice: &Lattice, directory: &Path) -> Result<Chat> {
                 ..StartProvider::default()
             })
             .await?;
-        let (provider_id, contract_id) = (provider.key.to_owned(), provider.contract.id.to_owned());
+        let provider_id = provider.key.to_owned();
+        let contract_id = provider.contract.id.to_owned();
         links.insert(
             provider.name,
             Link {

@@ -30,7 +30,8 @@ pub struct Demo {
 
 impl Demo {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let (mut signals, mut stage) = (Signals::new()?, Stage::new()?);
+        let mut signals = Signals::new()?;
+        let mut stage = Stage::new()?;
         let outcome = async {
             let report = tokio::select! {
                 report = self.perform(&mut stage) => report?,
@@ -107,7 +108,8 @@ fn layout(lattice: &Lattice) -> String {
 }
 
 fn suggestions(lattice: &Lattice, chat: &Chat) -> String {
-    let (wash, front) = (own_name(), &lattice.hosts[0].0.friendly_name);
+    let wash = own_name();
+    let front = &lattice.hosts[0].0.friendly_name;
     let port = if lattice.hub_port == 4222 { String::new() } else { format!(" -p {}", lattice.hub_port) };
     let quoted = |word: &str| format!("'{}'", word.replace('\'', r"'\''"));
     let wash = if wash.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {

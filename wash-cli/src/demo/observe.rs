@@ -41,7 +41,8 @@ pub struct Hop {
 }
 
 pub async fn conversation(lattice: &Lattice, chat: &Chat) -> Result<Shown> {
-    let (connection, url) = (lattice.client.connection(), format!("{}/messages", chat.url));
+    let connection = lattice.client.connection();
+    let url = format!("{}/messages", chat.url);
     let mut calls =
         connection.nats().subscribe(format!("wasmbus.rpc.{}.>", lattice.client.subjects().lattice())).await?;
     let mut relayed = connection.nats().subscribe("rtchat.messages").await?;
@@ -85,7 +86,8 @@ pub async fn conversation(lattice: &Lattice, chat: &Chat) -> Result<Shown> {
 
 async fn fetch(request: reqwest::RequestBuilder) -> Result<String> {
     let response = request.send().await?;
-    let (status, text) = (response.status(), response.text().await?);
+    let status = response.status();
+    let text = response.text().await?;
     ensure!(status.is_success(), "the chat answered {status}: {text}");
     Ok(text)
 }

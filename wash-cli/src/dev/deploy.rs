@@ -114,7 +114,8 @@ impl Deployment {
     }
 
     async fn stop_all_but(&mut self, actors: &[&Unit], programs: &[&Unit]) -> Result<()> {
-        let (client, host_id) = (&self.client, &self.host_id);
+        let client = &self.client;
+        let host_id = &self.host_id;
         let lacks = |units: &[&Unit], key: &String| units.iter().all(|unit| unit.record.subject != *key);
         for (actor_id, _) in self.running.extract_if(.., |key, _| lacks(actors, key)).collect::<Vec<_>>() {
             client.scale_actor(Scale { host_id: host_id.clone(), actor_id, ..Scale::default() }).await?;
@@ -131,7 +132,8 @@ impl Deployment {
         if let Some((_, detail)) = self.links.get(&link.key()).filter(|(present, _)| *present == link) {
             return Ok(detail.clone());
         }
-        let (host_id, contract) = (self.host_id.clone(), &link.contract_id);
+        let host_id = self.host_id.clone();
+        let contract = &link.contract_id;
         if let Some(builtin) =
             capabilities().by_key(&link.provider_id).filter(|builtin| !self.providers.contains(builtin.key))
         {
@@ -166,7 +168,8 @@ impl Deployment {
 
     /// Values that were put by hand stay.
     async fn configure(&mut self, unit: &Unit) -> Result<()> {
-        let (key, config) = (&unit.record.subject, &unit.config);
+        let key = &unit.record.subject;
+        let config = &unit.config;
         let before = self.configs.entry(key.clone()).or_default();
         for name in before.keys().filter(|name| !config.contains_key(*name)) {
             self.client.delete_config(key, Some(name)).await?;
@@ -186,7 +189,8 @@ impl Deployment {
     }
 
     async fn start_program(&mut self, unit: &Unit) -> Result<()> {
-        let (host_id, reference) = (self.host_id.clone(), self.store(unit)?);
+        let host_id = self.host_id.clone();
+        let reference = self.store(unit)?;
         let name = unit.record.name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
         if self.client.inventory(&host_id).await?.programs.iter().any(|program| program.name == name) {
             self.client.stop_program(StopProgram { host_id: host_id.clone(), name: name.clone() }).await?;
@@ -204,7 +208,8 @@ impl Deployment {
     }
 
     async fn start_actor(&mut self, unit: &Unit) -> Result<()> {
-        let (host_id, actor_id) = (self.host_id.clone(), unit.record.subject.clone());
+        let host_id = self.host_id.clone();
+        let actor_id = unit.record.subject.clone();
         let reference = self.store(unit)?;
         let plainly = |error: espalier_client::Error| unit.named_in(&error, &reference);
         // Its claims are part of what runs.

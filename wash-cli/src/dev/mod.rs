@@ -60,13 +60,15 @@ pub struct Dev {
 
 impl Dev {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let (mut signals, mut hang_ups, project) =
-            (Signals::new()?, signal(SignalKind::hangup())?, self.read()?);
+        let mut signals = Signals::new()?;
+        let mut hang_ups = signal(SignalKind::hangup())?;
+        let project = self.read()?;
         let directory = tempfile::Builder::new()
             .prefix("wash-dev-")
             .tempdir()
             .context("cannot make a temporary directory")?;
-        let (binary, address) = (self.binary.find().await?, (LOOPBACK, if_free(self.nats_port)));
+        let binary = self.binary.find().await?;
+        let address = (LOOPBACK, if_free(self.nats_port));
         let mut nats =
             NatsServer::start(&binary, directory.path(), address, Role::Standalone(None), Lifetime::Attached)
                 .await?;
@@ -102,7 +104,9 @@ impl Dev {
         nats_port: u16,
         format: Format,
     ) -> Result<()> {
-        let (mut sources, mut latest, mut has_run) = (Sources::default(), Ok(project), false);
+        let mut sources = Sources::default();
+        let mut latest = Ok(project);
+        let mut has_run = false;
         loop {
             let outcome = async {
                 let project = latest?;
@@ -159,7 +163,8 @@ impl Dev {
     async fn build(&self, project: &Project, others: &[Project], sources: &mut Sources) -> Result<Vec<Unit>> {
         let mut main = self.build_project(project, sources).await?;
         main.args.clone_from(&self.args);
-        let (mut units, mut others) = (Vec::new(), others.iter());
+        let mut units = Vec::new();
+        let mut others = others.iter();
         for companion in &project.dev.companions {
             let mut built = match companion.path.is_dir().then(|| others.next()).flatten() {
                 Some(other) => self.build_project(other, sources).await?,
@@ -187,7 +192,8 @@ impl Dev {
         let built = project::build(project).await?;
         sources.add_packages(&built.packages).await;
         let Signed { wasm: signed, record } = built.sign(project, &self.signer)?;
-        let (variables, config) = (project.dev.variables.clone(), project.dev.config.clone());
+        let variables = project.dev.variables.clone();
+        let config = project.dev.config.clone();
         Ok(Unit { wasm: built.wasm, signed, record, variables, config, args: Vec::new() })
     }
 
@@ -212,12 +218,14 @@ fn read_project(path: &Path) -> Result<Project> {
 }
 
 async fn start_host(nats_port: u16) -> Result<(Host, Client)> {
-    let (subjects, nats) =
-        (Subjects::new("default", DEFAULT_CONTROL_PREFIX)?, NatsOptions::new(LOOPBACK, nats_port));
+    let subjects = Subjects::new("default", DEFAULT_CONTROL_PREFIX)?;
+    let nats = NatsOptions::new(LOOPBACK, nats_port);
     // `wash call` signs with this key too.
     let (cluster_key, _) = home::keys(None)?.get_or_create(subjects.lattice(), KeyKind::Cluster)?;
     let mut config = Config::new(subjects.clone(), cluster_key, home::path("cache")?);
-    (config.control, config.rpc, config.registry.allow_file_load) = (nats.clone(), nats.clone(), true);
+    config.control = nats.clone();
+    config.rpc = nats.clone();
+    config.registry.allow_file_load = true;
     let host = Host::start(config).await?;
     Ok((host, Client::new(Connection::open(&nats, "wash dev").await?, subjects)))
 }

@@ -92,7 +92,8 @@ impl Sources {
 
     /// The files that differ from the last look.
     async fn look(&mut self) -> BTreeSet<PathBuf> {
-        let (tree, started) = (self.tree.clone(), std::time::Instant::now());
+        let tree = self.tree.clone();
+        let started = std::time::Instant::now();
         let Ok(files) = tokio::task::spawn_blocking(move || tree.read()).await else {
             return BTreeSet::new();
         };
@@ -120,7 +121,8 @@ impl Tree {
     fn read(&self) -> Files {
         let mut files = Files::new();
         for root in &self.roots {
-            let (mut walk, outputs) = (ignore::WalkBuilder::new(root), self.outputs.clone());
+            let mut walk = ignore::WalkBuilder::new(root);
+            let outputs = self.outputs.clone();
             walk.hidden(false).require_git(false).parents(false).filter_entry(move |entry| {
                 let name = entry.file_name().to_string_lossy();
                 let is_hidden = name.starts_with('.') && name != ".wash" && name != ".cargo";

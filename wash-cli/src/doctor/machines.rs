@@ -31,7 +31,9 @@ pub(super) fn version(server: &str, version: &str) -> Option<Finding> {
 }
 
 pub(super) fn examine(visits: &[HostCheck<'_>]) -> Vec<Finding> {
-    let (mut findings, mut domains, mut shortfall) = (Vec::new(), BTreeSet::new(), None);
+    let mut findings = Vec::new();
+    let mut domains = BTreeSet::new();
+    let mut shortfall = None;
     for HostCheck { host, checkup, between } in visits {
         let name = name(host);
         let checkup = match checkup {

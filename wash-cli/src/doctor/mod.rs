@@ -143,8 +143,8 @@ async fn gather(client: &Client, hosts: &[HostSummary]) -> Result<Work, Error> {
             outcome => outcome,
         }
     };
-    let (inventories, query) =
-        (try_join_all(hosts.iter().map(|host| client.inventory(&host.id))), Default::default());
+    let inventories = try_join_all(hosts.iter().map(|host| client.inventory(&host.id)));
+    let query = Default::default();
     let (inventories, links, claims, reports, applications) = tokio::try_join!(
         inventories,
         client.links(),

@@ -74,7 +74,8 @@ impl Index<'_> {
             if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };
         let removal =
             format!("remove the link with `wash link del {} {}{flag}`", word(actor_id), word(contract_id));
-        let (far_end, key) = ((&**provider_id, if link.joins_actors() { "" } else { link_name }), link.key());
+        let far_end = (&**provider_id, if link.joins_actors() { "" } else { link_name });
+        let key = link.key();
         let (severity, why, fix) = if !self.running.contains(&(actor_id, "")) {
             (
                 Warning,

@@ -56,7 +56,8 @@ impl Command {
 }
 
 async fn show(mut after: u64, lattice: &LatticeArgs) -> Result<Report> {
-    let (stores, mut letters) = (stores(lattice).await?, Vec::new());
+    let stores = stores(lattice).await?;
+    let mut letters = Vec::new();
     while let Some(letter) = stores.letter_after(after).await? {
         if letters.len() == PAGE {
             note(format!("There are more; --after {after} lists them."));
@@ -85,7 +86,8 @@ async fn show(mut after: u64, lattice: &LatticeArgs) -> Result<Report> {
 
 impl Choice {
     async fn each(self, is_retry: bool) -> Result<Report> {
-        let (stores, mut done) = (stores(&self.lattice).await?, Vec::new());
+        let stores = stores(&self.lattice).await?;
+        let mut done = Vec::new();
         let mut deal_with = async |letter: DeadLetter| {
             let outcome =
                 if is_retry { stores.retry(&letter).await } else { stores.drop_letter(&letter).await };
@@ -100,7 +102,8 @@ impl Choice {
             })?)
             .await?;
         }
-        let (mut after, last) = (0, if self.all { stores.count_letters().await?.1 } else { 0 });
+        let mut after = 0;
+        let last = if self.all { stores.count_letters().await?.1 } else { 0 };
         while let Some(letter) = stores.letter_after(after).await?.filter(|letter| letter.number <= last) {
             after = deal_with(letter).await?;
         }

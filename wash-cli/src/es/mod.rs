@@ -201,7 +201,8 @@ async fn send(sender: Sender, command: OutputCommand, wait: Option<Duration>) ->
 }
 
 async fn rebuild(stores: &Stores, kind: Kind, name: &str, wait: Option<Duration>) -> Result<Report> {
-    let (began, letters) = (Instant::now(), stores.count_letters().await?.1);
+    let began = Instant::now();
+    let letters = stores.count_letters().await?.1;
     let end = stores.rebuild(kind, name).await?;
     let Some(wait) = wait else {
         return Ok(Report::new(format!("Rebuilding {name}"), json!({ "name": name, "through": end })));

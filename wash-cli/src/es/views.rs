@@ -31,7 +31,8 @@ pub(super) async fn events(Key { name, key, process, lattice }: Key) -> Result<R
 }
 
 pub(super) async fn lag(stores: &Stores) -> Result<Report> {
-    let (all, (letters, _)) = (stores.lag().await?, stores.count_letters().await?);
+    let all = stores.lag().await?;
+    let (letters, _) = stores.count_letters().await?;
     let queued = stores.queued().await?;
     let roles = stores.health().await?;
     for role in &roles {

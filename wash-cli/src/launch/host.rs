@@ -54,7 +54,8 @@ pub async fn serve(
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     tokio::spawn(crate::memory::keep_trimming());
 
-    let (nats, subjects) = (config.control.clone(), config.subjects.clone());
+    let nats = config.control.clone();
+    let subjects = config.subjects.clone();
     let host = tokio::select! {
         host = Host::start(config) => host?,
         () = signals.next() => bail!("interrupted before the host had started"),

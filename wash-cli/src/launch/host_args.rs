@@ -207,8 +207,8 @@ impl ServiceArgs {
             .try_for_each(|part| check_token("a part of --policy-changes-topic", part))?;
         let mut policy = PolicyService::new(topic.clone());
         policy.changes_topic = self.policy_changes_topic.clone();
-        (policy.timeout, policy.max_age) =
-            (milliseconds(self.policy_timeout_ms), milliseconds(self.policy_cache_ms));
+        policy.timeout = milliseconds(self.policy_timeout_ms);
+        policy.max_age = milliseconds(self.policy_cache_ms);
         Ok(Some(policy))
     }
 }
@@ -230,14 +230,16 @@ impl HostArgs {
         let cluster_key = trust.cluster_key(context, subjects.lattice())?;
         let mut config = Config::new(subjects, cluster_key, home::path("cache")?);
         config.labels = self.labels()?;
-        (config.scheduler, config.js_replicas) = (!self.disable_wadm, self.js_replicas.into());
+        config.scheduler = !self.disable_wadm;
+        config.js_replicas = self.js_replicas.into();
         config.secrets_keys = SealArgs::load(&trust.secrets_seed)?;
         config.heartbeat = milliseconds(self.heartbeat_interval_ms);
 
         config.structured_logging = self.enable_structured_logging;
         nats.apply(context, &mut config)?;
         self.telemetry.apply(&mut config)?;
-        (config.policy, config.config_service) = (services.policy()?, services.config_service_enabled);
+        config.policy = services.policy()?;
+        config.config_service = services.config_service_enabled;
         config.provider_limits.start_timeout = milliseconds(providers.provider_start_timeout_ms);
         config.provider_limits.health_interval = milliseconds(providers.provider_health_interval_ms);
         config.provider_limits.shutdown_delay = milliseconds(providers.provider_shutdown_delay);

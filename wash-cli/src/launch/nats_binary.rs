@@ -65,7 +65,8 @@ impl NatsBinary {
 
 /// The absolute path of `program`, if it is a NATS server that is new enough.
 async fn usable(program: &Path) -> Result<PathBuf> {
-    let (path, shown) = (std::path::absolute(program)?, program.display());
+    let path = std::path::absolute(program)?;
+    let shown = program.display();
     let output = Command::new(&path).arg("--version").stdin(Stdio::null()).output().await;
     let output = output.with_context(|| format!("cannot run {shown}"))?;
     let text = String::from_utf8_lossy(&output.stdout);
@@ -161,8 +162,9 @@ async fn get(url: &str) -> Result<Vec<u8>> {
         .timeout(DOWNLOAD_TIMEOUT)
         .build()?;
     let mut response = client.get(url).send().await?.error_for_status()?;
-    let (mut bytes, total, progress) =
-        (Vec::new(), response.content_length().unwrap_or(0), registry::progress("Downloading"));
+    let mut bytes = Vec::new();
+    let total = response.content_length().unwrap_or(0);
+    let progress = registry::progress("Downloading");
     while let Some(chunk) = response.chunk().await? {
         ensure!(bytes.len() + chunk.len() <= MAX_DOWNLOAD, "{url} is too large to be nats-server");
         bytes.extend_from_slice(&chunk);

@@ -29,7 +29,8 @@ pub struct TelemetryArgs {
 
 impl TelemetryArgs {
     pub fn apply(&self, config: &mut Config) -> Result<()> {
-        (config.metrics_address, config.traces) = (self.metrics_address, self.traces(variable)?);
+        config.metrics_address = self.metrics_address;
+        config.traces = self.traces(variable)?;
         Ok(())
     }
 

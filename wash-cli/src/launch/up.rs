@@ -75,7 +75,8 @@ impl Up {
 
     /// Starts a server if the host is to use a loopback port on which nothing listens.
     async fn start_nats(&self, config: &Config, lifetime: Lifetime) -> Result<Option<(NatsServer, Record)>> {
-        let (host, port) = (config.control.host.as_str(), config.control.port);
+        let host = config.control.host.as_str();
+        let port = config.control.port;
         let is_loopback =
             host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
         if !is_loopback
@@ -88,7 +89,8 @@ impl Up {
             port != 0,
             "the NATS port must not be 0, because other commands could not find the server"
         );
-        let (binary, directory) = (self.binary.find().await?, home::directory(&format!("nats/{port}"))?);
+        let binary = self.binary.find().await?;
+        let directory = home::directory(&format!("nats/{port}"))?;
         let domain = config.js_domain.clone();
         let role = if self.no_sync { Role::Standalone(domain) } else { Role::Durable(domain) };
         let server = NatsServer::start(&binary, &directory, (host, Some(port)), role, lifetime).await?;
@@ -108,7 +110,8 @@ async fn attend(
     ui: &DashboardArgs,
     format: Format,
 ) -> Result<Report> {
-    let (nats_port, mut record) = (config.control.port, None);
+    let nats_port = config.control.port;
+    let mut record = None;
     let outcome = host::serve(config.clone(), manifest, &mut Signals::new()?, async |host| {
         let dashboard = ui.open(Access::of_host(&config)).await?;
         record = Some(Record::write(std::process::id(), nats_port, Some(host.clone()), dashboard.clone())?);

@@ -89,7 +89,8 @@ impl Service {
         if self.latency.iter().all(|count| *count == 0) {
             self.latency = std::mem::take(&mut self.all_latency);
         }
-        (self.p50_micros, self.p99_micros) = (quantile(&self.latency, 0.5), quantile(&self.latency, 0.99));
+        self.p50_micros = quantile(&self.latency, 0.5);
+        self.p99_micros = quantile(&self.latency, 0.99);
     }
 }
 
@@ -115,7 +116,8 @@ impl Figures {
                 service.queued = service.queued.saturating_add(stats.queued);
                 service.instances = service.instances.saturating_add(stats.instances);
             }
-            (actor.name, actor.hosts) = (stats.name.clone(), actor.hosts + 1);
+            actor.name = stats.name.clone();
+            actor.hosts += 1;
             actor.memory_bytes = actor.memory_bytes.saturating_add(stats.memory_bytes);
             actor.largest_instance_bytes = actor.largest_instance_bytes.max(stats.largest_instance_bytes);
         }
@@ -123,7 +125,8 @@ impl Figures {
             let provider = self.providers.entry(stats.entity.clone()).or_default();
             let earlier = before.providers.iter().find(|earlier| earlier.entity == stats.entity);
             provider.add(&stats.calls, earlier.map(|earlier| &earlier.calls), seconds);
-            (provider.name, provider.hosts) = (stats.name.clone(), provider.hosts + 1);
+            provider.name = stats.name.clone();
+            provider.hosts += 1;
             provider.memory_bytes =
                 provider.memory_bytes.saturating_add(stats.memory_bytes.unwrap_or_default());
         }
@@ -146,7 +149,8 @@ pub struct Window(HashMap<String, VecDeque<HostStats>>);
 impl Window {
     /// Takes a reading of each host that is there, and forgets the others.
     pub fn advance(&mut self, readings: impl IntoIterator<Item = HostStats>) -> Figures {
-        let (mut earlier, mut figures) = (std::mem::take(&mut self.0), Figures::default());
+        let mut earlier = std::mem::take(&mut self.0);
+        let mut figures = Figures::default();
         for now in readings {
             let mut kept = earlier.remove(&now.host_id).unwrap_or_default();
             // Older readings are from before a restart, or from before a pause in watching.

@@ -103,10 +103,8 @@ impl Spy {
         let hide =
             |message: &str| if self.show_secrets { message.to_owned() } else { calls::mask_text(message) };
         let error = error.as_ref().map(|(kind, message)| (kind, hide(message)));
-        let (request, reply) = (
-            decode(&seen.request, *is_streamed),
-            (error.is_none() && !is_streamed).then(|| decode(&seen.reply, false)),
-        );
+        let request = decode(&seen.request, *is_streamed);
+        let reply = (error.is_none() && !is_streamed).then(|| decode(&seen.reply, false));
         let since = Duration::from_millis(seen.time_ms.min(u64::from(u32::MAX) * 1000));
         let time = humantime::format_rfc3339_millis(UNIX_EPOCH + since).to_string();
         if format == Format::Json {
@@ -118,7 +116,8 @@ impl Spy {
             });
             return line.to_string();
         }
-        let (place, took) = (if *is_remote { "remote" } else { "local" }, calls::duration(*micros as f64));
+        let place = if *is_remote { "remote" } else { "local" };
+        let took = calls::duration(*micros as f64);
         let trace = trace_id.as_ref().map(|id| format!(", trace {id}")).unwrap_or_default();
         let head = format!(
             "{time} {} -> {}  {operation}  ({place}, {took}, on {host}{trace})",
@@ -141,7 +140,8 @@ async fn follow_all(
     mut hosts: Vec<HostSummary>,
     sender: mpsc::Sender<Sighting>,
 ) -> Result<()> {
-    let (mut tasks, mut followed) = (JoinSet::new(), std::collections::HashSet::new());
+    let mut tasks = JoinSet::new();
+    let mut followed = std::collections::HashSet::new();
     loop {
         for host in hosts.into_iter().filter(|host| host.is_ours() && followed.insert(host.id.clone())) {
             tasks.spawn(follow(client.clone(), query.clone(), host, sender.clone()));

@@ -51,14 +51,16 @@ enum View {
 
 impl Top {
     pub async fn run(self, format: Format) -> Result<Report> {
-        let (client, mut window) = (self.lattice.connect().await?, Window::default());
+        let client = self.lattice.connect().await?;
+        let mut window = Window::default();
         let first = measure(&client, &mut window).await?;
         if self.once || format == Format::Json || !io::stdout().is_terminal() {
             tokio::time::sleep(INTERVAL).await;
             let figures = measure(&client, &mut window).await?;
             return Ok(Report::new(table(&figures, self.view), to_json(&figures)));
         }
-        let ((latest, shown), mut signals) = (watch::channel(Ok(first)), Signals::new()?);
+        let (latest, shown) = watch::channel(Ok(first));
+        let mut signals = Signals::new()?;
         let follow = async {
             loop {
                 tokio::time::sleep(INTERVAL).await;
@@ -97,13 +99,16 @@ async fn show(
     mut latest: watch::Receiver<Result<Figures, String>>,
     mut view: View,
 ) -> Result<()> {
-    let (screen, mut keys, mut first) = (Screen::take()?, EventStream::new(), 0);
+    let screen = Screen::take()?;
+    let mut keys = EventStream::new();
+    let mut first = 0;
     loop {
         let (summary, rows) = match &*latest.borrow_and_update() {
             Ok(figures) => (summary(figures), table(figures, view)),
             Err(why) => (format!("error: {why}"), "Trying again".to_owned()),
         };
-        let (rows, room): (Vec<&str>, _) = (rows.lines().collect(), screen.rows().saturating_sub(4));
+        let rows: Vec<&str> = rows.lines().collect();
+        let room = screen.rows().saturating_sub(4);
         first = first.min(rows.len().saturating_sub(room + 1));
         let head = [format!("Lattice {lattice}: {summary}"), KEYS.to_owned(), String::new()];
         let body = rows.iter().take(1).chain(rows.iter().skip(first + 1)).map(|row| (*row).to_owned());
@@ -132,7 +137,8 @@ async fn show(
 
 fn summary(figures: &Figures) -> String {
     let sum = |part: fn(&Flow) -> f64| figures.hosts.values().fold(0.0, |sum, host| sum + part(&host.flow));
-    let (hosts, actors) = (figures.hosts.len(), figures.actors.len());
+    let hosts = figures.hosts.len();
+    let actors = figures.actors.len();
     format!(
         "hosts {hosts}, actors {actors}, calls/s {:.1}, errors/s {:.1}",
         sum(|flow| flow.rate),
@@ -154,10 +160,11 @@ fn table(figures: &Figures, view: View) -> String {
     };
     let rates = |flow: &Flow| [flow.rate, flow.remote_rate, flow.error_rate].map(|rate| format!("{rate:.1}"));
     let row = |(name, service): (String, &Service)| {
-        let ([rate, remote, errors], time) =
-            (rates(&service.flow), |micros: Option<f64>| micros.map_or("-".to_owned(), duration));
+        let [rate, remote, errors] = rates(&service.flow);
+        let time = |micros: Option<f64>| micros.map_or("-".to_owned(), duration);
         let memory = ByteSize(service.memory_bytes).to_string();
-        let (queued, instances) = (service.queued.to_string(), service.instances.to_string());
+        let queued = service.queued.to_string();
+        let instances = service.instances.to_string();
         [
             excerpt(&name, 32),
             rate,
@@ -190,8 +197,8 @@ fn table(figures: &Figures, view: View) -> String {
         }
         View::Calls => {
             let rows = busiest(&figures.edges, |flow| flow).into_iter().map(|((from, to), flow)| {
-                let ([rate, remote, errors], why) =
-                    (rates(flow), flow.latest_error.clone().unwrap_or_default());
+                let [rate, remote, errors] = rates(flow);
+                let why = flow.latest_error.clone().unwrap_or_default();
                 [name(from), name(to), rate, remote, errors, flow.calls.to_string(), why]
             });
             list(

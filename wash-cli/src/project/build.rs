@@ -77,8 +77,10 @@ impl Build {
         } else {
             let record = built.sign(&project, &self.signer)?.record;
             let paths: Vec<String> = signed_files.iter().map(|file| file.display().to_string()).collect();
-            (json["path"], json["signed"]) = (json!(paths.first()), json!(true));
-            (json["actor_id"], json["capabilities"]) = (json!(record.subject), json!(record.capabilities));
+            json["path"] = json!(paths.first());
+            json["signed"] = json!(true);
+            json["actor_id"] = json!(record.subject);
+            json["capabilities"] = json!(record.capabilities);
             let claimed = if record.capabilities.is_empty() {
                 "none".to_owned()
             } else {
@@ -118,7 +120,8 @@ pub async fn build(project: &Project) -> Result<Built> {
 pub fn sign(wasm: &[u8], identity: &Identity, signer: &Signer) -> Result<Signed> {
     let Identity { name, version, revision, claims, alias, tags, key_directory } = identity.clone();
     let used = || used_contracts(wasm).map(str::to_owned).collect();
-    let (signer, caps) = (signer.or_in(key_directory.as_deref()), claims.unwrap_or_else(used));
+    let signer = signer.or_in(key_directory.as_deref());
+    let caps = claims.unwrap_or_else(used);
     anyhow::ensure!(
         !caps.iter().chain(&tags).any(|item| item.contains(',')),
         "a claim or tag has a comma; list each by itself"

@@ -69,14 +69,15 @@ impl Project {
         let entries = fs::read_dir(&deps).into_iter().flatten().flatten().map(|entry| entry.path());
         let present: Vec<_> =
             entries.filter_map(|path| Some((parse(&read_files(&path).ok()?).ok()?, path))).collect();
-        let (mut wanted, mut seen, mut fetched) =
-            (needs(&parse(&read_files(&self.wit)?)?), BTreeSet::new(), Vec::new());
+        let mut wanted = needs(&parse(&read_files(&self.wit)?)?);
+        let mut seen = BTreeSet::new();
+        let mut fetched = Vec::new();
         while let Some(name) = wanted.pop() {
             if !seen.insert(name.to_string()) {
                 continue;
             }
-            let (source, directory) =
-                (self.source(&name), deps.join(name.to_string().replace([':', '@'], "-")));
+            let source = self.source(&name);
+            let directory = deps.join(name.to_string().replace([':', '@'], "-"));
             let path = source.and_then(|(_, source)| self.local(source));
             let has = |group: &UnresolvedPackageGroup| {
                 [&group.main].into_iter().chain(&group.nested).any(|package| package.name == name)
@@ -236,7 +237,8 @@ fn every_version_of_wasi_0_2_is_at_hand() {
             "package a:b; world w {{ include wasi:http/proxy@0.2.{patch}; include wasi:cli/command@0.2.{patch}; }}"
         );
         let main = parse(&vec![("w.wit".into(), world)]).unwrap();
-        let (mut wanted, mut groups) = (needs(&main), Vec::<UnresolvedPackageGroup>::new());
+        let mut wanted = needs(&main);
+        let mut groups = Vec::<UnresolvedPackageGroup>::new();
         while let Some(name) = wanted.pop() {
             if groups.iter().all(|group| group.main.name != name) {
                 groups.push(parse(&vec![("p.wit".into(), embedded(&name).unwrap())]).unwrap());

@@ -124,7 +124,8 @@ impl Run {
             let (host, guest) = directory.split_once("::").unwrap_or((directory, directory));
             launch.directories.push((host.into(), guest.to_owned()));
         }
-        (launch.is_attached, launch.invoke) = (true, self.invoke.clone());
+        launch.is_attached = true;
+        launch.invoke = self.invoke.clone();
         launch
     }
 }

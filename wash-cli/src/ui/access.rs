@@ -45,7 +45,8 @@ impl Access {
     pub async fn of_host(config: &Config) -> Result<Self> {
         let client =
             Client::new(Connection::open(&config.control, "wash ui").await?, config.subjects.clone());
-        let (key, config) = (config.cluster_key.clone(), config.clone());
+        let key = config.cluster_key.clone();
+        let config = config.clone();
         Ok(Self {
             client,
             js_domain: config.js_domain.clone(),

@@ -95,7 +95,9 @@ fn said(text: String) -> Result<Report> {
 impl Action {
     pub async fn perform(self, access: Arc<Access>, reloads: Arc<Reloads>) -> Result<Report> {
         // In this format, waiting for an application notes no progress.
-        let (client, wait, quiet) = (&access.client, Some(TIMEOUT), Format::Json);
+        let client = &access.client;
+        let wait = Some(TIMEOUT);
+        let quiet = Format::Json;
         match self {
             Self::StartActor { reference, host, count } => start_actor(client, reference, host, count).await,
             Self::WatchFile { path, host, count } => {
@@ -124,7 +126,8 @@ impl Action {
                 espalier_protocol::check_key("actor", &actor, 'M')?;
                 let argument = (!argument.trim().is_empty()).then_some(|_: bool| Ok(argument));
                 let request = dial::Request::new(client, &actor, &operation, argument).await?;
-                let (connection, key) = (client.connection().clone(), (access.cluster_key)()?);
+                let connection = client.connection().clone();
+                let key = (access.cluster_key)()?;
                 let reply =
                     request.send(client, connection, key, access.js_domain.clone(), dial::TIMEOUT).await?;
                 Ok(request.report(&reply, Binary::Text))
@@ -157,8 +160,8 @@ impl Action {
                 said(format!("Stopped provider {provider} on host {host}"))
             }
             Self::PutLink { actor, provider, contract, link_name, values } => {
-                let (values, link_name) =
-                    (args::pairs("link value", &values)?, link_name_or_default(&link_name).to_owned());
+                let values = args::pairs("link value", &values)?;
+                let link_name = link_name_or_default(&link_name).to_owned();
                 let link = Link {
                     actor_id: actor,
                     provider_id: provider,

@@ -57,7 +57,9 @@ impl HostHistory {
 
 #[test]
 fn a_goodbye_outranks_an_earlier_answer_and_a_heartbeat_needs_no_ping() {
-    let (host_history, id, asked) = (HostHistory::default(), "N".repeat(56), Instant::now());
+    let host_history = HostHistory::default();
+    let id = "N".repeat(56);
+    let asked = Instant::now();
     host_history.hear(&Event::new(&id, "host_heartbeat", serde_json::json!({ "friendly_name": "pear" })));
     let answered = host_history.update(Vec::new(), asked);
     assert_eq!(answered[0].friendly_name, "pear");

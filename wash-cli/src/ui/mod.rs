@@ -57,7 +57,8 @@ impl Ui {
     pub async fn run(self, format: Format) -> Result<Report> {
         let is_exposed = !self.address.is_loopback() || !self.allowed_hosts.is_empty();
         let token = Token::choose(self.token, is_exposed)?;
-        let (mut signals, access) = (Signals::new()?, Access::of_flags(self.lattice, self.seal).await?);
+        let mut signals = Signals::new()?;
+        let access = Access::of_flags(self.lattice, self.seal).await?;
         let listener = listen(SocketAddr::new(self.address, self.port), "--port").await?;
         let url = serve(listener, &token, self.allowed_hosts, access)?;
         format.print(&Report::new(format!("The dashboard is at {url}"), json!({ "url": url })))?;

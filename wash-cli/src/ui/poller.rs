@@ -86,7 +86,8 @@ impl Poller {
         let mut window = Window::default();
         loop {
             self.wanted.notified().await;
-            let (began, connection) = (Instant::now(), self.client.connection());
+            let began = Instant::now();
+            let connection = self.client.connection();
             let mut state = match self.survey(&mut window).await {
                 Ok(state) if connection.is_up() => state,
                 _ => {
@@ -94,8 +95,10 @@ impl Poller {
                 }
             };
             let name = uuid::Uuid::new_v4().simple().to_string();
-            (state["revision"], state["lattice"]) = (json!(name), json!(self.client.subjects().lattice()));
-            (state["events"], state["watches"]) = (self.events.latest().into(), reloads.list());
+            state["revision"] = json!(name);
+            state["lattice"] = json!(self.client.subjects().lattice());
+            state["events"] = self.events.latest().into();
+            state["watches"] = reloads.list();
             self.state.send_replace((name, Instant::now(), state.to_string().into()));
             // A large or slow lattice is asked less often.
             let took = began.elapsed().min(TIMEOUT);
@@ -106,7 +109,8 @@ impl Poller {
     }
 
     async fn survey(&self, window: &mut Window) -> Result<Value, Error> {
-        let (client, asked) = (&self.client, Instant::now());
+        let client = &self.client;
+        let asked = Instant::now();
         // A busy host may be late for a ping.
         let candidates = self.host_history.update(client.hosts().await?, asked);
         let visits = candidates.iter().map(|host| async move {
@@ -116,8 +120,10 @@ impl Poller {
             )
         });
         let visits = join_all(visits).await;
-        let (mut hosts, mut inventories, mut readings, mut findings) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut hosts = Vec::new();
+        let mut inventories = Vec::new();
+        let mut readings = Vec::new();
+        let mut findings = Vec::new();
         for (host, (inventory, stats)) in candidates.into_iter().zip(visits) {
             if let Ok(inventory) = inventory {
                 if let Some(Ok(stats)) = stats {

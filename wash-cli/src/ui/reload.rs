@@ -89,7 +89,8 @@ impl Reloads {
 
     /// The first round catches a change since the start, and an actor that was already running other code.
     async fn follow(self: Arc<Self>, access: Arc<Access>, path: PathBuf, actor: String) {
-        let (mut loaded, mut seen) = (None, None);
+        let mut loaded = None;
+        let mut seen = None;
         loop {
             let now = stamp(&path).await;
             // A file that is being written is left until it stands still.
@@ -119,7 +120,8 @@ async fn reload(access: &Access, path: &Path, actor: &str) -> Result<bool> {
         "it is now signed as {}, another actor; sign it with its former key",
         module.actor
     );
-    let (names, mut copies) = (Names::new(&access.client), Vec::new());
+    let names = Names::new(&access.client);
+    let mut copies = Vec::new();
     for inventory in names.inventories().await? {
         let running = inventory.actors.iter().find(|running| running.id == actor);
         copies.extend(running.map(|running| {
@@ -127,7 +129,8 @@ async fn reload(access: &Access, path: &Path, actor: &str) -> Result<bool> {
         }));
     }
     ensure!(!copies.is_empty(), "no host runs its actor; start it again");
-    let (reference, mut failures) = (module.store(access).await?, Vec::new());
+    let reference = module.store(access).await?;
+    let mut failures = Vec::new();
     copies.retain(|(.., image)| *image != reference);
     for (host_id, name, _) in copies.clone() {
         let update = Update {

@@ -67,7 +67,8 @@ pub(super) async fn accept(listener: TcpListener, dashboard: Arc<Dashboard>) {
         };
         let dashboard = dashboard.clone();
         tokio::spawn(async move {
-            let (_place, service) = (place, service_fn(|request| dashboard.clone().respond(request)));
+            let _place = place;
+            let service = service_fn(|request| dashboard.clone().respond(request));
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
                 .serve_connection(TokioIo::new(socket), service);
@@ -88,8 +89,10 @@ impl Dashboard {
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
-        let ((head, body), failure) = (request.into_parts(), |why: &str| json!({ "error": why }).to_string());
-        let (path, query) = (head.uri.path(), head.uri.query().unwrap_or_default());
+        let (head, body) = request.into_parts();
+        let failure = |why: &str| json!({ "error": why }).to_string();
+        let path = head.uri.path();
+        let query = head.uri.query().unwrap_or_default();
         if let Err((status, why)) = self.guard.admit(&head.headers, path.starts_with("/api/")) {
             return Ok(response(status, JSON, failure(why)));
         }
@@ -122,7 +125,8 @@ impl Dashboard {
     }
 
     async fn application(&self, name: &str) -> Result<Value> {
-        let (client, request) = (&self.access.client, AppRequest::default());
+        let client = &self.access.client;
+        let request = AppRequest::default();
         let ask = |operation: Operation| client.application(operation, name, &request);
         let (status, versions) = tokio::try_join!(ask(Operation::Status), ask(Operation::Versions))?;
         Ok(json!({ "status": status.status, "versions": versions.versions }))

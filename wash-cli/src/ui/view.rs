@@ -33,7 +33,8 @@ impl Nodes<'_> {
     fn node(&mut self, entity: &Entity, name: &str) -> &mut Value {
         let Self { claims, figures, all } = self;
         all.entry(id(entity)).or_insert_with(|| {
-            let (key, claims) = (&*entity.public_key, claims.get(&*entity.public_key));
+            let key = &*entity.public_key;
+            let claims = claims.get(&*entity.public_key);
             let builtin = capabilities().by_key(key).map(|builtin| builtin.name);
             let names = builtin.into_iter().chain(claims.map(|claims| &*claims.name)).chain([name, key.get(..10).unwrap_or(key)]);
             json!({

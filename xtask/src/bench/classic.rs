@@ -21,7 +21,8 @@ pub struct Classic {
 impl Classic {
     /// Serves `actor` with the programs `host` and `provider`.
     pub fn start(home: &Path, host: &Path, provider: &Path, actor: &Path, count: u16) -> Result<Self> {
-        let (lattice, port) = (Lattice::empty(home)?, free_port()?);
+        let lattice = Lattice::empty(home)?;
+        let port = free_port()?;
         let mut program = lattice.in_home(command(fs::canonicalize(host)?));
         program.args(["--allow-file-load", "--log-level=error"]).env("TMPDIR", home);
         let classic = Self { port, host: Server::spawn(&mut program, &home.join("host.log"))?, lattice };

@@ -43,7 +43,8 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<Vec<Goal>> {
 
 /// Prints what `time` gives with and without compiled code, and gives the median with.
 fn compare(lattice: &Lattice, what: &str, rounds: u16, time: impl Fn() -> Result<f64>) -> Result<f64> {
-    let (mut cached, mut uncached) = (Vec::new(), Vec::new());
+    let mut cached = Vec::new();
+    let mut uncached = Vec::new();
     for _ in 0..rounds {
         fs::read_dir(lattice.home.join("cache/code"))?.try_for_each(|file| fs::remove_file(file?.path()))?;
         uncached.push(time()?);
@@ -62,13 +63,15 @@ fn first_reply(port: u16, since: Instant) -> Result<f64> {
 
 /// The actor is stopped first, which lets go of its code.
 fn from_scale(lattice: &Lattice, port: u16) -> Result<f64> {
-    let (host, file) = (&lattice.hosts[0].0, lattice.home.join("hello.wasm"));
+    let host = &lattice.hosts[0].0;
+    let file = lattice.home.join("hello.wasm");
     read(&mut lattice.wash(&format!("stop actor hello --host-id {host}")))?;
     ensure!(check_hello(port).is_err(), "the actor has not stopped");
     let mut nats = TcpStream::connect(format!("127.0.0.1:{}", lattice.nats_port))?;
     let command: Value =
         json!({ "actor_ref": format!("file://{}", file.display()), "count": 1, "host_id": host });
-    let (body, started) = (command.to_string(), Instant::now());
+    let body = command.to_string();
+    let started = Instant::now();
     let text =
         format!("CONNECT {{}}\r\nPUB wasmbus.ctl.default.cmd.{host}.scale {}\r\n{body}\r\n", body.len());
     nats.write_all(text.as_bytes())?;

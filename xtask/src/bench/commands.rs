@@ -15,8 +15,8 @@ const CALLERS: &str = "512";
 
 /// A lattice whose JetStream has `settings`, and whose aggregate is started with `flags`.
 fn accounts(home: &Path, settings: &str, flags: &str) -> Result<Lattice> {
-    let (mut lattice, module) =
-        (Lattice::on_jetstream(home, settings)?, root().join("wash-cli/guests/bank_account.wasm"));
+    let mut lattice = Lattice::on_jetstream(home, settings)?;
+    let module = root().join("wash-cli/guests/bank_account.wasm");
     lattice.add_host(None)?;
     read(lattice.wash("claims sign --cap cosmonic:eventsourcing -n account -d account.wasm").arg(module))?;
     for line in [
@@ -39,13 +39,13 @@ impl Bench {
     }
 
     fn commands_on(&self, scratch: &Path, disk: &str, settings: &str) -> Result<Goal> {
-        let (fresh, warm) = (
-            accounts(&scratch.join("fresh"), settings, "")?,
-            accounts(&scratch.join("warm"), settings, "--warm")?,
-        );
-        let (empty, bare) = (Lattice::on_jetstream(&scratch.join("empty"), settings)?, load_program("bare")?);
+        let fresh = accounts(&scratch.join("fresh"), settings, "")?;
+        let warm = accounts(&scratch.join("warm"), settings, "--warm")?;
+        let empty = Lattice::on_jetstream(&scratch.join("empty"), settings)?;
+        let bare = load_program("bare")?;
         let contender = |name: &str, mode: &'static str, lattice: &Lattice| {
-            let (bare, port) = (&bare, lattice.nats_port.clone());
+            let bare = &bare;
+            let port = lattice.nats_port.clone();
             let load = move |seconds: u16| {
                 Run::read(&read(command(bare).args([mode, &port, CALLERS, &seconds.to_string()]))?)
             };

@@ -24,7 +24,8 @@ impl Bench {
         let compare = |(kind, flags): (&str, &str)| {
             let ratios = (0..STARTS).map(|_| self.pair(tempfile::tempdir_in(scratch)?.path(), &hosts, flags));
             let ratios = ratios.collect::<Result<Vec<f64>>>()?;
-            let (count, mean) = (f64::from(STARTS), ratios.iter().sum::<f64>() / f64::from(STARTS));
+            let count = f64::from(STARTS);
+            let mean = ratios.iter().sum::<f64>() / f64::from(STARTS);
             let error =
                 (ratios.iter().map(|ratio| (ratio - mean).powi(2)).sum::<f64>() / (count - 1.0) / count)
                     .sqrt();
@@ -47,7 +48,8 @@ impl Bench {
             let flags = format!("--count {} {actor_flags}", self.connections);
             anyhow::Ok((lattice.deploy(&guests::module("classic_echo"), "echo", &flags)?, lattice))
         };
-        let (sites, mut served) = ([site(0)?, site(1)?], [0.0; 2]);
+        let sites = [site(0)?, site(1)?];
+        let mut served = [0.0; 2];
         for index in [0, 1, 1, 0].repeat(self.rounds.into()) {
             served[index] += wrk.run(sites[index].0, "/", self.seconds)?.rate;
         }

@@ -45,7 +45,8 @@ impl Idle {
 }
 
 pub fn run(scratch: &Path) -> Result<Vec<Goal>> {
-    let (lattice, probe) = (Lattice::start(scratch)?, guests::module("probe"));
+    let lattice = Lattice::start(scratch)?;
+    let probe = guests::module("probe");
     let host = &lattice.hosts[0].0;
     let mut crowd = lattice.crowd("actors", ACTORS, host)?;
     println!("\n{:46}{:>11}{:>13}{:>13}", "An idle host", "% of a core", "resident MB", "private MB");
@@ -69,7 +70,8 @@ pub fn run(scratch: &Path) -> Result<Vec<Goal>> {
     let mut code = fs::read(&probe)?;
     let place = code.windows(12).position(|bytes| bytes == b"version-0000").unwrap_or_default();
     for number in 0..ORDINARY {
-        let (name, file) = (format!("version-{:04}", number + 1), scratch.join("ordinary.wasm"));
+        let name = format!("version-{:04}", number + 1);
+        let file = scratch.join("ordinary.wasm");
         code[place..place + name.len()].copy_from_slice(name.as_bytes());
         fs::write(&file, &code)?;
         lattice.add_actor(&file, &format!("b{number}"), 0, "")?;

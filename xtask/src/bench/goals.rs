@@ -43,9 +43,11 @@ pub fn plot(goals: &[Goal]) -> String {
     const LEFT: f64 = 390.0;
     const GOAL: f64 = 200.0;
     let ratios = goals.iter().filter(|goal| goal.is_least).filter_map(|goal| Some((goal, goal.measured?)));
-    let (mut rows, mut y) = (String::new(), 30);
+    let mut rows = String::new();
+    let mut y = 30;
     for (goal, ratio) in ratios {
-        let (width, middle) = ((ratio / goal.wanted).min(1.6) * GOAL, y + 15);
+        let width = (ratio / goal.wanted).min(1.6) * GOAL;
+        let middle = y + 15;
         let colour = if goal.is_met(ratio) { "#2f7d4f" } else { "#c2742b" };
         rows += &format!(
             "<text x='{}' y='{middle}' text-anchor='end'>{}</text>\n\

@@ -38,8 +38,10 @@ fn timed<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 fn grow(scratch: &Path, hosts: usize) -> Result<Grown> {
-    let (mut lattice, probe) = (Lattice::start(&scratch.join(hosts.to_string()))?, guests::module("probe"));
-    let (port, applications) = (lattice.deploy(&probe, "caller", "--warm")?, hosts * APPLICATIONS);
+    let mut lattice = Lattice::start(&scratch.join(hosts.to_string()))?;
+    let probe = guests::module("probe");
+    let port = lattice.deploy(&probe, "caller", "--warm")?;
+    let applications = hosts * APPLICATIONS;
     let name = format!("{hosts} hosts, {} links, {applications} applications", hosts * LINKS);
     println!("\n{name}");
     let [mut links, mut deploy] = [
@@ -61,8 +63,10 @@ impl Grown {
     /// Prints what it costs when idle, and gives the bytes of its traffic in a second, for each host.
     fn idle(&self) -> Result<f64> {
         println!("\n{}, idle", self.name);
-        let (processes, before) = (self.lattice.processes(), self.lattice.traffic()?);
-        let (percents, after) = (busyness(&processes, IDLE)?, self.lattice.traffic()?);
+        let processes = self.lattice.processes();
+        let before = self.lattice.traffic()?;
+        let percents = busyness(&processes, IDLE)?;
+        let after = self.lattice.traffic()?;
         let [messages, bytes] =
             [0, 1].map(|index| (after[index] - before[index]) / IDLE.as_secs_f64() / processes.len() as f64);
         let memory: Vec<f64> =
@@ -80,8 +84,10 @@ impl Grown {
 
 impl Bench {
     pub(super) fn growth(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (usual, large) = (grow(scratch, 10)?, grow(scratch, 100)?);
-        let (wrk, mut goals) = (&Wrk::new(scratch, 1, "")?, Vec::new());
+        let usual = grow(scratch, 10)?;
+        let large = grow(scratch, 100)?;
+        let wrk = &Wrk::new(scratch, 1, "")?;
+        let mut goals = Vec::new();
         for (what, path) in [("within a host", "/say/hi"), ("between hosts", "/call/callee/say/hi")] {
             let contenders = [&usual, &large].map(|Grown { name, lattice, port }| {
                 Some(Contender::new(name, lattice.processes()[..1].to_vec(), move |seconds| {

@@ -13,7 +13,8 @@ use crate::shell::{read, root};
 
 /// Kills the host of the `hello` actor and its HTTP server, `rounds` times as the leader and as often as a follower.
 pub fn run(scratch: &Path, rounds: u16) -> Result<Vec<Goal>> {
-    let (mut lattice, port) = (Lattice::empty(scratch)?, free_port()?);
+    let mut lattice = Lattice::empty(scratch)?;
+    let port = free_port()?;
     read(
         lattice
             .wash("claims sign --http_server -d hello_s.wasm")
@@ -68,7 +69,9 @@ pub fn run(scratch: &Path, rounds: u16) -> Result<Vec<Goal>> {
     let worst = times.iter().flatten().max().map(Duration::as_secs_f64);
     for (role, mut times) in ["a follower", "the leader"].into_iter().zip(times) {
         times.sort();
-        let (kills, median, slowest) = (times.len(), times[times.len() / 2], times[times.len() - 1]);
+        let kills = times.len();
+        let median = times[times.len() / 2];
+        let slowest = times[times.len() - 1];
         println!("  {median:.1?} at the median and {slowest:.1?} at worst, in {kills} kills of {role}");
     }
     Ok(vec![Goal::at_most("The slowest healing, in s", worst, 5.0)])

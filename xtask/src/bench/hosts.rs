@@ -22,20 +22,24 @@ const SIDE: u32 = 512;
 impl Bench {
     /// One warm actor calls another on a second host, beside NATS's own request and reply.
     pub(super) fn calls(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (mut lattice, wrk, probe) =
-            (Lattice::start(scratch)?, Wrk::new(scratch, self.connections, "")?, guests::module("probe"));
+        let mut lattice = Lattice::start(scratch)?;
+        let wrk = Wrk::new(scratch, self.connections, "")?;
+        let probe = guests::module("probe");
         let flags = format!("--warm --count {}", self.connections);
         let port = lattice.deploy(&probe, "caller", &flags)?;
         lattice.add_host(None)?;
         lattice.add_actor(&probe, "callee", 1, &flags)?;
-        let (bare, nats_port, callers) =
-            (load_program("bare")?, &lattice.nats_port, self.connections.to_string());
+        let bare = load_program("bare")?;
+        let nats_port = &lattice.nats_port;
+        let callers = self.connections.to_string();
         let replier = Server::spawn(command(&bare).args(["reply", nats_port]), &scratch.join("bare.log"))?;
 
         let ours = |seconds| {
-            let (mut run, calls) =
-                (wrk.run(port, &format!("/many/{CALLS}/callee"), seconds)?, f64::from(CALLS));
-            (run.rate, run.p50, run.p99) = (run.rate * calls, run.p50 / calls, run.p99 / calls);
+            let mut run = wrk.run(port, &format!("/many/{CALLS}/callee"), seconds)?;
+            let calls = f64::from(CALLS);
+            run.rate *= calls;
+            run.p50 /= calls;
+            run.p99 /= calls;
             Ok(run)
         };
         let theirs = |seconds: u16| {
@@ -55,7 +59,8 @@ impl Bench {
 
     /// The image service behind one HTTP server, on one host and on two, each held to a core.
     pub(super) fn spill_over(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (images, picture) = (components::build(&release_wash()?, "images")?, scratch.join("picture.png"));
+        let images = components::build(&release_wash()?, "images")?;
+        let picture = scratch.join("picture.png");
         let mut encoder = png::Encoder::new(File::create(&picture)?, SIDE, SIDE);
         encoder.set_color(png::ColorType::Rgb);
         let pixels: Vec<u8> = (0..SIDE * SIDE)
@@ -82,7 +87,8 @@ impl Bench {
             }
             anyhow::Ok((lattice, port))
         };
-        let (lattices, wrk) = ([("One host", start(1)?), ("Two hosts", start(2)?)], &wrk);
+        let lattices = [("One host", start(1)?), ("Two hosts", start(2)?)];
+        let wrk = &wrk;
         let contenders = lattices.each_ref().map(|(name, (lattice, port))| {
             Contender::new(name, lattice.processes(), |seconds| wrk.run(*port, "/adjust?hue=30", seconds))
         });

@@ -60,8 +60,8 @@ fn peer(name: &str, flag: &str, path: Option<PathBuf>) -> Option<PathBuf> {
 
 impl Bench {
     pub(super) fn http(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let (component, actor) =
-            (components::build(&release_wash()?, "hello-rust")?, guests::module("classic_echo"));
+        let component = components::build(&release_wash()?, "hello-rust")?;
+        let actor = guests::module("classic_echo");
         let bare = load_program("bare")?;
         println!();
         let wasmtime =
@@ -161,7 +161,8 @@ fn beside_spinners(lattice: &Lattice) -> Result<Goal> {
     let mut times: Vec<Duration> = (0..SAMPLES).map(time).collect::<Result<_>>()?;
     ensure!(!lattice.log()?.contains("timed out"), "the samples outlasted the spinning calls");
     times.sort();
-    let (median, slowest) = (times[SAMPLES / 2], times[SAMPLES - 1]);
+    let median = times[SAMPLES / 2];
+    let slowest = times[SAMPLES - 1];
     println!(
         "\nWhile {SPINNERS} calls spin, {SAMPLES} requests to another actor take {median:.1?} at the median"
     );

@@ -31,8 +31,10 @@ impl Lattice {
     pub fn on_jetstream(home: &Path, settings: &str) -> Result<Self> {
         fs::create_dir_all(home)?;
         fs::write(home.join("nats.conf"), format!("jetstream {{ {settings} }}"))?;
-        let (program, nats_port) = (release_wash()?, free_port()?.to_string());
-        let (mut nats, monitor_port) = (command(tools::nats_server()?), free_port()?);
+        let program = release_wash()?;
+        let nats_port = free_port()?.to_string();
+        let mut nats = command(tools::nats_server()?);
+        let monitor_port = free_port()?;
         nats.args([
             "-a",
             "127.0.0.1",

@@ -75,8 +75,8 @@ enum Part {
 impl Bench {
     pub fn run(self) -> Result<()> {
         guests::build("tests/guests", &["--package=probe", "--package=classic-echo"])?;
-        let (Self { rounds, seconds, connections, .. }, cores) =
-            (&self, std::thread::available_parallelism()?);
+        let Self { rounds, seconds, connections, .. } = &self;
+        let cores = std::thread::available_parallelism()?;
         println!(
             "Medians of {rounds} rounds of {seconds} s, with {connections} callers that share the {cores} cores"
         );

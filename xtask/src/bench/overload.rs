@@ -49,8 +49,11 @@ pub fn run(scratch: &Path) -> Result<Vec<Goal>> {
         let lattice = Lattice::start(&scratch.join(count.to_string()))?;
         let port = lattice.deploy(&guests::module("probe"), "busy", &format!("--count {count}"))?;
         let other = lattice.deploy(&root().join("wash-cli/guests/hello.wasm"), "other", "")?;
-        let (usual, host) = (capacity(port, Duration::from_secs(3)), lattice.processes()[0]);
-        let (began, outcomes, mut memory) = (Instant::now(), Mutex::new(Vec::new()), Vec::new());
+        let usual = capacity(port, Duration::from_secs(3));
+        let host = lattice.processes()[0];
+        let began = Instant::now();
+        let outcomes = Mutex::new(Vec::new());
+        let mut memory = Vec::new();
         let call = || {
             let asked = Instant::now();
             let status = get(port, WORK)
@@ -76,7 +79,8 @@ pub fn run(scratch: &Path) -> Result<Vec<Goal>> {
             }
             watchers.map(|watcher| watcher.join().unwrap_or_else(|_| Err(anyhow!("a client has panicked"))))
         });
-        let (length, after) = (began.elapsed().as_secs_f64(), capacity(port, Duration::from_secs(1)));
+        let length = began.elapsed().as_secs_f64();
+        let after = capacity(port, Duration::from_secs(1));
         let outcomes = outcomes.into_inner()?;
         let [served, refused, failed] = [200, 503, 0].map(|wanted| {
             outcomes.iter().filter(|(status, _)| *status == wanted).map(|(_, time)| *time).collect::<Vec<_>>()

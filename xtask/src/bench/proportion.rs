@@ -73,7 +73,8 @@ pub fn run(scratch: &Path) -> Result<Vec<Goal>> {
     ];
     println!();
     let compare = |(what, usual, job): Job<'_>| {
-        let (once, tenfold) = (job(usual)?, job(10 * usual)?);
+        let once = job(usual)?;
+        let tenfold = job(10 * usual)?;
         println!("{usual} {what} take {once:.1?}, and ten times as many {tenfold:.1?}");
         // A cost that grew with the square would show as up to a hundred.
         Ok(Goal::at_most(&format!("Ten times the {what}"), tenfold.div_duration_f64(once), 15.0))

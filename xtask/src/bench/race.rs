@@ -67,11 +67,13 @@ impl Bench {
 }
 
 fn report(Contender { name, processes, .. }: &Contender<'_>, runs: &[Run]) -> Run {
-    let (rates, errors) = (runs.iter().map(|run| run.rate), runs.iter().map(|run| run.errors).sum());
+    let rates = runs.iter().map(|run| run.rate);
+    let errors = runs.iter().map(|run| run.errors).sum();
     let range =
         format!("{:.0} to {:.0}", rates.clone().fold(f64::MAX, f64::min), rates.clone().fold(0.0, f64::max));
-    let (rate, p50, p99) =
-        (median(rates), median(runs.iter().map(|run| run.p50)), median(runs.iter().map(|run| run.p99)));
+    let rate = median(rates);
+    let p50 = median(runs.iter().map(|run| run.p50));
+    let p99 = median(runs.iter().map(|run| run.p99));
     let memory: Result<f64> = processes.iter().map(|process| megabytes(*process, "VmHWM")).sum();
     let memory = memory.map_or("?".to_owned(), |memory| format!("{:.0}", memory.abs()));
     println!("{name:46}{rate:>11.0}{range:>18}{:>9.3}{:>9.3}{errors:>8}{memory:>9}", p50 / 1e3, p99 / 1e3);

@@ -47,7 +47,8 @@ impl Application {
 
     /// Gives the image's reference.
     pub fn publish(&self, name: &str, version: u32) -> Result<String> {
-        let (mut module, mark) = (fs::read(guests::module("probe"))?, format!("version-{version:04}"));
+        let mut module = fs::read(guests::module("probe"))?;
+        let mark = format!("version-{version:04}");
         let place = module
             .windows(mark.len())
             .position(|bytes| bytes == b"version-0000")
@@ -64,10 +65,8 @@ impl Application {
         let part = |name: &str, kind: &str, image: String, traits: Value| json!({ "name": name, "type": kind, "properties": { "image": image }, "traits": traits });
         let scaler = |kind: &str, count: u32| json!({ "type": kind, "properties": { "instances": count } });
         let link = |target: &str, values: Value| json!({ "type": "linkdef", "properties": { "target": target, "values": values } });
-        let (store, site) = (
-            link("store", json!({ "BUCKET": "lists" })),
-            link("web", json!({ "ADDRESS": format!("0.0.0.0:{PORT}") })),
-        );
+        let store = link("store", json!({ "BUCKET": "lists" }));
+        let site = link("web", json!({ "ADDRESS": format!("0.0.0.0:{PORT}") }));
         let components = [
             part(
                 "front",

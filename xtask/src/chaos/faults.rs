@@ -90,7 +90,8 @@ impl Fault {
         application: &mut Application,
         dice: &mut Dice,
     ) -> Result<()> {
-        let (all, other) = ([HUBS, HOSTS].concat(), (victim + 1) % 3);
+        let all = [HUBS, HOSTS].concat();
+        let other = (victim + 1) % 3;
         let part = |these: &[Machine]| {
             let those: Vec<Machine> =
                 all.iter().copied().filter(|machine| !these.contains(machine)).collect();

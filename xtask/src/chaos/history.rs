@@ -91,8 +91,8 @@ impl History {
     pub fn summary(&self) -> String {
         let count =
             |counts: fn(&Operation) -> bool| self.operations.iter().filter(|done| counts(done)).count();
-        let (acknowledged, writes) =
-            (count(|done| done.is_append() && done.outcome.is_ok()), count(Operation::is_append));
+        let acknowledged = count(|done| done.is_append() && done.outcome.is_ok());
+        let writes = count(Operation::is_append);
         let local = count(|done| done.kind == Kind::Local);
         let transfers = self.books.as_ref().map_or(0, |books| books.bookings.len());
         format!(

@@ -144,7 +144,8 @@ impl Shared {
     }
 
     fn perform(&self, id: u64, kind: Kind, host: usize) {
-        let (began, list) = (self.now(), list_of(id));
+        let began = self.now();
+        let list = list_of(id);
         let number = |instruction: String| Ok(ask(host, &instruction)?.parse()?);
         let outcome: Result<u64> = match kind {
             Kind::Local => number(format!("call/near/say/{id}")),
@@ -160,8 +161,8 @@ impl Shared {
             }
             Kind::Setting => self.operator.ask(host, &format!("config put settings {id}=set")).map(|_| 0),
         };
-        let (outcome, mut operations) =
-            (outcome.map_err(|error| format!("{error:#}")), self.operations.lock());
+        let outcome = outcome.map_err(|error| format!("{error:#}"));
+        let mut operations = self.operations.lock();
         operations.push(Operation { id, kind, host, began, ended: self.now(), outcome });
     }
 }

@@ -96,7 +96,8 @@ impl Chaos {
 
     pub fn run(self) -> Result<()> {
         let files = if self.check.is_empty() { self.record()? } else { self.check };
-        let (mut histories, mut failures) = (Vec::new(), 0);
+        let mut histories = Vec::new();
+        let mut failures = 0;
         for file in &files {
             let history = History::read(file).with_context(|| format!("cannot read {}", file.display()));
             let breaches = history.as_ref().map_or_else(|error| vec![format!("{error:#}")], History::check);
@@ -120,11 +121,12 @@ impl Chaos {
     }
 
     fn record(&self) -> Result<Vec<PathBuf>> {
-        let (wash, seeds) = (prepare(self.wash.clone())?, self.seed..self.seed.saturating_add(self.seeds));
+        let wash = prepare(self.wash.clone())?;
+        let seeds = self.seed..self.seed.saturating_add(self.seeds);
         let directory = |seed: u64| target().join(format!("chaos/seed-{seed}"));
         let faults = self.faults.iter().filter_map(ValueEnum::to_possible_value);
-        let (faults, left): (Vec<String>, _) =
-            (faults.map(|fault| fault.get_name().to_owned()).collect(), Mutex::new(seeds.clone()));
+        let faults: Vec<String> = faults.map(|fault| fault.get_name().to_owned()).collect();
+        let left = Mutex::new(seeds.clone());
         let count = self.count.unwrap_or(usize::MAX).to_string();
         let work = || {
             while let Some(seed) = left.lock().ok().and_then(|mut left| left.next()) {

@@ -72,7 +72,8 @@ impl Rig {
     pub fn start(wash: PathBuf, directory: PathBuf) -> Result<Self> {
         let operator = Operator { wash, directory };
         read(command("mount").args(["-t", "tmpfs", "tmpfs", "/run"]))?;
-        let (wire, ip) = (Wire::lay(OBSERVER + 1)?, tools::ip()?);
+        let wire = Wire::lay(OBSERVER + 1)?;
+        let ip = tools::ip()?;
         for machine in 0..=OBSERVER {
             let mut lines = vec![
                 format!("address add {}/24 dev wire{machine}", address(machine)),

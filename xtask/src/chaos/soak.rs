@@ -21,9 +21,11 @@ type Sample = [[f64; 3]; 3];
 
 pub fn run(rig: Rig, minutes: u64) -> Result<()> {
     let mut application = Application::start(rig.operator.clone())?;
-    let (spare, load) = (application.publish("spare", 1)?, Load::start(rig.operator.clone(), &[]));
-    let (end, served, failed) =
-        (Instant::now() + Duration::from_secs(60 * minutes), AtomicU64::new(0), AtomicU64::new(0));
+    let spare = application.publish("spare", 1)?;
+    let load = Load::start(rig.operator.clone(), &[]);
+    let end = Instant::now() + Duration::from_secs(60 * minutes);
+    let served = AtomicU64::new(0);
+    let failed = AtomicU64::new(0);
     let press = |host: usize| {
         for instruction in ["call/near/say/x", "call/back/say/x", "send/back/20000"]
             .iter()
@@ -36,7 +38,8 @@ pub fn run(rig: Rig, minutes: u64) -> Result<()> {
             std::thread::sleep(Duration::from_millis(2));
         }
     };
-    let (mut samples, mut rounds) = (Vec::new(), 0);
+    let mut samples = Vec::new();
+    let mut rounds = 0;
     std::thread::scope(|scope| {
         (0..3).for_each(|host| drop(scope.spawn(move || press(host))));
         while Instant::now() < end {
@@ -47,7 +50,9 @@ pub fn run(rig: Rig, minutes: u64) -> Result<()> {
         anyhow::Ok(())
     })?;
     let history = super::trial::finish(&rig.operator, load, History::default())?;
-    let (served, failed, breaches) = (served.into_inner(), failed.into_inner(), history.check());
+    let served = served.into_inner();
+    let failed = failed.into_inner();
+    let breaches = history.check();
     println!("{rounds} rounds, {served} calls served and {failed} failed; {}", history.summary());
     let grown = report(&samples)?;
     ensure!(grown.is_empty(), "these have grown: {grown:?}");

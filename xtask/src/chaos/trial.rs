@@ -28,7 +28,8 @@ struct Trial {
 }
 
 pub fn run(rig: Rig, seed: u64, mut faults: Vec<Fault>, count: usize) -> Result<()> {
-    let (operator, mut dice) = (rig.operator.clone(), Dice::seed_from_u64(seed));
+    let operator = rig.operator.clone();
+    let mut dice = Dice::seed_from_u64(seed);
     if faults.is_empty() {
         faults = Fault::value_variants().to_vec();
     }
@@ -91,8 +92,8 @@ pub fn finish(operator: &Operator, load: Load, mut history: History) -> Result<H
 
 impl Trial {
     fn undergo(&mut self, fault: Fault, seed: u64) -> Result<()> {
-        let (victim, length) =
-            (self.dice.random_range(0..3), Duration::from_millis(self.dice.random_range(500..8000)));
+        let victim = self.dice.random_range(0..3);
+        let length = Duration::from_millis(self.dice.random_range(500..8000));
         let mut episode =
             Episode { fault, victim, began: self.load.now(), ended: u64::MAX, settled: u64::MAX };
         let mut undergo = || {
@@ -100,7 +101,8 @@ impl Trial {
             std::thread::sleep(length);
             // A host whose clock is far off cannot exchange calls with the others.
             let kinds = [Kind::Write, Kind::Relayed];
-            let (kinds, time) = (&kinds[..if fault == Fault::ClockFarOff { 1 } else { 2 }], self.load.now());
+            let kinds = &kinds[..if fault == Fault::ClockFarOff { 1 } else { 2 }];
+            let time = self.load.now();
             until("writes during the fault", || self.load.has_served(&fault.survivors(victim), kinds, time))?;
             episode.ended = self.load.now();
             fault.remove(victim, &mut self.rig)?;

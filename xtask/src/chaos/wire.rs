@@ -44,7 +44,9 @@ impl Wire {
     /// The devices must be up.
     pub fn start(self: &Arc<Self>) {
         for from in 0..self.devices.len() {
-            let ((hold, held), reader, writer) = (mpsc::channel(), self.clone(), self.clone());
+            let (hold, held) = mpsc::channel();
+            let reader = self.clone();
+            let writer = self.clone();
             std::thread::spawn(move || reader.carry(from, &hold));
             std::thread::spawn(move || {
                 for (due, to, packet) in held {
@@ -79,7 +81,8 @@ impl Wire {
     pub fn set(&self, these: &[Machine], those: &[Machine], path: Path) {
         let mut paths = self.paths.lock();
         for (&one, &other) in these.iter().flat_map(|one| those.iter().map(move |other| (one, other))) {
-            (paths[one][other], paths[other][one]) = (path, path);
+            paths[one][other] = path;
+            paths[other][one] = path;
         }
     }
 

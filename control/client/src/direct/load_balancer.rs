@@ -98,7 +98,8 @@ impl LoadBalancer {
 
     /// Where a call to `entity` goes, unless it is to be signed.
     pub fn pick(&self, entity: &Arc<Entity>) -> Option<InFlight> {
-        let (now, mut known) = (Instant::now(), self.known.lock());
+        let now = Instant::now();
+        let mut known = self.known.lock();
         let target = known.target(entity, now);
         if !is_within(target.probed, PROBE, now) || is_within(target.shared, BACKEND_TTL, now) {
             target.probed = Some(now);
@@ -131,7 +132,8 @@ impl LoadBalancer {
         actor: &Arc<Entity>,
         is_fit: impl Fn(&Backend) -> bool,
     ) -> Option<InFlight> {
-        let (now, mut known) = (Instant::now(), self.known.lock());
+        let now = Instant::now();
+        let mut known = self.known.lock();
         let target = known.target(actor, now);
         if !is_within(target.asked, OFFER_INTERVAL, now) {
             target.asked = Some(now);
@@ -177,7 +179,8 @@ impl LoadBalancer {
 
     /// Takes note that `host`, or else a classic peer, runs `entity`, and has room for `free` more calls.
     pub fn learn(&self, entity: &Arc<Entity>, host: Option<&str>, free: Option<u32>) {
-        let (now, mut known) = (Instant::now(), self.known.lock());
+        let now = Instant::now();
+        let mut known = self.known.lock();
         let Some(host) = host.filter(|host| is_key(host, 'N')) else {
             return known.target(entity, now).shared = Some(now);
         };

@@ -57,8 +57,9 @@ pub struct Direct {
 impl Direct {
     pub(crate) fn seal(session: &Sender, call: &Call, stream: Option<StreamOffer>, is_spilt: bool) -> Bytes {
         let CallContext { timeout_ms, callers, stream, .. } = CallContext::of(call, stream);
-        let (origin, target, operation) =
-            (Cow::Borrowed(&*call.origin), Cow::Borrowed(&*call.target), Cow::Borrowed(&*call.operation));
+        let origin = Cow::Borrowed(&*call.origin);
+        let target = Cow::Borrowed(&*call.target);
+        let operation = Cow::Borrowed(&*call.operation);
         let write = |message: &mut Vec<u8>| {
             let head = Head {
                 origin,
@@ -81,7 +82,9 @@ impl Direct {
         let mut rest = &content[..];
         let head: Head<'_> = rmp_serde::from_read(&mut rest).ok()?;
         let mut context = CallContext::default();
-        (context.timeout_ms, context.callers, context.stream) = (head.timeout_ms, head.callers, head.stream);
+        context.timeout_ms = head.timeout_ms;
+        context.callers = head.callers;
+        context.stream = head.stream;
         Some(Self {
             origin: Arc::new(head.origin.into_owned()),
             target: head.target.into_owned(),

@@ -65,7 +65,8 @@ impl Peer {
             .ok()?;
         let session = hello.finish(&cluster, &serde_json::from_slice(&answer).ok()?)?;
         let mut state = self.state.lock();
-        (state.session, state.failures) = (Some(Arc::new(session)), 0);
+        state.session = Some(Arc::new(session));
+        state.failures = 0;
         state.next_greeting = Some(Instant::now() + EXCHANGE);
         Some(())
     }

@@ -33,10 +33,12 @@ pub(crate) struct Offers {
 
 impl Offers {
     pub async fn listen(connection: Connection) -> Result<Self, RequestError> {
-        let (inbox, calls) = (connection.nats().new_inbox(), Arc::<Calls>::default());
+        let inbox = connection.nats().new_inbox();
+        let calls = Arc::<Calls>::default();
         let subscription = connection.nats().subscribe(format!("{inbox}.*.*")).await;
         let mut requests = subscription.map_err(|_| RequestError::Disconnected)?;
-        let (shared, replier) = (calls.clone(), connection.clone());
+        let shared = calls.clone();
+        let replier = connection.clone();
         let listener = tokio::spawn(async move {
             while let Some(request) = requests.next().await {
                 let mut words = request.subject.rsplit('.');
@@ -78,9 +80,10 @@ impl Offer<'_> {
 
     /// Answers requests. It returns if none has come by `deadline`, or they stop coming, and says whether any came.
     pub async fn serve(&mut self, cluster: &Cluster, deadline: Instant) -> bool {
-        let (connection, subject) = (&self.offers.connection, self.describe().subject);
-        let (Streams { request, response }, [pushes, pulls, watches]) =
-            (&mut *self.streams, &mut self.requests);
+        let connection = &self.offers.connection;
+        let subject = self.describe().subject;
+        let Streams { request, response } = &mut *self.streams;
+        let [pushes, pulls, watches] = &mut self.requests;
         let heard = Notify::new();
         let take = async {
             while let Some(push) = pushes.recv().await {
@@ -107,9 +110,11 @@ impl Offer<'_> {
             }
         };
         let silence = async {
-            let (mut end, mut was_heard) = (deadline, false);
+            let mut end = deadline;
+            let mut was_heard = false;
             while tokio::time::timeout_at(end.into(), heard.notified()).await.is_ok() {
-                (end, was_heard) = (Instant::now() + PEER_TIMEOUT, true);
+                end = Instant::now() + PEER_TIMEOUT;
+                was_heard = true;
             }
             was_heard
         };
@@ -153,7 +158,8 @@ async fn give(
             batch.add(part);
             batch.take_waiting(reader);
         }
-        let (bytes, mut headers) = (Part::encode(&batch.parts), HeaderMap::new());
+        let bytes = Part::encode(&batch.parts);
+        let mut headers = HeaderMap::new();
         headers.insert(PROOF, cluster.sign_piece(subject, number, &bytes).unwrap_or_default());
         answer(connection, pull, headers, bytes).await;
     }

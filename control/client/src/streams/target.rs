@@ -103,7 +103,8 @@ impl Peer<'_> {
     /// Any fault ends the body without its end, which its reader takes for what it is.
     async fn pull(&self, envelopes: &Envelopes, writer: Writer) -> Option<()> {
         for number in 0.. {
-            let (subject, never) = (format!("{}.{PULL}", self.subject), crate::rpc::far_future());
+            let subject = format!("{}.{PULL}", self.subject);
+            let never = crate::rpc::far_future();
             let reply =
                 self.connection.exchange(subject, HeaderMap::new(), Bytes::new(), never).await.ok()?;
             let proof = reply.headers.as_ref()?.get(PROOF)?.as_str();

@@ -162,7 +162,8 @@ fn read<'c, 'a>(
     let mut sources = Vec::new();
     for side in ["source", "target"] {
         let is_providers = target.link_name().is_some() && (side == "source") == is_inward;
-        let (older, builtin) = (format!("{side}_config"), target.builtin.filter(|_| is_providers));
+        let older = format!("{side}_config");
+        let builtin = target.builtin.filter(|_| is_providers);
         let mut found = configs.read(field, &older, builtin);
         if let Some(end) = field.get(side).filter(Field::is_map) {
             found.extend(configs.read(end.expect(&["name", "config", "secrets"], &[]), "config", builtin));
@@ -192,10 +193,13 @@ fn contracts(field: &Field<'_>, target: &Component<'_>) -> Option<Vec<String>> {
         ));
         return None;
     }
-    let (namespace, package) = (field.need("namespace", "wasi"), field.need("package", "keyvalue"));
-    let (namespace, package) = (namespace?.text()?, Name::new(package?.text()?).path);
+    let namespace = field.need("namespace", "wasi");
+    let package = field.need("package", "keyvalue");
+    let namespace = namespace?.text()?;
+    let package = Name::new(package?.text()?).path;
     let namespace = if namespace == "wrpc" { "wasi" } else { namespace };
-    let (items, mut contracts) = (field.list("interfaces"), BTreeSet::new());
+    let items = field.list("interfaces");
+    let mut contracts = BTreeSet::new();
     let providers = field.context().providers();
     for item in &items {
         let path = format!("{namespace}:{package}/{}", Name::new(item.text()?).path);

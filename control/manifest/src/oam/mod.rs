@@ -35,7 +35,8 @@ pub(crate) fn read(root: &Field<'_>) -> Manifest {
         &[("policies", "secrets are the lattice's own, which `wash secrets` keeps")],
     );
     let fields = spec.need("components", "[…]").map(|list| list.items()).unwrap_or_default();
-    let (configs, mut names) = (Configs::defined_in(&spec), std::collections::BTreeSet::new());
+    let configs = Configs::defined_in(&spec);
+    let mut names = std::collections::BTreeSet::new();
     let mut component =
         |field| component(field, metadata::part_name(field, |name| !names.insert(name.to_owned())), &configs);
     let components: Vec<Component<'_>> = fields.iter().map(&mut component).collect();

@@ -13,7 +13,8 @@ pub(super) fn read(properties: &Field<'_>, is_daemon: bool) -> Scaling {
         (None, None) if !is_daemon => properties.need("instances", "1"),
         (instances, replicas) => instances.or(replicas),
     };
-    let (items, mut spreads) = (properties.list("spread"), Vec::<Spread>::new());
+    let items = properties.list("spread");
+    let mut spreads = Vec::<Spread>::new();
     let limit = &properties.limits().spreads;
     if items.len() > limit.get() {
         properties.error(format!("it has more spreads than {limit}; give their hosts a label in common"));

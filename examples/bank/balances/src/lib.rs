@@ -14,7 +14,8 @@ impl Projector for Balances {
 
     fn project(event: Event, recorded: &eventsourcing::Event) -> Result<()> {
         let Some(booking) = event.booking() else { return Ok(()) };
-        let (store, key) = (KeyValue::new(), Balance::key(&booking.account));
+        let store = KeyValue::new();
+        let key = Balance::key(&booking.account);
         let known = store.get(&key)?.and_then(|json| serde_json::from_str::<Balance>(&json).ok());
         if known.is_some_and(|known| known.sequence > recorded.sequence) {
             return Ok(());
@@ -29,8 +30,8 @@ impl Projector for Balances {
 #[test]
 fn a_repeat_does_not_turn_a_balance_back() {
     use espalier_actor::testing::{Host, given};
-    let (_host, booking) =
-        (Host::new(), |amount, balance| bank_model::Booking { account: "ada".into(), amount, balance });
+    let _host = Host::new();
+    let booking = |amount, balance| bank_model::Booking { account: "ada".into(), amount, balance };
     given::projector::<Balances>([Event::Opened(booking(50, 50))])
         .when(Event::Withdrawn(booking(20, 30)))
         .then(|| {

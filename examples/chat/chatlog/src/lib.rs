@@ -16,7 +16,8 @@ fn write(message: Message) -> Result<()> {
 }
 
 fn history(from: u32) -> Result<Vec<Message>> {
-    let (mut messages, mut size) = (Vec::new(), 0);
+    let mut messages = Vec::new();
+    let mut size = 0;
     loop {
         let first = i32::try_from(messages.len() as u64 + u64::from(from)).unwrap_or(i32::MAX);
         let batch = KeyValue::new().list_range(LIST, first, first.saturating_add(BATCH - 1))?;

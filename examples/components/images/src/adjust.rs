@@ -16,7 +16,8 @@ pub struct Adjustment {
 
 impl Adjustment {
     pub fn parse(query: &str) -> Result<Self, String> {
-        let (mut adjustment, mut is_grey) = (Self::default(), false);
+        let mut adjustment = Self::default();
+        let mut is_grey = false;
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
             let (field, limit) = match &*name {
                 "brightness" => (&mut adjustment.brightness, 100.0),
@@ -38,9 +39,13 @@ impl Adjustment {
     pub fn apply(&self, picture: &mut RgbaImage) {
         // The hue turns a colour about the axis on which the greys lie.
         let (sine, cosine) = self.hue.to_radians().sin_cos();
-        let (shared, twist) = ((1.0 - cosine) / 3.0, sine / 3f32.sqrt());
-        let (own, before, after) = (cosine + shared, shared + twist, shared - twist);
-        let (saturation, contrast) = (1.0 + self.saturation / 100.0, 1.0 + self.contrast / 100.0);
+        let shared = (1.0 - cosine) / 3.0;
+        let twist = sine / 3f32.sqrt();
+        let own = cosine + shared;
+        let before = shared + twist;
+        let after = shared - twist;
+        let saturation = 1.0 + self.saturation / 100.0;
+        let contrast = 1.0 + self.contrast / 100.0;
         let middle = 127.5 + self.brightness * 2.55;
         for pixel in picture.pixels_mut() {
             let old = [0, 1, 2].map(|channel| f32::from(pixel[channel]));

@@ -41,7 +41,8 @@ impl Guest for Component {
 }
 
 fn change(request: &IncomingRequest, query: &str) -> Result<Reply, String> {
-    let (adjustment, mut upload) = (Adjustment::parse(query)?, Vec::new());
+    let adjustment = Adjustment::parse(query)?;
+    let mut upload = Vec::new();
     let body = request.consume().expect("the body is taken once");
     let read = body.stream().expect("the stream is taken once").read_to_end(&mut upload);
     read.map_err(|error| format!("the upload failed: {error}"))?;
@@ -50,7 +51,8 @@ fn change(request: &IncomingRequest, query: &str) -> Result<Reply, String> {
     let mut picture = decode(upload, format).map_err(unreadable)?.into_rgba8();
     adjustment.apply(&mut picture);
 
-    let (picture, mut encoded) = (DynamicImage::from(picture), Cursor::new(Vec::new()));
+    let picture = DynamicImage::from(picture);
+    let mut encoded = Cursor::new(Vec::new());
     let picture = if format == ImageFormat::Jpeg { picture.into_rgb8().into() } else { picture };
     picture
         .write_to(&mut encoded, format)
@@ -61,7 +63,8 @@ fn change(request: &IncomingRequest, query: &str) -> Result<Reply, String> {
 /// The picture, the right way up.
 fn decode(upload: Vec<u8>, format: ImageFormat) -> ImageResult<DynamicImage> {
     let mut decoder = ImageReader::with_format(Cursor::new(upload), format).into_decoder()?;
-    let ((width, height), mut limits) = (decoder.dimensions(), Limits::default());
+    let (width, height) = decoder.dimensions();
+    let mut limits = Limits::default();
     limits.max_alloc = Some(4 * MAX_PIXELS);
     limits.reserve(decoder.total_bytes().max(4 * u64::from(width) * u64::from(height)))?;
     let orientation = decoder.orientation()?;

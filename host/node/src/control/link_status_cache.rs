@@ -37,7 +37,8 @@ impl LinkStatusCache {
         let statuses = providers.iter().flat_map(|provider| provider.link_statuses());
         self.statuses =
             statuses.filter_map(|(status, route)| Some((route?.fingerprint.clone(), status))).collect();
-        (self.fingerprint, self.sources) = (fingerprint(&self.statuses), sources);
+        self.fingerprint = fingerprint(&self.statuses);
+        self.sources = sources;
         self.expires = Some(Instant::now() + FOR_EACH * self.statuses.len() as u32);
     }
 }

@@ -117,7 +117,8 @@ impl Control {
 
     fn accept(self: Arc<Self>, message: &Message) -> Result<BoxFuture<'static, Reply>, String> {
         use ControlSubject as To;
-        let (subject, body) = (message.subject.as_str(), &message.payload);
+        let subject = message.subject.as_str();
+        let body = &message.payload;
         let now = |reply: Reply| std::future::ready(reply).boxed();
         let request = self.subjects.parse_control(subject).ok_or_else(|| unknown_request(subject))?;
         request.check().map_err(|error| error.to_string())?;

@@ -20,8 +20,8 @@ impl Control {
             Local::Provider(_) => None,
         };
         let provider = |ProviderSummary { id, contract_id, link_name, name, status, .. }| {
-            let (entity, status) =
-                (Entity::provider(&id, &contract_id, &link_name), status.unwrap_or_default());
+            let entity = Entity::provider(&id, &contract_id, &link_name);
+            let status = status.unwrap_or_default();
             let (calls, in_flight) = match self.router.local(&entity) {
                 Some(Local::Provider(provider)) => (provider.meter.read(), provider.in_flight() as u64),
                 _ => Default::default(),

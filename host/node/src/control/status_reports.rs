@@ -58,7 +58,8 @@ impl Control {
         let host_id = self.identity.id().to_owned();
         self.status_reporter.is_released.send_replace(survey.released.contains(&host_id));
         // Surveys may come faster than a host with thousands of links can report, and must not crowd out its calls.
-        let (began, told) = (Instant::now(), self.status_reporter.told.clone().try_lock_owned());
+        let began = Instant::now();
+        let told = self.status_reporter.told.clone().try_lock_owned();
         let Some(mut told) = told.ok().filter(|told| told.rests_until.is_none_or(|end| began >= end)) else {
             let is_stuck =
                 self.status_reporter.began.load().as_ref().is_some_and(|began| began.elapsed() > STUCK);
@@ -106,15 +107,17 @@ impl Control {
             return json(&answer);
         }
         report.links.clone_from(&told.links.statuses);
-        (answer.report, answer.is_too_large) = (Some(report), false);
+        answer.report = Some(report);
+        answer.is_too_large = false;
         let whole = json(&answer)?.filter(|body| body.len() <= self.connection.reply_limit(&inbox));
         if whole.is_none() && !told.is_too_large {
             tracing::error!(
                 "this host runs more than a reply can tell the scheduler of; move some of it to another"
             );
         }
-        (told.inbox, told.fingerprint, told.is_too_large) =
-            (inbox, answer.fingerprint.clone(), whole.is_none());
+        told.inbox = inbox;
+        told.fingerprint = answer.fingerprint.clone();
+        told.is_too_large = whole.is_none();
         // The host is alive, and must not look dead because it has much to say.
         whole.map_or_else(
             || json(&StatusReply { report: None, is_too_large: true, ..answer }),

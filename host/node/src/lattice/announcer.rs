@@ -22,7 +22,8 @@ pub(super) async fn announce(
             LinkChange::Set(route) => ("linkdef_set", route),
             LinkChange::Deleted(route) => ("linkdef_deleted", route),
         };
-        let (id, link) = (route.key.id(), &route.link);
+        let id = route.key.id();
+        let link = &route.link;
         let key = format!("{id}.{revision}");
         let mut outcome = once.swap(&key, Bytes::new(), 0).await;
         if outcome.is_err()

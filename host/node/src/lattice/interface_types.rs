@@ -12,7 +12,8 @@ pub(super) const SHAPE_PREFIX: &str = "SHAPE_";
 impl Lattice {
     /// Records that `actor` is now a component of this shape or, without one, a module.
     pub async fn put_shape(&self, actor: &str, shape: Option<&InterfaceTypes>) -> Result<(), StoreError> {
-        let (entry, snapshot) = (format!("{SHAPE_PREFIX}{actor}"), self.snapshot.load_full());
+        let entry = format!("{SHAPE_PREFIX}{actor}");
+        let snapshot = self.snapshot.load_full();
         match shape {
             _ if snapshot.shape(actor) == shape && self.owners.is_current(&snapshot, &entry) => Ok(()),
             Some(shape) => self.put(&self.owners, &entry, json(shape)).await.map(drop),
@@ -24,7 +25,8 @@ impl Lattice {
 impl Snapshot {
     /// Why `link`, if it joins two actors, cannot work.
     pub fn check_link(&self, link: &Link) -> Result<(), String> {
-        let (caller, callee) = (self.shape(&link.actor_id), self.shape(&link.provider_id));
+        let caller = self.shape(&link.actor_id);
+        let callee = self.shape(&link.provider_id);
         InterfaceTypes::check_link(&link.contract_id, caller, callee)
             .map_err(|why| format!("cannot link the actors: {why}"))
     }

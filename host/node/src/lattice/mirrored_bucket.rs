@@ -30,7 +30,8 @@ impl Lattice {
     /// Waits a little for the snapshot to have the write to `key` that got `revision`, and gives that back.
     pub(super) async fn echo(&self, followed: &MirroredBucket, key: &str, revision: u64) -> u64 {
         self.seen(|snapshot| (followed.applied)(snapshot) >= revision).await;
-        let (mut overdue, applied) = (followed.overdue.lock(), (followed.applied)(&self.snapshot()));
+        let mut overdue = followed.overdue.lock();
+        let applied = (followed.applied)(&self.snapshot());
         overdue.insert(key.to_owned(), revision);
         overdue.retain(|_, revision| *revision > applied);
         revision

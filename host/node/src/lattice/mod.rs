@@ -149,7 +149,8 @@ impl Lattice {
 
     /// Claims that are stored already need no write.
     pub async fn put_claims(&self, claims: &ClaimsRecord) -> Result<(), StoreError> {
-        let (entry, snapshot) = (claims_entry(&claims.subject), self.snapshot.load_full());
+        let entry = claims_entry(&claims.subject);
+        let snapshot = self.snapshot.load_full();
         if snapshot.claims(&claims.subject) == Some(claims) && self.data.is_current(&snapshot, &entry) {
             return Ok(());
         }

@@ -66,7 +66,8 @@ struct Asset {
 }
 
 fn titles(snapshot: &Snapshot, claims: &ClaimsRecord) -> Vec<Asset> {
-    let (key, alias) = (&claims.subject, &claims.call_alias);
+    let key = &claims.subject;
+    let alias = &claims.call_alias;
     let by_claims = snapshot.claims(key).map(Owner::of);
     let mut titles = vec![Asset { entry: Owner::key_entry(key), what: format!("its key {key}"), by_claims }];
     if !alias.is_empty() {
@@ -89,7 +90,8 @@ impl Lattice {
 
     /// The titles that `claims` may have, and does not have yet.
     async fn lacking(&self, claims: &ClaimsRecord, trust: &Trust) -> Result<Vec<Asset>, OwnershipError> {
-        let (snapshot, wanted) = (self.snapshot.load_full(), Owner::of(claims));
+        let snapshot = self.snapshot.load_full();
+        let wanted = Owner::of(claims);
         let mut titles = titles(&snapshot, claims);
         titles.retain(|Asset { entry, .. }| {
             snapshot.owners.get(entry) != Some(&wanted) || !self.owners.is_current(&snapshot, entry)

@@ -211,8 +211,9 @@ impl Snapshot {
         let route = old
             .filter(|old| (&old.stored, &old.link, &old.unresolved) == (&link, &resolved, &unresolved))
             .unwrap_or_else(|| {
-                let (key, provider, fingerprint) =
-                    (link.key(), Arc::new(link.provider()), espalier_protocol::schedule::fingerprint(&link));
+                let key = link.key();
+                let provider = Arc::new(link.provider());
+                let fingerprint = espalier_protocol::schedule::fingerprint(&link);
                 Arc::new(Route { key, provider, fingerprint, link: resolved, stored: link, unresolved })
             });
         self.links.insert_mut(id.to_owned(), (route.clone(), revision));

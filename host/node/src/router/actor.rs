@@ -155,7 +155,8 @@ impl LocalActor {
         task: Task,
         call_span: &mut CallSpan<'_>,
     ) -> CallResult {
-        let (actor, mut code) = (&self.entity, self.code.load_full());
+        let actor = &self.entity;
+        let mut code = self.code.load_full();
         code.admit(&call).await?;
         if call.callers.len() >= router.limits.depth {
             let limit = router.limits.depth;
@@ -227,7 +228,9 @@ impl LocalActor {
 
     /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
     async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
-        let (actor, patience, began) = (&self.entity, router.limits.max_queue_wait(), Instant::now());
+        let actor = &self.entity;
+        let patience = router.limits.max_queue_wait();
+        let began = Instant::now();
         // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
         let queue = &router.connection.limits().queue;
         let turn = tokio::select! {

@@ -131,10 +131,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_queue_refuses_at_once_and_recovers() {
-        let (concurrency_limit, limits) = (
-            ConcurrencyLimit::new(),
-            CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() },
-        );
+        let concurrency_limit = ConcurrencyLimit::new();
+        let limits = CallLimits { queue_wait: Some(Duration::from_secs(600)), ..CallLimits::default() };
         let mut queue: Vec<_> =
             (0..1024).map(|_| Box::pin(concurrency_limit.enter(later(), &limits, 1024))).collect();
         assert!(queue.iter_mut().all(|call| call.now_or_never().is_none()));

@@ -18,9 +18,11 @@ use crate::lattice::json;
 impl Router {
     /// Returns once NATS has the subscriptions.
     pub async fn listen_directly(self: &Arc<Self>) -> [Listener; 3] {
-        let (own, sessions) = (self.subjects.direct(self.envelopes.host_id()), Arc::new(Receiver::default()));
+        let own = self.subjects.direct(self.envelopes.host_id());
+        let sessions = Arc::new(Receiver::default());
         let listen = |subject: String, handle: fn(&Arc<Self>, &Receiver, Message)| {
-            let (router, sessions) = (self.clone(), sessions.clone());
+            let router = self.clone();
+            let sessions = sessions.clone();
             Listener::start(self.connection.clone(), subject, None, move |message| {
                 handle(&router, &sessions, message)
             })
@@ -45,7 +47,8 @@ impl Router {
     }
 
     fn greet(self: &Arc<Self>, sessions: &Receiver, message: Message) {
-        let (cluster, id) = (self.envelopes.cluster(), self.envelopes.host_id());
+        let cluster = self.envelopes.cluster();
+        let id = self.envelopes.host_id();
         let answer = serde_json::from_slice(&message.payload)
             .ok()
             .and_then(|greeting| sessions.answer(cluster, id, &greeting));
@@ -75,7 +78,8 @@ impl Router {
         let opened = sessions
             .open(&message.payload, arrived)
             .map(|content| Direct::read(message.payload.slice(content)));
-        let (router, deadline) = (self.clone(), arrived + self.limits.timeout);
+        let router = self.clone();
+        let deadline = arrived + self.limits.timeout;
         let refusal = match opened {
             Ok(Some(direct)) => return self.admit(direct, message, arrived),
             Err(Rejection::Unknown | Rejection::Stale) => {
@@ -92,7 +96,8 @@ impl Router {
 
     fn admit(self: &Arc<Self>, direct: Direct, message: Message, arrived: Instant) {
         let Direct { origin, target, operation, body, context, is_spilt, trace, trace_state, .. } = direct;
-        let (router, local) = (self.clone(), self.local(&target));
+        let router = self.clone();
+        let local = self.local(&target);
         let Some(local) = local else {
             return drop(tokio::spawn(router.answer(message, Verdict::Absent.with(&[]))));
         };

@@ -65,7 +65,8 @@ impl FairScheduler {
                 true => Some(Box::pin(self.turn()).await),
                 false => None,
             };
-            let (began, outcome) = (Instant::now(), futures::poll!(&mut call));
+            let began = Instant::now();
+            let outcome = futures::poll!(&mut call);
             let stretch = began.elapsed().as_micros().min(LONGEST.into()) as u32;
             self.stretch.store((self.stretch.load(Relaxed) * 15 + stretch + 8) / 16, Relaxed);
             drop(turn);

@@ -35,7 +35,8 @@ impl Router {
         self: &Arc<Self>,
         local: Local,
     ) -> (Listener, impl Future<Output = ()> + Send + 'static + use<>) {
-        let (subject, queue) = (self.subjects.rpc(local.entity()), self.subjects.rpc_queue(local.entity()));
+        let subject = self.subjects.rpc(local.entity());
+        let queue = self.subjects.rpc_queue(local.entity());
         let router = self.clone();
         Listener::start(self.connection.clone(), subject, Some(queue), move |message| {
             local.calls().spawn(router.clone().receive(local.clone(), message));

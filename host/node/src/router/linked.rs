@@ -36,7 +36,8 @@ struct LinkedTarget {
 #[async_trait::async_trait]
 impl LinkedActor for LinkedTarget {
     fn other_links(&self) -> Vec<Link> {
-        let (snapshot, own) = (self.router.lattice.snapshot(), &self.origin);
+        let snapshot = self.router.lattice.snapshot();
+        let own = &self.origin;
         let is_other = |route: &&Arc<Route>| {
             route.key.contract_id == own.contract_id && route.key.link_name != own.link_name
         };
@@ -57,7 +58,8 @@ impl LinkedActor for LinkedTarget {
 
     async fn stream(&self, head: Box<RequestHead>, streams: Streams, options: CallOptions) -> CallResult {
         let mut call = self.prepare(INCOMING, Bytes::new(), options);
-        (call.head, call.streams) = (Some(head), Some(streams));
+        call.head = Some(head);
+        call.streams = Some(streams);
         self.send(call).await
     }
 }

@@ -73,7 +73,8 @@ impl LoadShedder {
         if ahead == 0 {
             return false;
         }
-        let (patience, mut pace) = (limits.max_queue_wait().as_secs_f64(), self.pace.lock());
+        let patience = limits.max_queue_wait().as_secs_f64();
+        let mut pace = self.pace.lock();
         let served = self.served();
         // A line has the benefit of the doubt at first, as its earliest calls may be the slowest.
         let pace = pace.get_or_insert(DrainRate {
@@ -106,8 +107,12 @@ mod tests {
     /// Plays a minute in which calls that take `cost` ms, one at a time, arrive `load` times as fast as that.
     /// Gives how many were served, how many refused, and the longest wait in ms of the last half.
     fn play(cost: u64, load: f64) -> (u64, u64, u64) {
-        let (line, start, mut queue) = (LoadShedder::default(), Instant::now(), VecDeque::new());
-        let (mut due, mut refused, mut longest) = (0.0, 0, 0);
+        let line = LoadShedder::default();
+        let start = Instant::now();
+        let mut queue = VecDeque::new();
+        let mut due = 0.0;
+        let mut refused = 0;
+        let mut longest = 0;
         for now in 1..=60_000 {
             due += load / cost as f64;
             while due >= 1.0 {
@@ -154,7 +159,8 @@ mod tests {
 
     #[test]
     fn a_sudden_crowd_is_let_in() {
-        let (line, now) = (LoadShedder::default(), Instant::now());
+        let line = LoadShedder::default();
+        let now = Instant::now();
         let join = |_| (!line.is_too_long(1, &CallLimits::default(), now)).then(|| line.join());
         assert!((0..1000).map(join).collect::<Option<Vec<_>>>().is_some());
     }

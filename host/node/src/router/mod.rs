@@ -150,7 +150,8 @@ impl Router {
     /// A failure is logged if a provider made the call. An actor deals with its own.
     async fn route(&self, mut call: Call) -> CallResult {
         let mut call_span = self.telemetry.sending(&mut call);
-        let (to_log, trace) = ((!call.origin.is_actor()).then(|| call.target.clone()), call.trace);
+        let to_log = (!call.origin.is_actor()).then(|| call.target.clone());
+        let trace = call.trace;
         let local = self.local(&call.target);
         let mut spilt = None;
         if let Some(Local::Actor(actor)) = &local

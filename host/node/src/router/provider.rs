@@ -114,7 +114,8 @@ impl LocalProvider {
                     Some(Err(format!("{why}; its former values still apply")))
                 }
             };
-            let (ready, route) = (matches!(outcome, Some(Ok(_))), outcome.as_ref().map(|_| route.clone()));
+            let ready = matches!(outcome, Some(Ok(_)));
+            let route = outcome.as_ref().map(|_| route.clone());
             let (Ok(detail) | Err(detail)) = outcome.unwrap_or(Err("starting".to_owned()));
             (LinkStatus { key: key.clone(), ready, detail }, route)
         };
@@ -143,7 +144,8 @@ impl LocalProvider {
 
     pub(super) async fn run(&self, router: &Router, call: Call) -> CallResult {
         let _request = self.requests.token();
-        let (binding, deadline) = (self.binding(router, &call).await?, call.deadline);
+        let binding = self.binding(router, &call).await?;
+        let deadline = call.deadline;
         if call.streams.is_some() {
             return binding.call(call).await;
         }

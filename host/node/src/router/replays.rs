@@ -44,7 +44,8 @@ impl Replays {
 
 #[test]
 fn a_call_is_remembered_for_its_tokens_lifetime_and_then_forgotten() {
-    let (replays, start) = (Replays::new(), Instant::now());
+    let replays = Replays::new();
+    let start = Instant::now();
     let at = |seconds| start + Duration::from_secs(seconds);
     assert!(replays.is_first("a", at(239)));
     assert!(replays.is_first("b", at(241)));

@@ -111,14 +111,16 @@ fn check_claim(claims: &ClaimsRecord, contract: &str) -> Result<(), CallError> {
     if claims.issuer == UNSIGNED || claims.capabilities.iter().any(|claimed| claimed == contract) {
         return Ok(());
     }
-    let (actor, contract) = (&claims.subject, word(contract));
+    let actor = &claims.subject;
+    let contract = word(contract);
     Err(NotPermitted.because(format!(
         "actor {actor} has no claim to {contract}; sign it again with `wash claims sign <module> --cap {contract}`"
     )))
 }
 
 fn no_link(actor: &str, provider: &str, contract: &str, link_name: &str) -> CallError {
-    let (actor, contract) = (word(actor), word(contract));
+    let actor = word(actor);
+    let contract = word(contract);
     let provider = if is_key(provider, 'V') || provider == "<actor>" { provider } else { "<provider>" };
     let flag =
         if link_name == DEFAULT_LINK_NAME { String::new() } else { format!(" -l {}", word(link_name)) };

@@ -29,7 +29,8 @@ impl Values {
 
     /// If a set can no longer be read, the guest keeps what it had. Half its values would be worse than old ones.
     pub(super) fn now(&self, snapshot: &Snapshot) -> Arc<Resolved> {
-        let (epoch, latest) = (snapshot.values_epoch, self.latest.load_full());
+        let epoch = snapshot.values_epoch;
+        let latest = self.latest.load_full();
         if let Some(latest) = latest.as_ref().filter(|latest| latest.epoch >= epoch) {
             return latest.clone();
         }

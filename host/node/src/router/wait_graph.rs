@@ -99,7 +99,8 @@ impl Router {
     }
 
     fn obstacle(&self, target: &LocalActor, callers: &[Arc<Entity>]) -> Obstacle {
-        let (locals, mut ahead) = (self.locals.load(), vec![target.entity.clone()]);
+        let locals = self.locals.load();
+        let mut ahead = vec![target.entity.clone()];
         // A caller that nobody queues for holds nobody up.
         let holds_up = |entity: &Arc<Entity>| {
             callers.contains(entity)
@@ -108,7 +109,8 @@ impl Router {
         if target.waits().count(holds_up) >= target.concurrency_limit.limit().max(1) {
             return Obstacle::Ring;
         }
-        let (mut met, mut is_unseen) = (HashSet::new(), false);
+        let mut met = HashSet::new();
+        let mut is_unseen = false;
         while let Some(entity) = ahead.pop() {
             if !met.insert(entity.clone()) || holds_up(&entity) {
                 continue;

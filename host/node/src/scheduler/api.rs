@@ -42,10 +42,12 @@ impl Api {
     pub async fn listen(self) -> Listener {
         let (subject, queue) = Operation::subscription(self.control.subjects.lattice());
         let limit = self.control.connection.limits().app_requests.clone();
-        let (connection, api, places) =
-            (self.control.connection.clone(), Arc::new(self), Arc::new(Semaphore::new(limit.get())));
+        let connection = self.control.connection.clone();
+        let api = Arc::new(self);
+        let places = Arc::new(Semaphore::new(limit.get()));
         let (listener, listening) = Listener::start(connection, subject, Some(queue), move |message| {
-            let (api, place) = (api.clone(), places.clone().try_acquire_owned());
+            let api = api.clone();
+            let place = places.clone().try_acquire_owned();
             let limit = limit.clone();
             api.control.requests.clone().spawn(async move {
                 let outcome = match &place {

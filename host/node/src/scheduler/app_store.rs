@@ -107,8 +107,8 @@ impl AppStore {
                 };
                 let blank =
                     || Entry { record: Some(Arc::default()), state: Some(Arc::default()), state_revision: 0 };
-                let (entry, bytes) =
-                    (copy.entries.entry(name.to_owned()).or_insert_with(blank), change.value.as_deref());
+                let entry = copy.entries.entry(name.to_owned()).or_insert_with(blank);
+                let bytes = change.value.as_deref();
                 let warn = |why: &String| tracing::warn!("leaving an application alone: {}", printable(why));
                 match change.key.starts_with(RECORD) {
                     // Without its record, nothing says what is wanted, which is not to say that nothing is.

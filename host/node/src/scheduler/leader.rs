@@ -38,12 +38,13 @@ pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: 
     if stop.run_until_cancelled(is_needed).await.is_none() {
         return;
     }
-    let (mut reconnects, mut term) = (control.connection.reconnects(), None::<Term>);
+    let mut reconnects = control.connection.reconnects();
+    let mut term = None::<Term>;
     // When this host last could not hear. Others may have been cut off with it.
     let mut deaf_at = None::<Instant>;
     loop {
-        let (asked, membership) =
-            (Instant::now(), term.as_ref().map(|term| term.membership.staying()).unwrap_or_default());
+        let asked = Instant::now();
+        let membership = term.as_ref().map(|term| term.membership.staying()).unwrap_or_default();
         let turn = lease.beat(membership).await;
         if turn.is_err() || reconnects.has_changed().unwrap_or_default() {
             reconnects.mark_unchanged();
@@ -118,7 +119,8 @@ struct Term {
 
 impl Term {
     async fn begin(control: Arc<Control>, expected: MissedHeartbeats) -> Self {
-        let ((sender, answers), inbox) = (mpsc::channel(MAX_ANSWERS), control.connection.nats().new_inbox());
+        let (sender, answers) = mpsc::channel(MAX_ANSWERS);
+        let inbox = control.connection.nats().new_inbox();
         let mut assembly = Assembly::new(control.connection.limits());
         let (listener, listening) =
             Listener::start(control.connection.clone(), inbox.clone(), None, move |message| {
@@ -156,7 +158,9 @@ impl Term {
     /// The outcomes of what was in flight may have been lost, so only later reports count.
     fn gap(&mut self) {
         self.membership.gap();
-        (self.planner, self.tasks, self.has_news) = (Planner::default(), JoinSet::new(), true);
+        self.planner = Planner::default();
+        self.tasks = JoinSet::new();
+        self.has_news = true;
     }
 
     /// Does one beat's work, which ends at `next`.
@@ -174,7 +178,8 @@ impl Term {
         }
         let mut surveyed = self.survey().await;
         loop {
-            let (hurried, is_resting) = (surveyed + FAST_POLL_INTERVAL, Instant::now() < self.rests_until);
+            let hurried = surveyed + FAST_POLL_INTERVAL;
+            let is_resting = Instant::now() < self.rests_until;
             tokio::select! {
                 () = sleep_until(next.into()) => return Ok(()),
                 () = sleep_until(hurried.into()), if hurried < self.hurry_until => {
@@ -201,10 +206,8 @@ impl Term {
     }
 
     async fn survey(&mut self) -> Instant {
-        let (subject, survey) = (
-            self.control.subjects.control(&ControlSubject::Survey),
-            self.membership.survey(self.released.clone()),
-        );
+        let subject = self.control.subjects.control(&ControlSubject::Survey);
+        let survey = self.membership.survey(self.released.clone());
         let _ = self.control.connection.publish(subject, Some(self.inbox.clone()), json(&survey)).await;
         Instant::now()
     }
@@ -220,7 +223,9 @@ impl Term {
         if plan.released != self.released {
             self.hurry_until = Instant::now() + FAST_POLL_PERIOD;
         }
-        (self.released, self.is_waiting, self.has_news) = (plan.released, plan.is_waiting, false);
+        self.released = plan.released;
+        self.is_waiting = plan.is_waiting;
+        self.has_news = false;
         for Task { id, action, .. } in plan.tasks {
             match action {
                 Action::Prepare(..) => {
@@ -258,12 +263,14 @@ impl Term {
 
     /// A write that fails is tried again after the next pass.
     async fn store_states(&mut self) -> Result<(), Superseded> {
-        let (app_store, apps) = (&self.control.app_store, &self.apps);
+        let app_store = &self.control.app_store;
+        let apps = &self.apps;
         let writes = self.stored.iter_mut().map(|(name, (stored, revision))| async move {
             let Some(App { state, .. }) = apps.get(name).filter(|app| app.state != *stored) else {
                 return Ok(());
             };
-            let (condition, before) = (&state.status.status, &stored.status.status);
+            let condition = &state.status.status;
+            let before = &stored.status.status;
             match condition.phase {
                 Phase::Failed if condition != before => {
                     tracing::warn!(application = name, "{}", printable(&condition.message))
@@ -282,7 +289,8 @@ impl Term {
 }
 
 fn facts(control: &Control) -> Facts {
-    let (snapshot, mut facts) = (control.lattice.snapshot(), Facts::default());
+    let snapshot = control.lattice.snapshot();
+    let mut facts = Facts::default();
     facts.links = snapshot.links().map(|(route, _)| (route.key.clone(), route.stored.clone())).collect();
     facts.sets = snapshot.sets().map(|(name, set)| (name.clone(), set.fingerprint.clone())).collect();
     facts.contracts = control.loader.capabilities.providers().map(|provider| provider.contract).collect();

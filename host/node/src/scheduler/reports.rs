@@ -16,8 +16,8 @@ const KEY_LOOKUP: std::time::Duration = std::time::Duration::from_secs(30);
 impl Api {
     pub fn list(&self) -> Vec<Summary> {
         let summary = |(name, entry): (&String, &Entry)| {
-            let (record, Condition { phase, message }) =
-                (entry.record.clone().unwrap_or_default(), self.status_of(name, entry).status);
+            let record = entry.record.clone().unwrap_or_default();
+            let Condition { phase, message } = self.status_of(name, entry).status;
             let newest = record.versions.last().cloned().or(entry.record.is_none().then(Default::default))?;
             Some(Summary {
                 name: name.clone(),
@@ -60,8 +60,8 @@ impl Api {
     pub async fn versions(&self, name: &str) -> Result<Reply, Refusal> {
         let (record, _) = self.control.app_store.record(name).await?;
         choose(name, &record, None)?;
-        let (running, mut reply) =
-            (self.control.app_store.serving(name).or(record.wanted), Reply::new("success", ""));
+        let running = self.control.app_store.serving(name).or(record.wanted);
+        let mut reply = Reply::new("success", "");
         for stored in record.versions {
             let deployed = running.as_ref().is_some_and(|release| release.id == stored.id);
             reply.versions.push(Version { version: stored.version, deployed, stored: stored.stored });
@@ -72,10 +72,11 @@ impl Api {
     pub async fn get(&self, name: &str, request: &Request) -> Result<Reply, Refusal> {
         let (record, _) = self.control.app_store.record(name).await?;
         let stored = choose(name, &record, request.version.as_deref())?;
-        let (documents, mut reply) =
-            (self.control.app_store.documents(name, &stored.id).await?, Reply::new("success", ""));
-        (reply.version, reply.manifest, reply.documents) =
-            (Some(stored.version.clone()), Some(documents.manifest), documents.sets);
+        let documents = self.control.app_store.documents(name, &stored.id).await?;
+        let mut reply = Reply::new("success", "");
+        reply.version = Some(stored.version.clone());
+        reply.manifest = Some(documents.manifest);
+        reply.documents = documents.sets;
         Ok(reply)
     }
 
@@ -114,7 +115,8 @@ fn status(name: &str, entry: &Entry) -> Status {
         status.status = Condition::new(Phase::Failed, unreadable(name));
         return status;
     };
-    let (mut status, newest) = (state.status.clone(), record.versions.last().map(|newest| &newest.version));
+    let mut status = state.status.clone();
+    let newest = record.versions.last().map(|newest| &newest.version);
     if status.generation != record.generation {
         status.status = Condition::new(Phase::Reconciling, "waiting for the host that leads the scheduler");
     }

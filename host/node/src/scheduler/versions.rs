@@ -60,10 +60,11 @@ impl Api {
 
     /// If it `replaces`, a version that has the name of the manifest's own gives way.
     pub async fn put(&self, body: &[u8], replaces: bool) -> Result<Reply, Refusal> {
-        let (control, text) =
-            (&self.control, decode(body).map_err(|error| format!("cannot read the manifest: {error}"))?);
+        let control = &self.control;
+        let text = decode(body).map_err(|error| format!("cannot read the manifest: {error}"))?;
         let (manifest, sets, warnings) = read(&text, &control.loader)?;
-        let (name, needed) = (&manifest.application.name, artifacts(&manifest.application));
+        let name = &manifest.application.name;
+        let needed = artifacts(&manifest.application);
         for digest in &needed {
             if !control.loader.artifacts.has(digest).await.map_err(|error| error.to_string())? {
                 return Err(format!(
@@ -73,14 +74,16 @@ impl Api {
             }
         }
         let mut documents = Documents::default();
-        (documents.format, documents.manifest) = (FORMAT, manifest.document.clone());
+        documents.format = FORMAT;
+        documents.manifest = manifest.document.clone();
         documents.sets = sets
             .iter()
             .map(|set| set.document(|name, values| control.lattice.sealer.seal(name, values)))
             .collect();
         let mut stored = StoredVersion::default();
-        (stored.id, stored.description, stored.artifacts) =
-            (fingerprint(&documents), manifest.description.clone(), needed.into_iter().collect());
+        stored.id = fingerprint(&documents);
+        stored.description = manifest.description.clone();
+        stored.artifacts = needed.into_iter().collect();
         stored.sets = sets
             .iter()
             .zip(&documents.sets)
@@ -133,8 +136,9 @@ impl Api {
         self.control.check_sets(&manifest.application, stored, &sets).await?;
         let mut wanted = Release::default();
         wanted.has_sets = !sets.is_empty();
-        (wanted.version, wanted.id, wanted.application) =
-            (stored.version.clone(), stored.id.clone(), manifest.application);
+        wanted.version = stored.version.clone();
+        wanted.id = stored.id.clone();
+        wanted.application = manifest.application;
         let mut reply = Reply::new("acknowledged", format!("Deploying {name} {}", wanted.version));
         reply.version = Some(wanted.version.clone());
         let deploy = |record: &mut Record| {
@@ -187,7 +191,8 @@ impl Api {
         }
         self.sweep(name, &removed).await;
         let mut reply = Reply::new("deleted", format!("Deleted {} of the versions of {name}", removed.len()));
-        (reply.undeploy, reply.generation) = (generation.is_some(), generation.unwrap_or_default());
+        reply.undeploy = generation.is_some();
+        reply.generation = generation.unwrap_or_default();
         Ok(reply)
     }
 

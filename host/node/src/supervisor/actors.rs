@@ -145,9 +145,12 @@ impl Actors {
 
     /// Carries out an order, or starts what it needs and gives it back.
     fn step(&mut self, mut waiting: Waiting, outbox: &mut Outbox) -> Option<Waiting> {
-        let (order, loader) = (&waiting.order, self.loader.clone());
+        let order = &waiting.order;
+        let loader = self.loader.clone();
         let fetch = |freshness: Freshness| {
-            let (loader, reference, id) = (loader.clone(), order.reference.clone(), order.id.clone());
+            let loader = loader.clone();
+            let reference = order.reference.clone();
+            let id = order.id.clone();
             async move { loader.fetch(&reference, &id, freshness).await.map(Loaded::Fetched) }.boxed()
         };
         let wanted = Freshness::of(order.assignment.as_ref().map_or("", |assignment| &assignment.digest));
@@ -170,7 +173,8 @@ impl Actors {
                 check_growth(loader.clone(), actor.module.record.clone(), asks_policy, stranger).boxed()
             }
             Some((actor, reference)) => {
-                let (key, reference) = (actor.module.record.subject.clone(), reference.to_owned());
+                let key = actor.module.record.subject.clone();
+                let reference = reference.to_owned();
                 self.change(&key, &reference, order, waiting.ticket, None, outbox);
                 return None;
             }
@@ -301,7 +305,8 @@ impl Actors {
                 }
             }
             (Ok(Loaded::Fetched(mut module)), _) => {
-                let (loader, assignment) = (self.loader.clone(), order.assignment.clone());
+                let loader = self.loader.clone();
+                let assignment = order.assignment.clone();
                 let prepare = async move {
                     loader
                         .prepare(&mut module, Role::Actor, assignment.as_ref())
@@ -399,7 +404,8 @@ impl Actors {
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
             // The gate keeps its last limit, so that the calls in its queue are still served.
             local.retire();
-            let (local, router) = (Local::Actor(local), self.router.clone());
+            let local = Local::Actor(local);
+            let router = self.router.clone();
             condition =
                 Some(super::drain(local.clone(), listener).map(move |()| router.remove(&local)).boxed());
         }
@@ -439,7 +445,8 @@ impl Actors {
             self.fail(&order, "the host is stopping".to_owned(), ticket, outbox);
         }
         let close = |(id, Running { module, local, listener, mut groups, .. }): (String, Running)| {
-            let (reference, annotations) = (String::new(), StringMap::new());
+            let reference = String::new();
+            let annotations = StringMap::new();
             let order = Order {
                 id,
                 reference,

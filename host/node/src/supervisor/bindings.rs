@@ -49,7 +49,8 @@ impl Serving {
         router: &Arc<Router>,
         lattice: &Arc<Lattice>,
     ) -> (Self, impl Future<Output = ()> + Send + 'static + use<>) {
-        let (stop, revision) = (CancellationToken::new(), lattice.snapshot().revision);
+        let stop = CancellationToken::new();
+        let revision = lattice.snapshot().revision;
         local.update(|bindings| *bindings = Bindings::default());
         local.set_outage(None);
         let binder = Binder {
@@ -111,7 +112,8 @@ type Open = Option<Arc<dyn Binding>>;
 impl Binder {
     /// Returns after `stop`, once every binding is closed and has finished its work.
     async fn run(self: Arc<Self>, stop: CancellationToken) {
-        let (mut bound, mut changes) = (HashMap::new(), self.lattice.changes());
+        let mut bound = HashMap::new();
+        let mut changes = self.lattice.changes();
         loop {
             self.reconcile(&mut bound, &stop).await;
             if !matches!(stop.run_until_cancelled(changes.changed()).await, Some(Ok(()))) {
@@ -129,7 +131,8 @@ impl Binder {
     }
 
     async fn reconcile(self: &Arc<Self>, bound: &mut HashMap<LinkKey, Bound>, stop: &CancellationToken) {
-        let (snapshot, me) = (Arc::clone(&self.lattice.snapshot()), self.local.entity());
+        let snapshot = Arc::clone(&self.lattice.snapshot());
+        let me = self.local.entity();
         let wanted: HashMap<&LinkKey, &(Arc<Route>, u64)> =
             snapshot.links_to(me).map(|link| (&link.0.key, link)).collect();
         let phases = self.local.bindings();
@@ -197,8 +200,9 @@ impl Binder {
 
     /// Tries until it has a binding, or `None` if only another link can help.
     async fn bind(&self, route: &Arc<Route>, former: &mut Open) -> Open {
-        let (contract, mut reported, mut delays) =
-            (&self.local.entity().contract_id, String::new(), BACKOFF.delays());
+        let contract = &self.local.entity().contract_id;
+        let mut reported = String::new();
+        let mut delays = BACKOFF.delays();
         let mismatch = (route.key.contract_id != *contract).then(|| {
             format!(
                 "the provider serves {contract}, not {}; put the link with that contract",

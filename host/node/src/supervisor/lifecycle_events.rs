@@ -36,7 +36,8 @@ pub(super) fn scaled(
     };
     // Classic `wash` waits for the reference that it sent, even one from before an update.
     let asked = if order.reference.is_empty() { &group.reference } else { &order.reference };
-    let (low, high) = (group.count.min(*before), group.count.max(*before));
+    let low = group.count.min(*before);
+    let high = group.count.max(*before);
     let (singular, plural) = if group.count > *before {
         ("actor_started", "actors_started")
     } else {
@@ -112,7 +113,8 @@ pub(super) fn scale_failed(host_id: &str, order: &Order, error: &str) -> Vec<Pen
 }
 
 fn claims(module: &Module) -> Value {
-    let (record, claims) = (&module.record, module.claims.as_ref());
+    let record = &module.record;
+    let claims = module.claims.as_ref();
     json!({
         "issuer": record.issuer, "name": record.name, "caps": record.capabilities, "tags": record.tags,
         "call_alias": claims.and_then(|claims| claims.details.call_alias.as_ref()),

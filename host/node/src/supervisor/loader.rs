@@ -177,8 +177,8 @@ impl Loader {
         if let Some(assignment) = assignment {
             self.lattice.check_assignment(assignment, &Opened::new()).await?;
         }
-        let (key, alias) =
-            (&module.record.subject, if assignment.is_some() { Alias::Leave } else { Alias::Take });
+        let key = &module.record.subject;
+        let alias = if assignment.is_some() { Alias::Leave } else { Alias::Take };
         guest.shape().map_or(Ok(()), |shape| self.lattice.snapshot().check_shape(key, shape))?;
         self.lattice
             .register(&module.record, &self.trust, alias)
@@ -194,7 +194,8 @@ impl Loader {
         Prepare { reference, role, assignment, configuration, links, .. }: Prepare,
         sets: &Opened,
     ) -> Result<Prepared, String> {
-        let (_turn, freshness) = (self.prepares.acquire().await, Freshness::of(&assignment.digest));
+        let _turn = self.prepares.acquire().await;
+        let freshness = Freshness::of(&assignment.digest);
         let role = match role {
             schedule::Role::Actor => Role::Actor,
             schedule::Role::Program => Role::Program,
@@ -203,10 +204,10 @@ impl Loader {
                     self.provider(&reference, &link_name, freshness).await?;
                 if let ProviderKind::Builtin(builtin) = kind {
                     let mut environment = self.environment.clone();
-                    (environment.configuration, environment.is_stand_in) =
-                        (configuration, builtin.info.reference != reference);
-                    let (provider, snapshot) =
-                        (builtin.start(environment)?, self.lattice.snapshot().with_sets(sets.clone()));
+                    environment.configuration = configuration;
+                    environment.is_stand_in = builtin.info.reference != reference;
+                    let provider = builtin.start(environment)?;
+                    let snapshot = self.lattice.snapshot().with_sets(sets.clone());
                     for link in links {
                         let checked = provider.check(&snapshot.resolve(&link)?).await;
                         checked.map_err(|error| format!("it cannot serve its link: {error}"))?;
@@ -294,7 +295,8 @@ impl Loader {
             ));
         }
         self.permit(&record, Some(link_name)).await?;
-        let (directory, name) = (self.executables.clone(), record.name.clone());
+        let directory = self.executables.clone();
+        let name = record.name.clone();
         let limits = self.environment.limits().clone();
         let install = move || {
             let target = this_target();

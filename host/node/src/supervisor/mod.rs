@@ -68,7 +68,8 @@ impl Supervisor {
         let limits = starter.environment.limits().clone();
         let limit = limits.commands.get();
         let (mailbox, messages) = mpsc::channel(2 * limit);
-        let (router, events) = (starter.router.clone(), starter.events.clone());
+        let router = starter.router.clone();
+        let events = starter.events.clone();
         let actors = Actors::new(identity.id().to_owned(), router.clone(), loader.clone());
         let programs = Programs::new(router.clone(), loader.clone());
         let providers = Providers::new(loader, starter);
@@ -160,7 +161,8 @@ impl State {
     }
 
     fn inventory(&self) -> Inventory {
-        let (actors, providers) = (self.actors.summaries(), self.providers.summaries());
+        let actors = self.actors.summaries();
+        let providers = self.providers.summaries();
         Inventory {
             actors,
             providers,

@@ -85,8 +85,8 @@ impl ProcessSupervisor {
         host: Starter,
         before: impl Future<Output = ()> + Send + 'static,
     ) -> (ProcessHandle, impl Future<Output = Result<PendingEvent, String>> + Send + 'static) {
-        let ((status, statuses), (first, outcome)) =
-            (watch::channel(Some(ProviderStatus::default())), oneshot::channel());
+        let (status, statuses) = watch::channel(Some(ProviderStatus::default()));
+        let (first, outcome) = oneshot::channel();
         let [closing, drained, ending] = std::array::from_fn(|_| CancellationToken::new());
         let guards = (closing.clone().drop_guard(), drained.clone(), ending.clone().drop_guard());
         local.set_outage(Some("it is starting".to_owned()));
@@ -144,7 +144,8 @@ impl ProcessSupervisor {
             }
         };
         self.change(|status| status.pid = Some(process.id()));
-        let (mut serving, closing) = (None, self.closing.clone());
+        let mut serving = None;
+        let closing = self.closing.clone();
         let end = tokio::select! {
             biased;
             why = process.exited() => End::Lost(why),
@@ -245,7 +246,8 @@ impl ProcessSupervisor {
     }
 
     fn links(&self) -> Vec<Link> {
-        let (snapshot, entity) = (self.host.lattice.snapshot(), self.local.entity());
+        let snapshot = self.host.lattice.snapshot();
+        let entity = self.local.entity();
         snapshot
             .links_to(entity)
             .map(|(route, _)| route.link.clone())
@@ -254,7 +256,8 @@ impl ProcessSupervisor {
     }
 
     fn is_linked(&self, actor: &str) -> bool {
-        let (snapshot, entity) = (self.host.lattice.snapshot(), self.local.entity());
+        let snapshot = self.host.lattice.snapshot();
+        let entity = self.local.entity();
         snapshot
             .link(actor, &entity.contract_id, &entity.link_name)
             .is_some_and(|route| route.link.provider_id == entity.public_key)

@@ -60,7 +60,8 @@ impl Outbox {
         if self.latest.len() == self.latest.capacity() {
             self.latest.retain(|_, report| !report.is_finished());
         }
-        let (earlier, events) = (self.latest.remove(subject), self.events.clone());
+        let earlier = self.latest.remove(subject);
+        let events = self.events.clone();
         let report = tokio::spawn(async move {
             let (_, (notices, ack)) = tokio::join!(OptionFuture::from(earlier), outcome);
             notices.into_iter().for_each(|notice| events.emit(notice));

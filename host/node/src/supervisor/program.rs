@@ -29,8 +29,10 @@ pub(super) async fn run(
     summary: watch::Sender<ProgramSummary>,
     events: Events,
 ) {
-    let (entity, mut exits) = (Arc::new(Entity::actor(&code.claims.subject)), 0);
-    let (name, restart) = (summary.borrow().name.clone(), summary.borrow().restart);
+    let entity = Arc::new(Entity::actor(&code.claims.subject));
+    let mut exits = 0;
+    let name = summary.borrow().name.clone();
+    let restart = summary.borrow().restart;
     loop {
         let started = Instant::now();
         let mut running = std::pin::pin!(code.guest.run(entity.clone(), &launch, code.clone()));
@@ -56,7 +58,8 @@ pub(super) async fn run(
         tracing::info!(program = name, "it exited with status {status}{sequel}");
         summary.send_modify(|summary| {
             summary.state = if goes_on { ProgramState::Restarting } else { ProgramState::Exited };
-            (summary.exit_status, summary.error) = (Some(status), error);
+            summary.exit_status = Some(status);
+            summary.error = error;
             summary.failures = CRASH_LOOP.min(summary.failures + u32::from(is_short && goes_on));
         });
         events.emit(("program_exited", json!(*summary.borrow())));
@@ -66,7 +69,8 @@ pub(super) async fn run(
         tokio::time::sleep(pause).await;
 
         summary.send_modify(|summary| {
-            (summary.state, summary.restarts) = (ProgramState::Running, summary.restarts.saturating_add(1));
+            summary.state = ProgramState::Running;
+            summary.restarts = summary.restarts.saturating_add(1);
         });
     }
 }

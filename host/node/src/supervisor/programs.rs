@@ -99,8 +99,9 @@ impl Programs {
                 outbox,
             );
         }
-        let (loader, reference, assignment) =
-            (self.loader.clone(), command.reference.clone(), command.assignment.clone());
+        let loader = self.loader.clone();
+        let reference = command.reference.clone();
+        let assignment = command.assignment.clone();
         let load = self.loads.spawn(async move {
             let freshness = Freshness::of(assignment.as_ref().map_or("", |assignment| &assignment.digest));
             let mut module = loader.fetch(&reference, "", freshness).await?;
@@ -130,8 +131,11 @@ impl Programs {
         });
 
         let mut summary = ProgramSummary::default();
-        (summary.name, summary.actor_id) = (name.clone(), module.record.subject.clone());
-        (summary.image_ref, summary.restart, summary.annotations) = (reference, restart, annotations);
+        summary.name = name.clone();
+        summary.actor_id = module.record.subject.clone();
+        summary.image_ref = reference;
+        summary.restart = restart;
+        summary.annotations = annotations;
         summary.instance_id = uuid::Uuid::new_v4().to_string();
         let state = ActorState::new(summary.instance_id.clone());
         state.set_variables(env);

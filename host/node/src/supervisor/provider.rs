@@ -55,15 +55,14 @@ impl Starter {
         code: ProviderCode,
         predecessor: Option<CancellationToken>,
     ) -> Result<(Running, Outcome), String> {
-        let (summary, record) = (summary(command, &code), code.record.clone());
+        let summary = summary(command, &code);
+        let record = code.record.clone();
         let entity = Entity::provider(&summary.id, &summary.contract_id, &summary.link_name);
-        let (started, local) = (
-            lifecycle_events::provider_started(&self.host_id, &summary, &code),
-            Arc::new(LocalProvider::new(entity.clone(), &self.router)),
-        );
+        let started = lifecycle_events::provider_started(&self.host_id, &summary, &code);
+        let local = Arc::new(LocalProvider::new(entity.clone(), &self.router));
         let mut environment = self.environment.clone();
-        (environment.configuration, environment.is_stand_in) =
-            (command.configuration.clone(), summary.stand_in.is_some());
+        environment.configuration = command.configuration.clone();
+        environment.is_stand_in = summary.stand_in.is_some();
         let claims = record_claims(self.lattice.clone(), record);
 
         let (life, ready) = match code.kind {
@@ -83,8 +82,8 @@ impl Starter {
             }
             ProviderKind::Native(_, executable) => {
                 let mut program = Program::new(executable, &summary.name, entity, &self.host_id, environment);
-                (program.instance_id, program.structured_logging) =
-                    (summary.instance_id.clone(), self.structured_logging);
+                program.instance_id = summary.instance_id.clone();
+                program.structured_logging = self.structured_logging;
                 program.call_timeout = self.call_limits.timeout;
                 // Classic hosts refuse the calls of a provider whose claims they have not seen.
                 let before = async move {
@@ -102,8 +101,9 @@ impl Starter {
         let local = Local::Provider(local);
         self.router.add(&local);
 
-        let (router, failed, ProviderSummary { image_ref, link_name, stand_in, .. }) =
-            (self.router.clone(), local.clone(), summary.clone());
+        let router = self.router.clone();
+        let failed = local.clone();
+        let ProviderSummary { image_ref, link_name, stand_in, .. } = summary.clone();
         let outcome = ready.map(move |ready| match ready {
             Ok(health) => {
                 let stand_in =

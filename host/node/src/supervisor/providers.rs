@@ -116,7 +116,8 @@ impl Providers {
         self.running.retain(|_, running| !running.has_failed());
         self.leaving.retain(|_, gone| !gone.is_cancelled());
         // The link name and reference of each start that waits, and the link name of each such stop.
-        let (mut starts, mut stops) = (HashSet::<(String, String)>::new(), HashSet::new());
+        let mut starts = HashSet::<(String, String)>::new();
+        let mut stops = HashSet::new();
         for (waiting, ticket) in std::mem::take(&mut self.waiting) {
             let waiting = match waiting {
                 Waiting::Stop(command) => {
@@ -167,8 +168,9 @@ impl Providers {
         if self.loads.len() >= MAX_LOADS && self.loader.builtin(&command.provider_ref).is_none() {
             return Load::Wanted;
         }
-        let (loader, reference, link_name) =
-            (self.loader.clone(), command.provider_ref.clone(), command.link_name.clone());
+        let loader = self.loader.clone();
+        let reference = command.provider_ref.clone();
+        let link_name = command.link_name.clone();
         let freshness = Freshness::of(&command.digest);
         Load::Running(
             self.loads.spawn(async move { loader.provider(&reference, &link_name, freshness).await }).id(),
@@ -215,8 +217,8 @@ impl Providers {
             "stopping {}",
             espalier_protocol::text::printable(&running.summary.image_ref)
         );
-        let (Closing { local, drained, finish, notices }, gone) =
-            (running.close(&self.starter.host_id), CancellationToken::new());
+        let Closing { local, drained, finish, notices } = running.close(&self.starter.host_id);
+        let gone = CancellationToken::new();
         self.starter.router.remove(&local);
         for (waiting, _) in &mut self.waiting {
             if let Waiting::Start(earlier, _, outlived) = waiting

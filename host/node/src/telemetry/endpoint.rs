@@ -42,7 +42,8 @@ pub(crate) struct Endpoint {
 
 impl Endpoint {
     pub async fn open(address: SocketAddr) -> std::io::Result<Self> {
-        let (listener, mut task) = (TcpListener::bind(address).await?, JoinSet::new());
+        let listener = TcpListener::bind(address).await?;
+        let mut task = JoinSet::new();
         let state = Arc::new(State {
             control: OnceLock::new(),
             is_stopping: false.into(),

@@ -18,7 +18,8 @@ impl Failures {
         let (errors, noted) = &mut *self.0.lock();
         *errors.kinds.entry(error.kind).or_default() += 1;
         if noted.is_none_or(|noted| noted.elapsed() >= Duration::from_secs(1)) {
-            (errors.latest, *noted) = (Some(host_words(error)), Some(Instant::now()));
+            errors.latest = Some(host_words(error));
+            *noted = Some(Instant::now());
         }
     }
 

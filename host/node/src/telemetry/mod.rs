@@ -58,10 +58,8 @@ impl Telemetry {
                 || !target.is_actor()
                 || self.lattice.snapshot().claims(&target.public_key).is_some()
         };
-        let (count, began) = (
-            Count::Edge(self.traffic.edge(&call.origin, &call.target, &is_real)),
-            capture.as_ref().map(|_| Instant::now()),
-        );
+        let count = Count::Edge(self.traffic.edge(&call.origin, &call.target, &is_real));
+        let began = capture.as_ref().map(|_| Instant::now());
         CallSpan { telemetry: self, count, began, deadline: call.deadline, is_remote: false, span, capture }
     }
 
@@ -69,7 +67,8 @@ impl Telemetry {
     pub fn serving<'a>(&'a self, call: &mut Call, meter: &'a Meter, is_remote: bool) -> CallSpan<'a> {
         let kind = if is_remote { SpanKind::Server } else { SpanKind::Internal };
         let span = self.span(call, kind, |call| &call.target);
-        let (capture, began) = (self.spies.begin(&call.target, call), Some(Instant::now()));
+        let capture = self.spies.begin(&call.target, call);
+        let began = Some(Instant::now());
         CallSpan {
             telemetry: self,
             count: Count::Meter(meter),
@@ -83,7 +82,8 @@ impl Telemetry {
 
     /// Follows `call` over NATS and back.
     pub fn crossing(&self, call: &mut Call) -> CallSpan<'_> {
-        let (span, deadline) = (self.span(call, SpanKind::Client, |call| &call.target), call.deadline);
+        let span = self.span(call, SpanKind::Client, |call| &call.target);
+        let deadline = call.deadline;
         CallSpan {
             telemetry: self,
             count: Count::None,
@@ -103,7 +103,8 @@ impl Telemetry {
     /// `subject` picks the end of the call that the span is named after.
     fn span(&self, call: &mut Call, kind: SpanKind, subject: fn(&Call) -> &Entity) -> Option<Box<Span>> {
         let mut span = self.tracer.as_ref()?.begin(call, kind)?;
-        let (snapshot, subject) = (self.lattice.snapshot(), subject(call));
+        let snapshot = self.lattice.snapshot();
+        let subject = subject(call);
         let name = match subject.is_actor() {
             true => snapshot.claims(&subject.public_key).map_or("", |claims| &claims.name),
             false => &subject.contract_id,

@@ -89,7 +89,8 @@ impl Page {
         self.family(&name, "histogram", "The duration of calls, including their time in the queue");
         let [bucket, sum, count] = ["bucket", "sum", "count"].map(|part| format!("{name}_{part}"));
         for (labels, one) in all {
-            let (calls, mut so_far) = (calls(one), 0);
+            let calls = calls(one);
+            let mut so_far = 0;
             for (bound, within) in LATENCY_BOUNDS.iter().zip(&calls.latency) {
                 so_far += within;
                 self.sample(&bucket, format_args!("{labels},le=\"{}\"", seconds(bound * 1000)), so_far);
@@ -134,7 +135,8 @@ impl Page {
 
     fn providers(&mut self, providers: &[ProviderStats]) {
         let label = |ProviderStats { entity, name, .. }: &ProviderStats| {
-            let (name, contract) = (excerpt(name, MAX_NAME), excerpt(&entity.contract_id, MAX_NAME));
+            let name = excerpt(name, MAX_NAME);
+            let contract = excerpt(&entity.contract_id, MAX_NAME);
             labels([
                 ("provider", &entity.public_key),
                 ("name", &name),
@@ -195,7 +197,8 @@ pub(super) struct Conditions {
 }
 
 pub(super) fn render(host: &HostSummary, stats: &HostStats, mut conditions: Conditions) -> String {
-    let (mut page, own) = (Page::default(), &vec![(String::new(), stats)]);
+    let mut page = Page::default();
+    let own = &vec![(String::new(), stats)];
     let about = labels([
         ("host", &host.id),
         ("name", &host.friendly_name),

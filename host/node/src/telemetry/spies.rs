@@ -45,7 +45,8 @@ impl Spies {
     }
 
     fn watches(&self) -> MutexGuard<'_, HashMap<String, Watch>> {
-        let (mut watches, now) = (self.watches.lock(), Instant::now());
+        let mut watches = self.watches.lock();
+        let now = Instant::now();
         watches.retain(|_, watch| watch.ends > now);
         self.is_watched.store(!watches.is_empty(), Relaxed);
         watches
@@ -90,7 +91,8 @@ impl Spies {
         outcome: Result<&Bytes, &CallError>,
     ) {
         let Capture { actor, mut seen } = capture;
-        (seen.micros, seen.is_remote) = (time.as_micros() as u64, is_remote);
+        seen.micros = time.as_micros() as u64;
+        seen.is_remote = is_remote;
         match outcome {
             Ok(reply) => seen.reply = Body::new(reply, self.limits.spied_body.get()),
             Err(error) => seen.error = Some((error.kind, excerpt(&error.message, 1024))),
@@ -124,9 +126,11 @@ impl Spies {
 
     /// `None` if there is nothing to tell yet.
     fn take(&self, query: &SpyQuery, is_due: bool) -> Result<Option<SpyPage>, String> {
-        let (mut watches, ends) = (self.watches(), Instant::now() + LEASE);
+        let mut watches = self.watches();
+        let ends = Instant::now() + LEASE;
         if let Some(watch) = watches.get_mut(&query.watcher).filter(|watch| watch.actor == query.actor_id) {
-            (watch.ends, watch.weight) = (ends, 0);
+            watch.ends = ends;
+            watch.weight = 0;
             return Ok((is_due || !watch.page.calls.is_empty()).then(|| std::mem::take(&mut watch.page)));
         }
         let limit = &self.limits.spies;
@@ -142,7 +146,8 @@ impl Spies {
 
 #[test]
 fn a_watcher_who_is_behind_costs_bounded_memory_and_learns_what_was_missed() {
-    let (spies, actor) = (Spies::default(), Arc::new(Entity::actor("M1")));
+    let spies = Spies::default();
+    let actor = Arc::new(Entity::actor("M1"));
     let call = Call::new(actor.clone(), actor.clone(), "Op", vec![0; 48 << 10].into(), Instant::now());
     assert!(spies.begin(&actor, &call).is_none());
     let query = SpyQuery { actor_id: "M1".into(), watcher: "w".into() };

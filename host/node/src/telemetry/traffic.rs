@@ -101,8 +101,8 @@ impl Traffic {
 
 #[test]
 fn edges_are_bounded_and_idle_ones_make_room() {
-    let (traffic, actor) =
-        (Traffic::default(), |number: usize| Arc::new(Entity::actor(&format!("M{number}"))));
+    let traffic = Traffic::default();
+    let actor = |number: usize| Arc::new(Entity::actor(&format!("M{number}")));
     let call = |to: usize| traffic.edge(&actor(0), &actor(to), &|| true).add(false, None);
     (0..traffic.limits.edges.get() + 5).for_each(call);
     assert_eq!((traffic.read().len(), traffic.unlisted_calls()), (traffic.limits.edges.get(), 5));

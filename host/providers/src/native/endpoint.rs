@@ -147,7 +147,8 @@ impl Endpoint {
     }
 
     async fn exchange(&self, suffix: &str, message: Publication) -> Option<Bytes> {
-        let ((sender, answer), number) = (oneshot::channel(), self.shared.next_request.fetch_add(1, Relaxed));
+        let (sender, answer) = oneshot::channel();
+        let number = self.shared.next_request.fetch_add(1, Relaxed);
         self.shared.waiting.lock().insert(number, sender);
         let _expected = PendingReply(&self.shared, number);
         let exchange = async {
@@ -197,8 +198,9 @@ impl Shared {
 
     async fn serve_client(self: Arc<Self>, stream: TcpStream) {
         let _ = stream.set_nodelay(true);
-        let ((reader, writer), (client, outgoing), gone) =
-            (stream.into_split(), mpsc::channel(BACKLOG), self.closed.child_token());
+        let (reader, writer) = stream.into_split();
+        let (client, outgoing) = mpsc::channel(BACKLOG);
+        let gone = self.closed.child_token();
         let _gone = gone.clone().drop_guard();
         let conversation = async {
             if let Err(error) = self.exchange(reader, &client, &gone).await {
@@ -239,7 +241,8 @@ impl Shared {
                 Operation::Connect(_) | Operation::Pong => {}
                 Operation::Ping => drop(client.send(Bytes::from_static(b"PONG\r\n")).await),
                 Operation::Subscribe { subject, queue, id } => {
-                    let (client, ended) = (client.clone(), gone.child_token());
+                    let client = client.clone();
+                    let ended = gone.child_token();
                     let subscription = Subscription {
                         pattern: subject,
                         id,
@@ -296,7 +299,8 @@ impl Shared {
         }) {
             return Ok(());
         }
-        let (nats, pattern) = (self.routes.upstream.nats(), subscription.pattern.clone());
+        let nats = self.routes.upstream.nats();
+        let pattern = subscription.pattern.clone();
         let messages = match queue {
             Some(queue) => nats.queue_subscribe(pattern, queue).await,
             None => nats.subscribe(pattern).await,
@@ -319,18 +323,20 @@ impl Shared {
             }
         } else if let Some(actor) = self.routes.subjects.parse_actor(&message.subject) {
             let trace = espalier_client::trace_in(Some(&message.header_map()));
-            let (answer, shared) =
-                ((self.routes.on_call)(actor.to_owned(), message.payload, trace), self.clone());
+            let answer = (self.routes.on_call)(actor.to_owned(), message.payload, trace);
+            let shared = self.clone();
             // It is not cancelled with the endpoint, so that no actor stops half-way through its work.
             tokio::spawn(async move {
-                let (payload, subject) = (answer.await, message.reply.unwrap_or_default());
+                let payload = answer.await;
+                let subject = message.reply.unwrap_or_default();
                 if let Some(subscription) = shared.subscriber(&subject) {
                     subscription.deliver(&Publication { subject, payload, ..Publication::default() }).await;
                 }
             });
         } else {
             // Classic providers know nothing of JetStream domains.
-            let (headers, Publication { subject, reply, payload, .. }) = (message.header_map(), message);
+            let headers = message.header_map();
+            let Publication { subject, reply, payload, .. } = message;
             let subject = match (&self.routes.js_domain, subject.strip_prefix("$JS.API.")) {
                 (Some(domain), Some(request)) => format!("$JS.{domain}.API.{request}"),
                 _ => subject,

@@ -42,7 +42,8 @@ impl Executable {
         {
             return Ok(self.path.clone());
         }
-        let (mut original, mut bytes) = (&self.original, Vec::new());
+        let mut original = &self.original;
+        let mut bytes = Vec::new();
         original.rewind()?;
         original.read_to_end(&mut bytes)?;
         if !is_sound(&bytes) {

@@ -92,10 +92,11 @@ impl Program {
             let key = kind.generate().map_err(|error| with_causes(&error))?;
             Ok::<_, String>((key.seed().map_err(|error| error.to_string())?, key))
         };
-        let ((invocation_seed, signer), (user_seed, _)) =
-            (new_key(KeyKind::Cluster)?, new_key(KeyKind::User)?);
+        let (invocation_seed, signer) = new_key(KeyKind::Cluster)?;
+        let (user_seed, _) = new_key(KeyKind::User)?;
         // It stands in for a JWT, and clients know one by how it starts.
-        let (password, issuer) = (format!("eyJ{}", uuid::Uuid::new_v4().simple()), signer.public_key());
+        let password = format!("eyJ{}", uuid::Uuid::new_v4().simple());
+        let issuer = signer.public_key();
         let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies.clone());
         let output = Arc::new(Output::new(
             &self.name,
@@ -122,13 +123,18 @@ impl Program {
         let endpoint = endpoint.map_err(|error| format!("cannot listen on loopback for it: {error}"))?;
 
         let mut data = HostData::default();
-        (data.host_id, data.instance_id) = (self.host_id.clone(), self.instance_id.clone());
-        (data.provider_key, data.link_name) = (self.entity.public_key.clone(), self.entity.link_name.clone());
-        (data.lattice_rpc_prefix, data.lattice_rpc_url) =
-            (subjects.lattice().to_owned(), format!("nats://{}", endpoint.address()));
-        (data.lattice_rpc_user_jwt, data.lattice_rpc_user_seed) = (password, user_seed);
-        (data.invocation_seed, data.cluster_issuers) = (invocation_seed, vec![issuer]);
-        (data.link_definitions, data.config_json) = (links.clone(), configuration.clone());
+        data.host_id = self.host_id.clone();
+        data.instance_id = self.instance_id.clone();
+        data.provider_key = self.entity.public_key.clone();
+        data.link_name = self.entity.link_name.clone();
+        data.lattice_rpc_prefix = subjects.lattice().to_owned();
+        data.lattice_rpc_url = format!("nats://{}", endpoint.address());
+        data.lattice_rpc_user_jwt = password;
+        data.lattice_rpc_user_seed = user_seed;
+        data.invocation_seed = invocation_seed;
+        data.cluster_issuers = vec![issuer];
+        data.link_definitions = links.clone();
+        data.config_json = configuration.clone();
         // Longer than the host's own limit, so that the provider hears the reason.
         data.default_rpc_timeout_ms = u64::try_from(self.call_timeout.as_millis() + 1000).ok();
         data.structured_logging = self.structured_logging;

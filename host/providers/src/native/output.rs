@@ -66,8 +66,8 @@ impl Output {
     /// Hides `secret` as Rust and JSON loggers spell it and, if it is JSON itself, each string in it.
     fn hide(&self, secret: &str, name: &str) {
         let inner = |quoted: String| quoted[1..quoted.len() - 1].to_owned();
-        let (mut texts, mut parts) =
-            (vec![secret.to_owned()], Vec::from_iter(serde_json::from_str::<Value>(secret)));
+        let mut texts = vec![secret.to_owned()];
+        let mut parts = Vec::from_iter(serde_json::from_str::<Value>(secret));
         while let Some(part) = parts.pop().filter(|_| texts.len() < MAX_SECRETS / 8) {
             match part {
                 Value::String(text) => texts.push(text),
@@ -111,7 +111,9 @@ impl Output {
 
     /// Logs `stream` until it ends. It is always read, so that the provider never waits for long.
     pub async fn read(self: Arc<Self>, mut stream: impl AsyncRead + Unpin) {
-        let (mut buffer, mut line, mut is_broken) = (vec![0; 64 << 10], Vec::new(), false);
+        let mut buffer = vec![0; 64 << 10];
+        let mut line = Vec::new();
+        let mut is_broken = false;
         while let Ok(count @ 1..) = stream.read(&mut buffer).await {
             let mut rest = &buffer[..count];
             while !rest.is_empty() && self.has_room() {
@@ -128,7 +130,8 @@ impl Output {
             }
             if !rest.is_empty() {
                 self.state.lock().dropped_bytes += line.len() + rest.len();
-                (line, is_broken) = (Vec::new(), !rest.ends_with(b"\n"));
+                line = Vec::new();
+                is_broken = !rest.ends_with(b"\n");
                 tokio::time::sleep(FLOOD_PAUSE).await;
             }
         }
@@ -138,7 +141,8 @@ impl Output {
     fn has_room(&self) -> bool {
         let mut state = self.state.lock();
         if state.second_began.elapsed() >= Duration::from_secs(1) {
-            (state.second_began, state.lines_this_second) = (Instant::now(), 0);
+            state.second_began = Instant::now();
+            state.lines_this_second = 0;
             if let dropped @ 1.. = std::mem::take(&mut state.dropped_bytes) {
                 tracing::warn!(provider = %self.name, "dropped {dropped} bytes of output beyond its lines for a second, {}", self.lines_per_second);
             }
@@ -149,7 +153,8 @@ impl Output {
     fn log(&self, line: &[u8]) {
         self.state.lock().lines_this_second += 1;
         let line = excerpt(&self.redact(String::from_utf8_lossy(line).trim()), MAX_LINE);
-        let (line, provider) = (printable(&line), &self.name);
+        let line = printable(&line);
+        let provider = &self.name;
         if line.is_empty() {
             return;
         }
@@ -192,10 +197,8 @@ async fn lines_are_cut_escaped_and_without_secrets() {
 
 #[test]
 fn a_secret_is_hidden_however_a_logger_spells_it() {
-    let (output, secret) = (
-        Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, []),
-        "it's \"hunter2\"\\\n",
-    );
+    let output = Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, []);
+    let secret = "it's \"hunter2\"\\\n";
     output.hide_configuration(&serde_json::json!({ "database": [{ "password": secret }] }).to_string());
     for line in [
         secret.to_owned(),
@@ -209,10 +212,9 @@ fn a_secret_is_hidden_however_a_logger_spells_it() {
 
 #[tokio::test]
 async fn a_secret_of_several_lines_is_hidden_in_each() {
-    let (output, secret) = (
-        Arc::new(Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, [])),
-        "first-hunter2\r\nsecond-hunter2\n",
-    );
+    let output =
+        Arc::new(Output::new("test", espalier_protocol::limits::Limits::default().provider_lines, []));
+    let secret = "first-hunter2\r\nsecond-hunter2\n";
     output.hide_values(&Link { values: [("KEY".into(), secret.into())].into(), ..Link::default() });
     output.clone().read(secret.as_bytes()).await;
     assert_eq!(output.last_lines(), "\n  <link value KEY>".repeat(2));

@@ -75,7 +75,8 @@ impl Session {
 
     /// A body of any size goes in its envelope, as it need not pass a NATS server.
     pub(super) async fn call(&self, call: Call) -> CallResult {
-        let (Shared { endpoint, envelopes, entity, .. }, deadline) = (&*self.0, call.deadline);
+        let Shared { endpoint, envelopes, entity, .. } = &*self.0;
+        let deadline = call.deadline;
         let trace = call.trace;
         let invocation = envelopes.seal(uuid::Uuid::new_v4().to_string(), call).await?;
         let reply = endpoint.call(invocation.encode(), trace).await;
@@ -98,8 +99,9 @@ pub(super) fn call_handler(
 ) -> CallHandler {
     let places = Arc::new(Semaphore::new(limit.get()));
     Box::new(move |actor, message, trace| {
-        let (envelopes, actors, place) =
-            (envelopes.clone(), actors.clone(), places.clone().try_acquire_owned());
+        let envelopes = envelopes.clone();
+        let actors = actors.clone();
+        let place = places.clone().try_acquire_owned();
         let limit = limit.clone();
         async move {
             let Ok(invocation) = Invocation::decode(&message) else {

@@ -43,7 +43,8 @@ pub(super) fn decode(buffer: &mut BytesMut, max_payload: usize) -> Result<Option
     let line = str::from_utf8(&buffer[..end]).map_err(|_| UNKNOWN)?.trim();
     let (verb, rest) = line.split_once([' ', '\t']).unwrap_or((line, ""));
     let words: Vec<&str> = rest.split_ascii_whitespace().collect();
-    let (verb, owned) = (verb.to_ascii_uppercase(), |word: &&str| (*word).to_owned());
+    let verb = verb.to_ascii_uppercase();
+    let owned = |word: &&str| (*word).to_owned();
     let operation = match (verb.as_str(), &words[..]) {
         ("CONNECT", _) => Operation::Connect(rest.to_owned()),
         ("PING", []) => Operation::Ping,
@@ -63,7 +64,8 @@ pub(super) fn decode(buffer: &mut BytesMut, max_payload: usize) -> Result<Option
                 _ => return Err(UNKNOWN),
             };
             let number = |text: &str| text.parse::<usize>().map_err(|_| UNKNOWN);
-            let (header_size, size) = (number(header_size)?, number(size)?);
+            let header_size = number(header_size)?;
+            let size = number(size)?;
             if size > max_payload || header_size > size {
                 return Err("Maximum Payload Violation");
             }
@@ -72,10 +74,11 @@ pub(super) fn decode(buffer: &mut BytesMut, max_payload: usize) -> Result<Option
                 Some(b"\r\n") => {}
                 Some(_) => return Err(UNKNOWN),
             }
-            let (subject, reply) = (owned(subject), reply.map(owned));
+            let subject = owned(subject);
+            let reply = reply.map(owned);
             buffer.advance(end + 1);
-            let (headers, payload) =
-                (buffer.split_to(header_size).freeze(), buffer.split_to(size - header_size).freeze());
+            let headers = buffer.split_to(header_size).freeze();
+            let payload = buffer.split_to(size - header_size).freeze();
             buffer.advance(2);
             return Ok(Some(Operation::Publish(Publication { subject, reply, headers, payload })));
         }
@@ -185,9 +188,11 @@ mod tests {
         fn a_publication_reads_the_same_in_any_pieces(
             reply in prop::option::of("[a-z0-9]{1,4}"), headers: Vec<u8>, payload: Vec<u8>, piece in 1usize..40,
         ) {
-            let (to, size) = (reply.clone().unwrap_or_default(), headers.len() + payload.len());
+            let to = reply.clone().unwrap_or_default();
+            let size = headers.len() + payload.len();
             let line = match headers.len() { 0 => format!("pub a.b {to} {size}\r\n"), part => format!("HPUB a.b {to} {part} {size}\r\n") };
-            let (mut buffer, mut read) = (BytesMut::new(), Vec::new());
+            let mut buffer = BytesMut::new();
+            let mut read = Vec::new();
             for bytes in [line.as_bytes(), &headers, &payload, b"\r\nPING\r\n"].concat().chunks(piece) {
                 buffer.extend_from_slice(bytes);
                 read.extend(std::iter::from_fn(|| decode(&mut buffer, 1000).unwrap()));

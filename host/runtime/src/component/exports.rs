@@ -33,7 +33,8 @@ pub(super) struct Exports(Vec<Function>);
 impl Exports {
     /// Also notes every export in `shape`.
     pub fn of(component: &Component, shape: &mut InterfaceTypes) -> Self {
-        let (engine, declared) = (component.engine(), component.component_type());
+        let engine = component.engine();
+        let declared = component.component_type();
         let top: Vec<_> = declared.exports(engine).map(|(name, item)| (name.to_owned(), item.ty)).collect();
         let inner = top.iter().filter_map(|(name, item)| {
             let ComponentItem::ComponentInstance(instance) = item else { return None };
@@ -139,7 +140,8 @@ impl Function {
 impl ComponentGuest {
     pub(super) async fn call_export(&self, common: InstanceData, function: &Function) -> CallResult {
         let call = &common.context.call;
-        let (is_wave, is_classic) = (call.operation.ends_with("()"), !call.operation.contains('/'));
+        let is_wave = call.operation.ends_with("()");
+        let is_classic = !call.operation.contains('/');
         let arguments = match is_wave {
             true => wave::read(
                 function,

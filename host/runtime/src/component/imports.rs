@@ -98,7 +98,8 @@ pub(super) fn link(
             describe(&error)
         ))
     };
-    let (mut linker, engine) = (base.clone(), component.engine());
+    let mut linker = base.clone();
+    let engine = component.engine();
     for (name, import) in component.component_type().imports(engine) {
         match (server(name, extensions)?, import.ty) {
             (Server::Wasmtime, _) | (_, ComponentItem::Type(_)) => {}
@@ -145,7 +146,8 @@ fn define_link(instance: &mut LinkerInstance<'_, State>, interface: &str, functi
         classic: format!("{}.{}", values::joined(service, true), values::joined(function, true)),
     });
     instance.func_new_async(function, move |store, signature, arguments, results| {
-        let (linked, context) = (linked.clone(), store.data().context().clone());
+        let linked = linked.clone();
+        let context = store.data().context().clone();
         Box::new(async move {
             if let (Some(result), [slot]) = (linked.call(&context, &signature, arguments).await?, results) {
                 *slot = result;

@@ -115,7 +115,8 @@ impl ModuleGuest {
     }
 
     pub async fn run(&self, common: InstanceData, launch: &Launch) -> Result<Exit, CallError> {
-        let (module, wasi) = (self.pre.module(), launch.wasi(&common.context)?);
+        let module = self.pre.module();
+        let wasi = launch.wasi(&common.context)?;
         let (name, arguments) = launch.invocation().unwrap_or(("_start", String::new()));
         let arguments = invoke::arguments(module, name, &arguments)?;
         let mut store = self.store(common, Some(wasi));

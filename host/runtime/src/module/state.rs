@@ -27,7 +27,9 @@ pub(crate) struct State {
 impl State {
     /// Without `wasi`, a sandbox is built on first use, because most calls never touch it.
     pub fn new(common: InstanceData, memory: Option<ModuleExport>, wasi: Option<WasiCtxBuilder>) -> Self {
-        let (response, error, host_result) = (Bytes::new(), String::new(), Ok(Bytes::new()));
+        let response = Bytes::new();
+        let error = String::new();
+        let host_result = Ok(Bytes::new());
         Self {
             common,
             memory,
@@ -49,7 +51,9 @@ impl Reusable for State {
     }
 
     fn is_clean(&mut self) -> bool {
-        (self.response, self.error, self.host_result) = (Bytes::new(), String::new(), Ok(Bytes::new()));
+        self.response = Bytes::new();
+        self.error = String::new();
+        self.host_result = Ok(Bytes::new());
         true
     }
 }

@@ -45,7 +45,8 @@ impl Store {
             PUT_OBJECT => |PutObjectRequest { chunk, content_type, content_encoding }| {
                 let ObjectName { container_id, object_id } = chunk.name();
                 let object = Object { object_id, container_id, content_type, content_encoding, ..Object::default() };
-                let (stream_id, is_last) = (Some(self.uploads.len().to_string()), chunk.is_last);
+                let stream_id = Some(self.uploads.len().to_string());
+                let is_last = chunk.is_last;
                 self.uploads.push(Some((object, Vec::new())));
                 self.put(PutChunkRequest { chunk, stream_id: stream_id.clone(), cancel_and_remove: false })?;
                 Ok(PutObjectResponse { stream_id: stream_id.filter(|_| !is_last) })
@@ -93,7 +94,8 @@ impl Store {
         let range = request.within(object.content_length);
         let mut chunks = (range.start..range.end.max(range.start + 1)).step_by(CHUNK_SIZE).map(|offset| {
             let end = range.end.min(offset + CHUNK_SIZE as u64);
-            let (object_id, container_id) = (request.object_id.clone(), request.container_id.clone());
+            let object_id = request.object_id.clone();
+            let container_id = request.container_id.clone();
             Chunk {
                 object_id,
                 container_id,
@@ -104,8 +106,8 @@ impl Store {
         });
         let initial_chunk = chunks.next();
         self.undelivered.extend(chunks);
-        let (Object { content_type, content_encoding, .. }, content_length) =
-            (object, range.end - range.start);
+        let Object { content_type, content_encoding, .. } = object;
+        let content_length = range.end - range.start;
         Ok(GetObjectResponse {
             success: true,
             error: None,

@@ -56,7 +56,8 @@ impl<A: Aggregate> GivenAggregate<A> {
     {
         let OutputCommand { command_type, json_payload: payload, .. } =
             sound(serve::command("", key, &command));
-        let (command_type, state) = (snake_case(&command_type), self.state.clone());
+        let command_type = snake_case(&command_type);
+        let state = self.state.clone();
         let command =
             StatefulCommand { aggregate: String::new(), command_type, key: key.to_owned(), payload, state };
         let decision = sound(serve::decide::<A>(command));

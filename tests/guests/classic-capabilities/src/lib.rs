@@ -75,10 +75,8 @@ async fn keyvalue(context: &Context) -> RpcResult<String> {
 #[async_trait]
 impl MessageSubscriber for Classic {
     async fn handle_message(&self, context: &Context, message: &SubMessage) -> RpcResult<()> {
-        let (subject, body) = (
-            message.reply_to.clone().unwrap_or_default(),
-            [message.subject.as_bytes(), b" ", &message.body].concat(),
-        );
+        let subject = message.reply_to.clone().unwrap_or_default();
+        let body = [message.subject.as_bytes(), b" ", &message.body].concat();
         MessagingSender::new().publish(context, &PubMessage { subject, reply_to: None, body }).await
     }
 }

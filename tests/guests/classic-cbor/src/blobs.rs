@@ -7,7 +7,9 @@ const SIZE: usize = 2_000_000;
 
 /// What it saw, as one line. The rest of its download arrives through [`receive`].
 pub async fn exercise(context: &Context) -> RpcResult<String> {
-    let (store, container_id, object_id) = (BlobstoreSender::new(), "shelf".to_owned(), "jar".to_owned());
+    let store = BlobstoreSender::new();
+    let container_id = "shelf".to_owned();
+    let object_id = "jar".to_owned();
     let name = ContainerObject { container_id: container_id.clone(), object_id: object_id.clone() };
     let chunk = |offset: usize, is_last: bool| Chunk {
         container_id: container_id.clone(),

@@ -135,7 +135,8 @@ impl Handler for Component {
                 stream(out, 202, headers, |to| copy(&request.consume().map_err(text)?, to));
             }
             ["size"] => {
-                let (body, mut size) = (request.consume().expect("it is taken once"), 0);
+                let body = request.consume().expect("it is taken once");
+                let mut size = 0;
                 let outcome = read(&body.stream().expect("it is taken once"), |bytes| {
                     size += bytes.len();
                     Ok(())

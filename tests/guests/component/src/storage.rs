@@ -18,7 +18,8 @@ pub fn keys(request: &IncomingRequest, bucket: &str, words: &[&str]) -> Outcome<
     match words {
         ["get", key] => bucket.get(key).map_err(text)?.ok_or("absent".into()),
         ["set", key] => {
-            let (body, mut value) = (request.consume().map_err(text)?, Vec::new());
+            let body = request.consume().map_err(text)?;
+            let mut value = Vec::new();
             read(&body.stream().map_err(text)?, |bytes| {
                 value.extend_from_slice(bytes);
                 Ok(())
@@ -36,7 +37,8 @@ pub fn keys(request: &IncomingRequest, bucket: &str, words: &[&str]) -> Outcome<
         ["get-many", keys @ ..] => shown(batch::get_many(&bucket, &owned(keys))),
         ["delete-many", keys @ ..] => shown(batch::delete_many(&bucket, &owned(keys))),
         _ => {
-            let (mut keys, mut cursor) = (std::collections::BTreeSet::new(), None);
+            let mut keys = std::collections::BTreeSet::new();
+            let mut cursor = None;
             loop {
                 let page = bucket.list_keys(cursor).map_err(text)?;
                 keys.extend(page.keys);

@@ -77,7 +77,8 @@ fn obey(instruction: String) -> Result<String> {
         // many/<how often>/<alias or key>
         "many" => {
             let (count, target) = rest.split_once('/').unwrap_or((rest, ""));
-            let (actor, instruction) = (Actor::new(target), format!("say/{}", "x".repeat(100)));
+            let actor = Actor::new(target);
+            let instruction = format!("say/{}", "x".repeat(100));
             (0..count.parse()?).try_fold(String::new(), |_, _: u32| actor.call(DO, &instruction))
         }
         // then/<actor to wait for>/<instruction for afterwards>
@@ -95,7 +96,8 @@ fn obey(instruction: String) -> Result<String> {
         // work/<how many thousand steps>
         "work" => Ok((0..rest.parse::<u64>()? * 1000).fold(0, |sum, step| black_box(sum ^ step)).to_string()),
         "upload" => {
-            let (store, size) = (Blobstore::new(), rest.parse()?);
+            let store = Blobstore::new();
+            let size = rest.parse()?;
             store.create_container("big")?;
             let mut upload = store.upload("big", "object", None)?;
             for offset in (0..size).step_by(CHUNK_SIZE) {

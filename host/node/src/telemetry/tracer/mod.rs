@@ -62,8 +62,9 @@ impl Tracer {
     /// Starts a span for `call`, which makes it the parent of what follows. `None` if it is not sampled.
     pub(super) fn begin(&self, call: &mut Call, kind: SpanKind) -> Option<Box<Span>> {
         let parent = call.trace.map_or_else(Context::new, |Trace { id, parent, is_sampled }| {
-            let (id, parent, flags) =
-                (TraceId::from_bytes(id), SpanId::from_bytes(parent), TraceFlags::new(is_sampled.into()));
+            let id = TraceId::from_bytes(id);
+            let parent = SpanId::from_bytes(parent);
+            let flags = TraceFlags::new(is_sampled.into());
             let state = call.trace_state.as_ref().and_then(|state| state.as_str().parse().ok());
             Context::new().with_remote_span_context(SpanContext::new(
                 id,
@@ -75,7 +76,8 @@ impl Tracer {
         });
         let span = self.spans.span_builder("").with_kind(kind).start_with_context(&self.spans, &parent);
         let own = span.span_context();
-        let (id, parent) = (own.trace_id().to_bytes(), own.span_id().to_bytes());
+        let id = own.trace_id().to_bytes();
+        let parent = own.span_id().to_bytes();
         call.trace = Some(Trace { id, parent, is_sampled: own.is_sampled() });
         span.is_recording().then(|| Box::new(Span(span)))
     }

@@ -31,9 +31,10 @@ struct Download {
 
 impl Download {
     async fn next(&mut self) -> Result<Chunk> {
-        let (offset, end) = (self.left.start, self.left.end.min(self.left.start + CHUNK_SIZE as u64));
-        let (bytes, ObjectName { container_id, object_id }) =
-            (self.reader.read(offset..end).await?, self.name.clone());
+        let offset = self.left.start;
+        let end = self.left.end.min(self.left.start + CHUNK_SIZE as u64);
+        let bytes = self.reader.read(offset..end).await?;
+        let ObjectName { container_id, object_id } = self.name.clone();
         self.left.start = end;
         Ok(Chunk { object_id, container_id, bytes, offset, is_last: self.left.is_empty() })
     }
@@ -63,7 +64,8 @@ impl Downloads {
         request: GetObjectRequest,
         format: Format,
     ) -> Result<GetObjectResponse> {
-        let (name, mut attempts) = (ObjectName::new(&request.container_id, &request.object_id), 0..3);
+        let name = ObjectName::new(&request.container_id, &request.object_id);
+        let mut attempts = 0..3;
         let (object, mut download, first) = loop {
             let Some((object, reader)) = store.open(&name).await? else {
                 return Ok(GetObjectResponse {
@@ -79,7 +81,8 @@ impl Downloads {
                 first => break (object, download, first?),
             }
         };
-        let (content_length, actor) = (download.left.end - first.offset, self.actor.clone());
+        let content_length = download.left.end - first.offset;
+        let actor = self.actor.clone();
         if !first.is_last {
             if self.tasks.len() >= self.limit.get() {
                 return Err(Overloaded.because(format!(

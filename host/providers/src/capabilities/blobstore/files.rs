@@ -150,9 +150,11 @@ fn object(
         let length = fgetxattr(&file, attribute, &mut value).ok()?;
         String::from_utf8(value[..length].to_vec()).ok()
     };
-    let (metadata, content_type, content_encoding) =
-        (file.metadata()?, label(CONTENT_TYPE), label(CONTENT_ENCODING));
-    let (content_length, last_modified) = (metadata.len(), metadata.modified().ok().map(time));
+    let metadata = file.metadata()?;
+    let content_type = label(CONTENT_TYPE);
+    let content_encoding = label(CONTENT_ENCODING);
+    let content_length = metadata.len();
+    let last_modified = metadata.modified().ok().map(time);
     Ok(Some((
         Object { object_id, container_id, content_length, last_modified, content_type, content_encoding },
         file,
@@ -189,7 +191,8 @@ impl Store for Files {
     }
 
     async fn container(&self, name: &str) -> Result<Option<Container>> {
-        let (file, name) = (part(name)?, name.to_owned());
+        let file = part(name)?;
+        let name = name.to_owned();
         self.with(move |directory| container(directory, name, &file)).await
     }
 
@@ -209,7 +212,8 @@ impl Store for Files {
     }
 
     async fn objects(&self, request: &ListObjectsRequest) -> Result<Vec<Object>> {
-        let (container, request) = (part(&request.container_id)?, request.clone());
+        let container = part(&request.container_id)?;
+        let request = request.clone();
         self.with(move |directory| {
             let opened = if_present(directory.open_dir(&container))?
                 .ok_or_else(|| io::Error::other(no_container(&request.container_id)))?;
@@ -235,7 +239,8 @@ impl Store for Files {
     }
 
     async fn open(&self, name: &ObjectName) -> Result<Option<(Object, Box<dyn Reader>)>> {
-        let (path, name) = (path(name)?, name.clone());
+        let path = path(name)?;
+        let name = name.clone();
         let opened = self.with(move |directory| object(directory, &path, name)).await?;
         Ok(opened.map(|(object, file)| (object, Box::new(Arc::new(file)) as Box<dyn Reader>)))
     }
@@ -262,7 +267,8 @@ impl Store for Files {
     }
 
     async fn append(&self, upload: Uuid, chunk: Chunk) -> Result<()> {
-        let (partial, whole) = (upload_path(upload, &chunk.name())?, path(&chunk.name())?);
+        let partial = upload_path(upload, &chunk.name())?;
+        let whole = path(&chunk.name())?;
         self.with(move |directory| {
             let gone = || io::Error::other(no_upload());
             let file = if_present(directory.open_with(&partial, OpenOptions::new().write(true)))?
@@ -307,7 +313,8 @@ impl Store for Files {
 #[async_trait::async_trait]
 impl Reader for Arc<File> {
     async fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
-        let (file, mut bytes) = (self.clone(), vec![0; (range.end - range.start) as usize]);
+        let file = self.clone();
+        let mut bytes = vec![0; (range.end - range.start) as usize];
         blocking(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes)).await
     }
 }

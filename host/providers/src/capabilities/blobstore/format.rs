@@ -121,7 +121,8 @@ macro_rules! structs {
     ($($type:ty { $($field:ident $name:literal),+ })+) => {$(
         impl Cbor for $type {
             fn read(decoder: &mut Decoder<'_>) -> Result<Self, Error> {
-                let (mut value, is_map) = (Self::default(), decoder.datatype()? == Type::Map);
+                let mut value = Self::default();
+                let is_map = decoder.datatype()? == Type::Map;
                 let mut in_order = [$($name),+].into_iter();
                 for _ in 0..definite(if is_map { decoder.map()? } else { decoder.array()? })? {
                     match if is_map { decoder.str()? } else { in_order.next().unwrap_or_default() } {

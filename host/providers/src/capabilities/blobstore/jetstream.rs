@@ -148,8 +148,8 @@ impl Bucket {
 
     /// The records under `filter` that `keep` leaves, which it may thin out as they come.
     async fn collect<T: DeserializeOwned>(&self, filter: &str, keep: impl Fn(&mut Vec<T>)) -> Result<Vec<T>> {
-        let (mut scan, mut records) =
-            (self.log.scan(&format!("{}.{filter}", self.name), 0).await.map_err(unreachable)?, Vec::new());
+        let mut scan = self.log.scan(&format!("{}.{filter}", self.name), 0).await.map_err(unreachable)?;
+        let mut records = Vec::new();
         while let Some(entry) = scan.next().await.map_err(unreachable)? {
             records.push(from_stored(&entry.payload)?);
             if records.len() > 4 * MAX_PAGE {
@@ -356,7 +356,9 @@ impl Store for Bucket {
 
     async fn append(&self, upload: Uuid, chunk: Chunk) -> Result<()> {
         let (mut content, sequence) = self.claim(upload, &chunk.name(), Some(&chunk)).await?;
-        let (start, bytes, subject) = (chunk.offset, Bytes::from(chunk.bytes), self.data_subject(&content));
+        let start = chunk.offset;
+        let bytes = Bytes::from(chunk.bytes);
+        let subject = self.data_subject(&content);
         content.object.content_length += bytes.len() as u64;
         for (block, part) in blocks(start..content.object.content_length) {
             let piece = bytes.slice((part.start - start) as usize..(part.end - start) as usize);
@@ -416,8 +418,10 @@ struct Blocks {
 
 impl Blocks {
     async fn part(&self, block: u64, part: Range<u64>) -> Result<Vec<u8>> {
-        let (subject, wanted) = (format!("{}.{block}", self.subject), (part.end - block * BLOCK) as usize);
-        let (mut bytes, mut sequence) = (Vec::with_capacity(wanted), 0);
+        let subject = format!("{}.{block}", self.subject);
+        let wanted = (part.end - block * BLOCK) as usize;
+        let mut bytes = Vec::with_capacity(wanted);
+        let mut sequence = 0;
         while bytes.len() < wanted {
             let piece = self.log.following(&subject, sequence).await.map_err(unreachable)?;
             let piece = piece.ok_or_else(|| {

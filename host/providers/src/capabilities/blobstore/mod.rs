@@ -125,7 +125,9 @@ impl Blobstore {
         &self,
         PutObjectRequest { chunk, content_type, content_encoding }: PutObjectRequest,
     ) -> Result<PutObjectResponse> {
-        let (upload, name, is_last) = (Uuid::new_v4(), chunk.name(), chunk.is_last);
+        let upload = Uuid::new_v4();
+        let name = chunk.name();
+        let is_last = chunk.is_last;
         check_name("an object's name", &name.object_id)?;
         if content_type.iter().chain(&content_encoding).any(|label| label.len() > MAX_NAME) {
             return Err(
@@ -172,7 +174,8 @@ impl Binding for Blobstore {
     }
 
     async fn call(&self, call: Call) -> CallResult {
-        let (store, format) = (&*self.store, Format::of(&call.body));
+        let store = &*self.store;
+        let format = Format::of(&call.body);
         operations! { call, format;
             CONTAINER_EXISTS => |name| store.container(&name).await?.is_some(),
             CREATE_CONTAINER => |name| store.create_container(check_name("a container's name", &name)?).await?,

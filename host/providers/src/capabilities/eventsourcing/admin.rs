@@ -62,7 +62,8 @@ impl Stores {
         let field =
             self.ledger(&kind.consumer(name)).await?.map(|ledger| ledger.key_field).unwrap_or_default();
         let end = self.events.extent().await?.last;
-        let (mut scan, mut found) = (self.events.scan(&format!("{}.*", messages::EVENTS)).await?, Vec::new());
+        let mut scan = self.events.scan(&format!("{}.*", messages::EVENTS)).await?;
+        let mut found = Vec::new();
         while let Some(entry) = scan.next().await?.filter(|entry| entry.sequence <= end) {
             let is_its = |event: CloudEvent| {
                 (kind != Kind::Aggregate || event.stream == name)
@@ -83,14 +84,16 @@ impl Stores {
             in_hand: progress.unacked,
         };
         let mut all: Vec<Lag> = Durable::list(&self.commands).await?.into_iter().map(lag).collect();
-        let (end, journals) = (self.events.extent().await?.last, self.existing_journals().await?);
+        let end = self.events.extent().await?.last;
+        let journals = self.existing_journals().await?;
         for mut lag in Durable::list(&self.events).await?.into_iter().map(lag) {
             // A rebuild, and what follows a failover, do not pass through the consumer.
             if let Some(log) = &journals
                 && let Some((Ledger { cursors: [cursor, _], .. }, _)) =
                     journal::read(log, &lag.consumer).await?
             {
-                (lag.waiting, lag.in_hand) = (end.saturating_sub(cursor.through), cursor.open.len() as u64);
+                lag.waiting = end.saturating_sub(cursor.through);
+                lag.in_hand = cursor.open.len() as u64;
             }
             all.push(lag);
         }
@@ -178,7 +181,8 @@ impl Stores {
     }
 
     async fn order(&self, consumer: &str, order: &Order) -> Result<(), StoreError> {
-        let (body, deadline) = (serde_json::json!(order).to_string(), Instant::now() + ORDER_TIMEOUT);
+        let body = serde_json::json!(order).to_string();
+        let deadline = Instant::now() + ORDER_TIMEOUT;
         let reply = self.connection().request(format!("{ORDERS}.{consumer}"), body.into(), deadline).await;
         match reply.map(|reply| serde_json::from_slice::<Ack>(&reply)) {
             Ok(Ok(Ack { accepted: true, .. })) => Ok(()),

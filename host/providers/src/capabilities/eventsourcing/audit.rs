@@ -91,7 +91,8 @@ impl Session {
 
     /// A role with no ledger is new only if nothing shows that it has been at work here before.
     async fn check_newness(&self) -> Result<(), Stop> {
-        let (stores, title) = (&self.context.stores, &self.title);
+        let stores = &self.context.stores;
+        let title = &self.title;
         let lost = |title: &str| format!("CC_JOURNAL has lost the record of {title}");
         let ledgers = stores.ledgers().await?;
         let has_commanded = ledgers.values().any(|ledger| ledger.cursors[COMMANDS].seen.contains_key(title));
@@ -128,7 +129,8 @@ impl Session {
     }
 
     async fn check_log(&self) -> Result<(), Stop> {
-        let (log, title) = (&self.context.stores.events, &self.title);
+        let log = &self.context.stores.events;
+        let title = &self.title;
         let cursor = self.journal.ledger().cursors[EVENTS].clone();
         let extent = log.extent().await?;
         let first = log.following(&self.sides[EVENTS].consumer.filter, 0).await?;
@@ -172,7 +174,8 @@ impl Session {
     }
 
     async fn check_queue(&self) -> Result<(), Stop> {
-        let (queue, title) = (&self.context.stores.commands, &self.title);
+        let queue = &self.context.stores.commands;
+        let title = &self.title;
         let filter = &self.sides[COMMANDS].consumer.filter;
         let cursor = self.journal.ledger().cursors[COMMANDS].clone();
         let extent = queue.extent().await?;

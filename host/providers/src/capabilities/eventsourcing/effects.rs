@@ -165,7 +165,8 @@ impl Session {
         entry: Option<&Entry>,
         trace: &TraceContext,
     ) -> Result<u64, StoreError> {
-        let (stores, Outgoing { subject, payload, number, .. }) = (&self.context.stores, message);
+        let stores = &self.context.stores;
+        let Outgoing { subject, payload, number, .. } = message;
         let origin = Origin { sender: &self.title, era: self.journal.ledger().era, number: *number };
         // The log has been read to its end since this plan was made, or since the session began.
         if side == COMMANDS && self.journal.ledger().cursors[EVENTS].has_seen(origin) {

@@ -114,7 +114,8 @@ impl Session {
             return Ok(failed(&why));
         }
         let state = if has_state { self.states.get(key, side != COMMANDS).await? } else { State::default() };
-        let (room, mut reason) = (self.heaviest, String::new());
+        let room = self.heaviest;
+        let mut reason = String::new();
         for attempt in 0..if matches!(task, Task::Malformed(..)) { 1 } else { DELIVERIES } {
             if attempt > 0 {
                 tokio::time::sleep(if has_state { PAUSE } else { STATELESS_PAUSE }).await;
@@ -140,12 +141,14 @@ impl Session {
         before: &State,
         trace: &TraceContext,
     ) -> Result<Plan, String> {
-        let (Role { kind, name, start, .. }, mut plan) = (&self.context.role, Plan::default());
+        let Role { kind, name, start, .. } = &self.context.role;
+        let mut plan = Plan::default();
         let state = before.value.as_ref().map(|value| value.to_vec());
         let after = match (task, kind) {
             (Task::Malformed(why, _), _) => return Err(why.clone()),
             (Task::Command(Command { command_type, data, .. }), _) => {
-                let (command_type, payload) = (snake_case(command_type), data.to_string().into());
+                let command_type = snake_case(command_type);
+                let payload = data.to_string().into();
                 let command = StatefulCommand {
                     aggregate: name.clone(),
                     command_type,
@@ -195,7 +198,8 @@ impl Session {
         trace: &TraceContext,
     ) -> Result<R, String> {
         let body = Bytes::from(encode(&argument).map_err(|error| error.to_string())?);
-        let (_turn, mut refusals) = (self.sides[side].calls.acquire().await, 0);
+        let _turn = self.sides[side].calls.acquire().await;
+        let mut refusals = 0;
         let traced = trace.state.clone().and_then(|state| self.context.actor.with_trace_state(state));
         let actor = traced.as_ref().unwrap_or(&self.context.actor);
         loop {

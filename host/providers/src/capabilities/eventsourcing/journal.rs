@@ -116,7 +116,8 @@ impl Journal {
     ) -> Result<(), StoreError> {
         loop {
             stop.run_until_cancelled(tokio::time::timeout(RENEWAL_INTERVAL, self.wanted.notified())).await;
-            let (waiting, is_last) = (std::mem::take(&mut *self.waiting.lock()), stop.is_cancelled());
+            let waiting = std::mem::take(&mut *self.waiting.lock());
+            let is_last = stop.is_cancelled();
             if is_last && resigns() {
                 self.ledger().holder.clear();
             }

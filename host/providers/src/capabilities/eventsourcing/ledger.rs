@@ -233,7 +233,8 @@ mod tests {
 
         #[test]
         fn each_number_is_first_once_in_any_order(numbers in prop::collection::vec(1..20u64, 0..60)) {
-            let (mut cursor, mut seen) = (Cursor::default(), std::collections::HashSet::new());
+            let mut cursor = Cursor::default();
+            let mut seen = std::collections::HashSet::new();
             for number in numbers.into_iter().chain(1..20) {
                 prop_assert_eq!(cursor.is_first(Origin { sender: "a", era: 1, number }), seen.insert(number));
             }
@@ -252,7 +253,8 @@ mod tests {
             index: u32::MAX,
         };
         let change = Some(State { value: Some(vec![0; 70_000].into()), revision: u64::MAX });
-        let (refusal, reply_to) = (Some(Refusal::Rejected("r".repeat(300))), Some("t".repeat(256)));
+        let refusal = Some(Refusal::Rejected("r".repeat(300)));
+        let reply_to = Some("t".repeat(256));
         let plan = Plan {
             id: u64::MAX,
             key: "k".repeat(70_000),

@@ -101,7 +101,8 @@ impl Provider for EventSourcing {
     }
 
     async fn bind(&self, link: &Link, actor: Arc<dyn LinkedActor>) -> Result<Arc<dyn Binding>, LinkError> {
-        let (role, sender) = (Role::read(link)?, self.sender().await?);
+        let role = Role::read(link)?;
+        let sender = self.sender().await?;
         let role_lease = match role {
             Some(role) => Some(
                 RoleLease::start(sender.stores.clone(), role, actor).await.map_err(LinkError::unavailable)?,

@@ -30,8 +30,8 @@ pub(super) enum Order {
 
 impl Session {
     pub(super) async fn serve_orders(self: &Arc<Self>) -> Result<(), StoreError> {
-        let (connection, (sender, mut orders)) =
-            (self.context.stores.connection(), tokio::sync::mpsc::channel(64));
+        let connection = self.context.stores.connection();
+        let (sender, mut orders) = tokio::sync::mpsc::channel(64);
         let listen = move |message| drop(sender.try_send(message));
         let (_listener, _) =
             Listener::start(connection.clone(), format!("{ORDERS}.{}", self.title), None, listen);

@@ -44,8 +44,9 @@ impl RoleLease {
         for consumer in stores.consumers(role.kind, &role.name) {
             consumer.ensure().await?;
         }
-        let (status, closing, task) =
-            (watch::Sender::new(Ok(String::new())), CancellationToken::new(), TaskTracker::new());
+        let status = watch::Sender::new(Ok(String::new()));
+        let closing = CancellationToken::new();
+        let task = TaskTracker::new();
         let context = Arc::new(RoleContext {
             stores,
             role,
@@ -89,7 +90,8 @@ impl RoleContext {
     }
 
     async fn run(self: Arc<Self>) {
-        let (holder, mut told) = (uuid::Uuid::new_v4().simple().to_string(), String::new());
+        let holder = uuid::Uuid::new_v4().simple().to_string();
+        let mut told = String::new();
         while !self.closing.is_cancelled() {
             let Err(error) = self.serve(&holder).await else { continue };
             let why = error.to_string();
@@ -105,7 +107,8 @@ impl RoleContext {
 
     async fn serve(self: &Arc<Self>, holder: &str) -> Result<(), StoreError> {
         let take = async {
-            let (largest, log) = (self.stores.ensure().await?, self.stores.journals().await?);
+            let largest = self.stores.ensure().await?;
+            let log = self.stores.journals().await?;
             Journal::take(log, self.title(), holder, || {
                 self.health.send_replace(None);
                 self.say("stands by")

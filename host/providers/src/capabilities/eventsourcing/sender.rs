@@ -43,8 +43,8 @@ impl Drop for PendingOutcome<'_> {
 impl Sender {
     /// Returns once it can hear outcomes.
     pub async fn start(stores: Stores) -> Self {
-        let (prefix, waiting) =
-            (format!("{OUTCOMES}.{}", uuid::Uuid::new_v4().simple()), Arc::<Waiting>::default());
+        let prefix = format!("{OUTCOMES}.{}", uuid::Uuid::new_v4().simple());
+        let waiting = Arc::<Waiting>::default();
         let shared = waiting.clone();
         let (_listener, listening) =
             Listener::start(stores.connection().clone(), format!("{prefix}.*"), None, move |message| {
@@ -95,7 +95,8 @@ impl Sender {
     ) -> Result<Outcome, CallError> {
         let expected =
             PendingOutcome(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
-        let ((waiter, outcome), aggregate) = (oneshot::channel(), command.aggregate_stream.clone());
+        let (waiter, outcome) = oneshot::channel();
+        let aggregate = command.aggregate_stream.clone();
         self.waiting.lock().insert(expected.1.clone(), waiter);
         let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;
         let outcome = tokio::time::timeout_at(deadline.into(), outcome).await.ok().and_then(Result::ok).ok_or_else(|| {

@@ -133,7 +133,8 @@ impl Session {
     /// `work` ends with the session, and its failure ends that.
     pub fn spawn(self: &Arc<Self>, work: impl Future<Output = Result<(), StoreError>> + Send + 'static) {
         // Boxed, or its kilobytes would be copied into each wrapper.
-        let (session, work) = (self.clone(), Box::pin(work));
+        let session = self.clone();
+        let work = Box::pin(work);
         self.tasks.spawn(async move {
             if let Some(Err(error)) = session.stop.run_until_cancelled(work).await {
                 let _ = session.failure.set(error);
@@ -162,7 +163,8 @@ impl Session {
             let entry = self.sides[side].consumer.stream.get(sequence).await?;
             let entry = entry.filter(|entry| entry.time <= self.journal.ledger().cursors[side].newest);
             if let Some(plan) = plan {
-                let (key, arrived) = (plan.key.clone(), Instant::now());
+                let key = plan.key.clone();
+                let arrived = Instant::now();
                 self.enqueue(
                     side,
                     key,
@@ -176,7 +178,8 @@ impl Session {
     }
 
     async fn follow(self: &Arc<Self>, index: usize) -> Result<(), StoreError> {
-        let (side, through) = (&self.sides[index], self.journal.ledger().cursors[index].through);
+        let side = &self.sides[index];
+        let through = self.journal.ledger().cursors[index].through;
         let mut feed = Feed::open(side.consumer.clone(), through).await?;
         side.queued.advance(through);
         loop {
@@ -197,7 +200,8 @@ impl Session {
                 }
                 Item::New(entry, receipt) => {
                     let is_parked = self.is_parked(entry.sequence).await?;
-                    let (sequence, units) = (entry.sequence, (entry.payload.len() / UNIT + 1).min(WINDOW));
+                    let sequence = entry.sequence;
+                    let units = (entry.payload.len() / UNIT + 1).min(WINDOW);
                     let place = side.window.clone().acquire_many_owned(units as u32).await.ok();
                     side.receipts.lock().extend(receipt.map(|receipt| (sequence, (receipt, Instant::now()))));
                     if !(self.note(index, &entry) && !is_parked && self.admit(index, entry, place)) {
@@ -213,7 +217,8 @@ impl Session {
     fn note(&self, side: usize, entry: &Entry) -> bool {
         let cursor = &mut self.journal.ledger().cursors[side];
         let is_first = Origin::of(entry).is_none_or(|origin| cursor.is_first(origin));
-        (cursor.through, cursor.newest) = (entry.sequence, cursor.newest.max(entry.time));
+        cursor.through = entry.sequence;
+        cursor.newest = cursor.newest.max(entry.time);
         cursor.open.extend(is_first.then_some((entry.sequence, None)));
         is_first
     }
@@ -221,7 +226,8 @@ impl Session {
     /// Puts an open message in its queue, if it is for this role.
     pub fn admit(self: &Arc<Self>, side: usize, entry: Entry, _place: Option<OwnedSemaphorePermit>) -> bool {
         let Some((key, task)) = Task::of(&self.context.role, side, &entry) else { return false };
-        let (sequence, arrived) = (entry.sequence, Instant::now());
+        let sequence = entry.sequence;
+        let arrived = Instant::now();
         self.enqueue(side, key, Job { sequence, entry: Some(entry), work: Work::New(task), arrived, _place });
         true
     }

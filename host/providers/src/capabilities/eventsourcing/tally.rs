@@ -46,7 +46,8 @@ impl StateCounts {
 
 impl Session {
     pub(super) async fn check_states(&self) -> Result<(), Stop> {
-        let (states, title) = (&self.states, &self.title);
+        let states = &self.states;
+        let title = &self.title;
         let extent = states.bucket.extent().await?;
         let plans: Vec<Arc<Plan>> = self.journal.ledger().plans().cloned().collect();
         let made = changes_made(states, &plans).await?;

@@ -78,7 +78,8 @@ async fn send(
     call.streams = Some(Streams { request, response });
     let upload = writer.map(|writer| async move { stream::forward(body, &writer, drop, |_| Ok(())).await });
     let work = async move {
-        let (_place, (outcome, _)) = (place, tokio::join!(context.send(call), OptionFuture::from(upload)));
+        let _place = place;
+        let (outcome, _) = tokio::join!(context.send(call), OptionFuture::from(upload));
         // The guest gets only a code, so the words go where an operator looks.
         outcome.map(drop).map_err(|error| {
             context.say(Channel::Warn, error.message.as_bytes());

@@ -44,7 +44,8 @@ impl Rule {
         let (Some(host), "http" | "https") = (url.host(), url.scheme()) else {
             return Err("the URL must start with http:// or https://".to_owned());
         };
-        let (target, port) = (exact(&host.to_owned()), url.port_or_known_default());
+        let target = exact(&host.to_owned());
+        let port = url.port_or_known_default();
         let covers = |pattern: &Pattern| match (pattern, &target) {
             (Pattern::Any, Pattern::Address(address)) => !is_link_local(*address),
             (Pattern::Any, _) => true,

@@ -68,7 +68,8 @@ impl Bearer {
         };
         // The key decides which algorithms count, never the token.
         let mut validation = Validation::new_for_family(key.family());
-        (validation.leeway, validation.validate_nbf) = (LEEWAY, true);
+        validation.leeway = LEEWAY;
+        validation.validate_nbf = true;
         let mut required = vec!["exp"];
         if let Some(issuer) = link.value("JWT_ISSUER") {
             validation.set_issuer(&[issuer]);

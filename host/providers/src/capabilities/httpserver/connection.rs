@@ -61,7 +61,8 @@ pub(super) async fn accept(
                     }
                 };
                 let _ = stream.set_nodelay(true);
-                let (sites, closing) = (sites.clone(), closing.child_token());
+                let sites = sites.clone();
+                let closing = closing.child_token();
                 let limits = limits.clone();
                 let socket = Socket::new(stream, permit, closing.clone());
                 match tls.clone() {
@@ -110,7 +111,8 @@ async fn serve(
     // Each request in flight holds a clone, and sets it when it ends.
     let was_used = Arc::new(AtomicBool::new(false));
     let service = service_fn(|request| {
-        let (sites, was_used) = (sites.clone(), was_used.clone());
+        let sites = sites.clone();
+        let was_used = was_used.clone();
         let client = Client { socket: socket.clone(), busy: was_used.clone() };
         async move {
             let response = sites.respond(request, client).await;

@@ -92,7 +92,8 @@ mod tests {
             host in "[abAé.]{0,2}(\\.[abB]){0,3}\\.?",
             path in "\\*?(/[abé]{0,2}){0,4}",
         ) {
-            let (mut directory, mut kept) = (Directory::new(), Vec::new());
+            let mut directory = Directory::new();
+            let mut kept = Vec::new();
             for (index, (host, path, stays)) in scopes.iter().enumerate() {
                 let scope = Scope::new(host.as_deref(), Some(path)).unwrap();
                 directory.edit(&scope, |list| list.push(index));

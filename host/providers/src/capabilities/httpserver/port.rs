@@ -35,7 +35,8 @@ pub(super) struct Port {
 impl Port {
     /// Serves `site` on the port of its address, which is opened if need be.
     pub async fn add(site: Arc<Site>) -> Result<Arc<Self>, LinkError> {
-        let (mut ports, address) = (PORTS.lock().await, site.settings.address);
+        let mut ports = PORTS.lock().await;
+        let address = site.settings.address;
         if let Some(port) = ports.get(&address) {
             return port.sites.add(site).map(|()| port.clone());
         }
@@ -59,8 +60,9 @@ impl Port {
             Arc::new(Sites(ArcSwap::from_pointee(Table { all: Vec::new(), by_scope: Directory::new() })));
         sites.add(site.clone())?;
         let tls = site.settings.tls.as_ref().map(|_| tls::acceptor(sites.clone())).transpose()?;
-        let (closing, acceptor, connections) =
-            (CancellationToken::new(), TaskTracker::new(), TaskTracker::new());
+        let closing = CancellationToken::new();
+        let acceptor = TaskTracker::new();
+        let connections = TaskTracker::new();
         // A connection counts for its port until a request shows which link it is for.
         let unclaimed = site.pools.connections.share("port");
         let limits = site.limits.clone();
@@ -122,7 +124,8 @@ struct Table {
 
 impl Sites {
     fn add(&self, site: Arc<Site>) -> Result<(), LinkError> {
-        let (mut sites, address) = (Table::clone(&self.0.load()), site.settings.address);
+        let mut sites = Table::clone(&self.0.load());
+        let address = site.settings.address;
         // All have TLS or none, so the first stands for the rest.
         for other in sites.all.first().into_iter().chain(sites.by_scope.at(&site.settings.scope)) {
             let conflict = match &other.settings {
@@ -164,7 +167,9 @@ impl Sites {
     }
 
     fn choose(&self, request: &Request<Incoming>) -> Result<Arc<Site>, Refusal> {
-        let (sites, host, path) = (self.0.load(), scope::host(request), request.uri().path());
+        let sites = self.0.load();
+        let host = scope::host(request);
+        let path = request.uri().path();
         let closest = |path: &str| sites.by_scope.closest(host, path);
         let chosen = closest(path)
             .ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no link serves this host and path"))?;
@@ -183,7 +188,8 @@ impl Sites {
 
 impl ResolvesServerCert for Sites {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let (sites, name) = (self.0.load(), hello.server_name().unwrap_or_default());
+        let sites = self.0.load();
+        let name = hello.server_name().unwrap_or_default();
         let site = sites.all.iter().rev().max_by_key(|site| site.settings.scope.fit_to_host(name))?;
         Some(site.settings.tls.as_ref()?.current())
     }

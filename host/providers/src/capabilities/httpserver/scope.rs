@@ -52,7 +52,8 @@ impl Scope {
     /// How closely it fits a host's name: an exact one is closest, and none at all least.
     pub fn fit_to_host(&self, name: &str) -> Option<usize> {
         let Some(own) = &self.host else { return Some(0) };
-        let (name, own) = (name.trim_end_matches('.').as_bytes(), own.as_bytes());
+        let name = name.trim_end_matches('.').as_bytes();
+        let own = own.as_bytes();
         match own.strip_prefix(b"*") {
             Some(suffix) => name
                 .get(name.len().checked_sub(suffix.len())?..)?
@@ -86,7 +87,8 @@ pub(super) fn host<B>(request: &hyper::Request<B>) -> &str {
 
 /// What `path` means to an actor that decodes it and resolves its dots, without a slash at its end.
 pub(super) fn normal(path: &str) -> String {
-    let (decoded, mut parts) = (percent_decode_str(path).decode_utf8_lossy(), Vec::new());
+    let decoded = percent_decode_str(path).decode_utf8_lossy();
+    let mut parts = Vec::new();
     for part in decoded.split(['/', '\\']) {
         match part {
             "" | "." => {}

@@ -220,10 +220,8 @@ mod tests {
 
     #[tokio::test]
     async fn only_an_address_leaves_loopback_and_later_sources_win() {
-        let (b64, json) = (
-            ("Config_B64", "eyJhZGRyZXNzIjoiMC4wLjAuMDo3MCJ9"),
-            ("config_json", r#"{"address": "[::]:71"}"#),
-        );
+        let b64 = ("Config_B64", "eyJhZGRyZXNzIjoiMC4wLjAuMDo3MCJ9");
+        let json = ("config_json", r#"{"address": "[::]:71"}"#);
         let cases: [(&[(&str, &str)], &str); 7] = [
             (&[], "127.0.0.1:8000"),
             (&[("port", " 81")], "127.0.0.1:81"),

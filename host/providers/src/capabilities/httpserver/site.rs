@@ -61,7 +61,8 @@ impl Site {
     }
 
     pub async fn respond(&self, request: Request<Incoming>, client: Client) -> Response {
-        let (_in_flight, Settings { cors, logs_requests, .. }) = (self.requests.token(), &self.settings);
+        let _in_flight = self.requests.token();
+        let Settings { cors, logs_requests, .. } = &self.settings;
         // The query is left out, as it may hold a secret.
         let logged = logs_requests.then(|| {
             (format!("{} {}", request.method(), excerpt(request.uri().path(), 200)), Instant::now())
@@ -94,7 +95,8 @@ impl Site {
         if is_elsewhere || link.sources.is_empty() && bearer::names(link).next().is_none() {
             return false;
         }
-        let (host, path) = (scope::host(request), request.uri().path());
+        let host = scope::host(request);
+        let path = request.uri().path();
         let is_closer = |other: Scope| {
             [path, &scope::normal(path)].iter().any(|path| other.fit(host, path) > own.fit(host, path))
         };

@@ -94,9 +94,11 @@ pub(super) async fn call(
     site: &Site,
     Client { socket, busy }: Client,
 ) -> Result<Response, Refusal> {
-    let (is_head, is_unframed) = (request.method() == Method::HEAD, request.version() == Version::HTTP_10);
+    let is_head = request.method() == Method::HEAD;
+    let is_unframed = request.version() == Version::HTTP_10;
     let Site { settings, responses, .. } = site;
-    let (limit, timeout) = (settings.body_limit, settings.timeout);
+    let limit = settings.body_limit;
+    let timeout = settings.timeout;
     let (head, body) = request.into_parts();
     let mut permit = None;
     let mut head = Box::new(RequestHead::new(head, if settings.tls.is_some() { "https" } else { "http" }));
@@ -106,7 +108,8 @@ pub(super) async fn call(
         head.target.insert(0, '/');
     }
     let options = CallOptions { timeout, trace: Trace::of_request(&head.headers) };
-    let (mut refused, mut request) = (None, None);
+    let mut refused = None;
+    let mut request = None;
     match body.size_hint().exact() {
         Some(0) => {}
         // A small body arrives before the actor is called, and so a slow client holds no instance.
@@ -151,8 +154,8 @@ pub(super) async fn call(
             }
         }
     } else {
-        let (room, to_reset) =
-            (exchange::response_room(FLOWING, responses)?, is_unframed.then(|| socket.clone()));
+        let room = exchange::response_room(FLOWING, responses)?;
+        let to_reset = is_unframed.then(|| socket.clone());
         tokio::spawn(call);
         let hung_up = async move {
             let _room = room;
@@ -161,13 +164,16 @@ pub(super) async fn call(
         Outgoing { body: PartBody::new(reader), hung_up: Some(hung_up.boxed()), to_reset, is_failing: false }
     };
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (exchange::status(status)?, headers);
+    *response.status_mut() = exchange::status(status)?;
+    *response.headers_mut() = headers;
     Ok(response)
 }
 
 /// Passes on `body` for as long as the actor holds its reader, which may be after the response.
 fn upload(body: Incoming, limit: usize) -> (oneshot::Receiver<Refusal>, Reader) {
-    let ((writer, reader), (refuse, refused), mut left) = (stream::channel(), oneshot::channel(), limit);
+    let (writer, reader) = stream::channel();
+    let (refuse, refused) = oneshot::channel();
+    let mut left = limit;
     tokio::spawn(async move {
         let within_limit = |size: usize| {
             left.checked_sub(size).map(|rest| left = rest).ok_or_else(|| exchange::too_large(limit))

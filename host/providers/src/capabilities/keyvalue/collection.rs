@@ -54,10 +54,12 @@ impl Collection {
         if self.summary.is_some_and(|before| before.life != after.life) {
             *self = Self::default();
         }
-        (self.summary, self.sequence) = (Some(after), sequence);
+        self.summary = Some(after);
+        self.sequence = sequence;
         match step {
             Step::Add { mark, value } => {
-                let (id, value) = (after.steps, Arc::<str>::from(value));
+                let id = after.steps;
+                let value = Arc::<str>::from(value);
                 self.members.extend((after.kind == Kind::Set).then(|| (value.clone(), id)));
                 self.items.push_back(Item { id, mark, sequence, value });
                 self.checksum ^= mark;
@@ -132,7 +134,8 @@ impl Copies {
 
 #[test]
 fn an_item_is_erased_at_once_and_its_removal_only_later() {
-    let (mut copy, mut summary) = (Collection::default(), Summary::empty(Kind::List));
+    let mut copy = Collection::default();
+    let mut summary = Summary::empty(Kind::List);
     for (sequence, (value, adds)) in
         (1..).zip([("a", true), ("b", true), ("c", true), ("a", false), ("b", false)])
     {

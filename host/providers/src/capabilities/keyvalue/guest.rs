@@ -123,7 +123,8 @@ impl store::HostBucket for State {
     async fn list_keys(&mut self, bucket: Resource<Bucket>, cursor: Option<u64>) -> Reply<KeyResponse> {
         let request =
             |bucket: &Bucket| KeysRequest { prefix: bucket.prefix.clone(), cursor: cursor.unwrap_or(0) };
-        let (page, bucket) = (ask(self, &bucket, KEYS, request).await?, self.table.get(&bucket)?);
+        let page = ask(self, &bucket, KEYS, request).await?;
+        let bucket = self.table.get(&bucket)?;
         Ok(page.map(|page| KeyResponse {
             keys: page.keys.iter().filter_map(|key| bucket.own(key)).map(str::to_owned).collect(),
             cursor: page.cursor,
@@ -148,7 +149,8 @@ impl batch::Host for State {
         bucket: Resource<Bucket>,
         keys: Vec<String>,
     ) -> Reply<Vec<Option<(String, Vec<u8>)>>> {
-        let (mut found, mut size) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut size = 0;
         for key in keys {
             match store::HostBucket::get(self, Resource::new_borrow(bucket.rep()), key.clone()).await? {
                 Ok(value) => {

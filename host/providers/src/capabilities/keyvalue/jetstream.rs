@@ -111,7 +111,8 @@ impl Key<'_> {
         content: Content,
         after: Option<Position>,
     ) -> Result<std::result::Result<Option<u64>, StoreError>> {
-        let (log, mut write) = (&self.bucket.log, Write::REPLACE);
+        let log = &self.bucket.log;
+        let mut write = Write::REPLACE;
         write.after = after;
         write.uses_reserve =
             matches!(content, Content::Nothing | Content::Collection { step: Step::Remove { .. }, .. });
@@ -125,7 +126,8 @@ impl Key<'_> {
         let is_removal = content == Content::Nothing;
         let record = to_stored(&Record { key: self.name.to_owned(), content });
         if record.len() > log.max_payload() {
-            let (size, limit) = (record.len(), log.max_payload());
+            let size = record.len();
+            let limit = log.max_payload();
             return Err(TooLarge.because(format!(
                 "a key and value take {size} bytes, and the limit is {limit}; use the blobstore"
             )));
@@ -319,7 +321,9 @@ impl Store for Bucket {
     async fn keys(&self, KeysRequest { prefix, cursor }: KeysRequest) -> Result<KeyPage> {
         let filter = format!("{}.*", self.bucket);
         let scan = self.log.scan(&filter, cursor.min(i64::MAX as u64)).await;
-        let (mut scan, mut page, mut size) = (scan.map_err(unreachable)?, KeyPage::default(), 0);
+        let mut scan = scan.map_err(unreachable)?;
+        let mut page = KeyPage::default();
+        let mut size = 0;
         while let Some(Entry { sequence, payload, .. }) = scan.next().await.map_err(unreachable)? {
             let Record { key, content } = from_stored(&payload)?;
             let has_value = match content {
@@ -359,7 +363,8 @@ impl Store for Bucket {
     }
 
     async fn list_add(&self, ListItem { list_name, value }: ListItem) -> Result<u32> {
-        let (key, step) = (self.key(&list_name), Step::add(value));
+        let key = self.key(&list_name);
+        let step = Step::add(value);
         let _turn = key.lock().await;
         loop {
             let (after, position) = match key.last().await? {

@@ -45,10 +45,13 @@ pub(super) async fn open(
     });
     delivery.close();
 
-    let (room, dropped) =
-        (Arc::new(Semaphore::new(limits.message_backlog.get())), Arc::new(AtomicU64::new(0)));
+    let room = Arc::new(Semaphore::new(limits.message_backlog.get()));
+    let dropped = Arc::new(AtomicU64::new(0));
     let listen = |(subject, group): (String, String)| {
-        let (queue, room, dropped, pattern) = (queue.clone(), room.clone(), dropped.clone(), subject.clone());
+        let queue = queue.clone();
+        let room = room.clone();
+        let dropped = dropped.clone();
+        let pattern = subject.clone();
         let backlog = limits.message_backlog.clone();
         Listener::start(connection.clone(), subject, Some(group), move |message| {
             let options = CallOptions { trace: trace_in(message.headers.as_ref()), ..CallOptions::default() };

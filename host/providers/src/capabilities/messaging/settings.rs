@@ -97,7 +97,8 @@ impl Settings {
         let given = |name: &str, otherwise: Option<String>| {
             link.value(name).map(str::to_owned).or(otherwise).filter(|text| !text.is_empty())
         };
-        let (jwt, seed) = (given("CLIENT_JWT", document.auth_jwt), given("CLIENT_SEED", document.auth_seed));
+        let jwt = given("CLIENT_JWT", document.auth_jwt);
+        let seed = given("CLIENT_SEED", document.auth_seed);
         let has_certificate = ["CERT_FILE", "KEY_FILE"].iter().any(|name| link.value(name).is_some());
         if uris.is_empty() && jwt.is_none() && seed.is_none() && !has_certificate {
             return Ok(Self { subscriptions, broker: None });

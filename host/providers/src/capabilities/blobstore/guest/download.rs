@@ -44,7 +44,8 @@ impl Download {
         if self.is_done() {
             return Ok(Vec::new());
         }
-        let (start, end) = (self.left.start, self.left.end.min(self.left.start + CHUNK_SIZE as u64));
+        let start = self.left.start;
+        let end = self.left.end.min(self.left.start + CHUNK_SIZE as u64);
         let ObjectName { container_id, object_id } = self.name.clone();
         let request =
             GetObjectRequest { object_id, container_id, range_start: Some(start), range_end: Some(end - 1) };
@@ -69,7 +70,8 @@ impl types::HostIncomingValue for State {
     }
 
     async fn incoming_value_consume_sync(&mut self, value: Resource<Download>) -> Reply<Vec<u8>> {
-        let (mut download, mut whole) = (self.table.delete(value)?, Vec::new());
+        let mut download = self.table.delete(value)?;
+        let mut whole = Vec::new();
         let limit = self.context().limits().body.clone();
         if download.left.end - download.left.start > limit.get() as u64 {
             return Ok(Err(format!("an object of over {limit} must be read as a stream")));
@@ -87,7 +89,8 @@ impl types::HostIncomingValue for State {
         &mut self,
         value: Resource<Download>,
     ) -> Reply<Resource<DynInputStream>> {
-        let (download, buffers) = (self.table.delete(value)?, self.buffers());
+        let download = self.table.delete(value)?;
+        let buffers = self.buffers();
         let Some(held) = buffers.hold(CHUNK_SIZE.min((download.left.end - download.left.start) as usize))
         else {
             return Ok(Err("too many objects are being read at once".to_owned()));

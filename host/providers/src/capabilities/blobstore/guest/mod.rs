@@ -185,8 +185,8 @@ impl blobstore::Host for State {
     }
 
     async fn copy_object(&mut self, from: ObjectId, to: ObjectId) -> Reply<()> {
-        let (from, to) =
-            (ObjectName::new(&from.container, &from.object), ObjectName::new(&to.container, &to.object));
+        let from = ObjectName::new(&from.container, &from.object);
+        let to = ObjectName::new(&to.container, &to.object);
         Ok(Store::of(self).copy(&from, to).await)
     }
 
@@ -211,7 +211,8 @@ impl container::HostContainer for State {
     }
 
     async fn clear(&mut self, container: Resource<Container>) -> Reply<()> {
-        let (store, name) = (Store::of(self), name_of(self, &container)?);
+        let store = Store::of(self);
+        let name = name_of(self, &container)?;
         let clear = async {
             let mut names = Names::of(&store, name.clone()).await?;
             while !names.page.is_empty() {
@@ -224,7 +225,8 @@ impl container::HostContainer for State {
     }
 
     async fn list_objects(&mut self, container: Resource<Container>) -> Reply<Resource<Names>> {
-        let (store, name) = (Store::of(self), name_of(self, &container)?);
+        let store = Store::of(self);
+        let name = name_of(self, &container)?;
         let names = Names::of(&store, name).await;
         keep(self, names)
     }
@@ -251,7 +253,8 @@ impl container::HostContainer for State {
         first: u64,
         last: u64,
     ) -> Reply<Resource<Download>> {
-        let (store, name) = (Store::of(self), object(self, &container, name)?);
+        let store = Store::of(self);
+        let name = object(self, &container, name)?;
         let download = Download::open(store, name, first, last).await;
         keep(self, download)
     }

@@ -31,7 +31,8 @@ impl Chunks {
     }
 
     pub async fn put(&mut self, bytes: Vec<u8>, is_last: bool) -> Result<(), String> {
-        let (ObjectName { container_id, object_id }, offset) = (self.name.clone(), self.offset);
+        let ObjectName { container_id, object_id } = self.name.clone();
+        let offset = self.offset;
         self.offset += bytes.len() as u64;
         let chunk = Chunk { object_id, container_id, bytes, offset, is_last };
         if offset > 0 {
@@ -85,7 +86,8 @@ impl Upload {
 }
 
 async fn send(pending: &Shared, mut target: Chunks) -> Result<(), String> {
-    let (mut changes, mut is_last) = (pending.subscribe(), false);
+    let mut changes = pending.subscribe();
+    let mut is_last = false;
     while !is_last {
         drop(changes.wait_for(|pending| pending.is_finished || pending.bytes.len() >= CHUNK_SIZE).await);
         let mut chunk = Ok(Vec::new());

@@ -41,7 +41,8 @@ pub(super) async fn buffer(
         header,
         body,
     };
-    (call.operation, call.body) = (HANDLE_REQUEST.name().into(), encoded(&request)?);
+    call.operation = HANDLE_REQUEST.name().into();
+    call.body = encoded(&request)?;
     let invalid = || Failed.because("the actor's response is not valid");
     let HttpResponse { status_code, header, body } =
         decode(&guest.call(call, host).await?).map_err(|_| invalid())?;
@@ -62,8 +63,11 @@ pub(super) fn read_request(body: &[u8]) -> Result<RequestHead, CallError> {
     let mut head = RequestHead::default();
     head.headers = from_contract(header).ok_or_else(invalid)?;
     let host = head.headers.get(http::header::HOST).and_then(|host| host.to_str().ok());
-    (head.authority, head.scheme) = (host.unwrap_or_default().to_owned(), "http".to_owned());
-    (head.method, head.target, head.body) = (or(method, "GET"), or(path, "/"), body.into());
+    head.authority = host.unwrap_or_default().to_owned();
+    head.scheme = "http".to_owned();
+    head.method = or(method, "GET");
+    head.target = or(path, "/");
+    head.body = body.into();
     if !query_string.is_empty() {
         head.target = format!("{}?{query_string}", head.target);
     }
