@@ -60,15 +60,20 @@ impl User {
         wash
     }
 
+    /// The same for another build of `wash`, or a program that reads the same variables.
+    pub fn other(&self, program: &std::path::Path, line: &str) -> Command {
+        let mut command = Command::new(program);
+        let wash = self.wash("");
+        command.env_clear().envs(wash.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        command.current_dir(&self.directory).args(line.split_whitespace());
+        command
+    }
+
     /// The same under limits of the system's, such as `--nofile=100`.
     pub fn confined(&self, limits: &str, line: &str) -> Command {
         let wash = self.wash(line);
-        let mut confined = Command::new("/usr/bin/prlimit");
-        confined
-            .env_clear()
-            .envs(wash.get_envs().filter_map(|(name, value)| Some((name, value?))))
-            .current_dir(&self.directory);
-        confined.args(limits.split_whitespace()).arg(wash.get_program()).args(wash.get_args());
+        let mut confined = self.other("/usr/bin/prlimit".as_ref(), limits);
+        confined.arg(wash.get_program()).args(wash.get_args());
         confined
     }
 

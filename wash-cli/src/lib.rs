@@ -24,6 +24,8 @@ mod memory;
 mod observe;
 mod output;
 mod project;
+#[cfg(test)]
+mod reference;
 mod registry;
 mod run;
 mod spellings;

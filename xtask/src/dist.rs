@@ -5,10 +5,10 @@ use std::fs;
 
 use anyhow::Result;
 
-use crate::shell::{command, release_wash, root, run, sha256};
+use crate::shell::{command, dist_wash, root, run, sha256};
 
 pub fn make() -> Result<()> {
-    let wash = release_wash()?;
+    let wash = dist_wash()?;
     let name = format!("espalier-{}-{ARCH}-{OS}", env!("CARGO_PKG_VERSION"));
     let scratch = tempfile::tempdir()?;
     let content = scratch.path().join(&name);

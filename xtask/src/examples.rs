@@ -51,7 +51,9 @@ fn fingerprint() -> Result<String> {
 fn collect(directory: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
     for entry in fs::read_dir(directory)? {
         let path = entry?.path();
-        if path.is_dir() && !path.ends_with("target") && !path.ends_with(crate::components::DIRECTORY) {
+        let is_other =
+            ["target", crate::components::DIRECTORY, "embedded-host"].iter().any(|name| path.ends_with(name));
+        if path.is_dir() && !is_other {
             collect(&path, files)?;
         } else if path
             .extension()

@@ -9,6 +9,7 @@ mod fuzz;
 mod guests;
 mod javascript;
 mod licences;
+mod semver;
 mod shell;
 mod tools;
 
@@ -20,7 +21,9 @@ use clap::Parser;
 
 use crate::shell::{cargo, run, target};
 
-const NATIVE_WORKSPACES: [&str; 3] = ["Cargo.toml", "examples/Cargo.toml", "tests/oracles/Cargo.toml"];
+const WORKSPACE: &str = "Cargo.toml";
+const EXAMPLES: &str = "examples/Cargo.toml";
+const ORACLES: &str = "tests/oracles/Cargo.toml";
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -29,7 +32,14 @@ enum Task {
     Test {
         /// Run only the tests whose names hold one of these
         names: Vec<String>,
+        /// Run the second tier: slow tests, the oracles, a short chaos run and `semver`
+        #[arg(long)]
+        slow: bool,
     },
+    /// Check that the public Rust items of the last release are still there
+    Semver,
+    /// Write the pages of the manual that are made from the code
+    Docs,
     /// Check formatting and the dependencies' licences, and run clippy on everything
     Lint,
     /// Rebuild the example actors that `wash demo` embeds
@@ -44,7 +54,7 @@ enum Task {
     Inside(chaos::Inside),
     /// Fuzz the parsers
     Fuzz(fuzz::Fuzz),
-    /// Make an archive of the release binary in dist/
+    /// Make an archive of the fully optimised binary in dist/
     Dist,
 }
 
@@ -61,7 +71,11 @@ fn main() -> ExitCode {
 
 fn perform(task: Task) -> Result<()> {
     match task {
-        Task::Test { names } => test(&names),
+        Task::Test { names, slow } => test(&names, slow),
+        Task::Semver => semver::check(),
+        Task::Docs => run(cargo()
+            .args(["test", "--workspace", "--locked", "--lib", "reference::"])
+            .env("UPDATE_DOCS", "1")),
         Task::Lint => lint(),
         Task::Examples => examples::rebuild(),
         Task::Bench(bench) => bench.run(),
@@ -73,26 +87,28 @@ fn perform(task: Task) -> Result<()> {
     }
 }
 
-fn test(names: &[String]) -> Result<()> {
-    tools::nats_server()?;
-    tools::registry()?;
-    tools::redis()?;
-    tools::browser()?;
-    tools::prometheus()?;
-    tools::wasmtime()?;
-    guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
-    build("tests/oracles/Cargo.toml", "--bins")?;
+fn test(names: &[String], slow: bool) -> Result<()> {
+    // Downloads need no core, so they go on beside the builds.
+    let downloads = std::thread::spawn(tools::for_tests);
     let wash = debug_wash()?;
+    downloads.join().expect("it does not panic")?;
+    guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
     components::build_all(&wash)?;
-    let test = |manifest: &str| {
-        let options =
-            ["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast", "--"];
-        run(cargo().args(options).args(names))
+    let test = |manifest: &str, options: &[&str]| {
+        let mut cargo = cargo();
+        cargo.args(["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast"]);
+        // Most tests wait for a server most of the time.
+        let threads = 2 * std::thread::available_parallelism()?.get();
+        cargo.env("RUST_TEST_THREADS", std::env::var("RUST_TEST_THREADS").unwrap_or(threads.to_string()));
+        run(cargo.args(options).args(names))
     };
     // The end-to-end tests come last, so that what they say of a failure is near the end of the output.
-    let outcomes: Vec<Result<()>> = NATIVE_WORKSPACES.into_iter().rev().map(test).collect();
-    outcomes.into_iter().collect::<Result<()>>()?;
-    if names.is_empty() { chaos::Chaos::short(wash).run() } else { Ok(()) }
+    if !slow {
+        return test(EXAMPLES, &["--"]).and(test(WORKSPACE, &["--"]));
+    }
+    build(ORACLES, "--bins")?;
+    test(ORACLES, &["--"]).and(test(WORKSPACE, &["--tests", "--", "--ignored"]))?;
+    if names.is_empty() { chaos::Chaos::short(wash).run().and_then(|()| semver::check()) } else { Ok(()) }
 }
 
 /// Builds `programs`, which the end-to-end tests run. Selecting the tests too keeps the features as they will be.
@@ -101,23 +117,24 @@ fn build(manifest: &str, programs: &str) -> Result<()> {
 }
 
 fn debug_wash() -> Result<PathBuf> {
-    build("Cargo.toml", "--examples").map(|()| target().join("debug/wash"))
+    build(WORKSPACE, "--examples").map(|()| target().join("debug/wash"))
 }
 
 fn lint() -> Result<()> {
     // These are what users get or copy.
-    ["Cargo.toml", "examples/Cargo.toml", "examples/components/Cargo.toml"]
-        .into_iter()
-        .try_for_each(licences::check)?;
+    [WORKSPACE, EXAMPLES, "examples/components/Cargo.toml"].into_iter().try_for_each(licences::check)?;
     javascript::lint()?;
-    for manifest in NATIVE_WORKSPACES.into_iter().chain([
+    for manifest in [
+        WORKSPACE,
+        EXAMPLES,
+        ORACLES,
         fuzz::MANIFEST,
         "tests/guests/Cargo.toml",
         "examples/components/Cargo.toml",
-    ]) {
+    ] {
         run(cargo().args(["fmt", "--manifest-path", manifest, "--all", "--check"]))?;
     }
-    for manifest in NATIVE_WORKSPACES {
+    for manifest in [WORKSPACE, EXAMPLES, ORACLES] {
         let clippy = ["clippy", "--manifest-path", manifest, "--workspace", "--all-targets", "--locked"];
         run(cargo().args(clippy).args(["--", "-D", "warnings"]))?;
     }

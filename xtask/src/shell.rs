@@ -77,10 +77,10 @@ pub fn on_path(name: &str) -> Option<PathBuf> {
         .find(|program| program.is_file())
 }
 
-/// Builds the release binary, and gives its path.
-pub fn release_wash() -> Result<PathBuf> {
-    run(cargo().args(["build", "--release", "--locked", "--bin", "wash"]))?;
-    Ok(target().join("release/wash"))
+/// Builds the fully optimised binary, and gives its path.
+pub fn dist_wash() -> Result<PathBuf> {
+    run(cargo().args(["build", "--profile=dist", "--locked", "--bin", "wash"]))?;
+    Ok(target().join("dist/wash"))
 }
 
 pub fn sha256(bytes: &[u8]) -> String {

@@ -13,12 +13,12 @@ use super::goals::Goal;
 use super::lattice::Lattice;
 use super::race::median;
 use super::servers::{Server, check_hello, until};
-use crate::shell::{read, release_wash};
+use crate::shell::{dist_wash, read};
 use crate::{components, guests};
 
 pub fn run(scratch: &Path, rounds: u16) -> Result<Vec<Goal>> {
     let guests = [
-        ("component", components::build(&release_wash()?, "hello-rust")?),
+        ("component", components::build(&dist_wash()?, "hello-rust")?),
         ("classic actor", guests::module("classic_echo")),
     ];
     println!("\n{:46}{:>20}{:>20}", "To the first reply, in ms", "cached (worst)", "uncached (worst)");

@@ -9,7 +9,7 @@ use super::goals::Goal;
 use super::lattice::Lattice;
 use super::wrk::Wrk;
 use crate::guests;
-use crate::shell::release_wash;
+use crate::shell::dist_wash;
 
 /// How often both hosts are started anew, as one process may be luckier than another.
 const STARTS: u16 = 10;
@@ -20,7 +20,7 @@ impl Bench {
             println!("\nA wash that counts nothing is ABSENT; give one with --baseline");
             return Ok(Vec::new());
         };
-        let hosts = [(release_wash()?, "--metrics-address 127.0.0.1:0"), (baseline.canonicalize()?, "")];
+        let hosts = [(dist_wash()?, "--metrics-address 127.0.0.1:0"), (baseline.canonicalize()?, "")];
         let compare = |(kind, flags): (&str, &str)| {
             let ratios = (0..STARTS).map(|_| self.pair(tempfile::tempdir_in(scratch)?.path(), &hosts, flags));
             let ratios = ratios.collect::<Result<Vec<f64>>>()?;

@@ -11,7 +11,7 @@ use super::lattice::Lattice;
 use super::race::{Contender, Run, ratio};
 use super::servers::{Server, load_program};
 use super::wrk::Wrk;
-use crate::shell::{command, read, release_wash};
+use crate::shell::{command, dist_wash, read};
 use crate::{components, guests};
 
 /// How many calls the first actor makes to the second for each request, so that HTTP counts for little.
@@ -59,7 +59,7 @@ impl Bench {
 
     /// The image service behind one HTTP server, on one host and on two, each held to a core.
     pub(super) fn spill_over(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let images = components::build(&release_wash()?, "images")?;
+        let images = components::build(&dist_wash()?, "images")?;
         let picture = scratch.join("picture.png");
         let mut encoder = png::Encoder::new(File::create(&picture)?, SIDE, SIDE);
         encoder.set_color(png::ColorType::Rgb);

@@ -13,7 +13,7 @@ use super::lattice::Lattice;
 use super::race::{Contender, Run, ratio};
 use super::servers::{Server, check_hello, free_port, load_program, request, until};
 use super::wrk::Wrk;
-use crate::shell::{command, read, release_wash, root};
+use crate::shell::{command, dist_wash, read, root};
 use crate::{components, guests, tools};
 
 const SPINNERS: u16 = 16;
@@ -60,7 +60,7 @@ fn peer(name: &str, flag: &str, path: Option<PathBuf>) -> Option<PathBuf> {
 
 impl Bench {
     pub(super) fn http(&self, scratch: &Path) -> Result<Vec<Goal>> {
-        let component = components::build(&release_wash()?, "hello-rust")?;
+        let component = components::build(&dist_wash()?, "hello-rust")?;
         let actor = guests::module("classic_echo");
         let bare = load_program("bare")?;
         println!();

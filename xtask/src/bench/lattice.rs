@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 use super::servers::{Server, free_port, get, load_program, until};
-use crate::shell::{command, read, release_wash};
+use crate::shell::{command, dist_wash, read};
 use crate::tools;
 
 /// Hosts with default settings, on a NATS server of their own.
@@ -31,7 +31,7 @@ impl Lattice {
     pub fn on_jetstream(home: &Path, settings: &str) -> Result<Self> {
         fs::create_dir_all(home)?;
         fs::write(home.join("nats.conf"), format!("jetstream {{ {settings} }}"))?;
-        let program = release_wash()?;
+        let program = dist_wash()?;
         let nats_port = free_port()?.to_string();
         let mut nats = command(tools::nats_server()?);
         let monitor_port = free_port()?;
@@ -86,7 +86,7 @@ impl Lattice {
 
     /// One host, with the HTTP server.
     pub fn start(home: &Path) -> Result<Self> {
-        Self::start_with(home, &release_wash()?, "")
+        Self::start_with(home, &dist_wash()?, "")
     }
 
     /// The same, but the host is `program` with `flags`.

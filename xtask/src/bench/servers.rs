@@ -66,12 +66,12 @@ pub fn load_program(name: &str) -> Result<PathBuf> {
     run(cargo().args([
         "build",
         "--quiet",
-        "--release",
+        "--profile=dist",
         "--locked",
         "--package=espalier-load",
         "--examples",
     ]))?;
-    Ok(target().join("release/examples").join(name))
+    Ok(target().join("dist/examples").join(name))
 }
 
 pub fn free_port() -> Result<u16> {

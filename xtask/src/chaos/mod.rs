@@ -24,7 +24,7 @@ use clap::{Args, Subcommand, ValueEnum};
 
 use self::faults::Fault;
 use self::history::History;
-use crate::shell::{command, own_program, read, release_wash, run, target};
+use crate::shell::{command, dist_wash, own_program, read, run, target};
 use crate::{guests, tools};
 
 #[derive(Args)]
@@ -47,7 +47,7 @@ pub struct Chaos {
     /// Only check these histories of earlier runs
     #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "seed")]
     check: Vec<PathBuf>,
-    /// The `wash` to try [default: a release build]
+    /// The `wash` to try [default: a fully optimised build]
     #[arg(long)]
     wash: Option<PathBuf>,
 }
@@ -56,7 +56,7 @@ pub struct Chaos {
 pub struct Soak {
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u64).range(1..=600))]
     minutes: u64,
-    /// The `wash` to try [default: a release build]
+    /// The `wash` to try [default: a fully optimised build]
     #[arg(long)]
     wash: Option<PathBuf>,
 }
@@ -155,7 +155,7 @@ fn prepare(wash: Option<PathBuf>) -> Result<PathBuf> {
     tools::ip()?;
     tools::libfaketime()?;
     guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
-    wash.map_or_else(release_wash, |wash| Ok(wash.canonicalize()?))
+    wash.map_or_else(dist_wash, |wash| Ok(wash.canonicalize()?))
 }
 
 fn isolated(wash: &Path, directory: &Path) -> Result<Command> {

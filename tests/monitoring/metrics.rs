@@ -94,11 +94,11 @@ async fn prometheus_counts_the_calls_that_were_made() {
     let page = get(format!("{}/metrics", pages[0])).await.1;
     promtool("check metrics", &lattice.write("page", &page));
     promtool("check config prometheus.yml", Path::new("/dev/null"));
-    let board = include_str!("../deploy/grafana.json");
+    let board = include_str!("../../deploy/grafana.json");
     for name in board
         .split("espalier_")
         .skip(1)
-        .chain(include_str!("../deploy/alerts.yml").split("espalier_").skip(1))
+        .chain(include_str!("../../deploy/alerts.yml").split("espalier_").skip(1))
     {
         let name: String = name.chars().take_while(|c| c.is_ascii_lowercase() || *c == '_').collect();
         // Only the holder of an event-sourced role has these, and the tests of the bank look for them.

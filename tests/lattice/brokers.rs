@@ -192,7 +192,7 @@ fn nats_finds_no_fault_in_the_configurations_of_deploy() {
 
 #[test]
 fn each_host_of_compose_has_a_network_of_its_own_and_names_its_leaf() {
-    let compose: Value = serde_saphyr::from_str(include_str!("../docker-compose.yml")).unwrap();
+    let compose: Value = serde_saphyr::from_str(include_str!("../../docker-compose.yml")).unwrap();
     for number in 1..=3 {
         let host = &compose["services"][format!("host-{number}")];
         assert!(host["network_mode"].is_null());

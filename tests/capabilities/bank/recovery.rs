@@ -284,7 +284,7 @@ async fn a_recovery_that_is_interrupted_holds_the_roles_until_the_next_has_finis
 #[tokio::test]
 async fn stores_of_format_1_go_on_and_can_be_recovered() {
     let lattice = Lattice::start().await;
-    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/bank/format-1");
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/capabilities/bank/format-1");
     for stream in STREAMS {
         let read = |ending: &str| std::fs::read(directory.join(format!("{stream}.{ending}"))).unwrap();
         lattice
@@ -317,7 +317,7 @@ async fn stuck_keys_dead_letters_and_lag_show_in_doctor_and_in_every_metric_that
     bank.lattice.doctor_finds("warning: events: AGG_EVT_account has 1 dead letters").await;
     bank.host.measures(r#"espalier_es_stuck_keys{role="AGG_EVT_account"} 1"#).await;
     let page = bank.host.measures(r#"espalier_es_dead_letters{role="AGG_EVT_account"} 1"#).await;
-    for name in include_str!("../../deploy/alerts.yml").split("espalier_es_").skip(1) {
+    for name in include_str!("../../../deploy/alerts.yml").split("espalier_es_").skip(1) {
         assert_has(&page, &[&format!("# TYPE espalier_es_{} gauge", name.split(')').next().unwrap())]);
     }
     bank.lattice.ok("es dead drop --all").await;

@@ -49,7 +49,7 @@ async fn keys_contexts_manifests_and_payloads() {
 #[tokio::test]
 async fn credentials_and_certificates() {
     let certificate = Certificate::new("localhost");
-    let (nats, credentials) = crate::logins::secured(&certificate).await;
+    let (nats, credentials) = crate::lattice::logins::secured(&certificate).await;
     let user = User::new();
     let line =
         format!("get hosts -r localhost -p {} --ctl-credsfile user.creds --tls-ca-file ca.pem", nats.port);

@@ -21,7 +21,7 @@ async fn each_role_can_do_its_work_and_a_viewer_no_more() {
         "listen: 127.0.0.1:{port}\njetstream {{ store_dir: data }}\ntls {{ cert_file: {:?}, key_file: {:?} }}\n{}",
         certificate.file,
         certificate.key_file,
-        include_str!("../deploy/permissions.conf")
+        include_str!("../../deploy/permissions.conf")
     );
     let nats = Nats::configured(&settings, port, &variables).await;
     let user = User::of(port);

@@ -1,0 +1,7 @@
+//! A whole `wash`, whose hosts, manifests, claims and `wit fetch` all know one more capability.
+
+mod tickets;
+
+fn main() -> std::process::ExitCode {
+    espalier_wash::main(espalier_providers::Capabilities::builtin().with(tickets::CAPABILITY))
+}
