@@ -116,7 +116,7 @@ pub struct StatusRequest {
 pub struct StatusReply {
     /// Who answers.
     pub host_id: String,
-    /// Which survey, or zero from a host that only shows that it is alive.
+    /// Which request, or zero from a host that only shows that it is alive.
     pub round: u64,
     /// That of its report.
     pub fingerprint: String,

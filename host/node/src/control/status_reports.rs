@@ -16,10 +16,10 @@ use super::{Control, Reply, json};
 
 /// How long a host that is stopping waits for its work to run elsewhere.
 const HANDOVER: Duration = Duration::from_secs(15);
-/// Without a survey for this long, no host leads, and none is about to.
+/// Without a status request for this long, no host leads, and none is about to.
 const LEADERLESS_AFTER: Duration = Duration::from_millis(3500);
 
-/// After a report, a host rests for this many times as long as it took, but never for a whole beat.
+/// After a report, a host rests for this many times as long as it took, but never for a whole heartbeat.
 const REST: u32 = 4;
 
 /// A host whose report takes longer than this is stuck, and no longer claims to be alive.
@@ -49,7 +49,7 @@ pub(crate) struct StatusReporter {
     /// When the latest report was begun.
     began: ArcSwapOption<Instant>,
     is_leaving: AtomicBool,
-    /// Changes with each survey, and says whether that lets this host go.
+    /// Changes with each status request, and says whether that lets this host go.
     is_released: watch::Sender<bool>,
 }
 
@@ -57,7 +57,7 @@ impl Control {
     pub(super) async fn answer(self: Arc<Self>, survey: StatusRequest, inbox: String) -> Reply {
         let host_id = self.identity.id().to_owned();
         self.status_reporter.is_released.send_replace(survey.released.contains(&host_id));
-        // Surveys may come faster than a host with thousands of links can report, and must not crowd out its calls.
+        // Status requests may come faster than a host with thousands of links can report, and must not crowd out its calls.
         let began = Instant::now();
         let told = self.status_reporter.told.clone().try_lock_owned();
         let Some(mut told) = told.ok().filter(|told| told.rests_until.is_none_or(|end| began >= end)) else {

@@ -147,7 +147,7 @@ impl LocalActor {
         !self.state.is_retired.load(Relaxed) || call.callers.contains(&self.entity)
     }
 
-    /// `witness` counts the call here, unless it has run on another host.
+    /// `call_span` counts the call here, unless it has run on another host.
     pub(super) async fn run(
         &self,
         router: &Router,
@@ -172,13 +172,13 @@ impl LocalActor {
         }
         let _turn = match (!call.callers.contains(actor)).then(|| self.concurrency_limit.try_enter()) {
             Some(None) => match Box::pin(self.wait_anywhere(router, &mut call)).await? {
-                Start::Here(turn) => turn,
+                Start::Here(permit) => permit,
                 Start::Elsewhere(reply) => {
                     call_span.passed_on();
                     return reply;
                 }
             },
-            turn => turn.flatten(),
+            permit => permit.flatten(),
         };
         if !Arc::ptr_eq(&self.code.load(), &code) {
             code = self.code.load_full();
@@ -212,12 +212,12 @@ impl LocalActor {
         })
     }
 
-    /// Waits for a turn here, or for another host to have one.
+    /// Waits for a permit here, or for another host to have one.
     async fn wait_anywhere(&self, router: &Router, call: &mut Call) -> Result<Start<'_>, CallError> {
         loop {
             let vacancy = tokio::select! {
                 biased;
-                turn = self.wait(router, call) => return turn.map(Start::Here),
+                permit = self.wait(router, call) => return permit.map(Start::Here),
                 vacancy = router.caller.vacancy(call) => vacancy,
             };
             if let Some(reply) = router.caller.spill_to(vacancy, call).await {
@@ -226,24 +226,24 @@ impl LocalActor {
         }
     }
 
-    /// `None` if the call runs in the turn of one that is, in the end, waiting for it.
+    /// `None` if the call runs under the permit of one that is, in the end, waiting for it.
     async fn wait(&self, router: &Router, call: &Call) -> Result<Option<SemaphorePermit<'_>>, CallError> {
         let actor = &self.entity;
         let patience = router.limits.max_queue_wait();
         let began = Instant::now();
-        // It joins the line before it looks, so that of two calls that close a ring at once, one sees the other.
+        // It joins the queue before it looks, so that of two calls that close a ring at once, one sees the other.
         let queue = &router.connection.limits().queue;
-        let turn = tokio::select! {
+        let permit = tokio::select! {
         biased;
-        turn = self.concurrency_limit.enter(call.deadline, &router.limits, queue.get()) => turn,
+        permit = self.concurrency_limit.enter(call.deadline, &router.limits, queue.get()) => permit,
                    () = router.deadlock(self, &call.callers), if !call.callers.is_empty() => return Ok(None),
                };
-        if !matches!(turn, Err(Refused::QueueFull | Refused::TooSlow)) {
+        if !matches!(permit, Err(Refused::QueueFull | Refused::TooSlow)) {
             self.waited.add(began.elapsed());
         } else if router.is_ring(self, &call.callers) {
             return Ok(None);
         }
-        turn.map(Some).map_err(|refused| match refused {
+        permit.map(Some).map_err(|refused| match refused {
             Refused::QueueFull => {
                 Overloaded.because(format!("{actor} is overloaded: it has its limit of waiting calls, {queue}; scale it up"))
             }

@@ -25,7 +25,7 @@ pub(crate) struct ConcurrencyLimit {
 }
 
 impl ConcurrencyLimit {
-    /// A gate that lets nothing through yet.
+    /// A limit that lets nothing through yet.
     pub fn new() -> Self {
         Self { permits: Semaphore::new(0), limit: 0.into(), debt: 0.into(), queue: LoadShedder::default() }
     }

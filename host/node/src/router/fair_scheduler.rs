@@ -2,7 +2,7 @@
 //!
 //! A thousand calls that compute would stand a thousand deep in the runtime's own queue, ahead of every other actor
 //! and every command. So while an actor's calls are heavy or many, only a few are ever in that queue. The rest wait in
-//! a line of the actor's own, where they can be counted.
+//! a queue of the actor's own, where they can be counted.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -16,7 +16,7 @@ use super::load_shedder::LoadShedder;
 use super::local::Task;
 use crate::CallLimits;
 
-/// All in microseconds. Calls that keep a thread for longer than this at a stretch always take turns.
+/// All in microseconds. Calls that keep a thread for longer than this at a stretch always need a permit.
 const HEAVY: u32 = 400;
 /// Lighter ones do once this much work is waiting.
 const BACKLOG: usize = 10_000;
@@ -24,7 +24,7 @@ const BACKLOG: usize = 10_000;
 const LONGEST: u32 = 2000;
 
 pub(super) struct FairScheduler {
-    turns: Semaphore,
+    permits: Semaphore,
     width: usize,
     queue: LoadShedder,
     /// The mean of the latest stretches.
@@ -38,7 +38,7 @@ impl FairScheduler {
         // One call for each thread, and one to follow it.
         let width = 2 * runtime.num_workers();
         Self {
-            turns: Semaphore::new(width),
+            permits: Semaphore::new(width),
             width,
             queue: LoadShedder::default(),
             stretch: 0.into(),
@@ -50,26 +50,26 @@ impl FairScheduler {
         self.queue.len() > 0 && self.queue.is_too_long(self.width, limits, Instant::now())
     }
 
-    fn must_take_turns(&self) -> bool {
+    fn needs_permit(&self) -> bool {
         let stretch = self.stretch.load(Relaxed);
         stretch > HEAVY || (self.queue.len() + self.runtime.global_queue_depth()) * stretch as usize > BACKLOG
     }
 
-    /// Runs `call`, which holds a turn only while it has a thread, and never while it waits.
+    /// Runs `call`, which holds a permit only while it has a thread, and never while it waits.
     pub async fn run<T>(&self, mut call: Pin<&mut impl Future<Output = T>>, task: Task) -> T {
         if task == Task::Callers {
             return call.await;
         }
         loop {
-            let turn = match self.must_take_turns() {
-                true => Some(Box::pin(self.turn()).await),
+            let permit = match self.needs_permit() {
+                true => Some(Box::pin(self.permit()).await),
                 false => None,
             };
             let began = Instant::now();
             let outcome = futures::poll!(&mut call);
             let stretch = began.elapsed().as_micros().min(LONGEST.into()) as u32;
             self.stretch.store((self.stretch.load(Relaxed) * 15 + stretch + 8) / 16, Relaxed);
-            drop(turn);
+            drop(permit);
             if let Poll::Ready(result) = outcome {
                 self.queue.advance();
                 return result;
@@ -78,12 +78,12 @@ impl FairScheduler {
         }
     }
 
-    async fn turn(&self) -> impl Sized + Send + use<'_> {
+    async fn permit(&self) -> impl Sized + Send + use<'_> {
         let place = self.queue.join();
-        let turn = self.turns.acquire().await;
+        let permit = self.permits.acquire().await;
         drop(place);
-        // Whatever else is ready, or waits in a socket, goes first. If it is a call of this actor, it joins the line.
+        // Whatever else is ready, or waits in a socket, goes first. If it is a call of this actor, it joins the queue.
         tokio::task::yield_now().await;
-        turn
+        permit
     }
 }

@@ -1,4 +1,4 @@
-//! A line of calls, and how fast it has lately moved. A call that it would keep for too long is refused at once, and
+//! A queue of calls, and how fast it has lately moved. A call that it would keep for too long is refused at once, and
 //! so an overloaded actor spends its time on calls that it can still finish.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::CallLimits;
 
-/// A line shorter than this is a burst. It is too long only if it would take half of a call's whole time.
+/// A queue shorter than this is a burst. It is too long only if it would take half of a call's whole time.
 const BURST: usize = 16;
 /// One shorter than this never is.
 const FEW: usize = 3;
@@ -20,7 +20,7 @@ pub(super) struct LoadShedder {
     pace: Mutex<Option<DrainRate>>,
 }
 
-/// What has been seen since the line was last empty. Older sights count for less.
+/// What has been seen since the queue was last empty. Older samples count for less.
 #[derive(Debug, Clone, Copy)]
 struct DrainRate {
     looked: Instant,
@@ -29,7 +29,7 @@ struct DrainRate {
     departures: f64,
 }
 
-/// A place in a line, given up on drop.
+/// A slot in a queue, given up on drop.
 pub(super) struct QueueSlot<'a>(&'a LoadShedder);
 
 impl Drop for QueueSlot<'_> {
@@ -76,7 +76,7 @@ impl LoadShedder {
         let patience = limits.max_queue_wait().as_secs_f64();
         let mut pace = self.pace.lock();
         let served = self.served();
-        // A line has the benefit of the doubt at first, as its earliest calls may be the slowest.
+        // A queue has the benefit of the doubt at first, as its earliest calls may be the slowest.
         let pace = pace.get_or_insert(DrainRate {
             looked: now,
             served,

@@ -1,7 +1,7 @@
 //! Which actors an actor's running calls are waiting for, so that a deadlock can be seen and broken.
 //!
-//! A holds its last turn and calls B, while B holds its last turn and calls A. Neither would get a
-//! turn before its deadline. So a call goes ahead without one if every turn is held by a call that is
+//! A holds its last permit and calls B, while B holds its last permit and calls A. Neither would get a
+//! permit before its deadline. So a call goes ahead without one if every permit is held by a call that is
 //! waiting for one of its own callers, at first hand or through other actors that are as full.
 
 use std::collections::HashSet;
@@ -50,7 +50,7 @@ impl Drop for Wait<'_> {
     }
 }
 
-/// What stands between a call and a turn.
+/// What stands between a call and a permit.
 #[derive(PartialEq)]
 enum Obstacle {
     /// Calls that will end by themselves.
@@ -62,7 +62,7 @@ enum Obstacle {
 }
 
 impl Router {
-    /// Returns once a call that `callers` wait for should go ahead in `target` without a turn.
+    /// Returns once a call that `callers` wait for should go ahead in `target` without a permit.
     pub(super) async fn deadlock(&self, target: &LocalActor, callers: &[Arc<Entity>]) {
         let seen = async {
             loop {

@@ -1,6 +1,6 @@
-//! Which host leads. The leader renews a [`Lease`] at each beat, and the others poll it.
+//! Which host leads. The leader renews a [`Lease`] at each heartbeat, and the others poll it.
 //!
-//! Every host reads the lease at each beat, so the list of all hosts has a key of its own, which only a successor reads.
+//! Every host reads the lease at each heartbeat, so the list of all hosts has a key of its own, which only a successor reads.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,10 +13,10 @@ use crate::lattice::json;
 const KEY: &str = "leader";
 /// The hosts that the leader knew, whom its successor must hear or give up before moving their work.
 const HOSTS: &str = "hosts";
-/// For this many beats, a lease may go unrenewed.
+/// For this many heartbeats, a lease may go unrenewed.
 const MAX_MISSED_RENEWALS: u32 = 4;
 
-/// Hosts by their ids, each with the beats for which it has been silent.
+/// Hosts by their ids, each with the heartbeats for which it has been silent.
 pub(super) type MissedHeartbeats = BTreeMap<String, u32>;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -24,11 +24,11 @@ pub(super) type MissedHeartbeats = BTreeMap<String, u32>;
 struct Entry {
     /// Empty if the leader has resigned.
     host: String,
-    /// Those of the [`HOSTS`] that have missed a beat.
+    /// Those of the [`HOSTS`] that have missed a heartbeat.
     silent: MissedHeartbeats,
 }
 
-/// What a beat has shown.
+/// What a heartbeat has shown.
 pub(super) enum Role {
     Following,
     /// This host has led without a break.
@@ -61,22 +61,22 @@ impl LeaderElection {
         }
     }
 
-    /// Renews the lease with `roster`, or watches it. An error means that this host cannot hear.
-    pub async fn beat(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
-        let turn = self.turn(membership).await;
-        if turn.is_err() {
+    /// Renews the lease with `membership`, or watches it. An error means that this host cannot hear.
+    pub async fn heartbeat(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
+        let role = self.renew_or_poll(membership).await;
+        if role.is_err() {
             self.lease.restart_count();
             self.bucket = self.bucket.reopen().await?;
         }
-        turn
+        role
     }
 
-    /// Whether the latest beat has shown that some host can write the lease.
+    /// Whether the latest heartbeat has shown that some host can write the lease.
     pub fn is_moving(&self) -> bool {
         self.is_held || self.lease.unchanged() == 0
     }
 
-    async fn turn(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
+    async fn renew_or_poll(&mut self, membership: MissedHeartbeats) -> Result<Role, StoreError> {
         if self.is_held && self.write(true, &membership).await? {
             self.list(&membership).await?;
             return Ok(Role::Leading);
@@ -103,7 +103,7 @@ impl LeaderElection {
         Role::Following
     }
 
-    /// If the bucket was lost, only this host's own `roster` still says whom to wait for.
+    /// If the bucket was lost, only this host's own `membership` still says whom to wait for.
     async fn inherit(
         &mut self,
         entry: &Entry,
@@ -121,7 +121,7 @@ impl LeaderElection {
         Ok(known)
     }
 
-    /// Lets the next beat of any host take the lease, this one's too.
+    /// Lets the next heartbeat of any host take the lease, this one's too.
     pub async fn resign(&mut self, membership: MissedHeartbeats) {
         // Only a host that has just renewed its lease writes the list.
         if self.is_held && matches!(self.write(true, &membership).await, Ok(true)) {
@@ -146,8 +146,10 @@ impl LeaderElection {
 
     async fn write(&mut self, holds: bool, membership: &MissedHeartbeats) -> Result<bool, StoreError> {
         let host = if holds { self.lease.holder() } else { "" }.to_owned();
-        let silent =
-            membership.iter().filter(|(_, beats)| **beats > 0).map(|(id, beats)| (id.clone(), *beats));
+        let silent = membership
+            .iter()
+            .filter(|(_, heartbeats)| **heartbeats > 0)
+            .map(|(id, heartbeats)| (id.clone(), *heartbeats));
         self.lease.write(&self.bucket, json(&Entry { host, silent: silent.collect() })).await
     }
 }

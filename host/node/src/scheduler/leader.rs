@@ -1,4 +1,4 @@
-//! The loop that each host runs: it watches the lease and, while it holds that, surveys, plans and acts.
+//! The loop that each host runs: it watches the lease and, while it holds that, asks for status, plans and acts.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use super::election::{LeaderElection, MissedHeartbeats, Role};
 use crate::control::Control;
 use crate::lattice::{Alias, json};
 
-/// Just after a change, surveys come this often, so that its next step need not wait for a beat.
+/// Just after a change, status requests come this often, so that its next step need not wait for a heartbeat.
 const FAST_POLL_INTERVAL: Duration = Duration::from_millis(40);
 const FAST_POLL_PERIOD: Duration = Duration::from_secs(1);
 /// A leader acts only this soon after it has renewed its lease, which no other host takes for twice as long.
@@ -45,17 +45,17 @@ pub(super) async fn run(control: Arc<Control>, mut lease: LeaderElection, stop: 
     loop {
         let asked = Instant::now();
         let membership = term.as_ref().map(|term| term.membership.staying()).unwrap_or_default();
-        let turn = lease.beat(membership).await;
-        if turn.is_err() || reconnects.has_changed().unwrap_or_default() {
+        let role = lease.heartbeat(membership).await;
+        if role.is_err() || reconnects.has_changed().unwrap_or_default() {
             reconnects.mark_unchanged();
             deaf_at = Some(Instant::now());
             term.iter_mut().for_each(Term::gap);
         }
-        let is_heard = turn.is_ok();
+        let is_heard = role.is_ok();
         if is_heard && lease.is_moving() {
             control.stall.clear();
         }
-        match turn {
+        match role {
             Ok(Role::Taken(expected)) => {
                 tracing::info!("this host leads the scheduler");
                 let term = term.insert(Term::begin(control.clone(), expected).await);
@@ -113,7 +113,7 @@ struct Term {
     has_news: bool,
     is_waiting: bool,
     hurry_until: Instant,
-    /// Between beats, a pass is followed by a pause of twice its length, so that passes never take a whole core.
+    /// Between heartbeats, a pass is followed by a pause of twice its length, so that passes never take a whole core.
     rests_until: Instant,
 }
 
@@ -163,7 +163,7 @@ impl Term {
         self.has_news = true;
     }
 
-    /// Does one beat's work, which ends at `next`.
+    /// Does one heartbeat's work, which ends at `next`.
     async fn lead(&mut self, authority: Instant, next: Instant) -> Result<(), Superseded> {
         while let Ok(answer) = self.answers.try_recv() {
             self.has_news |= self.membership.hear(answer);

@@ -75,7 +75,7 @@ impl Journal {
         }
     }
 
-    /// What is changed in it is written within a beat, and is to be relied on only after a [`Self::commit`].
+    /// What is changed in it is written within a renewal interval, and is to be relied on only after a [`Self::commit`].
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
         self.ledger.lock()
     }
