@@ -185,7 +185,7 @@ impl Pass<'_> {
             host.report.is_leaving
                 && self.contents[host.id]
                     .iter()
-                    .all(|(slot, found)| found.exit_status.is_some() || self.is_met(slot, false))
+                    .all(|(slot, found)| found.exit_status.is_some() || self.is_replaced(slot, found, false))
         };
         self.hosts.iter().filter(may_go).map(|host| host.id.to_owned()).collect()
     }

@@ -86,7 +86,7 @@ impl Pass<'_> {
             }
             match slot {
                 _ if self.wants_of(slot).next().is_some() => {
-                    surplus.extend(self.is_met(slot, true).then(|| slot.shrink(host, wanted)));
+                    surplus.extend(self.is_replaced(slot, found, true).then(|| slot.shrink(host, wanted)));
                 }
                 Slot::Provider { .. } if self.is_named_by_others(app, slot) => {}
                 Slot::Provider { .. } => {
@@ -108,8 +108,15 @@ impl Pass<'_> {
         Some(failures.into_iter().next().map_or(Ok("stopping what is no longer wanted"), Err))
     }
 
+    /// Whether the copy `old` can go. One that works is not given up for copies that all fail.
+    pub fn is_replaced(&self, slot: &Slot, old: &Found, with_links: bool) -> bool {
+        let mut copies = self.wants_of(slot).filter_map(|(host, _)| self.found(host, slot)).peekable();
+        let all_fail = copies.peek().is_some() && copies.all(|copy| copy.trouble.is_some());
+        self.is_met(slot, with_links) && (old.trouble.is_some() || !all_fail)
+    }
+
     /// Whether `slot` runs wherever it is wanted and, if asked, has tried its links there.
-    pub fn is_met(&self, slot: &Slot, with_links: bool) -> bool {
+    fn is_met(&self, slot: &Slot, with_links: bool) -> bool {
         let runs = self.wants_of(slot).all(|(host, wants)| {
             let is_heard = self.hosts.iter().any(|known| known.id == host && !known.is_suspect);
             is_heard
