@@ -3,13 +3,16 @@
 #![no_main]
 
 use espalier_claims::archive::Archive;
+use espalier_protocol::limits::Limits;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| check(bytes));
 
 fn check(bytes: &[u8]) {
-    const LIMIT: u64 = 1 << 20;
-    if let Ok(archive) = Archive::read_within(bytes, |_| true, LIMIT) {
-        assert!(archive.executables.values().map(Vec::len).sum::<usize>() as u64 <= LIMIT);
+    const LIMIT: usize = 1 << 20;
+    let limits = Limits::default();
+    limits.unpacked.set(LIMIT as u64).unwrap();
+    if let Ok(archive) = Archive::read_with(bytes, |_| true, &limits) {
+        assert!(archive.executables.values().map(Vec::len).sum::<usize>() <= LIMIT);
         assert_eq!(archive.executables.len(), archive.targets.len());
     }
 }

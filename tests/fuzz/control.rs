@@ -4,7 +4,7 @@
 
 use espalier_protocol::command::{self, Adjust, Auction, Scale, StartProvider, StopProvider, Update};
 use espalier_protocol::program::StartProgram;
-use espalier_protocol::schedule::{Answer, Prepare, Survey};
+use espalier_protocol::schedule::{Prepare, StatusReply, StatusRequest};
 use espalier_protocol::values::SetChange;
 use espalier_protocol::{ClaimsRecord, Link, Subjects, app};
 use serde::Serialize;
@@ -22,8 +22,8 @@ fn check(bytes: &[u8]) {
         read::<StopProvider>,
         read::<StartProgram>,
         read::<Prepare>,
-        read::<Survey>,
-        read::<Answer>,
+        read::<StatusRequest>,
+        read::<StatusReply>,
         read::<SetChange>,
         read::<ClaimsRecord>,
         read::<Link>,

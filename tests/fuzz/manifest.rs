@@ -2,7 +2,8 @@
 
 #![no_main]
 
-use espalier_manifest::{Builtin, ReadContext, read, text_of};
+use espalier_manifest::{ReadContext, read, text_of};
+use espalier_protocol::capability::{LinkValue, ProviderInfo};
 use espalier_protocol::text;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| check(bytes));
@@ -23,12 +24,9 @@ fn check(bytes: &[u8]) {
 struct Host;
 
 impl ReadContext for Host {
-    fn builtin(&self, reference: &str) -> Option<Builtin> {
-        let key = "VAG3QITQQ2ODAOWB5TTQSDJ53XK3SHBEIFNK4AYJ5RKAX2UNSCAPHA5M";
-        reference.starts_with("builtin://").then_some(Builtin {
-            key,
-            contract: "wasmcloud:httpserver",
-            values: &["PORT"],
-        })
+    fn provider(&self, reference: &str) -> Option<ProviderInfo> {
+        const VALUES: &[LinkValue] = &[LinkValue::new("PORT", "")];
+        let provider = self.providers().into_iter().find(|provider| provider.reference == reference)?;
+        Some(provider.with_values(VALUES))
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use espalier_claims::{ActorClaims, Claims, Cluster, KeyKind, ProviderClaims, archive, module};
 use espalier_protocol::command::{Scale, StartProvider};
 use espalier_protocol::program::StartProgram;
-use espalier_protocol::schedule::{Answer, HostReport, Prepare};
+use espalier_protocol::schedule::{HostReport, Prepare, StatusReply};
 use espalier_protocol::stream::Part;
 use espalier_protocol::{Call, Entity, InvocationResponse};
 use serde_json::json;
@@ -29,7 +29,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let token =
         json!({ "jti": "a", "iat": 1, "exp": 2, "nbf": 1, "iss": "ISSUER", "sub": actor, "wascap": details });
     let link = json!({ "actor_id": actor, "provider_id": provider, "contract_id": "a:b", "link_name": "c", "values": { "d": "e" } });
-    let answer = Answer { report: Some(HostReport::default()), ..Answer::default() };
+    let answer = StatusReply { report: Some(HostReport::default()), ..StatusReply::default() };
     let requests = [
         link,
         json!(Scale::default()),
@@ -55,6 +55,15 @@ fn main() -> Result<(), Box<dyn Error>> {
         ("control", format!("config.put.{actor}.a.b").into()),
     ];
     seeds.extend(requests.map(|request| ("control", request.to_string().into())));
+    let sessions = [
+        "CONNECT {\"verbose\":false}\r\nPING\r\nPONG\r\n",
+        "SUB a.* 1\r\nsub a.> queue 2\r\nUNSUB 1 5\r\nUNSUB 2\r\n",
+        "PUB a.b 2\r\nhi\r\nPUB a.b inbox 0\r\n\r\n",
+        "HPUB a.b inbox 18 20\r\nNATS/1.0\r\nA: b\r\n\r\nhi\r\n",
+        // Nearly the longest line, which mutations would take long to grow.
+        &format!("SUB {} 1\r\nPING\r\n", "a".repeat(8180)),
+    ];
+    seeds.extend(sessions.map(|session| ("endpoint", session.into())));
     for file in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples/manifests"))? {
         seeds.push(("manifest", fs::read(file?.path())?));
     }

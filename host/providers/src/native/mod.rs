@@ -7,6 +7,7 @@
 mod endpoint;
 mod executable;
 mod links;
+mod message;
 mod output;
 mod process;
 mod session;

@@ -1,9 +1,10 @@
 //! The server's half of the NATS client protocol, as far as one provider needs it.
+//!
+//! `tests/fuzz/endpoint.rs` includes this file, so it uses no crate but `bytes`.
 
-use async_nats::{HeaderMap, HeaderName, HeaderValue, Message};
 use bytes::{Buf, Bytes, BytesMut};
 
-const MAX_LINE: usize = 8 << 10;
+pub(super) const MAX_LINE: usize = 8 << 10;
 
 /// What a client sends.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -98,46 +99,6 @@ impl Publication {
             size => format!("HMSG {subject} {id} {reply}{size} {}\r\n", size + payload.len()),
         };
         [line.as_bytes(), headers, payload, b"\r\n"].concat().into()
-    }
-
-    /// Its headers, but for any that are malformed.
-    pub fn header_map(&self) -> HeaderMap {
-        let mut map = HeaderMap::new();
-        for (name, value) in
-            String::from_utf8_lossy(&self.headers).lines().skip(1).filter_map(|line| line.split_once(':'))
-        {
-            if let (Ok(name), Ok(value)) = (name.parse::<HeaderName>(), value.trim().parse::<HeaderValue>()) {
-                map.append(name, value);
-            }
-        }
-        map
-    }
-}
-
-impl From<Message> for Publication {
-    fn from(message: Message) -> Self {
-        let Message { subject, reply, payload, headers, status, description, .. } = message;
-        let mut block = String::new();
-        if headers.is_some() || status.is_some() {
-            block.push_str("NATS/1.0");
-            block.extend(
-                status
-                    .map(|status| status.to_string())
-                    .into_iter()
-                    .chain(description)
-                    .map(|word| format!(" {word}")),
-            );
-            for (name, values) in headers.iter().flat_map(HeaderMap::iter) {
-                block.extend(values.iter().map(|value| format!("\r\n{name}: {value}")));
-            }
-            block.push_str("\r\n\r\n");
-        }
-        Self {
-            subject: subject.to_string(),
-            reply: reply.map(|reply| reply.to_string()),
-            headers: block.into(),
-            payload,
-        }
     }
 }
 
