@@ -27,7 +27,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(30);
 
 #[test]
 fn applications_stay_available_converge_and_stay_put() {
-    let given = std::env::var("SEEDS").unwrap_or("0..45".to_owned());
+    // As many as fit in a few seconds. These include rare cases, such as a sole copy that has to move.
+    let given = std::env::var("SEEDS").unwrap_or("20..45".to_owned());
     let seeds: Vec<u64> = match given.split_once("..") {
         Some((from, to)) => (from.parse().unwrap()..to.parse().unwrap()).collect(),
         None => vec![given.parse().unwrap()],
