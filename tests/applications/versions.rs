@@ -102,11 +102,13 @@ async fn a_file_replaces_undeploys_and_deletes_its_own_version() {
 }
 
 fn counter(image: &str, port: u16, values: Value) -> Value {
+    with_store("builtin://keyvalue", image, port, values)
+}
+
+fn with_store(store: &str, image: &str, port: u16, values: Value) -> Value {
     let mut manifest = oam("one", image, json!({ "instances": 1 }), json!({ "PORT": port }));
     let components = manifest["spec"]["components"].as_array_mut().unwrap();
-    components.push(
-        json!({ "name": "store", "type": "capability", "properties": { "image": "builtin://keyvalue" } }),
-    );
+    components.push(json!({ "name": "store", "type": "capability", "properties": { "image": store } }));
     let link = json!({ "type": "linkdef", "properties": { "target": "store", "values": values } });
     components[0]["traits"].as_array_mut().unwrap().push(link);
     manifest
@@ -137,6 +139,69 @@ async fn diff_and_deploy_say_that_a_new_key_leaves_data_behind_and_how_to_keep_i
     lattice.write("app.yaml", counter(&stranger, port, json!({ "BUCKET": key })).to_string());
     assert!(!lattice.is_told("app deploy app.yaml").await.contains("left behind"));
     assert_eq!(increment().await, "2");
+}
+
+#[tokio::test]
+async fn an_actor_that_is_signed_with_its_former_key_again_has_its_data_back() {
+    let lattice = Lattice::start().await;
+    let port = free_port();
+    let _host = lattice.host("").await;
+    let increment = async || get_when_ready(format!("http://127.0.0.1:{port}/increment/a")).await;
+    lattice.deploy(counter(&version(&lattice, 1, "-k").await, port, json!({}))).await;
+    assert_eq!([increment().await, increment().await], ["1", "2"]);
+    let stranger = version(&lattice, 2, "-k --directory other-keys").await;
+    lattice.write("app.yaml", counter(&stranger, port, json!({})).to_string());
+    assert_has(lattice.is_told("app deploy app.yaml").await, &["sign it with its former key"]);
+    assert_eq!(increment().await, "1");
+
+    lattice.deploy(counter(&version(&lattice, 2, "-k").await, port, json!({}))).await;
+    assert_eq!((serves(port).await, increment().await), ("version-0002".into(), "3".into()));
+}
+
+#[tokio::test]
+async fn a_new_build_of_an_unsigned_actor_is_warned_of_and_keeps_its_data_with_a_bucket() {
+    let lattice = Lattice::start().await;
+    let port = free_port();
+    let _host = lattice.host("--allow-unsigned").await;
+    let increment = async || get_when_ready(format!("http://127.0.0.1:{port}/increment/a")).await;
+    let unsigned = format!("file://{}", lattice.path("app.wasm").display());
+    version(&lattice, 1, "").await;
+    let status = lattice.deploy(counter(&unsigned, port, json!({}))).await;
+    let key = text(&status["status"]["components"][0]["id"]);
+    assert_eq!(increment().await, "1");
+
+    version(&lattice, 2, "").await;
+    for line in ["app diff app.yaml", "app deploy app.yaml"] {
+        assert_has(lattice.is_told(line).await, &["app has a new key", &format!("BUCKET: {key}")]);
+    }
+    assert_eq!(increment().await, "1");
+    lattice.deploy(counter(&unsigned, port, json!({ "BUCKET": key }))).await;
+    assert_eq!((serves(port).await, increment().await), ("version-0002".into(), "2".into()));
+}
+
+#[tokio::test]
+async fn files_follow_a_new_key_once_their_directory_is_renamed_as_advised() {
+    let lattice = Lattice::start().await;
+    let port = free_port();
+    let _host = lattice.host("").await;
+    let url = format!("http://127.0.0.1:{port}");
+    let root = lattice.path("blobs");
+    let manifest = |image: &str| with_store("builtin://blobstore-fs", image, port, json!({ "ROOT": root }));
+    lattice.deploy(manifest(&version(&lattice, 1, "-f").await)).await;
+    get_when_ready(format!("{url}/upload/100")).await;
+    let stranger = version(&lattice, 2, "-f --directory other-keys").await;
+    lattice.write("app.yaml", manifest(&stranger).to_string());
+    let advice = lattice.is_told("app deploy app.yaml").await;
+    assert_eq!(serves(port).await, "version-0002");
+    assert_eq!(get(format!("{url}/download")).await.0, 500);
+
+    let names = advice.split_once("rename its directory under ROOT from ").expect(&advice).1;
+    let names = names.split_once(", after removing any that has the new name").expect(&advice).0;
+    let (before, after) = names.split_once(" to ").unwrap();
+    std::fs::remove_dir_all(root.join(after)).unwrap();
+    std::fs::rename(root.join(before), root.join(after)).unwrap();
+    assert_eq!(get(format!("{url}/download")).await.0, 200);
+    lattice.logs(after, &["downloaded 100 bytes"]).await;
 }
 
 #[tokio::test]

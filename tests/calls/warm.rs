@@ -87,7 +87,7 @@ async fn an_idle_instance_gives_way_to_a_call() {
 #[tokio::test]
 async fn a_guest_that_fails_at_every_second_call_is_run_fresh_with_a_warning() {
     let lattice = Lattice::start().await;
-    let _host = lattice.host("").await;
+    let host = lattice.host("").await;
     let once = r#"(module (memory (export "memory") 1) (global $used (mut i32) (i32.const 0))
         (func (export "__guest_call") (param i32 i32) (result i32)
             (if (global.get $used) (then unreachable)) (global.set $used (i32.const 1)) (i32.const 1)))"#;
@@ -100,4 +100,13 @@ async fn a_guest_that_fails_at_every_second_call_is_run_fresh_with_a_warning() {
     }
     assert_eq!(failures, 3);
     lattice.logs("once", &["warn: this actor gets a fresh instance", "failed at its second call"]).await;
+    let (is_healthy, findings) = lattice.doctor().await;
+    assert_has(
+        findings,
+        &["warning: hosts: ", r#""once" gets a fresh instance"#, "failed at its second call"],
+    );
+    assert!(is_healthy);
+
+    lattice.ok(format!("scale actor {} once --count 1", host.id)).await;
+    assert_eq!(lattice.doctor().await, (true, String::new()), "it is no longer meant to be warm");
 }

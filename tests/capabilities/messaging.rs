@@ -154,3 +154,49 @@ async fn a_links_own_broker_takes_its_login_and_may_go_and_come_back() {
     .await;
     assert_eq!(listener.inbox.take(HANDLE_MESSAGE, ()).await, message("news"));
 }
+
+#[tokio::test]
+async fn a_link_shows_its_own_certificate_and_never_the_hosts_certificate_or_token() {
+    let [server, client] = ["localhost", "client"].map(Certificate::new);
+    let broker = Nats::start(&format!(
+        "authorization {{ token: sesame }}\ntls {{ cert_file: {:?}, key_file: {:?}, verify: true, ca_file: {:?} }}",
+        server.file, server.key_file, client.file
+    ))
+    .await;
+    let mut host = espalier_client::NatsOptions::new("localhost", broker.port);
+    host.token = Some("sesame".into());
+    host.tls_ca_file = Some(server.file.clone().into());
+    host.tls_identity = Some((client.file.clone().into(), client.key_file.clone().into()));
+    let link = async |values: &[(&str, &str)]| Bound::on_host("messaging", host.clone(), values).await;
+    let [bare, with_token] = ["", "sesame@"].map(|login| format!("tls://{login}localhost:{}", broker.port));
+    let trust = ("CA_FILE", &*server.file);
+    let certificate = ("CERT_FILE", &*client.file);
+    let key = ("KEY_FILE", &*client.key_file);
+
+    let listener = link(&[("SUBSCRIPTION", "news")]).await.unwrap();
+    let speaker = link(&[("URI", &with_token), trust, certificate, key]).await.unwrap();
+    speaker.ok(PUBLISH, message("news")).await;
+    assert_eq!(listener.inbox.take(HANDLE_MESSAGE, ()).await, message("news"));
+
+    let seed = espalier_claims::KeyKind::User.generate().unwrap().seed().unwrap();
+    for (values, refusal) in [
+        (&[("URI", &*bare), trust, certificate, key][..], "refused the login"),
+        (&[certificate, key], "refused the login"),
+        (&[("URI", &with_token), trust], "cannot set up TLS"),
+        (&[("CLIENT_SEED", &seed)], "cannot set up TLS"),
+        (&[certificate], "KEY_FILE is missing"),
+        (&[key], "CERT_FILE is missing"),
+    ] {
+        assert_has(link(values).await.err().expect(refusal).to_string(), &[refusal]);
+    }
+}
+
+#[tokio::test]
+async fn a_ca_file_that_cannot_apply_is_warned_of() {
+    let lattice = Lattice::start().await;
+    let host = lattice.host("").await;
+    let probe = lattice.run(&host, "probe", "probe", "-g").await;
+    let authority = Certificate::new("localhost");
+    lattice.provide(&host, "messaging", &probe, &format!("CA_FILE={}", authority.file)).await;
+    assert_has(host.process.prints("ignoring CA_FILE").await, &["give it a URI", &probe.key]);
+}

@@ -41,6 +41,7 @@ impl Example {
     /// It may still be compiling, here and there.
     async fn start(name: &str, flags: &str) -> Self {
         let lattice = Lattice::start().await;
+        lattice.compile_anew();
         let host = lattice.host("").await;
         let actor = lattice.sign(name, name, flags).await;
         let mut wasmtime = Command::new(tool("wasmtime"));
@@ -89,13 +90,29 @@ impl Example {
 }
 
 #[tokio::test]
-async fn rust_go_and_javascript_answer_as_under_wasmtime() {
-    for (name, language) in [("hello-rust", "Rust"), ("hello-go", "Go"), ("hello-js", "JavaScript")] {
+async fn rust_and_go_answer_as_under_wasmtime() {
+    for (name, language) in [("hello-rust", "Rust"), ("hello-go", "Go")] {
         Example::start(name, "-q").await.greets(language).await;
     }
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
+async fn javascript_answers_as_under_wasmtime_and_its_exception_leads_the_log() {
+    let example = Example::start("hello-js", "-q").await;
+    example.greets("JavaScript").await;
+    // No URL has that port, so the template's asynchronous handler throws.
+    let response = http_client().get(&example.url).header("host", "localhost:99999").send().await.unwrap();
+    assert_eq!(response.status(), 500);
+    example.host.process.prints("uncaught: ").await;
+    let log = example.host.process.log();
+    let first = log.lines().find(|line| line.contains("ERROR") || line.contains("trapped")).expect(&log);
+    assert_has(first, &["uncaught: ", "localhost:99999/ is not a valid URL"]);
+    assert_eq!(get(&example.url).await.0, 200);
+}
+
+#[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn python_answers_as_under_wasmtime_and_holds_up_nobody_while_it_compiles() {
     let example = Example::start("hello-python", "-q").await;
     let Example { lattice, host, .. } = &example;
@@ -106,6 +123,7 @@ async fn python_answers_as_under_wasmtime_and_holds_up_nobody_while_it_compiles(
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn a_fetch_event_is_served_fresh_with_a_warning_and_its_exception_leads_the_log() {
     let lattice = Lattice::start().await;
     let host = lattice.host("").await;

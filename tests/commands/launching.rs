@@ -72,6 +72,7 @@ async fn up_in_the_foreground_takes_its_server_with_it() {
     assert_eq!(user.ok("get hosts").await["hosts"][0]["id"], up.id);
     up.process.signal(Signal::INT);
     assert!(up.process.exit().await.success());
+    assert!(!up.process.log().contains("lost the NATS server"));
     assert!(!is_listening(&format!("127.0.0.1:{}", user.nats_port)).await);
 }
 
@@ -150,6 +151,7 @@ async fn the_demo_shows_a_real_call_and_leaves_nothing_behind() {
 
     demo.signal(Signal::INT);
     assert!(demo.exit().await.success());
+    assert!(!demo.log().contains("lost the NATS server"));
     assert_eq!(std::fs::read_dir(user.path("tmp")).unwrap().count(), 0);
     assert_has(user.sees(with_nats("demo --once")).await, &["Hello over HTTP", "signed, over NATS"]);
 }

@@ -36,6 +36,22 @@ async fn a_full_store_of_keys_can_be_emptied() {
 }
 
 #[tokio::test]
+async fn a_full_stream_takes_writes_once_its_limit_is_raised() {
+    let lattice = Lattice::start().await;
+    let _host = lattice.host("").await;
+    let store = Bound::new("keyvalue", lattice.nats.port, &[]).await;
+    let set = |key: &str| SetRequest { key: key.into(), value: "x".repeat(1000), expires: 0 };
+    store.ok(keyvalue::SET, set("first")).await;
+    fill(&lattice, "ESPALIERKV_default").await;
+    assert_has(store.fails(keyvalue::SET, set("second")).await, &["raise its limits"]);
+    lattice.doctor_finds("nats stream edit ESPALIERKV_default --max-bytes").await;
+
+    lattice.edit_stream("ESPALIERKV_default", json!({ "max_bytes": 1 << 20 })).await;
+    store.ok(keyvalue::SET, set("second")).await;
+    assert_eq!(lattice.doctor().await, (true, String::new()));
+}
+
+#[tokio::test]
 async fn a_full_store_of_blobs_can_be_emptied_and_a_refused_upload_leaves_nothing() {
     const STREAM: &str = "ESPALIERBLOBS_default";
     let lattice = Lattice::start().await;
@@ -123,6 +139,32 @@ async fn a_lattice_whose_guests_have_filled_jetstream_heals_and_takes_commands()
         has_reserve(&lattice).await;
         second.measures("espalier_jetstream_full{} 0").await;
     }
+}
+
+#[tokio::test]
+async fn a_full_server_is_named_with_no_host_up_and_takes_writes_once_its_limit_is_raised() {
+    let mut lattice =
+        Lattice::on(Nats::start("jetstream { store_dir: data, max_file_store: 8MB }").await).await;
+    let host = lattice.host("").await;
+    has_reserve(&lattice).await;
+    let store = Bound::new("keyvalue", lattice.nats.port, &[]).await;
+    let set = |key: usize| SetRequest { key: key.to_string(), value: "x".repeat(100_000), expires: 0 };
+    let mut stored = 0;
+    while store.call(keyvalue::SET, set(stored)).await.is_ok() {
+        stored += 1;
+    }
+    lattice.doctor_finds("JetStream is full").await;
+    drop(host);
+    assert_has(
+        lattice.doctor_finds("problem: jetstream: JetStream was full").await,
+        &["no host", "raise max_file_store"],
+    );
+
+    lattice.nats.with_data("sed -i s/8MB/64MB/ nats.conf").await;
+    let _host = lattice.host("").await;
+    eventually("room for guests", async || store.call(keyvalue::SET, set(stored)).await.ok()).await;
+    assert_eq!(store.ok(keyvalue::GET, "0").await.value, set(0).value);
+    eventually("no finding", async || (lattice.doctor().await == (true, String::new())).then_some(())).await;
 }
 
 #[tokio::test]
@@ -263,4 +305,23 @@ async fn one_actor_cannot_take_all_of_the_memory_for_large_calls() {
     assert_eq!(refusal.0, 503);
     assert_eq!(get(format!("{url}/send/modest/950000")).await, (200, "true".into()));
     drop(mock.hold().await);
+}
+
+#[tokio::test]
+async fn one_actor_cannot_take_all_of_the_calls_from_other_hosts() {
+    let lattice = Lattice::start().await;
+    let front = lattice.host("").await;
+    let back = lattice.host("--max-inbound-calls 16").await;
+    let mut mock = MockActor::on(&lattice).await;
+    let greedy = lattice.sign("probe", "greedy", "-q").await;
+    lattice.scale(&back, &greedy, 100).await;
+    let modest = lattice.run(&back, "probe", "modest", "-q").await;
+    let url = format!("{}/call/{}/say", lattice.serve(&front, &greedy.key).await, mock.key);
+    let mut held = Vec::new();
+    for _ in 0..14 {
+        tokio::spawn(get(url.clone()));
+        held.push(mock.hold().await);
+    }
+    assert_eq!(get(&url).await.0, 503);
+    assert_eq!(get(format!("{}/say/hi", lattice.link(&modest.key).await)).await, (200, "hi".into()));
 }

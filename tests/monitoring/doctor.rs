@@ -65,3 +65,46 @@ async fn a_host_that_has_lost_its_hub_is_named() {
         &["problem: jetstream: the host", "cannot write", "reaches the hub"],
     );
 }
+
+/// A server whose clients all have an account with these JetStream `limits`.
+async fn account_with(limits: &str) -> Lattice {
+    let account = format!("A {{ jetstream {{ {limits} }}, users: [{{ user: a, password: a }}] }}");
+    Lattice::on(
+        Nats::start(&format!("jetstream {{ store_dir: data }}\naccounts {{ {account} }}\nno_auth_user: a"))
+            .await,
+    )
+    .await
+}
+
+#[tokio::test]
+async fn an_account_that_demands_max_bytes_is_named_until_a_host_has_the_flag() {
+    let lattice = account_with("max_bytes_required: true").await;
+    assert_has(
+        lattice.doctor().await.1,
+        &["jetstream: the account takes only streams that have max_bytes", "--js-max-bytes"],
+    );
+    let _host = lattice.host("--js-max-bytes 16MiB").await;
+    assert_eq!(lattice.doctor().await, (true, String::new()));
+}
+
+#[tokio::test]
+async fn an_account_that_another_program_has_filled_is_named_with_no_host_up() {
+    let lattice = account_with("max_file: 1MB").await;
+    assert!(!lattice.doctor().await.1.contains("jetstream:"));
+    lattice.jetstream("STREAM.CREATE.OTHER", json!({ "name": "OTHER", "subjects": ["other"] })).await;
+    let deadline = std::time::Instant::now() + PATIENCE;
+    lattice.connection.request("other".into(), noise(1_040_000).into(), deadline).await.unwrap();
+    assert_has(lattice.doctor_finds("jetstream: the account is 99% full").await, &["1 MiB", "max_file"]);
+}
+
+#[tokio::test]
+async fn a_missing_reserve_is_named_with_its_cause() {
+    for (limits, cause) in
+        [("max_streams: 20", "fewer than 32 streams"), ("max_file: 3MB", "JetStream is full")]
+    {
+        let lattice = account_with(limits).await;
+        let _host = lattice.host("").await;
+        let findings = lattice.doctor_finds("no room is kept for the lattice's own records").await;
+        assert_has(findings, &["warning: hosts: on the host", cause, "--js-max-bytes"]);
+    }
+}

@@ -61,6 +61,11 @@ impl Bound {
     }
 
     pub async fn try_new(name: &str, nats_port: u16, values: &[(&str, &str)]) -> Result<Self, LinkError> {
+        Self::on_host(name, NatsOptions::new("127.0.0.1", nats_port), values).await
+    }
+
+    /// The same on a host that reaches NATS with `nats`.
+    pub async fn on_host(name: &str, nats: NatsOptions, values: &[(&str, &str)]) -> Result<Self, LinkError> {
         let builtin = Capabilities::builtin().find(&format!("builtin://{name}")).unwrap();
         let link = Link {
             actor_id: KeyKind::Module.generate().unwrap().public_key(),
@@ -70,10 +75,7 @@ impl Bound {
             values: values.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
             ..Link::default()
         };
-        let environment = Environment::new(
-            Subjects::new("default", "wasmbus.ctl").unwrap(),
-            NatsOptions::new("127.0.0.1", nats_port),
-        );
+        let environment = Environment::new(Subjects::new("default", "wasmbus.ctl").unwrap(), nats);
         let (deliver, deliveries) = mpsc::unbounded_channel();
         let binding = builtin.start(environment).unwrap().bind(&link, Arc::new(Actor(deliver))).await?;
         Ok(Self { binding, inbox: Inbox(deliveries.into()), link })

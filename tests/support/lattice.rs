@@ -31,6 +31,17 @@ impl Host {
         .await
     }
 
+    /// Waits until the value of its metric `series` is over `floor`.
+    pub async fn measures_more(&self, series: &str, floor: u64) {
+        let url = self.process.prints("serving metrics at ").await;
+        eventually(series, async || {
+            let page = super::get(&url).await.1;
+            let value: u64 = page.lines().find_map(|line| line.strip_prefix(series))?.trim().parse().ok()?;
+            (value > floor).then_some(())
+        })
+        .await
+    }
+
     pub async fn start(mut command: Command) -> Self {
         Self::ready(Process::spawn(&mut command)).await
     }
@@ -61,7 +72,9 @@ impl Lattice {
         let mut options = NatsOptions::new("127.0.0.1", nats.port);
         options.is_for_guests = true;
         let connection = Connection::open(&options, "test").await.unwrap();
-        Self { user: User::of(nats.port), nats, connection }
+        let user = User::of(nats.port);
+        user.share_compiled_code();
+        Self { user, nats, connection }
     }
 
     /// A host that loads files, and whose calls have time to spare unless `flags` say otherwise.

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::io::{self, IsTerminal};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use espalier_protocol::text::printable;
 use tracing::field::Field;
@@ -14,6 +15,18 @@ use tracing_subscriber::{EnvFilter, filter};
 /// The starts of the targets of our own lines.
 const OURS: [&str; 4] = ["espalier", "wash", "guest", "provider"];
 
+/// The target of the lines about a lost connection.
+const CONNECTION: &str = "espalier_client::connection";
+
+static IS_STOPPING_NATS: AtomicBool = AtomicBool::new(false);
+
+/// For a command that is about to stop its own NATS server. Connections that tasks still hold will lose it, which is no news.
+pub fn expect_loss_of_nats() {
+    IS_STOPPING_NATS.store(true, Relaxed);
+    // A filter's verdict on each line of code is cached.
+    tracing::callsite::rebuild_interest_cache();
+}
+
 /// Libraries stay quiet unless `RUST_LOG` asks for them, and even then give only warnings: their other lines hold payloads.
 fn filtered(
     level: Level,
@@ -25,7 +38,10 @@ fn filtered(
     let is_safe = |line: &Metadata<'_>| {
         *line.level() <= Level::WARN || OURS.iter().any(|ours| line.target().starts_with(ours))
     };
-    tracing_subscriber::registry().with(filter::filter_fn(is_safe)).with(wanted)
+    let is_expected = |line: &Metadata<'_>| IS_STOPPING_NATS.load(Relaxed) && line.target() == CONNECTION;
+    tracing_subscriber::registry()
+        .with(filter::filter_fn(move |line| is_safe(line) && !is_expected(line)))
+        .with(wanted)
 }
 
 /// Whatever a field holds, it cannot start a line or drive the terminal.

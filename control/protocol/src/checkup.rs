@@ -27,6 +27,26 @@ pub struct Checkup {
     pub denied: Vec<String>,
     /// Whether its leaf node takes larger messages than the hub does.
     pub has_oversized_leaf: bool,
+    /// What it does less well than it was asked to.
+    pub warnings: Vec<HostWarning>,
+}
+
+/// Something that a host works around, and that would otherwise show only in its log.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct HostWarning {
+    /// What is wrong.
+    pub what: String,
+    /// What an operator can do about it.
+    pub fix: String,
+}
+
+impl HostWarning {
+    /// One that says `what` is wrong, and its `fix`.
+    pub fn new(what: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { what: what.into(), fix: fix.into() }
+    }
 }
 
 impl Checkup {

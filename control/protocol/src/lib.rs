@@ -49,7 +49,7 @@ pub mod values;
 #[cfg(feature = "call")]
 pub use call::Call;
 pub use call_error::{CallError, CallErrorKind, CallResult};
-pub use checkup::Checkup;
+pub use checkup::{Checkup, HostWarning};
 pub use claims_record::{ClaimsList, ClaimsRecord};
 pub use entity::Entity;
 pub use event::Event;

@@ -32,5 +32,5 @@ pub use lease::{Lease, LeaseStore};
 pub use log::{Log, Write};
 pub use scan::Scan;
 pub use stream::{Extent, Stream};
-pub use usage::Usage;
+pub use usage::{AccountUsage, Usage};
 pub use watcher::{Batch, Change, Watcher};

@@ -54,6 +54,10 @@ fn mark_of(info: &Value) -> Option<u64> {
     info["config"]["metadata"][MARK].as_str()?.parse().ok()
 }
 
+fn is_whole(info: &Value) -> bool {
+    info["state"]["bytes"].as_u64() >= Some(SIZE as u64)
+}
+
 impl JetStream {
     fn padding(&self) -> Stream {
         Stream::new(self.clone(), NAME)
@@ -61,19 +65,34 @@ impl JetStream {
 
     /// Sets room aside for the lattice's own records, unless that is done, or each stream has a limit of its own.
     pub async fn reserve_room(&self) -> Result<(), StoreError> {
-        let limits = self.ask_account("INFO", &Value::Null).await?["limits"].take();
-        let has_few = limits["max_streams"].as_i64().is_some_and(|most| (1..FEW_STREAMS).contains(&most));
-        if has_few || self.max_bytes() > 0 {
+        if self.max_bytes() > 0 {
             return Ok(());
+        }
+        let limits = self.ask_account("INFO", &Value::Null).await?["limits"].take();
+        if limits["max_streams"].as_i64().is_some_and(|most| (1..FEW_STREAMS).contains(&most)) {
+            return Err(StoreError::new(
+                NAME,
+                format!("the account allows fewer than {FEW_STREAMS} streams"),
+            ));
         }
         let padding = self.padding();
         padding.ensure(json!({ "subjects": [format!("{PREFIX}.*")], "max_msgs_per_subject": 1 })).await?;
         let info = padding.info().await?;
         match mark_of(&info) {
             Some(_) => self.restore(u64::MAX, &mut None).await.map(drop),
-            None if info["state"]["bytes"].as_u64() >= Some(SIZE as u64) => Ok(()),
+            None if is_whole(&info) => Ok(()),
             None => self.pad().await,
         }
+    }
+
+    /// Whether all of that room is set aside at present.
+    pub async fn has_reserve(&self) -> Result<bool, StoreError> {
+        self.padding().ask("STREAM.INFO", json!({})).await.map(|info| is_whole(&info))
+    }
+
+    /// Whether the last writer found JetStream full. Unlike [`Self::is_full`], it writes nothing to find out if that still holds.
+    pub async fn is_marked_full(&self) -> Result<bool, StoreError> {
+        self.padding().ask("STREAM.INFO", json!({})).await.map(|info| mark_of(&info).is_some())
     }
 
     /// Whether guests' data is being refused, because JetStream has been found full.

@@ -1,4 +1,4 @@
-//! How near each stream is to its limits.
+//! How near the account and each of its streams are to their limits.
 
 use serde_json::{Value, json};
 
@@ -23,10 +23,39 @@ pub struct Usage {
     pub max_consumers: u64,
 }
 
+/// What an account holds on disk, and what it may hold.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct AccountUsage {
+    /// The size of its streams.
+    pub bytes: u64,
+    /// Its own limit, if it has one. JetStream does not tell that of a server.
+    pub max_bytes: Option<u64>,
+    /// Whether it takes only streams with a limit on their size.
+    pub requires_max_bytes: bool,
+}
+
+fn limit(value: &Value) -> Option<u64> {
+    value.as_u64().filter(|limit| *limit > 0)
+}
+
 impl JetStream {
+    /// That of the account, or of each tier if it has limits for each number of replicas.
+    pub async fn account_usage(&self) -> Result<Vec<AccountUsage>, StoreError> {
+        let info = self.ask_account("INFO", &Value::Null).await?;
+        let read = |tier: &Value| AccountUsage {
+            bytes: tier["storage"].as_u64().unwrap_or_default(),
+            max_bytes: limit(&tier["limits"]["max_storage"]),
+            requires_max_bytes: tier["limits"]["max_bytes_required"] == true,
+        };
+        Ok(match info["tiers"].as_object() {
+            Some(tiers) => tiers.values().map(read).collect(),
+            None => vec![read(&info)],
+        })
+    }
+
     /// That of every stream of the account.
     pub async fn usage(&self) -> Result<Vec<Usage>, StoreError> {
-        let limit = |value: &Value| value.as_u64().filter(|limit| *limit > 0);
         let of_account = limit(&self.ask_account("INFO", &Value::Null).await?["limits"]["max_consumers"]);
         let mut all = Vec::new();
         loop {

@@ -268,7 +268,8 @@ impl Host {
             .with_replicas(config.js_replicas)
             .with_max_bytes(config.js_max_bytes)
             .with_admission(admission(jetstream.clone()));
-        tasks.spawn(keep_reserve(jetstream.clone()));
+        let (reserve_failures, reserve_failure) = watch::channel(None);
+        tasks.spawn(keep_reserve(jetstream.clone(), reserve_failures));
         let envelopes = Envelopes::new(cluster, &id, bodies.clone());
         tasks.spawn(discard_late_replies(rpc.late_replies(), bodies.clone()));
         let router = Router::new(
@@ -313,6 +314,7 @@ impl Host {
             status_reporter: StatusReporter::default(),
             stall: Stall::default(),
             has_oversized_leaf,
+            reserve_failure,
         });
         // Credentials must be in place before the first command can need them.
         if config.config_service {
@@ -387,12 +389,14 @@ fn admission(jetstream: JetStream) -> Admission {
 }
 
 /// Sets that room aside, and again whenever the server may have lost it or been given more.
-async fn keep_reserve(jetstream: JetStream) {
+async fn keep_reserve(jetstream: JetStream, failures: watch::Sender<Option<StoreError>>) {
     let mut reconnects = jetstream.connection().reconnects();
     loop {
-        if let Err(error) = jetstream.reserve_room().await {
+        let failure = jetstream.reserve_room().await.err();
+        if let Some(error) = &failure {
             tracing::info!("no room is kept for the lattice's own records at present: {error}");
         }
+        failures.send_replace(failure);
         if let Ok(Err(_)) = tokio::time::timeout(RESERVE_CHECK, reconnects.changed()).await {
             return;
         }

@@ -46,6 +46,8 @@ pub(crate) struct GuestLog {
     lines: LineRate,
     /// The first line of the present call on standard error that looks like an exception or a panic.
     exception: Mutex<Option<String>>,
+    /// The latest line on standard error, which the next may show to have been an exception.
+    latest: Mutex<String>,
 }
 
 /// Runtimes differ in how they print one, but each names it at the start of a line that is not indented.
@@ -56,7 +58,14 @@ fn is_exception(line: &str) -> bool {
 
 impl GuestLog {
     pub fn new(host: Arc<dyn Host>, actor: Arc<Entity>, limits: Arc<Limits>) -> Arc<Self> {
-        Arc::new(Self { host, actor, limits, lines: LineRate::default(), exception: Mutex::default() })
+        Arc::new(Self {
+            host,
+            actor,
+            limits,
+            lines: LineRate::default(),
+            exception: Mutex::default(),
+            latest: Mutex::default(),
+        })
     }
 
     /// Gives the exception that the guest has printed, if any, and forgets it.
@@ -65,10 +74,13 @@ impl GuestLog {
     }
 
     fn look_for_exception(&self, line: &str) {
+        let mut latest = self.latest.lock();
         match &mut *self.exception.lock() {
             // JavaScript's exception is on the line after a heading.
             slot @ None if line.starts_with("Exception while ") => *slot = Some(String::new()),
             Some(awaited) if awaited.is_empty() => line.clone_into(awaited),
+            // That of a rejected promise is a bare message, which only the stack after it gives away.
+            slot @ None if line == "Stack:" && !latest.is_empty() => *slot = Some(latest.clone()),
             // Rust's message is on the line after its place.
             Some(first) if first.ends_with(':') && first.len() < MAX_LINE => {
                 *first = format!("{first} {line}")
@@ -76,6 +88,7 @@ impl GuestLog {
             slot @ None if is_exception(line) => *slot = Some(line.to_owned()),
             _ => {}
         }
+        line.clone_into(&mut latest);
     }
 
     /// What goes into the host's log is bounded, and no guest can forge a line of the host's.

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -32,9 +32,15 @@ pub struct Warm {
     is_proven: AtomicBool,
     /// How many have trapped before that.
     failures: AtomicU32,
+    why_fresh: OnceLock<String>,
 }
 
 impl Warm {
+    /// Why each call gets a fresh instance all the same, if it does.
+    pub fn why_fresh(&self) -> Option<&str> {
+        self.why_fresh.get().map(String::as_str)
+    }
+
     fn is_given_up(&self) -> bool {
         self.failures.load(Relaxed) >= FAILED_REUSES
     }
@@ -42,6 +48,7 @@ impl Warm {
     /// Keeps no instance from now on, and says once that this is because of `reason`.
     pub(crate) fn give_up(&self, context: &Context, reason: &str) {
         if !self.is_given_up() && self.failures.swap(FAILED_REUSES, Relaxed) < FAILED_REUSES {
+            self.why_fresh.get_or_init(|| reason.to_owned());
             let warning = format!(
                 "this actor gets a fresh instance for each call, although it is to be warm, because {reason}"
             );

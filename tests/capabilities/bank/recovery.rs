@@ -147,6 +147,29 @@ impl Bank {
         balances
     }
 
+    /// Waits until there are `count` dead letters, all of them commands that a recovery is in doubt about.
+    async fn doubtful_letters(&self, count: usize) -> Vec<Value> {
+        let listed = async || {
+            self.lattice.ok("es dead list").await["letters"]
+                .as_array()
+                .cloned()
+                .filter(|all| all.len() == count)
+        };
+        let letters = eventually("the dead letters", listed).await;
+        for letter in &letters {
+            assert_has(text(&letter["reason"]), &["retry it only if `wash es events` shows that it has not"]);
+        }
+        letters
+    }
+
+    /// Whether `wash es events` shows that `account` has had a part in `transfer`.
+    async fn has_booked(&self, account: &str, transfer: &str) -> bool {
+        self.lattice
+            .sees(format!("es events account {account}"))
+            .await
+            .contains(&format!(r#""transfer":"{transfer}""#))
+    }
+
     /// Follows the advice of a role that has stopped.
     async fn recover(&self) -> String {
         assert_has(
@@ -159,6 +182,7 @@ impl Bank {
 
 /// `ESPALIER_RESTORES` sets how many orders of the streams are tried.
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn a_backup_of_a_running_bank_stops_it_until_one_command_has_recovered_every_transfer() {
     let mut bank = Bank::open().await;
     let mut order = STREAMS;
@@ -185,6 +209,7 @@ async fn a_backup_of_a_running_bank_stops_it_until_one_command_has_recovered_eve
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn a_backup_of_a_stopped_bank_needs_no_recovery_and_any_one_stream_of_another_does() {
     let mut bank = Bank::open().await;
     let mut backups = Vec::new();
@@ -218,6 +243,7 @@ async fn a_backup_of_a_stopped_bank_needs_no_recovery_and_any_one_stream_of_anot
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn no_deletion_makes_a_role_hear_the_log_again_on_what_it_has_kept() {
     let mut bank = Bank::open().await;
     let purge = |stream: &str, filter: &str| (format!("STREAM.PURGE.{stream}"), json!({ "filter": filter }));
@@ -280,6 +306,69 @@ async fn a_recovery_that_is_interrupted_holds_the_roles_until_the_next_has_finis
     assert_eq!(bank.log().await.iter().filter(|event| event["type"] == "transfer_started").count(), 35);
 }
 
+#[tokio::test]
+async fn a_doubtful_command_that_was_lost_runs_once_when_it_is_retried_as_advised() {
+    let bank = Bank::open().await;
+    let lattice = &bank.lattice;
+    // The process manager's first command stays in the queue, because by then no actor can decide it.
+    lattice.ok("app undeploy bank --non-destructive").await;
+    lattice.ok("stop actor bank_transfer").await;
+    lattice.ok(r#"es send account a0 transfer {"transfer":"t","to":"a1","amount":7}"#).await;
+    lattice.ok("stop actor bank_account").await;
+    lattice.ok("start actor bank_transfer_s.wasm").await;
+    eventually("the command to be queued", async || {
+        let lag = lattice.ok("es lag").await;
+        let manager = lag["roles"].as_array()?.iter().find(|role| role["role"] == "PM_transfer")?;
+        (lag["queued"] == 1 && manager["lag"] == 0).then_some(())
+    })
+    .await;
+    lattice.jetstream("STREAM.PURGE.CC_COMMANDS", Value::Null).await;
+    lattice.ok("es recover --skip-wait").await;
+    lattice.ok("start actor bank_account_s.wasm").await;
+
+    let letter = bank.doubtful_letters(1).await.remove(0);
+    assert!(!bank.has_booked("a1", "t").await);
+    lattice.ok(format!("es dead retry {}", letter["number"])).await;
+    let balances = bank.audit().await;
+    assert_eq!([balances["a0"], balances["a1"]], [OPENING - 7, OPENING + 7]);
+
+    // The log now names the retried command, so the next replay has no doubt.
+    lattice.ok("es recover").await;
+    assert_eq!(bank.audit().await, balances);
+    bank.doubtful_letters(0).await;
+}
+
+#[tokio::test]
+async fn a_doubtful_command_that_has_run_shows_in_the_events_and_is_not_retried_with_all() {
+    let mut bank = Bank::open().await;
+    bank.audit().await;
+    // A host of format 1, whose events do not name their commands, has run the first of two that a restored queue holds.
+    bank.while_stopped(async |bank| {
+        bank.order(2).await;
+        let jetstream = async_nats::jetstream::new(bank.lattice.connection.nats().clone());
+        let log = jetstream.get_stream("CC_EVENTS").await.unwrap();
+        let last = log.get_raw_message(ACCOUNTS as u64).await.unwrap();
+        let (sender, _) = last.headers.get("Espalier-Origin").unwrap().as_str().rsplit_once(' ').unwrap();
+        let mut headers = async_nats::HeaderMap::new();
+        headers.insert("Espalier-Origin", format!("{sender} {}", ACCOUNTS + 1));
+        let data = json!({ "transfer": "t1000", "to": "a6", "account": "a4", "amount": 1, "balance": OPENING - 1 });
+        let event = json!({ "id": "1", "type": "transfer_started", "subject": "a4", "data": data, "x-concordance-stream": "account" });
+        let stored = jetstream.publish_with_headers("cc.events.transfer_started", headers, event.to_string().into());
+        stored.await.unwrap().await.unwrap();
+    })
+    .await;
+    bank.recover().await;
+    let letters = bank.doubtful_letters(2).await;
+    assert_has(bank.lattice.is_told("es dead retry --all").await, &["may have run", "by its number"]);
+    assert_eq!(bank.doubtful_letters(2).await, letters);
+
+    assert_eq!([bank.has_booked("a4", "t1000").await, bank.has_booked("a5", "t1001").await], [true, false]);
+    bank.lattice.ok(format!("es dead drop {}", letters[0]["number"])).await;
+    bank.lattice.ok(format!("es dead retry {}", letters[1]["number"])).await;
+    let balances = bank.audit().await;
+    assert_eq!([balances["a0"], balances["a4"], balances["a5"]], [OPENING + 2, OPENING, OPENING - 2]);
+}
+
 /// The snapshots are of a bank that a host of format 1 has served, with three transfers still in its queue.
 #[tokio::test]
 async fn stores_of_format_1_go_on_and_can_be_recovered() {
@@ -328,6 +417,34 @@ async fn stuck_keys_dead_letters_and_lag_show_in_doctor_and_in_every_metric_that
     bank.lattice.ok("stop actor bank_account").await;
     bank.order(4).await;
     bank.host.measures(r#"espalier_es_lag_messages{role="AGG_EVT_account"} 4"#).await;
+    bank.host.measures_more(r#"espalier_es_lag_seconds{role="AGG_EVT_account"}"#, 0).await;
+}
+
+#[tokio::test]
+async fn stuck_keys_take_commands_again_after_a_sound_version_and_a_retry_of_all() {
+    let bank = Bank::open().await;
+    let lattice = &bank.lattice;
+    let roll_out = async |kind: &str| {
+        lattice.sign(kind, "bank_account", "--cap cosmonic:eventsourcing").await;
+        lattice.ok("app deploy app.yaml").await;
+    };
+    bank.audit().await;
+    roll_out("probe").await;
+    for account in ["a1", "a2"] {
+        let data = json!({ "account": account, "amount": 5, "balance": OPENING + 5 });
+        let event =
+            json!({ "id": account, "type": "deposited", "data": data, "x-concordance-stream": "account" });
+        bank.publish("cc.events.deposited", event).await;
+    }
+    assert_has(lattice.doctor_finds("2 keys of AGG_EVT_account").await, &["wash es dead retry --all"]);
+
+    roll_out("bank_account").await;
+    lattice.ok("es dead retry --all").await;
+    eventually("no finding", async || (lattice.doctor().await == (true, String::new())).then_some(())).await;
+    for account in ["a1", "a2"] {
+        lattice.ok(format!(r#"es send account {account} withdraw {{"amount":1}}"#)).await;
+        assert_eq!(lattice.ok(format!("es state account {account}")).await["state"]["balance"], OPENING + 4);
+    }
 }
 
 #[tokio::test]

@@ -79,6 +79,7 @@ async fn a_build_that_writes_among_its_sources_is_not_repeated_for_ever() {
     assert_eq!(fs::read_to_string(user.path("builds")).unwrap(), "aaab");
     dev.signal(rustix::process::Signal::INT);
     dev.exit().await;
+    assert!(!dev.log().contains("lost the NATS server"));
 
     user.write("p/.gitignore", "stamp.txt\r\n");
     user.write("builds", "");

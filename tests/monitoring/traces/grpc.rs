@@ -159,6 +159,8 @@ async fn a_refusal_or_the_wrong_protocol_is_logged_with_its_cause() {
         let lattice = Lattice::start().await;
         let variables =
             [("OTEL_EXPORTER_OTLP_PROTOCOL", protocol), ("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint)];
-        assert_has(traced_host(&lattice, &variables).await.process.prints("dropping spans").await, &[cause]);
+        let host = traced_host(&lattice, &variables).await;
+        assert_has(host.process.prints("dropping spans").await, &[cause]);
+        assert_has(lattice.doctor().await.1, &["warning: hosts: ", "spans are dropped", cause]);
     }
 }

@@ -117,7 +117,9 @@ pub(super) async fn left_behind(
         let after = local_key(actor).or(keys.get(&actor.image).cloned()).filter(|after| after != before)?;
         let remedy = match provider.value("BUCKET").is_some() {
             true => format!("give its link the value BUCKET: {before}"),
-            false => format!("rename its directory under ROOT from {before} to {after}"),
+            false => format!(
+                "rename its directory under ROOT from {before} to {after}, after removing any that has the new name"
+            ),
         };
         Some(format!(
             "warning: {} has a new key, so it gets an empty store in {}, and what it has stored is left behind; to keep that, \

@@ -10,6 +10,7 @@ use tokio::process::Command;
 
 use crate::launch::nats_server::{HUB_DOMAIN, NatsServer, Role, if_free};
 use crate::launch::process::{Lifetime, Process};
+use crate::logging;
 
 const LOOPBACK: &str = "127.0.0.1";
 
@@ -102,6 +103,7 @@ impl Stage {
 
     /// Stops each process before those that it depends on, and removes their files.
     pub async fn clear(mut self) {
+        logging::expect_loss_of_nats();
         while let Some(process) = self.processes.pop() {
             process.stop().await;
         }

@@ -25,7 +25,7 @@ use crate::launch::nats_server::{NatsServer, Role, if_free};
 use crate::launch::process::{Lifetime, Signals};
 use crate::output::{Format, Report, note};
 use crate::project::{self, Companion, Identity, Missing, Project, Signed};
-use crate::{args, home};
+use crate::{args, home, logging};
 
 const LOOPBACK: &str = "127.0.0.1";
 const DEFAULT_PORT: u16 = 8000;
@@ -85,6 +85,7 @@ impl Dev {
             outcome
         };
         let outcome = outcome.await;
+        logging::expect_loss_of_nats();
         nats.process.stop().await;
         outcome.map(|()| Report::default())
     }

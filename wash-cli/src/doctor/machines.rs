@@ -105,7 +105,11 @@ fn host_findings(name: &str, checkup: &Checkup) -> impl Iterator<Item = Finding>
         let what = format!("the leaf node of {name} takes larger messages than its hub, which cuts the link of one that sends them");
         Warning.found("nats", what, "give every NATS server the same max_payload, and restart the host")
     });
-    [stalled, denied, oversized].into_iter().flatten()
+    let warnings = checkup
+        .warnings
+        .iter()
+        .map(move |warning| Warning.found("hosts", format!("on {name}, {}", warning.what), &warning.fix));
+    [stalled, denied, oversized].into_iter().flatten().chain(warnings)
 }
 
 fn clock(name: &str, time: u64, between: &RangeInclusive<u64>) -> Option<Finding> {

@@ -1,5 +1,6 @@
 //! `wash doctor`.
 
+mod account;
 mod machines;
 mod stores;
 mod work;
@@ -115,6 +116,7 @@ impl Doctor {
         )];
         let jetstream = JetStream::new(client.connection().clone(), domain.as_deref());
         if jetstream.domain().await.is_ok() {
+            findings.extend(account::examine(&jetstream).await);
             findings.extend(stores::examine(jetstream, client.subjects().lattice()).await);
         } else {
             let place = domain.map(|domain| format!(" in the domain {domain:?}")).unwrap_or_default();

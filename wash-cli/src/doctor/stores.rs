@@ -86,3 +86,23 @@ fn role(Health { role, damage, dead_letters, stuck_keys, lag, lag_seconds, .. }:
     });
     [stuck, dead, late].into_iter().flatten().collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_role_is_late_once_a_message_has_waited_for_over_a_minute() {
+        let found = |lag, lag_seconds| {
+            let mut health = Health::default();
+            health.role = "PM_transfer".into();
+            health.lag = lag;
+            health.lag_seconds = lag_seconds;
+            role(&health).into_iter().map(|finding| (finding.severity, finding.what)).collect::<Vec<_>>()
+        };
+        assert_eq!(found(5000, 60), []);
+        assert_eq!(found(0, 61), []);
+        let late = "PM_transfer is 4 messages behind, and the oldest has waited for 61 s";
+        assert_eq!(found(4, 61), [(Warning, late.to_owned())]);
+    }
+}

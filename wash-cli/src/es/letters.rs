@@ -93,7 +93,7 @@ impl Choice {
                 if is_retry { stores.retry(&letter).await } else { stores.drop_letter(&letter).await };
             outcome.with_context(|| format!("at letter {}, after {} others", letter.number, done.len()))?;
             done.push(letter.number);
-            anyhow::Ok(letter.number)
+            anyhow::Ok(())
         };
         for number in self.numbers {
             let letter = stores.letter_after(number - 1).await?.filter(|letter| letter.number == number);
@@ -105,7 +105,14 @@ impl Choice {
         let mut after = 0;
         let last = if self.all { stores.count_letters().await?.1 } else { 0 };
         while let Some(letter) = stores.letter_after(after).await?.filter(|letter| letter.number <= last) {
-            after = deal_with(letter).await?;
+            after = letter.number;
+            if is_retry && letter.is_doubtful() {
+                note(format!(
+                    "warning: letter {after} stays, as it may have run before a recovery; if `wash es events` shows that it has not, retry it by its number"
+                ));
+            } else {
+                deal_with(letter).await?;
+            }
         }
         let verb = if is_retry { "Sent again" } else { "Removed" };
         Ok(Report::new(format!("{verb}: {}", done.len()), json!({ "numbers": done })))

@@ -17,9 +17,9 @@ use super::process::{Lifetime, Process, Signals};
 use super::records::Record;
 use crate::ctl::apply::HostManifest;
 use crate::ctx::Context;
-use crate::home;
 use crate::output::{Format, Report};
 use crate::ui::{Access, DashboardArgs};
+use crate::{home, logging};
 
 /// Set for the copy of `wash up` that a detached one leaves behind.
 const IN_BACKGROUND: &str = "WASH_UP_IN_BACKGROUND";
@@ -67,6 +67,7 @@ impl Up {
             Lifetime::Attached => attend(config, manifest, &self.ui, format).await,
         };
         if let Some((server, record)) = nats.filter(|_| lifetime == Lifetime::Attached || outcome.is_err()) {
+            logging::expect_loss_of_nats();
             server.process.stop().await;
             record.remove();
         }

@@ -60,6 +60,8 @@ pub(crate) struct Control {
     pub stall: Stall,
     /// Whether its leaf node takes larger messages than the hub does.
     pub has_oversized_leaf: bool,
+    /// Why its latest attempt to set room aside in JetStream failed, if it did.
+    pub reserve_failure: watch::Receiver<Option<StoreError>>,
     /// Holds the request that the host should stop, once there is one.
     pub stop: watch::Sender<Option<StopHost>>,
     pub requests: TaskTracker,

@@ -105,6 +105,14 @@ impl LocalActor {
         }
     }
 
+    /// Its name, and why its calls get fresh instances although it is to be warm, if they do.
+    pub fn why_fresh(&self) -> Option<(String, String)> {
+        let code = self.code.load();
+        let reason = code.warm.why_fresh().filter(|_| self.state.is_warm.load(Relaxed))?;
+        let ClaimsRecord { name, subject, .. } = &code.claims;
+        Some((if name.is_empty() { subject } else { name }.clone(), reason.to_owned()))
+    }
+
     pub fn is_trapping(&self) -> bool {
         self.code.load().traps.load(Relaxed) >= CRASH_LOOP
     }

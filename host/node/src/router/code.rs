@@ -62,7 +62,7 @@ pub(crate) struct Code {
     pub(super) values: Option<Values>,
     /// How many of its latest calls have trapped or timed out.
     pub(super) traps: AtomicU32,
-    warm: Warm,
+    pub(super) warm: Warm,
 }
 
 impl Code {

@@ -114,6 +114,11 @@ impl Router {
         self.locals.load().get(entity).cloned()
     }
 
+    pub fn actors(&self) -> Vec<Arc<LocalActor>> {
+        let actor = |local: &Local| if let Local::Actor(actor) = local { Some(actor.clone()) } else { None };
+        self.locals.load().values().filter_map(actor).collect()
+    }
+
     pub fn providers(&self) -> Vec<Arc<LocalProvider>> {
         let locals = self.locals.load();
         locals

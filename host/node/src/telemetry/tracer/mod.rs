@@ -3,6 +3,7 @@
 mod collector;
 mod grpc;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -28,6 +29,8 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Tracer {
     provider: SdkTracerProvider,
     spans: SdkTracer,
+    collector: Collector,
+    is_failing: Arc<AtomicBool>,
 }
 
 impl Tracer {
@@ -51,12 +54,18 @@ impl Tracer {
         if given.is_none_or(|name| name.as_str().starts_with("unknown_service")) {
             resource = resource.with_service_name("espalier");
         }
-        let exporter = Reporting { exporter, collector, is_failing: false.into() };
+        let is_failing = Arc::<AtomicBool>::default();
+        let exporter = Reporting { exporter, collector: collector.clone(), is_failing: is_failing.clone() };
         let provider = SdkTracerProvider::builder()
             .with_resource(resource.build())
             .with_batch_exporter(exporter)
             .build();
-        Ok(Self { spans: provider.tracer("espalier"), provider })
+        Ok(Self { spans: provider.tracer("espalier"), provider, collector, is_failing })
+    }
+
+    /// Why the collector did not take the latest spans, if it did not.
+    pub fn failure(&self) -> Option<String> {
+        self.is_failing.load(Relaxed).then(|| self.collector.advice())
     }
 
     /// Starts a span for `call`, which makes it the parent of what follows. `None` if it is not sampled.
@@ -117,7 +126,7 @@ impl Span {
 struct Reporting {
     exporter: opentelemetry_otlp::SpanExporter,
     collector: Collector,
-    is_failing: AtomicBool,
+    is_failing: Arc<AtomicBool>,
 }
 
 impl SpanExporter for Reporting {

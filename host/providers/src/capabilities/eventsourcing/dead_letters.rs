@@ -8,6 +8,7 @@ use espalier_store::{Entry, StoreError};
 use serde::{Deserialize, Serialize};
 
 use super::cause::{REACTION, Reaction, Source, since_epoch};
+use super::replay::DOUBTFUL;
 use super::stores::Stores;
 
 pub(super) const DEAD: &str = "cc.dead";
@@ -67,6 +68,11 @@ impl<'a> From<&'a Entry> for Undelivered<'a> {
 }
 
 impl DeadLetter {
+    /// Whether it is a command that may have run before a recovery, so that a retry could run it twice.
+    pub fn is_doubtful(&self) -> bool {
+        self.reason == DOUBTFUL
+    }
+
     pub(super) fn reaction(&self) -> Option<Reaction<'_>> {
         Reaction::parse(self.reaction.as_deref()?)
     }

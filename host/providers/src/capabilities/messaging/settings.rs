@@ -22,7 +22,7 @@ pub(super) const VALUES: &[LinkValue] = &[
     LinkValue::new("DEFAULT_GROUP", "Links that have the same one share their messages. Manifests set it"),
     LinkValue::new("CLIENT_JWT", "A NATS user's JWT, to log in with"),
     LinkValue::new("CLIENT_SEED", "That user's seed"),
-    LinkValue::new("CA_FILE", "With URI, the path of the certificates to trust. It demands TLS"),
+    LinkValue::new("CA_FILE", "With URI or a login, the path of the certificates to trust. It demands TLS"),
     LinkValue::new("CERT_FILE", "The path of a client certificate"),
     LinkValue::new("KEY_FILE", "The path of its private key"),
     values::CONFIG_FILE,
@@ -101,6 +101,14 @@ impl Settings {
         let seed = given("CLIENT_SEED", document.auth_seed);
         let has_certificate = ["CERT_FILE", "KEY_FILE"].iter().any(|name| link.value(name).is_some());
         if uris.is_empty() && jwt.is_none() && seed.is_none() && !has_certificate {
+            // To apply it would let a link choose which servers are trusted with the host's login.
+            if link.value("CA_FILE").is_some() {
+                tracing::warn!(
+                    actor = link.actor_id,
+                    "ignoring CA_FILE, as a link with no URI or login uses the host's own connection settings; \
+                     give it a URI, or give the host --tls-ca-file"
+                );
+            }
             return Ok(Self { subscriptions, broker: None });
         }
         if jwt.is_some() && seed.is_none() {
