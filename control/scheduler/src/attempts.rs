@@ -1,6 +1,6 @@
 //! What has been tried, so that nothing is sent twice at once and whatever keeps being needed backs off.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::{Duration, Instant};
 
@@ -55,12 +55,20 @@ pub(crate) struct Progress {
 struct Attempt {
     cause: Cause,
     host: Option<String>,
+    /// The key of the actor that it scales, if it does.
+    actor: Option<String>,
     is_prepare: bool,
     is_in_flight: bool,
     progress: Progress,
     /// It is repeated only once this time has come, and a survey after this round shows the need.
     after: (Instant, u64),
     needed: Instant,
+}
+
+impl Attempt {
+    fn is_unreported(&self, round: u64) -> bool {
+        self.is_in_flight || round <= self.after.1
+    }
 }
 
 #[derive(Default)]
@@ -75,16 +83,22 @@ pub(crate) struct Attempts {
 impl Attempts {
     /// Forgets what is of no more use, before a pass.
     pub fn begin(&mut self, membership: &Membership, now: Instant) {
-        let alive: BTreeSet<&str> = membership.hosts().map(|host| host.id).collect();
+        let rounds: BTreeMap<&str, u64> = membership.hosts().map(|host| (host.id, host.round)).collect();
         self.all.retain(|_, attempt| {
-            let is_alive = attempt.host.as_deref().is_none_or(|id| alive.contains(id));
+            let is_alive = attempt.host.as_deref().is_none_or(|id| rounds.contains_key(id));
             is_alive
                 && (attempt.is_in_flight
                     || attempt.progress.prepared.is_some()
                     || now < attempt.needed + ATTEMPT_TTL)
         });
         self.in_flight = self.all.values().filter(|attempt| attempt.is_in_flight).count();
-        self.is_waiting = false;
+        // A report that is yet to come may let a copy be stopped, even if it shows nothing new.
+        self.is_waiting = self.all.values().any(|attempt| {
+            attempt
+                .host
+                .as_deref()
+                .is_some_and(|host| attempt.actor.is_some() && attempt.is_unreported(rounds[host]))
+        });
     }
 
     /// A deploy tries everything afresh, and looks its tags up again.
@@ -98,6 +112,7 @@ impl Attempts {
         let attempt = self.all.entry(id.clone()).or_insert_with(|| Attempt {
             cause,
             host: action.host().map(str::to_owned),
+            actor: if let Action::Scale(scale) = &action { Some(scale.actor_id.clone()) } else { None },
             is_prepare: matches!(action, Action::Prepare(..)),
             is_in_flight: false,
             progress: Progress::default(),
@@ -150,6 +165,15 @@ impl Attempts {
     pub fn is_changing(&self, app: &str) -> bool {
         self.of(app)
             .any(|attempt| attempt.is_in_flight && !attempt.is_prepare && attempt.progress.failure.is_none())
+    }
+
+    /// Whether `actor` may have been changed on `host` since that made its report of this `round`.
+    pub fn is_unreported(&self, app: &str, actor: &str, host: &str, round: u64) -> bool {
+        self.of(app).any(|attempt| {
+            attempt.actor.as_deref() == Some(actor)
+                && attempt.host.as_deref() == Some(host)
+                && attempt.is_unreported(round)
+        })
     }
 
     fn of<'a>(&'a self, app: &'a str) -> impl Iterator<Item = &'a Attempt> {

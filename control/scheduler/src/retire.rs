@@ -112,7 +112,18 @@ impl Pass<'_> {
     pub fn is_replaced(&self, slot: &Slot, old: &Found, with_links: bool) -> bool {
         let mut copies = self.wants_of(slot).filter_map(|(host, _)| self.found(host, slot)).peekable();
         let all_fail = copies.peek().is_some() && copies.all(|copy| copy.trouble.is_some());
-        self.is_met(slot, with_links) && (old.trouble.is_some() || !all_fail)
+        self.is_met(slot, with_links)
+            && !self.is_replacement_unreported(slot)
+            && (old.trouble.is_some() || !all_fail)
+    }
+
+    /// Whether a copy that is to stay has just been changed. Its report may then show code that no longer runs.
+    fn is_replacement_unreported(&self, slot: &Slot) -> bool {
+        let Slot::Actor { app, key: actor } = slot else { return false };
+        let is_wanted = |id: &str| self.wants_of(slot).any(|(wanted, _)| wanted == id);
+        self.hosts
+            .iter()
+            .any(|host| is_wanted(host.id) && self.attempts.is_unreported(app, actor, host.id, host.round))
     }
 
     /// Whether `slot` runs wherever it is wanted and, if asked, has tried its links there.

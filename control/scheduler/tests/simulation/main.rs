@@ -51,9 +51,9 @@ fn a_leaving_host_waits_while_every_other_copy_traps() {
 }
 
 #[test]
-#[ignore = "a known fault: a surplus copy is stopped on a report from before a swap to broken code"]
-fn a_surplus_copy_outlasts_a_swap_that_is_not_yet_reported() {
+fn a_surplus_or_leaving_copy_outlasts_a_swap_that_is_not_yet_reported() {
     simulate(1326);
+    simulate(1357);
 }
 
 /// Gives the steps, or panics with them.
