@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::lenient::{body, nullable};
+use crate::lenient::nullable;
 use crate::{
     CallErrorKind, CallResult, Entity, StringMap, TRACEPARENT, TRACESTATE, Trace, TraceState, hex_sha256,
 };
@@ -23,7 +23,7 @@ pub struct Invocation {
     /// Such as `KeyValue.Get`.
     pub operation: String,
     /// The body.
-    #[serde(default, deserialize_with = "body")]
+    #[serde(default, deserialize_with = "nullable")]
     pub msg: Bytes,
     /// Unique to this call.
     pub id: String,
@@ -102,7 +102,7 @@ pub struct InvocationResponse {
     #[serde(default, deserialize_with = "nullable")]
     pub invocation_id: String,
     /// The body.
-    #[serde(default, deserialize_with = "body")]
+    #[serde(default, deserialize_with = "nullable")]
     pub msg: Bytes,
     /// Present only on failure.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -86,15 +86,6 @@ impl Subscription {
     }
 }
 
-/// A request's place among those that wait, given up on drop.
-struct PendingReply<'a>(&'a Shared, u64);
-
-impl Drop for PendingReply<'_> {
-    fn drop(&mut self) {
-        self.0.waiting.lock().remove(&self.1);
-    }
-}
-
 impl Endpoint {
     /// A client must give `password` in place of a JWT.
     pub async fn open(password: String, routes: Routes) -> io::Result<Self> {
@@ -150,7 +141,7 @@ impl Endpoint {
         let (sender, answer) = oneshot::channel();
         let number = self.shared.next_request.fetch_add(1, Relaxed);
         self.shared.waiting.lock().insert(number, sender);
-        let _expected = PendingReply(&self.shared, number);
+        scopeguard::defer! { self.shared.waiting.lock().remove(&number); }
         let exchange = async {
             self.send(suffix, Publication { reply: Some(format!("{INBOX}{number}")), ..message }).await;
             answer.await.ok()

@@ -31,15 +31,6 @@ pub struct Sender {
     _listener: Listener,
 }
 
-/// Ends a wait, however that comes about.
-struct PendingOutcome<'a>(&'a Waiting, String);
-
-impl Drop for PendingOutcome<'_> {
-    fn drop(&mut self) {
-        self.0.lock().remove(&self.1);
-    }
-}
-
 impl Sender {
     /// Returns once it can hear outcomes.
     pub async fn start(stores: Stores) -> Self {
@@ -93,12 +84,12 @@ impl Sender {
         trace: &TraceContext,
         deadline: Instant,
     ) -> Result<Outcome, CallError> {
-        let expected =
-            PendingOutcome(&self.waiting, format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed)));
+        let inbox = format!("{}.{}", self.prefix, self.sent.fetch_add(1, Relaxed));
+        scopeguard::defer! { self.waiting.lock().remove(&inbox); }
         let (waiter, outcome) = oneshot::channel();
         let aggregate = command.aggregate_stream.clone();
-        self.waiting.lock().insert(expected.1.clone(), waiter);
-        let place = self.queue_in(command, trace, Some(expected.1.clone())).await?;
+        self.waiting.lock().insert(inbox.clone(), waiter);
+        let place = self.queue_in(command, trace, Some(inbox.clone())).await?;
         let outcome = tokio::time::timeout_at(deadline.into(), outcome).await.ok().and_then(Result::ok).ok_or_else(|| {
             TimedOut.because(format!(
                 "the command is number {place} in the queue and will run once, but no outcome came in time; see with `wash es lag` that \
