@@ -8,7 +8,7 @@ use clap::{Arg, Command, CommandFactory};
 use crate::cli::Cli;
 
 /// A flag that more commands than this have is listed once.
-const MAX_REPEATS: usize = 5;
+const MAX_REPEATS: usize = 12;
 const FLAGS_HEAD: &str = "| Flag or argument | Variable | Default | Meaning |\n|---|---|---|---|\n";
 
 fn check(page: &str, text: &str) {

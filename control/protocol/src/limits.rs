@@ -144,7 +144,7 @@ macro_rules! table {
         queue, QUEUE, "max-queue", Count, 1024, ANY, "Calls that wait for one actor to have room";
         inbound_calls, INBOUND_CALLS, "max-inbound-calls", Count, 8192, ANY, "Calls from other hosts at once";
         provider_calls, PROVIDER_CALLS, "max-provider-calls", Count, 8192, ANY, "Calls from one native provider at once";
-        held_bodies, HELD_BODIES, "max-held-bodies", Bytes, 512 << 20, ANY, "Bodies in memory, each of: HTTP requests, unread responses, large calls from other hosts";
+        held_bodies, HELD_BODIES, "max-held-bodies", Bytes, 512 << 20, ANY, "Each of three pools of bodies in memory: HTTP requests, unread responses, and large calls from other hosts";
 
         connections, CONNECTIONS, "max-connections", Count, 20_000, ANY, "Open HTTP connections of a host, incoming and outgoing";
         streams, STREAMS, "max-streams", Count, 256, ANY, "Requests at once on one HTTP/2 connection";
