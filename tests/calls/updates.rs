@@ -7,6 +7,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn twenty_updates_under_load_fail_no_request() {
     let lattice = Lattice::start().await;
     let near = lattice.host("").await;

@@ -141,6 +141,7 @@ async fn money_moves_or_comes_back_and_an_operator_can_see_and_mend_it() {
 
 /// `ESPALIER_TRANSFERS` sets how many there are. All are sent at once, a quarter before each fault.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "second tier: it is slow"]
 async fn no_money_is_lost_or_made_while_hosts_and_a_broker_node_are_killed() {
     const ACCOUNTS: usize = 20;
     const START: u64 = 1000;

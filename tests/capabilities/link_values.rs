@@ -10,8 +10,10 @@ async fn a_misspelt_or_malformed_value_is_named_until_it_is_mended() {
     let lattice = Lattice::start().await;
     let actor = lattice.sign("hello", "hello", "-q").await;
     let told = async |name: &str, value: &str| {
-        lattice
-            .write("app.yaml", oam("app", &actor.reference(), json!({}), json!({ name: value })).to_string());
+        lattice.write(
+            "app.yaml",
+            oam("app", &actor.reference(), json!({ "instances": 1 }), json!({ name: value })).to_string(),
+        );
         let validated = User::output(lattice.wash("app validate app.yaml")).await;
         assert!(validated.status.success());
         let put = format!("link put {} httpserver wasmcloud:httpserver {name}={value}", actor.key);

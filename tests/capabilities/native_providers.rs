@@ -60,6 +60,7 @@ impl Scene {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_classic_provider_serves_an_actor_and_calls_it_back() {
     let scene = Scene::new("").await;
     let Scene { lattice, host, archive, .. } = &scene;
@@ -92,6 +93,7 @@ async fn a_classic_provider_serves_an_actor_and_calls_it_back() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_provider_gets_its_configuration_but_no_key_or_variable_of_the_host() {
     let scene = Scene::new("").await;
     let data: Value = serde_json::from_str(&scene.tell("host-data").await).unwrap();
@@ -108,6 +110,7 @@ async fn a_provider_gets_its_configuration_but_no_key_or_variable_of_the_host() 
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn changed_link_values_reach_a_running_provider() {
     let scene = Scene::new("").await;
     let lattice = &scene.lattice;
@@ -135,6 +138,7 @@ async fn changed_link_values_reach_a_running_provider() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_link_that_goes_while_the_provider_is_taking_it_does_not_stay_there() {
     let scene = Scene::new("--provider-health-interval-ms 1000").await;
     let actor = KeyKind::Module.generate().unwrap().public_key();
@@ -147,6 +151,7 @@ async fn a_link_that_goes_while_the_provider_is_taking_it_does_not_stay_there() 
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_call_in_flight_finishes_when_its_provider_is_stopped_even_if_it_calls_back() {
     let scene = Scene::new("").await;
     let mut mock = MockActor::on(&scene.lattice).await;
@@ -161,6 +166,7 @@ async fn a_call_in_flight_finishes_when_its_provider_is_stopped_even_if_it_calls
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_provider_that_is_killed_exits_or_hangs_serves_again_with_its_links() {
     let scene = Scene::new("--provider-health-interval-ms 1000").await;
     scene.lattice.ok("stop provider httpserver").await;
@@ -196,6 +202,7 @@ async fn a_provider_that_is_killed_exits_or_hangs_serves_again_with_its_links() 
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn each_copy_answers_for_its_own_health_and_the_others_take_its_calls() {
     let scene = Scene::new("--provider-health-interval-ms 1000").await;
     let Scene { lattice, host, archive, .. } = &scene;
@@ -226,6 +233,7 @@ async fn each_copy_answers_for_its_own_health_and_the_others_take_its_calls() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn no_provider_outlives_its_host() {
     for signal in [Signal::KILL, Signal::TERM] {
         let mut scene = Scene::new("").await;
@@ -246,6 +254,7 @@ async fn no_provider_outlives_its_host() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_provider_serves_its_hosts_actors_and_is_restarted_while_nats_is_down() {
     let mut scene = Scene::new("").await;
     scene.lattice.nats.process.kill();
@@ -257,6 +266,7 @@ async fn a_provider_serves_its_hosts_actors_and_is_restarted_while_nats_is_down(
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn a_flood_of_output_is_cut_and_the_provider_goes_on_serving() {
     let scene = Scene::new("").await;
     scene.tell("flood").await;
@@ -267,6 +277,7 @@ async fn a_flood_of_output_is_cut_and_the_provider_goes_on_serving() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn large_bodies_reach_a_classic_provider_and_come_back_through_a_jetstream_domain() {
     let (hub, [leaf, _]) = Nats::hub_and_leaves().await;
     let scene =

@@ -20,6 +20,7 @@ async fn state(lattice: &Lattice, host: &Host, wanted: impl Fn(&Value) -> bool) 
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn the_ticker_runs_as_a_job_and_as_a_service_in_either_preview() {
     let lattice = Lattice::start().await;
     let (_other, host) = tokio::join!(lattice.host(""), lattice.host(""));

@@ -31,6 +31,7 @@ fn wasmtime(user: &User, line: &str) -> Command {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn a_program_has_the_same_output_and_status_as_under_wasmtime() {
     let user = User::new();
     user.write("bin/one.wasm", guest("ticker"));

@@ -17,16 +17,19 @@ async fn drives_a_host(version: &str) {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn client_0_25_drives_a_host() {
     drives_a_host("0.25").await;
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn client_0_30_drives_a_host() {
     drives_a_host("0.30").await;
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn client_0_33_drives_a_host() {
     drives_a_host("0.33").await;
 }

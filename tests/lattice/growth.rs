@@ -47,6 +47,7 @@ async fn replies_and_reports_that_no_message_can_hold_reach_wash_and_the_schedul
 #[tokio::test]
 async fn actors_with_the_same_code_share_one_compiled_copy_that_outlives_its_file() {
     let lattice = Lattice::start().await;
+    lattice.compile_anew();
     let host = lattice.host("").await;
     for name in ["one", "two", "three"] {
         lattice.run(&host, "probe", name, "").await;

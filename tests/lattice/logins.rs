@@ -51,6 +51,7 @@ pub async fn secured(certificate: &Certificate) -> (Nats, String) {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn hosts_commands_and_native_providers_work_behind_tls_and_a_credentials_file() {
     let certificate = Certificate::new("localhost");
     let (nats, credentials) = secured(&certificate).await;

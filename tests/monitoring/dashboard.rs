@@ -34,6 +34,7 @@ async fn perform(browser: &Browser, opener: &str, fields: &[(&str, &str)], verb:
 }
 
 #[tokio::test]
+#[ignore = "second tier: it is slow"]
 async fn a_browser_builds_the_chat_sees_its_traffic_and_sees_a_host_go() {
     let lattice = Lattice::start().await;
     let (_server, url) = serve(&lattice, "").await;

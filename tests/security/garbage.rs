@@ -76,6 +76,7 @@ async fn each_subject_refuses_with_a_reason() {
 }
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn calls_and_ports_refuse_with_a_reason() {
     let lattice = Lattice::start().await;
     let archive = lattice.pack("classic", &program("classic-provider"), "").await;

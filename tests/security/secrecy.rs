@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::support::*;
 
 #[tokio::test]
+#[ignore = "second tier: it needs the oracles"]
 async fn no_value_is_in_a_log_an_event_an_error_or_default_output() {
     let lattice = Lattice::start().await;
     let closed = free_port();

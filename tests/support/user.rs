@@ -1,5 +1,6 @@
 //! Someone at a terminal, with a home directory of their own.
 
+use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
@@ -35,6 +36,20 @@ impl User {
 
     pub fn of(nats_port: u16) -> Self {
         Self { directory: tempfile::tempdir().unwrap(), nats_port }
+    }
+
+    /// Uses the one cache of all tests, so that each guest is compiled once and not in every test.
+    pub fn share_compiled_code(&self) {
+        let shared = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("code");
+        for directory in [&shared, &self.path(".wash/cache")] {
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(directory).unwrap();
+        }
+        std::os::unix::fs::symlink(shared, self.path(".wash/cache/code")).unwrap();
+    }
+
+    /// Undoes that, for a test of what happens while a guest is compiled.
+    pub fn compile_anew(&self) {
+        std::fs::remove_file(self.path(".wash/cache/code")).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -19,10 +19,13 @@ pub fn fetch_wit(wash: &Path) -> Result<()> {
     with_wit.try_for_each(|project| read(command(wash).args(["wit", "fetch"]).arg(project)).map(drop))
 }
 
-/// Builds every project into `components/` in the target directory.
-pub fn build_all(wash: &Path) -> Result<()> {
+/// Builds every project into `components/` in the target directory. Only `slow` tests need those with an interpreter.
+pub fn build_all(wash: &Path, slow: bool) -> Result<()> {
     let compilers = tools::guest_compilers()?;
     for project in projects()?.into_iter().chain(TEST_GUESTS.map(|guest| root().join(guest))) {
+        if !slow && script(&project).is_some() {
+            continue;
+        }
         let mut wash = command(wash);
         let path = env::var_os("PATH").unwrap_or_default();
         wash.env("PATH", env::join_paths(compilers.iter().cloned().chain(env::split_paths(&path)))?);
@@ -42,8 +45,8 @@ fn build_with(mut wash: Command, project: &Path) -> Result<PathBuf> {
     let [result, mark] =
         ["wasm", "sources"].map(|ending| target().join(format!("components/{name}.{ending}")));
     // These compilers take long, and keep nothing for the next time.
-    let script = ["app.py", "app.js"].into_iter().find(|script| project.join(script).exists());
-    let sources = script.map(|script| {
+
+    let sources = script(project).map(|script| {
         let files = [script, "wasi-http.js", "wasmcloud.toml", "wit/world.wit"]
             .map(|file| fs::read(project.join(file)).unwrap_or_default());
         sha256(&files.concat()) + &[tools::PYTHON_PACKAGES, tools::NODE_PACKAGES].concat().join(" ")
@@ -62,6 +65,10 @@ fn build_with(mut wash: Command, project: &Path) -> Result<PathBuf> {
     fs::copy(project.join(format!("build/{name}.wasm")), &result)?;
     fs::write(mark, sources.unwrap_or_default())?;
     Ok(result)
+}
+
+fn script(project: &Path) -> Option<&'static str> {
+    ["app.py", "app.js"].into_iter().find(|script| project.join(script).exists())
 }
 
 fn projects() -> Result<Vec<PathBuf>> {

@@ -93,7 +93,7 @@ fn test(names: &[String], slow: bool) -> Result<()> {
     let wash = debug_wash()?;
     downloads.join().expect("it does not panic")?;
     guests::build("tests/guests", &["--workspace", "--exclude=component"])?;
-    components::build_all(&wash)?;
+    components::build_all(&wash, slow)?;
     let test = |manifest: &str, options: &[&str]| {
         let mut cargo = cargo();
         cargo.args(["test", "--manifest-path", manifest, "--workspace", "--locked", "--no-fail-fast"]);
