@@ -45,7 +45,6 @@ fn build_with(mut wash: Command, project: &Path) -> Result<PathBuf> {
     let [result, mark] =
         ["wasm", "sources"].map(|ending| target().join(format!("components/{name}.{ending}")));
     // These compilers take long, and keep nothing for the next time.
-
     let sources = script(project).map(|script| {
         let files = [script, "wasi-http.js", "wasmcloud.toml", "wit/world.wit"]
             .map(|file| fs::read(project.join(file)).unwrap_or_default());

@@ -21,3 +21,6 @@ impl crate::archive::Archive {
         Self::read_up_to(bytes, keep, limit, &Default::default())
     }
 }
+
+// Its lock no longer implies this. Nothing that is done under that lock can panic half-way.
+impl std::panic::RefUnwindSafe for crate::session::Receiver {}

@@ -12,11 +12,10 @@ use async_nats::jetstream::object_store::{Config, ObjectMetadata, ObjectStore};
 use async_nats::jetstream::{self, Context};
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{Failed, Overloaded, TimedOut, TooLarge, Unreachable};
-use parking_lot::Mutex;
-
 use espalier_protocol::text::with_causes;
 use espalier_protocol::{CallError, CallResult, INLINE_BODY, InvocationResponse, Subjects};
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::task::TaskTracker;
 

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use async_nats::Message;
-
 use futures::StreamExt;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use espalier_protocol::StringMap;
-
 use espalier_protocol::program::Variables;
 use espalier_protocol::values::{Kind, Reference, SetName, Source};
 use serde_json::{Value, json};

@@ -9,6 +9,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use espalier_protocol::limits::Limit;
 use serde::{Deserialize, Serialize};
 
 use crate::{Image, digest, off_thread};
@@ -45,11 +46,13 @@ impl Cache {
         self.0.join("refs").join(digest(reference.as_bytes()).replace(':', "-") + ".json")
     }
 
-    pub async fn blob(&self, wanted: &str, limit: u64) -> Option<Bytes> {
+    pub async fn blob(&self, wanted: &str, limit: Limit) -> Option<Bytes> {
         let path = self.blob_path(wanted)?;
         let wanted = wanted.to_owned();
-        off_thread(move || crate::file::read_up_to(&path, limit).ok().filter(|bytes| digest(bytes) == wanted))
-            .await
+        off_thread(move || {
+            crate::file::read_up_to(&path, &limit).ok().filter(|bytes| digest(bytes) == wanted)
+        })
+        .await
     }
 
     pub async fn resolution(&self, image: &Image) -> Option<Resolution> {

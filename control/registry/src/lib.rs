@@ -9,6 +9,7 @@
 //! ```
 
 mod cache;
+mod compat;
 mod credentials;
 mod error;
 mod file;

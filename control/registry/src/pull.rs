@@ -1,6 +1,7 @@
 //! Fetching an artifact.
 
 use bytes::Bytes;
+use espalier_protocol::limits::Limit;
 use espalier_protocol::text::{excerpt, with_causes};
 use futures::StreamExt;
 use oci_client::manifest::OciDescriptor;
@@ -57,7 +58,7 @@ impl Registries {
                 let path = path.clone();
                 let limit = self.max_size();
                 return off_thread(move || {
-                    read_up_to(&path, limit).map(|bytes| Artifact { digest: digest(&bytes), bytes })
+                    read_up_to(&path, &limit).map(|bytes| Artifact { digest: digest(&bytes), bytes })
                 })
                 .await;
             }
@@ -87,8 +88,8 @@ impl Registries {
         Ok(self.session(image, "pull").await?.manifest().await?.1)
     }
 
-    fn max_size(&self) -> u64 {
-        self.options.limits.image.get() as u64
+    fn max_size(&self) -> Limit {
+        self.options.limits.image.clone()
     }
 
     async fn cached(&self, image: &Image) -> Option<Artifact> {
@@ -103,7 +104,7 @@ impl Registries {
     async fn pull(&self, image: &Image, progress: Option<Progress>) -> Result<Artifact, Error> {
         let mut session = self.session(image, "pull").await?;
         let (manifest, digest) = session.manifest().await?;
-        let total = check_layers(&manifest.layers, self.max_size())?;
+        let total = check_layers(&manifest.layers, self.max_size().get() as u64)?;
         let mut layers = Vec::new();
         let mut done = 0;
         for layer in &manifest.layers {

@@ -28,7 +28,7 @@ pub(crate) struct HostAssignments {
 }
 
 impl<'a> Pass<'a> {
-    /// Fills in where each unit goes. A unit that is new takes the seats that its name has in the release `former`.
+    /// Fills in where each unit goes. A unit that is new takes the hosts that its name has in the release `former`.
     pub fn assign(&mut self, goal: &mut Goal, former: &str) {
         for unit in &mut goal.units {
             let name = |release: &str| Cause {
@@ -38,7 +38,7 @@ impl<'a> Pass<'a> {
             };
             let own = name(&goal.release);
             let inherited = name(former);
-            let assignments = self.former_seats.get(&own).or(self.assignments.get(&inherited)).cloned();
+            let assignments = self.former_assignments.get(&own).or(self.assignments.get(&inherited)).cloned();
             let assignments = self.assign_unit(&own, unit, assignments);
             self.assignments.insert(own, assignments);
         }

@@ -50,8 +50,8 @@ impl Goal {
             }
             goal.units.push(unit);
         }
-        for joint in &release.application.joints {
-            let Some(link) = goal.link(joint, facts)? else { continue };
+        for link_spec in &release.application.joints {
+            let Some(link) = goal.link(link_spec, facts)? else { continue };
             if goal.links.iter().any(|other| other.key() == link.key()) {
                 return Err(format!(
                     "{} is linked twice for {}; remove one link, or give it another name",
@@ -66,11 +66,9 @@ impl Goal {
         }
         // A provider that a manifest only implies runs only if a guest turns out to need it.
         let is_implied = |unit: &Unit| {
-            release
-                .application
-                .joints
-                .iter()
-                .any(|joint| joint.if_used && joint.target == End::Workload(unit.workload.name.clone()))
+            release.application.joints.iter().any(|link_spec| {
+                link_spec.if_used && link_spec.target == End::Workload(unit.workload.name.clone())
+            })
         };
         let links = &goal.links;
         goal.units.retain(|unit| {
@@ -79,30 +77,30 @@ impl Goal {
         Ok(goal)
     }
 
-    fn link(&self, joint: &LinkSpec, facts: &Facts) -> Result<Option<Link>, String> {
+    fn link(&self, link_spec: &LinkSpec, facts: &Facts) -> Result<Option<Link>, String> {
         let end = |end: &End| match end {
             End::Key(key) => Ok((key.clone(), self.units.iter().find(|unit| unit.identity.key == *key))),
             End::Workload(name) => (self.units.iter().find(|unit| unit.workload.name == *name))
                 .map(|unit| (unit.identity.key.clone(), Some(unit)))
                 .ok_or(format!("a link names {name:?}, which the application does not have")),
         };
-        let (actor_id, actor) = end(&joint.actor)?;
-        let (provider_id, target) = end(&joint.target)?;
+        let (actor_id, actor) = end(&link_spec.actor)?;
+        let (provider_id, target) = end(&link_spec.target)?;
         let served = target
             .filter(|unit| unit.is_provider())
             .and_then(|unit| unit.identity.contracts.as_ref()?.first());
         let contract_id = match served {
-            Some(served) if ![served.as_str(), ""].contains(&joint.contract.as_str()) => {
+            Some(served) if ![served.as_str(), ""].contains(&link_spec.contract.as_str()) => {
                 return Err(format!(
                     "{} serves {served}, and is linked for {}; name that contract",
                     self.name_of(&provider_id),
-                    joint.contract
+                    link_spec.contract
                 ));
             }
-            served => served.unwrap_or(&joint.contract).clone(),
+            served => served.unwrap_or(&link_spec.contract).clone(),
         };
         if let Some(Unit { identity, workload, .. }) = actor.filter(|_| provider_id.starts_with('V')) {
-            if joint.if_used && !uses(identity, &contract_id, facts) {
+            if link_spec.if_used && !uses(identity, &contract_id, facts) {
                 return Ok(None);
             }
             if identity.contracts.as_ref().is_some_and(|claimed| !claimed.contains(&contract_id)) {
@@ -115,13 +113,14 @@ impl Goal {
         // Versions with different keys are in one queue group, so that no message reaches both.
         let group = actor
             .filter(|_| contract_id == MESSAGING)
-            .map(|unit| fingerprint(&(&self.app, &unit.workload.name, &joint.link_name)));
+            .map(|unit| fingerprint(&(&self.app, &unit.workload.name, &link_spec.link_name)));
         let group = group.map(|group| Source::literal([("DEFAULT_GROUP".to_owned(), group)].into()));
-        let (values, sources) = flatten(&group.into_iter().chain(joint.sources.clone()).collect::<Vec<_>>());
+        let (values, sources) =
+            flatten(&group.into_iter().chain(link_spec.sources.clone()).collect::<Vec<_>>());
         let link = Link {
             actor_id,
             provider_id,
-            link_name: joint.link_name.clone(),
+            link_name: link_spec.link_name.clone(),
             contract_id,
             values,
             sources,

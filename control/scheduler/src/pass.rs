@@ -30,11 +30,11 @@ pub(crate) struct Pass<'a> {
     round: u64,
     /// The applications whose things may be changed.
     pub managed: BTreeSet<String>,
-    pub former_seats: Assignments,
+    pub former_assignments: Assignments,
     pub assignments: Assignments,
     /// What has been given to each host so far.
     pub assigned: BTreeMap<String, HostAssignments>,
-    pub holdings: OwnedResources<'a>,
+    pub owned: OwnedResources<'a>,
     /// By slot and host id.
     pub wants: BTreeMap<(Slot, String), Vec<Want>>,
     /// Those of every goal, placed or not.
@@ -55,7 +55,7 @@ impl<'a> Pass<'a> {
         let contents = membership.hosts().map(|host| (host.id, unit::contents(&host))).collect();
         Self {
             hosts: membership.hosts().collect(),
-            holdings: OwnedResources::of(membership, &contents, facts),
+            owned: OwnedResources::of(membership, &contents, facts),
             contents,
             facts,
             attempts,
@@ -66,7 +66,7 @@ impl<'a> Pass<'a> {
                 .filter(|(_, app)| !app.record.is_abandoned)
                 .map(|(name, _)| name.clone())
                 .collect(),
-            former_seats: Assignments::new(),
+            former_assignments: Assignments::new(),
             assignments: Assignments::new(),
             assigned: BTreeMap::new(),
             wants: BTreeMap::new(),

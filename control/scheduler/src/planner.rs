@@ -78,7 +78,7 @@ impl Planner {
             }
         }
         let mut pass = Pass::new(apps, membership, facts, &mut self.attempts, now);
-        pass.former_seats = std::mem::take(&mut self.assignments);
+        pass.former_assignments = std::mem::take(&mut self.assignments);
         let courses = pass.targets(apps, &mut self.trials);
         let mut is_waiting = false;
         for ((name, App { record, state }), course) in apps.iter_mut().zip(courses) {

@@ -34,22 +34,22 @@ impl<'a> OwnedResources<'a> {
         contents: &BTreeMap<&str, BTreeMap<Slot, Found>>,
         facts: &'a Facts,
     ) -> Self {
-        let mut holdings = Self { links: BTreeMap::new(), slots: BTreeMap::new(), is_closing: false };
+        let mut owned = Self { links: BTreeMap::new(), slots: BTreeMap::new(), is_closing: false };
         for link in facts.links.values().filter(|link| !link.application.is_empty()) {
-            holdings.links.entry(&link.application).or_default().push(link);
+            owned.links.entry(&link.application).or_default().push(link);
         }
         for host in membership.hosts().filter(|host| !host.report.is_leaving) {
             let mut served =
                 host.report.links.values().filter(|status| status.key.contract_id == HTTP_SERVER);
-            holdings.is_closing |=
+            owned.is_closing |=
                 !host.is_suspect && served.any(|status| !facts.links.contains_key(&status.key));
             for (slot, found) in &contents[host.id] {
                 if let Some(app) = &found.owner {
-                    holdings.slots.entry(app.clone()).or_default().push((host.id, slot.clone()));
+                    owned.slots.entry(app.clone()).or_default().push((host.id, slot.clone()));
                 }
             }
         }
-        holdings
+        owned
     }
 }
 
@@ -59,7 +59,7 @@ impl Pass<'_> {
     pub fn retire(&mut self, app: &str, is_settled: bool) -> Option<Result<&'static str, String>> {
         let mut surplus = Vec::new();
         let mut stages = BTreeMap::<Stage, Vec<Action>>::new();
-        let links = self.holdings.links.get(app).into_iter().flatten().copied();
+        let links = self.owned.links.get(app).into_iter().flatten().copied();
         for link in links.filter(|link| !self.links.contains(&link.key())) {
             let stage = if link.contract_id == HTTP_SERVER { Stage::Entrances } else { Stage::Links };
             stages.entry(stage).or_default().push(Action::DeleteLink(link.key()));
@@ -74,10 +74,10 @@ impl Pass<'_> {
                 }
             }
         }
-        if self.holdings.is_closing {
+        if self.owned.is_closing {
             stages.entry(Stage::Entrances).or_default();
         }
-        for (host, slot) in self.holdings.slots.get(app).into_iter().flatten() {
+        for (host, slot) in self.owned.slots.get(app).into_iter().flatten() {
             let found = &self.contents[host][slot];
             let wants = self.wants.get(&(slot.clone(), (*host).to_owned()));
             let wanted = wants.into_iter().flatten().map(|want| want.count).max().unwrap_or_default();

@@ -3,5 +3,5 @@
 mod tickets;
 
 fn main() -> std::process::ExitCode {
-    espalier_wash::main(espalier_providers::Capabilities::builtin().with(tickets::CAPABILITY))
+    wash::main(espalier_providers::Capabilities::builtin().with(tickets::CAPABILITY))
 }

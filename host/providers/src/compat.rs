@@ -95,3 +95,7 @@ pub type Terms = crate::CallOptions;
 /// The former name of [`crate::eventsourcing::DeadLetter`].
 #[deprecated = "renamed to `DeadLetter`"]
 pub type Letter = crate::eventsourcing::DeadLetter;
+
+// A host's `Config` had these before it held descriptors, which are constants.
+impl std::panic::RefUnwindSafe for crate::Capability {}
+impl std::panic::UnwindSafe for crate::Capability {}

@@ -58,3 +58,7 @@ fn config(instances: InstanceLimits, code_directory: Option<&Path>) -> Config {
 /// The former name of [`crate::Exit`].
 #[deprecated = "renamed to `Exit`"]
 pub type Ending = crate::Exit;
+
+// Its lock no longer implies this. Nothing that is done under that lock can panic half-way.
+impl std::panic::RefUnwindSafe for crate::Warm {}
+impl std::panic::UnwindSafe for crate::Warm {}

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use espalier_protocol::CallError;
 use espalier_protocol::CallErrorKind::BadRequest;
-
 use espalier_protocol::logs::Channel;
 use wasmtime_wasi::p2::pipe::{MemoryInputPipe, MemoryOutputPipe};
 use wasmtime_wasi::{FsPerms, WasiCtxBuilder};

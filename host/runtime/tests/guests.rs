@@ -432,3 +432,13 @@ async fn one_digest_is_compiled_once_and_damaged_or_exposed_code_is_not_used() {
     start().await;
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o077, 0, "it was compiled and stored again");
 }
+
+#[tokio::test]
+async fn only_the_deprecated_constructor_brings_capabilities_along() {
+    let text = r#"(component (import "wasi:logging/logging@0.1.0-draft" (instance)))"#;
+    let load = async |runtime: Runtime| runtime.load(wat::parse_str(text).unwrap().into()).await.map(drop);
+    #[expect(deprecated)]
+    load(Runtime::unpooled(InstanceLimits::default(), None).unwrap()).await.unwrap();
+    let refusal = load(runtime(|_| {})).await.unwrap_err().to_string();
+    assert!(refusal.contains("which hosts do not serve"), "{refusal}");
+}

@@ -81,9 +81,9 @@ pub(super) async fn left_behind(
     application: &Application,
 ) -> Vec<String> {
     let mut stores = Vec::new();
-    for joint in &application.joints {
-        if let Some(store) = private_store(application, joint)
-            && !names_a_bucket(client, file, joint).await
+    for link_spec in &application.joints {
+        if let Some(store) = private_store(application, link_spec)
+            && !names_a_bucket(client, file, link_spec).await
         {
             stores.push(store);
         }
@@ -130,10 +130,10 @@ pub(super) async fn left_behind(
     stores.iter().filter_map(warning).collect()
 }
 
-/// The actor and provider of `joint`, if that keeps data under the actor's key.
+/// The actor and provider of `link_spec`, if that keeps data under the actor's key.
 fn private_store<'a>(
     application: &'a Application,
-    joint: &LinkSpec,
+    link_spec: &LinkSpec,
 ) -> Option<(&'a Workload, &'static ProviderInfo)> {
     let workload = |end: &End| {
         application
@@ -141,16 +141,16 @@ fn private_store<'a>(
             .iter()
             .find(|workload| matches!(end, End::Workload(name) if *name == workload.name))
     };
-    let key = match &joint.target {
+    let key = match &link_spec.target {
         End::Key(key) => key.as_str(),
         target => builtin(&workload(target)?.image)?.key,
     };
     let is_private = |provider: &&ProviderInfo| provider.value("BUCKET").or(provider.value("ROOT")).is_some();
-    Some((workload(&joint.actor)?, crate::capabilities().by_key(key).filter(is_private)?))
+    Some((workload(&link_spec.actor)?, crate::capabilities().by_key(key).filter(is_private)?))
 }
 
-async fn names_a_bucket(client: &Client, file: &ManifestFile, joint: &LinkSpec) -> bool {
-    for source in &joint.sources {
+async fn names_a_bucket(client: &Client, file: &ManifestFile, link_spec: &LinkSpec) -> bool {
+    for source in &link_spec.sources {
         let mut set = None;
         if let Some(reference) = source.reference() {
             set =

@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-
 use espalier_claims::{ActorClaims, KeyKind, module, normalise_alias};
 use espalier_protocol::ClaimsRecord;
 use espalier_registry::read_file;

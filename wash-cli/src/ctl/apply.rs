@@ -82,7 +82,7 @@ impl HostManifest {
         let application = &self.manifest.application;
         let mut keys = BTreeMap::new();
         let mut lines = Vec::new();
-        let link = |joint: &LinkSpec, keys: &BTreeMap<&str, String>| {
+        let link = |link_spec: &LinkSpec, keys: &BTreeMap<&str, String>| {
             let key = |end: &End| match end {
                 End::Key(key) => Some(key.clone()),
                 End::Workload(name) => keys.get(name.as_str()).cloned(),
@@ -90,12 +90,12 @@ impl HostManifest {
             let literal = |source: &Source| {
                 if let Source::Literal(values) = source { values.0.clone() } else { Default::default() }
             };
-            let link_name = joint.link_name.clone();
-            let contract_id = joint.contract.clone();
-            let values = joint.sources.iter().flat_map(literal).collect();
+            let link_name = link_spec.link_name.clone();
+            let contract_id = link_spec.contract.clone();
+            let values = link_spec.sources.iter().flat_map(literal).collect();
             Some(Link {
-                actor_id: key(&joint.actor)?,
-                provider_id: key(&joint.target)?,
+                actor_id: key(&link_spec.actor)?,
+                provider_id: key(&link_spec.target)?,
                 link_name,
                 contract_id,
                 values,
@@ -108,8 +108,9 @@ impl HostManifest {
             keys.insert(workload.name.as_str(), key);
         }
         let mut links = Vec::new();
-        for joint in &application.joints {
-            let link = link(joint, &keys).context("a link names an actor that the manifest does not list")?;
+        for link_spec in &application.joints {
+            let link =
+                link(link_spec, &keys).context("a link names an actor that the manifest does not list")?;
             let revision = client.put_link(&link).await?;
             lines.push(format!("Linked {} to {} for {}", link.actor_id, link.provider_id, link.contract_id));
             links.push((revision, link.key()));

@@ -10,7 +10,6 @@ use espalier_protocol::shape::{InterfaceTypes, Name};
 use espalier_protocol::text::printable;
 use espalier_protocol::values::{Kind, Source};
 use espalier_protocol::{DEFAULT_LINK_NAME, HostSummary, Link, LinkKey, LinkReport, LinkStatus, is_key};
-
 use serde_json::{Value, json};
 
 use super::watch::Watch;

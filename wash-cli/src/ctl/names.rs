@@ -6,7 +6,6 @@ use anyhow::{Result, bail};
 use espalier_client::{Client, Error};
 use espalier_protocol::text::printable;
 use espalier_protocol::{HostSummary, Inventory, is_key};
-
 use futures::future::join_all;
 use tokio::sync::OnceCell;
 

@@ -9,7 +9,6 @@ use espalier_client::Client;
 use espalier_protocol::command::{Auction, LinkQuery, Scale, StartProvider, WARM};
 use espalier_protocol::program::Restart;
 use espalier_protocol::{DEFAULT_LINK_NAME, includes};
-
 use serde_json::json;
 
 use super::connect::CommandArgs;

@@ -1,6 +1,6 @@
 //! `wash es`.
 
-mod letters;
+mod dead_letters;
 mod recover;
 mod views;
 
@@ -50,7 +50,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  wash es lag")]
     Lag(LatticeArgs),
     #[command(subcommand)]
-    Dead(letters::Command),
+    Dead(dead_letters::Command),
     /// Make an aggregate's states anew from the log, or have a projector hear it all again
     #[command(after_help = "Examples:\n  wash es rebuild account\n  wash es rebuild balances --projector")]
     Rebuild {

@@ -10,7 +10,6 @@ use espalier_client::{Client, Error};
 use espalier_protocol::spy::{Body, CapturedCall, SpyQuery};
 use espalier_protocol::text::printable;
 use espalier_protocol::{Entity, HostSummary};
-
 use futures::future::join_all;
 use serde_json::json;
 use tokio::sync::mpsc;

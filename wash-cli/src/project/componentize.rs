@@ -16,32 +16,32 @@ use super::{Project, Target};
 
 /// What a core module says of itself.
 #[derive(Default)]
-struct Signs {
+struct ModuleFacts {
     is_command: bool,
     is_classic: bool,
     /// Whether its bindings have put their world into it.
     has_world: bool,
 }
 
-impl Signs {
+impl ModuleFacts {
     fn of(module: &[u8]) -> Result<Self> {
-        let mut signs = Self::default();
+        let mut facts = Self::default();
         for payload in Parser::new(0).parse_all(module) {
             match payload? {
                 Payload::ExportSection(exports) => {
                     for export in exports {
                         let name = export?.name;
-                        signs.is_command |= name == "_start";
-                        signs.is_classic |= name == "__guest_call";
+                        facts.is_command |= name == "_start";
+                        facts.is_classic |= name == "__guest_call";
                     }
                 }
                 Payload::CustomSection(section) => {
-                    signs.has_world |= section.name().starts_with("component-type")
+                    facts.has_world |= section.name().starts_with("component-type")
                 }
                 _ => {}
             }
         }
-        Ok(signs)
+        Ok(facts)
     }
 }
 
@@ -57,7 +57,7 @@ pub struct Roles {
 impl Roles {
     pub fn of(wasm: &[u8]) -> Self {
         let Some(Interfaces { exports, .. }) = Interfaces::of(wasm) else {
-            let is_program = Signs::of(wasm).is_ok_and(|signs| signs.is_command && !signs.is_classic);
+            let is_program = ModuleFacts::of(wasm).is_ok_and(|facts| facts.is_command && !facts.is_classic);
             return Self { is_program, is_actor: !is_program };
         };
         // An export that belongs to no package is the compiler's own, such as `exports` from componentize-py.
@@ -76,18 +76,18 @@ impl Project {
         if Parser::is_component(&wasm) {
             return Ok(wasm);
         }
-        let signs = Signs::of(&wasm).context("the build's result is not WebAssembly")?;
-        let has_interfaces = signs.has_world || self.world.is_some() || self.target == Some(Target::Preview2);
-        if self.is_classic || signs.is_classic || !has_interfaces {
+        let facts = ModuleFacts::of(&wasm).context("the build's result is not WebAssembly")?;
+        let has_interfaces = facts.has_world || self.world.is_some() || self.target == Some(Target::Preview2);
+        if self.is_classic || facts.is_classic || !has_interfaces {
             return Ok(wasm);
         }
-        if let Some(world) = self.world.as_deref().filter(|_| !signs.has_world) {
+        if let Some(world) = self.world.as_deref().filter(|_| !facts.has_world) {
             let mut resolve = Resolve::default();
             let (package, _) = resolve.push_path(&self.wit)?;
             let world = resolve.select_world(&[package], Some(world))?;
             embed_component_metadata(&mut wasm, &resolve, world, StringEncoding::UTF8)?;
         }
-        let adapter = if signs.is_command { COMMAND_ADAPTER } else { REACTOR_ADAPTER };
+        let adapter = if facts.is_command { COMMAND_ADAPTER } else { REACTOR_ADAPTER };
         let encode =
             || ComponentEncoder::default().validate(true).module(&wasm)?.adapter(PREVIEW1, adapter)?.encode();
         encode().context("the module does not fit its WIT world")

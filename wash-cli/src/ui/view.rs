@@ -6,7 +6,6 @@ use espalier_protocol::schedule::application;
 use espalier_protocol::stats::LATENCY_BOUNDS;
 use espalier_protocol::values::Source;
 use espalier_protocol::{ClaimsRecord, Entity, HostSummary, Link, LinkKey};
-
 use serde_json::{Value, json};
 
 use crate::capabilities;

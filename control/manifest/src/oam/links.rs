@@ -14,6 +14,8 @@ use super::values::{self, Configs};
 use crate::field::{self, Field};
 use crate::{Application, End, Kind, LinkSpec, Workload, sets};
 
+const HTTP_SERVER: &str = "wasmcloud:httpserver";
+
 impl Component<'_> {
     fn link_name(&self) -> Option<&str> {
         if let Kind::Provider { link_name, .. } = &self.workload.kind { Some(link_name) } else { None }
@@ -110,7 +112,7 @@ pub(super) fn join(components: &[Component<'_>], configs: &Configs, application:
 fn defaults(link: &Link<'_, '_>) -> Vec<Source> {
     let Component { builtin, has_own_defaults, defaults, .. } = link.target;
     let mut sources = Vec::new();
-    if builtin.is_some_and(|builtin| builtin.value("DEFAULTS").is_some()) {
+    if builtin.is_some_and(|builtin| builtin.contract.id == HTTP_SERVER) {
         let is_image = !has_own_defaults;
         sources.push(sets::value("DEFAULTS", if is_image { "classic" } else { "builtin" }));
         sources.extend((is_image && link.is_inward).then(|| sets::value("DEFAULT_ADDRESS", "0.0.0.0:8000")));

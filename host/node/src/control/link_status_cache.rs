@@ -9,7 +9,7 @@ use espalier_protocol::schedule::fingerprint;
 
 use crate::router::{Bindings, LocalProvider};
 
-/// While no link is bound or closed, a census holds for this long for each link in it. So a host with a few hundred asks
+/// While no link is bound or closed, a result holds for this long for each link in it. So a host with a few hundred asks
 /// its bindings at every heartbeat, and one with ten thousand spends no more time on that.
 const FOR_EACH: Duration = Duration::from_millis(1);
 

@@ -11,7 +11,6 @@ use espalier_protocol::{ClaimsList, Inventory, Link, LinkList, LinkReport, check
 use futures::future::try_join_all;
 
 use super::{Control, Reply, json, stored};
-
 use crate::supervisor;
 
 /// How long a report on links waits for providers, which give a backend three seconds.

@@ -19,7 +19,6 @@ use async_nats::Message;
 use espalier_client::{Connection, Listener};
 use espalier_concurrency::KeyedQueue;
 use espalier_protocol::command::{Ack, StopHost, parse};
-
 use espalier_protocol::schedule::Prepare;
 use espalier_protocol::shape::InterfaceTypesQuery;
 use espalier_protocol::text::excerpt;
@@ -203,14 +202,15 @@ impl Control {
         write: impl Future<Output = Reply> + Send + 'static,
     ) -> BoxFuture<'static, Reply> {
         let (write, reply) = write.remote_handle();
-        let mut next = self.writes.push(&subject, write.boxed());
-        let control = self.clone();
-        tokio::spawn(async move {
-            while let Some(write) = next {
-                write.await;
-                next = control.writes.pop(&subject);
-            }
-        });
+        if let Some(first) = self.writes.push(&subject, write.boxed()) {
+            let control = self.clone();
+            tokio::spawn(async move {
+                first.await;
+                while let Some(write) = control.writes.pop(&subject) {
+                    write.await;
+                }
+            });
+        }
         reply.boxed()
     }
 

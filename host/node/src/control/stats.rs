@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use espalier_client::Connection;
-
 use espalier_protocol::stats::{HostStats, NatsStats, ProviderStats};
 use espalier_protocol::{ActorSummary, Entity, ProviderSummary};
 

@@ -7,7 +7,6 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use espalier_client::pool::Share;
 use espalier_protocol::CallErrorKind::{Overloaded, TimedOut, TooDeep, Trapped};
-
 use espalier_protocol::logs::Channel;
 use espalier_protocol::program::Variables;
 use espalier_protocol::schedule::{Assignment, CRASH_LOOP};
@@ -21,7 +20,6 @@ use super::Router;
 use super::code::{ActorState, Code};
 use super::concurrency_limit::{ConcurrencyLimit, Refused};
 use super::fair_scheduler::FairScheduler;
-
 use super::local::Task;
 use super::wait_graph::WaitGraph;
 use crate::telemetry::{CallSpan, Meter, WaitMeter};
@@ -65,7 +63,6 @@ impl LocalActor {
             code: ArcSwap::new(Code::new(guest, claims, assignment, router, state.clone())),
             state,
             calls: TaskTracker::new(),
-
             meter: Meter::default(),
             waited: WaitMeter::default(),
         }

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use async_nats::Message;
-
 use espalier_claims::session::{Receiver, Rejection};
 use espalier_client::{CapacityOffer, Direct, Listener, Verdict};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted};

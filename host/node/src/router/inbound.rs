@@ -9,7 +9,6 @@ use espalier_claims::{CallContext, StreamOffer};
 use espalier_client::pool::Permit;
 use espalier_client::{Listener, trace_in, trace_state_in};
 use espalier_protocol::CallErrorKind::{BadRequest, NotPermitted, Overloaded};
-
 use espalier_protocol::stream::Streams;
 use espalier_protocol::{Call, CallError, CallResult, Entity, Invocation, Trace, TraceState};
 

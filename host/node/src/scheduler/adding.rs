@@ -2,7 +2,6 @@
 
 use espalier_protocol::app::Reply;
 use espalier_protocol::limits::Limit;
-
 use espalier_protocol::schedule::fingerprint;
 use espalier_scheduler::{Record, State, StoredVersion};
 

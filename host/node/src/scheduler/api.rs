@@ -6,7 +6,6 @@ use async_nats::Message;
 use espalier_client::Listener;
 use espalier_protocol::app::{Operation, Reply, Request, check_name};
 use espalier_protocol::command::parse;
-
 use espalier_protocol::text::excerpt;
 use tokio::sync::{Semaphore, watch};
 

@@ -41,7 +41,6 @@ pub(super) struct LeaderElection {
     bucket: Bucket,
     lease: Lease,
     is_held: bool,
-
     /// The [`HOSTS`] as this host has written them in its present term.
     hosts: Option<BTreeSet<String>>,
     hosts_revision: u64,
@@ -54,7 +53,6 @@ impl LeaderElection {
             bucket,
             lease: Lease::new(KEY, id, MAX_MISSED_RENEWALS),
             is_held: false,
-
             hosts: None,
             hosts_revision: 0,
             holder,

@@ -7,7 +7,6 @@ use espalier_manifest::{Application, Workload};
 use espalier_protocol::app::{Reply, Request};
 use espalier_protocol::schedule::fingerprint;
 use espalier_protocol::text::{decode, excerpt};
-
 use espalier_registry::Source;
 use espalier_scheduler::{Documents, FORMAT, Record, Release, StoredVersion, is_tag};
 

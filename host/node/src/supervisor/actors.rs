@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
 use espalier_client::Listener;
+use espalier_protocol::ClaimsRecord;
 use espalier_protocol::command::WARM;
 use espalier_protocol::schedule::{self, Assignment};
 use espalier_protocol::text::printable;
@@ -16,8 +17,6 @@ use espalier_runtime::Guest;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::task::{self, JoinError, JoinSet};
-
-use espalier_protocol::ClaimsRecord;
 
 use super::lifecycle_events;
 use super::loader::{Freshness, LOOKUP, Loader, Module, Role};
@@ -402,7 +401,7 @@ impl Actors {
             actor.local.set_warm(actor.groups.keys().all(is_warm));
             actor.local.concurrency_limit.set_limit(count);
         } else if let Some(Running { local, listener, .. }) = self.running.remove(key) {
-            // The gate keeps its last limit, so that the calls in its queue are still served.
+            // the limit keeps its last limit, so that the calls in its queue are still served.
             local.retire();
             let local = Local::Actor(local);
             let router = self.router.clone();

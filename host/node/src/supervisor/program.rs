@@ -67,7 +67,6 @@ pub(super) async fn run(
             return;
         }
         tokio::time::sleep(pause).await;
-
         summary.send_modify(|summary| {
             summary.state = ProgramState::Running;
             summary.restarts = summary.restarts.saturating_add(1);

@@ -39,7 +39,6 @@ pub(crate) fn checked_program(command: StartProgram) -> Result<StartProgram, Str
     }
     reference.parse::<Source>().map_err(|error| error.to_string())?;
     env.check()?;
-
     check_request_id(request_id.as_deref())?;
     Ok(command)
 }

@@ -36,10 +36,10 @@ pub(crate) struct Starter {
 pub(super) struct Running {
     pub summary: ProviderSummary,
     local: Local,
-    life: Life,
+    instance: Instance,
 }
 
-enum Life {
+enum Instance {
     Builtin(Serving),
     Native(ProcessHandle),
 }
@@ -65,7 +65,7 @@ impl Starter {
         environment.is_stand_in = summary.stand_in.is_some();
         let claims = record_claims(self.lattice.clone(), record);
 
-        let (life, ready) = match code.kind {
+        let (instance, ready) = match code.kind {
             ProviderKind::Builtin(builtin) => {
                 let (serving, ready) = Serving::start(
                     builtin.start(environment)?,
@@ -78,7 +78,7 @@ impl Starter {
                     tokio::join!(ready, claims);
                     Ok(lifecycle_events::health(&entity, None))
                 };
-                (Life::Builtin(serving), ready.boxed())
+                (Instance::Builtin(serving), ready.boxed())
             }
             ProviderKind::Native(_, executable) => {
                 let mut program = Program::new(executable, &summary.name, entity, &self.host_id, environment);
@@ -95,7 +95,7 @@ impl Starter {
                     );
                 };
                 let (kept, ready) = ProcessSupervisor::start(program, local.clone(), self.clone(), before);
-                (Life::Native(kept), ready.boxed())
+                (Instance::Native(kept), ready.boxed())
             }
         };
         let local = Local::Provider(local);
@@ -118,20 +118,20 @@ impl Starter {
                 (vec![notice], Ack::refused(error))
             }
         });
-        Ok((Running { summary, local, life }, outcome.boxed()))
+        Ok((Running { summary, local, instance }, outcome.boxed()))
     }
 }
 
 impl Running {
     /// Whether it never got as far as serving, and has been given up.
     pub fn has_failed(&self) -> bool {
-        matches!(&self.life, Life::Native(kept) if kept.status().is_none())
+        matches!(&self.instance, Instance::Native(kept) if kept.status().is_none())
     }
 
     pub fn summary(&self) -> ProviderSummary {
-        let status = match &self.life {
-            Life::Native(kept) => kept.status(),
-            Life::Builtin(_) => {
+        let status = match &self.instance {
+            Instance::Native(kept) => kept.status(),
+            Instance::Builtin(_) => {
                 let mut status = ProviderStatus::default();
                 status.state = ProviderState::Healthy;
                 Some(status)
@@ -141,9 +141,9 @@ impl Running {
     }
 
     pub fn close(self, host_id: &str) -> Closing {
-        let (drained, finish) = match self.life {
-            Life::Builtin(serving) => (serving.drain().boxed(), None),
-            Life::Native(kept) => {
+        let (drained, finish) = match self.instance {
+            Instance::Builtin(serving) => (serving.drain().boxed(), None),
+            Instance::Native(kept) => {
                 let (drained, finish) = kept.close();
                 (drained, Some(finish))
             }

@@ -98,7 +98,11 @@ impl Program {
         // It stands in for a JWT, and clients know one by how it starts.
         let password = format!("eyJ{}", uuid::Uuid::new_v4().simple());
         let issuer = signer.public_key();
-        let envelopes = Envelopes::new(Arc::new(Cluster::new(signer, &[])), &self.host_id, bodies.clone());
+        let envelopes = Envelopes::new(
+            Arc::new(Cluster::new(signer, &[]).with_limits(limits)),
+            &self.host_id,
+            bodies.clone(),
+        );
         let output = Arc::new(Output::new(
             &self.name,
             limits.provider_lines.clone(),

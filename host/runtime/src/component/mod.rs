@@ -21,7 +21,6 @@ pub(crate) use self::imports::{Linker, check_import, linker};
 pub use self::invocation::{Instance, Invocation};
 pub use self::state::State;
 use crate::context::{InstanceData, limited_store};
-
 use crate::extension::{self, Extension, Trigger};
 use crate::{Exit, Launch, LoadError, launch};
 

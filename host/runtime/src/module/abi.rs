@@ -7,7 +7,6 @@ use std::ops::Range;
 use bytes::Bytes;
 use espalier_protocol::CallErrorKind::{TooLarge, Trapped};
 use espalier_protocol::CallResult;
-
 use espalier_protocol::logs::Channel;
 use wasmtime::{Caller, Extern, Linker, Result};
 

@@ -1,7 +1,6 @@
 //! Core modules: classic actors, and WASI preview 1 commands.
 
 mod abi;
-
 mod invoke;
 mod state;
 

@@ -15,8 +15,8 @@ use super::messages;
 use super::role::Kind;
 use super::session::Session;
 use super::skipped::Skipped;
+use super::state_counts::count_values;
 use super::states::PLAN;
-use super::tally::count_values;
 
 /// Why a role does not begin its work.
 pub(super) enum Stop {

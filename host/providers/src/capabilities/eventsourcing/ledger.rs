@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::replay::Replay;
 use super::skipped::Skipped;
+use super::state_counts::StateCounts;
 use super::states::State;
-use super::tally::StateCounts;
 
 /// The header that numbers a message among those that one role has sent to one place.
 pub(super) const ORIGIN: &str = "Espalier-Origin";

@@ -7,12 +7,11 @@
 mod admin;
 mod audit;
 mod cause;
+mod dead_letters;
 mod effects;
 mod handling;
 mod health;
 mod journal;
-
-mod dead_letters;
 mod ledger;
 mod messages;
 mod numbering;
@@ -25,9 +24,9 @@ mod role_lease;
 mod sender;
 mod session;
 mod skipped;
+mod state_counts;
 mod states;
 mod stores;
-mod tally;
 mod trace_context;
 mod watermark;
 

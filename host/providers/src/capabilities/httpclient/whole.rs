@@ -6,7 +6,6 @@ use bytes::Bytes;
 use bytesize::ByteSize;
 use espalier_contracts::httpclient::{HttpResponse, Request};
 use espalier_protocol::CallErrorKind::{BadRequest, Failed, TooLarge, Unreachable};
-
 use espalier_protocol::{Call, CallError};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;

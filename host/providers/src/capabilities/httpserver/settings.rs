@@ -73,7 +73,11 @@ fn header(text: &str) -> Result<HeaderValue, String> {
 }
 
 fn boolean(text: &str) -> Result<bool, String> {
-    espalier_protocol::text::boolean(text).ok_or_else(|| "expected true or false".to_owned())
+    match &*text.trim().to_ascii_lowercase() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err("expected true or false".to_owned()),
+    }
 }
 
 fn origins(text: &str) -> Result<Vec<String>, String> {

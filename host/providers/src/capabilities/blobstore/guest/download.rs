@@ -7,7 +7,6 @@ use bytes::Bytes;
 use espalier_contracts::blobstore::{
     CHUNK_SIZE, GET_OBJECT, GET_OBJECT_INFO, GetObjectRequest, Object, ObjectName,
 };
-
 use tokio_util::io::StreamReader;
 use wasmtime::Result;
 use wasmtime::component::Resource;
