@@ -38,6 +38,7 @@ pub fn check() -> Result<()> {
     for entry in fs::read_dir(&released)? {
         let name = entry?.file_name();
         if name.to_string_lossy().ends_with(".json") {
+            eprintln!("Comparing {}", name.display());
             let mut tool = command(tools.join("bin/cargo-semver-checks"));
             tool.args(["semver-checks", "--release-type", "minor", "--baseline-rustdoc"])
                 .arg(released.join(&name));

@@ -23,4 +23,7 @@ impl crate::archive::Archive {
 }
 
 // Its lock no longer implies this. Nothing that is done under that lock can panic half-way.
+#[cfg(feature = "ciphers")]
 impl std::panic::RefUnwindSafe for crate::session::Receiver {}
+#[cfg(feature = "ciphers")]
+impl std::panic::UnwindSafe for crate::session::Receiver {}
